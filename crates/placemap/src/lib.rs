@@ -1,0 +1,55 @@
+//! The Windows virtual-memory model, with one safe API on Linux and Windows.
+//!
+//! | To | Use |
+//! |---|---|
+//! | reserve address space, and commit it piece by piece | [`Region`] |
+//! | map a file, and survive its truncation | [`View`] |
+//! | share memory between views or processes | [`Section`] |
+//! | put mappings next to each other, with no race | [`Placeholder`] |
+//! | stream bytes through contiguous slices | [`Ring`] |
+//! | lay out an emulator's guest memory | [`AddressSpace`] |
+//! | grow a vector whose elements never move | [`StableVec`] |
+//! | move pages between addresses without a copy | [`Window`] |
+//! | work by address, or in another process | [`raw`] |
+//!
+//! ```
+//! use placemap::{Protection, Region};
+//!
+//! let mut heap = Region::options().align(2 << 20).reserve(1 << 40)?;
+//! heap.commit(0..4096, Protection::ReadWrite)?;
+//! heap.bytes_mut(0..4096)?[0] = 1;
+//! assert!(heap.bytes(1 << 20..).is_err());
+//! # Ok::<(), placemap::Error>(())
+//! ```
+//!
+//! A call that fails changes nothing, and one that consumes an owner [hands it back](Rejected).
+
+mod address_space;
+mod model;
+mod options;
+mod placeholder;
+mod range;
+pub mod raw;
+mod region;
+pub mod ring;
+mod section;
+mod stable_vec;
+mod sys;
+mod view;
+mod window;
+
+pub use address_space::AddressSpace;
+pub use model::{
+    Access, Error, ErrorKind, GRANULARITY, Info, Kind, LargePages, Mechanisms, PageInfo,
+    Protection, Rejected, Result, SectionKind, State,
+};
+pub use placeholder::{Placeholder, PlaceholderOptions};
+pub use raw::machine::{highest_node, large_page_size, mechanisms, page_size};
+pub use raw::section::Section;
+pub use region::{Region, RegionOptions, Written};
+pub use ring::Ring;
+pub use section::SectionOptions;
+pub use stable_vec::StableVec;
+pub use sys::os;
+pub use view::{View, ViewOptions};
+pub use window::{Frame, Window};

@@ -1,0 +1,27 @@
+//! The vocabulary and its rules. Nothing here makes a system call.
+#![forbid(unsafe_code)]
+
+mod call;
+mod error;
+mod fault;
+mod info;
+mod name;
+mod protection;
+mod request;
+mod section;
+mod span;
+
+pub(crate) use call::{Call, Op};
+pub use error::{Error, ErrorKind, Rejected, Result};
+pub use fault::{FaultAccess, FaultKind};
+pub use info::{Info, Kind, Mapping, Mechanisms, PageInfo, State, SystemInfo};
+pub use name::Name;
+pub use protection::{Access, Caching, PageProtection, Protection};
+pub use request::{AllocationKind, AllocationRequest, LargePages, Placement, ViewRequest};
+pub(crate) use section::SectionFacts;
+pub use section::{SectionKind, SectionRequest};
+pub(crate) use span::{Span, align_down, align_up};
+
+/// The alignment of every new allocation and view that does not replace a placeholder: 64 KiB.
+#[doc(alias = "dwAllocationGranularity")]
+pub const GRANULARITY: usize = 1 << 16;

@@ -1,0 +1,253 @@
+//! The ordered map of runs.
+
+use super::{Allocation, Marks, Pages, Run, pool::Pool};
+use crate::model::{Error, ErrorKind, GRANULARITY, Result, Span};
+use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
+use std::cell::Cell;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+/// The link comes first, since the pool overwrites the first word of a free node.
+#[repr(C)]
+struct Node {
+    link: RBTreeLink,
+    /// Its span is empty once the node is free.
+    run: Cell<Run>,
+}
+
+const _: () = assert!(size_of::<Node>() <= 96);
+
+intrusive_adapter!(ByStart = UnsafeRef<Node>: Node { link => RBTreeLink });
+
+impl KeyAdapter<'_> for ByStart {
+    type Key = usize;
+
+    fn get_key(&self, node: &Node) -> usize {
+        node.run.get().span.start
+    }
+}
+
+/// The node last seen in each 64 KiB of address space, modulo 4 GiB. A hint may be stale or free,
+/// so its span is checked. It spares most look-ups the walk down the tree.
+static HINTS: [AtomicPtr<Node>; 1 << 16] = [const { AtomicPtr::new(ptr::null_mut()) }; 1 << 16];
+
+fn hint(address: usize) -> &'static AtomicPtr<Node> {
+    &HINTS[address / GRANULARITY % HINTS.len()]
+}
+
+/// The most nodes that one step of the engine adds.
+const SPARE_NODES: usize = 6;
+
+/// Every run of every allocation. Runs never overlap, the runs of an allocation cover it, and
+/// neighbours in one allocation differ in state.
+///
+/// Call [`prepare`](Self::prepare) before changing the kernel's mappings: recording the change
+/// then cannot fail. The process has one ledger, to which `HINTS` belongs.
+pub(crate) struct Ledger {
+    tree: RBTree<ByStart>,
+    pool: Pool<Node>,
+    len: usize,
+    charged: usize,
+}
+
+impl Ledger {
+    pub const fn new() -> Self {
+        Self { tree: RBTree::new(ByStart::NEW), pool: Pool::new(), len: 0, charged: 0 }
+    }
+
+    /// The number of runs.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The bytes that count against the commit limit.
+    pub fn charged(&self) -> usize {
+        self.charged
+    }
+
+    #[inline]
+    pub fn prepare(&mut self) -> Result<()> {
+        self.pool.prepare(SPARE_NODES)
+    }
+
+    #[inline]
+    fn node(&self, address: usize) -> Option<NonNull<Node>> {
+        let holds = |node: NonNull<Node>| {
+            // SAFETY: hints and the tree point into the pool, whose nodes stay readable.
+            let span = unsafe { (*node.as_ptr()).run.get().span };
+            (span.start..span.end).contains(&address)
+        };
+        let hinted = NonNull::new(hint(address).load(Relaxed));
+        hinted.filter(|&node| holds(node)).or_else(|| {
+            let found = self.tree.upper_bound(Bound::Included(&address)).clone_pointer()?;
+            let node = NonNull::new(UnsafeRef::into_raw(found)).filter(|&node| holds(node))?;
+            hint(address).store(node.as_ptr(), Relaxed);
+            Some(node)
+        })
+    }
+
+    /// The run that holds `address`.
+    #[inline]
+    pub fn get(&self, address: usize) -> Option<Run> {
+        // SAFETY: the node is in the tree, which is borrowed.
+        self.node(address).map(|node| unsafe { node.as_ref() }.run.get())
+    }
+
+    /// The allocation that holds all of `span`.
+    #[inline]
+    pub fn allocation(&self, span: Span) -> Result<Allocation> {
+        let found = self.get(span.start).map(|run| run.allocation);
+        let why = "the range is not inside one allocation";
+        found
+            .filter(|allocation| span.end <= allocation.span.end)
+            .ok_or(Error::new(ErrorKind::InvalidAddress, why).with_value(span.start))
+    }
+
+    /// The last run that starts below `address`.
+    pub fn before(&self, address: usize) -> Option<Run> {
+        Some(self.tree.upper_bound(Bound::Excluded(&address)).get()?.run.get())
+    }
+
+    /// The first run that starts at or above `address`.
+    pub fn from(&self, address: usize) -> Option<Run> {
+        Some(self.tree.lower_bound(Bound::Included(&address)).get()?.run.get())
+    }
+
+    /// Takes the first run off `rest`, clipped to it. It gives `None` at the end, or at a gap.
+    #[inline]
+    pub fn take_run(&self, rest: &mut Span) -> Option<Run> {
+        let mut run = (rest.start < rest.end).then(|| self.get(rest.start))??;
+        run.span = Span::new(rest.start, run.span.end.min(rest.end));
+        rest.start = run.span.end;
+        Some(run)
+    }
+
+    /// The runs of `span`, clipped to it, as far as the first gap.
+    #[inline]
+    pub fn runs(&self, mut span: Span) -> impl Iterator<Item = Run> {
+        std::iter::from_fn(move || self.take_run(&mut span))
+    }
+
+    /// Records a new allocation, in place of any whole runs in its range.
+    #[inline]
+    pub fn put(&mut self, allocation: Allocation, pages: Pages) {
+        let span = allocation.span;
+        let run = Run { span, allocation, pages };
+        let Some(first) = self.node(span.start) else { return self.add(run, None) };
+        // SAFETY: the node is in the tree, and stays there while the later ones go.
+        let first = unsafe { first.as_ref() };
+        self.remove(Span::new(first.run.get().span.end, span.end));
+        self.set(first, run);
+    }
+
+    /// Records a new allocation in a range that has none.
+    #[inline]
+    pub fn insert(&mut self, allocation: Allocation, pages: Pages) {
+        self.add(Run { span: allocation.span, allocation, pages }, None);
+    }
+
+    /// Forgets `span`, which begins and ends where runs do.
+    #[inline]
+    pub fn remove(&mut self, mut span: Span) {
+        while span.start < span.end
+            && let Some(node) = self.node(span.start)
+        {
+            span.start = self.delete(node).span.end;
+        }
+    }
+
+    /// Changes every run in `span`, which lies in one allocation.
+    #[inline]
+    pub fn update(&mut self, span: Span, mut change: impl FnMut(&mut Run)) {
+        self.cut(span.start);
+        self.cut(span.end);
+        let mut at = span.start;
+        while at < span.end
+            && let Some(node) = self.node(at)
+        {
+            // SAFETY: the node is in the tree until `join`, after its last use.
+            let node = unsafe { node.as_ref() };
+            let mut run = node.run.get();
+            change(&mut run);
+            self.set(node, run);
+            self.join(at);
+            at = run.span.end;
+        }
+        self.join(span.end);
+    }
+
+    /// Takes `marks` off every run that `select` picks. It needs no node.
+    pub fn unmark_all(&mut self, marks: Marks, select: impl Fn(&Run) -> bool) {
+        let mut at = 0;
+        while let Some(run) = self.from(at) {
+            if run.has(marks) && select(&run) {
+                self.update(run.span, |run| run.pages.marks -= marks);
+            }
+            at = run.span.end;
+        }
+    }
+
+    #[inline]
+    fn set(&mut self, node: &Node, run: Run) {
+        self.charged = self.charged - node.run.replace(run).charge() + run.charge();
+    }
+
+    /// Makes `address` the start of a run.
+    fn cut(&mut self, address: usize) {
+        let Some(found) = self.node(address) else { return };
+        // SAFETY: the node is in the tree.
+        let node = unsafe { found.as_ref() };
+        let run = node.run.get();
+        if run.span.start < address {
+            self.set(node, Run { span: Span::new(run.span.start, address), ..run });
+            self.add(Run { span: Span::new(address, run.span.end), ..run }, Some(found));
+        }
+    }
+
+    /// Merges the runs that meet at `address`, if nothing tells them apart.
+    fn join(&mut self, address: usize) {
+        let Some(upper) = self.node(address) else { return };
+        // SAFETY: the node is in the tree.
+        let cursor = unsafe { self.tree.cursor_from_ptr(upper.as_ptr()) };
+        let (Some(high), Some(lower)) = (cursor.get(), cursor.peek_prev().clone_pointer()) else {
+            return;
+        };
+        let (low, high) = (lower.run.get(), high.run.get());
+        if high.span.start == address
+            && low.pages == high.pages
+            && low.allocation == high.allocation
+        {
+            self.delete(upper);
+            self.set(&lower, Run { span: Span::new(low.span.start, high.span.end), ..low });
+        }
+    }
+
+    fn add(&mut self, run: Run, after: Option<NonNull<Node>>) {
+        let node = self.pool.take(Node { link: RBTreeLink::new(), run: Cell::new(run) });
+        hint(run.span.start).store(node.as_ptr(), Relaxed);
+        // SAFETY: the node lives until `delete`; `after` is in the tree, just below it.
+        unsafe {
+            let node = UnsafeRef::from_raw(node.as_ptr());
+            match after {
+                Some(after) => self.tree.cursor_mut_from_ptr(after.as_ptr()).insert_after(node),
+                None => _ = self.tree.insert(node),
+            }
+        }
+        self.len += 1;
+        self.charged += run.charge();
+    }
+
+    fn delete(&mut self, node: NonNull<Node>) -> Run {
+        // SAFETY: the node is in the tree, and is not used after it goes back to the pool.
+        let run = unsafe {
+            self.tree.cursor_mut_from_ptr(node.as_ptr()).remove();
+            let run = node.as_ref().run.get();
+            node.as_ref().run.set(Run { span: Span::new(0, 0), ..run });
+            self.pool.give(node);
+            run
+        };
+        self.len -= 1;
+        self.charged -= run.charge();
+        run
+    }
+}

@@ -1,0 +1,112 @@
+//! What depends on the processor: the registers of an interrupted thread, and the code cache.
+
+use crate::model::{FaultAccess, Span};
+use std::ffi::c_void;
+
+/// The registers that the fault-safe copy and its handler agree on.
+pub(super) enum Register {
+    Pc,
+    Watched,
+    WatchedLen,
+    FirstResult,
+    SecondResult,
+}
+
+/// # Safety
+/// `context` is the `ucontext_t` of a signal that is being handled.
+pub(super) unsafe fn register(context: *mut c_void, register: Register) -> *mut usize {
+    // SAFETY: the caller vouches for the context.
+    let machine = unsafe { &mut (*context.cast::<libc::ucontext_t>()).uc_mcontext };
+    #[cfg(target_arch = "x86_64")]
+    let slot = &raw mut machine.gregs[match register {
+        Register::Pc => libc::REG_RIP,
+        Register::Watched | Register::SecondResult => libc::REG_RDX,
+        Register::WatchedLen => libc::REG_R8,
+        Register::FirstResult => libc::REG_RAX,
+    } as usize];
+    #[cfg(target_arch = "aarch64")]
+    let slot = match register {
+        Register::Pc => &raw mut machine.pc,
+        Register::Watched => &raw mut machine.regs[2],
+        Register::WatchedLen => &raw mut machine.regs[4],
+        Register::FirstResult => &raw mut machine.regs[0],
+        Register::SecondResult => &raw mut machine.regs[1],
+    };
+    slot.cast()
+}
+
+pub(crate) unsafe fn instruction_pointer(context: *mut c_void) -> *mut usize {
+    // SAFETY: the caller passes a live context.
+    unsafe { register(context, Register::Pc) }
+}
+
+/// # Safety
+/// `context` is the `ucontext_t` of a memory fault that is being handled.
+#[cfg(target_arch = "x86_64")]
+pub(super) unsafe fn access(context: *mut c_void, _address: usize) -> FaultAccess {
+    // SAFETY: the caller vouches for the context.
+    let code =
+        unsafe { (*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs[libc::REG_ERR as usize] };
+    match (code & 0x10 != 0, code & 2 != 0) {
+        (true, _) => FaultAccess::Execute,
+        (_, true) => FaultAccess::Write,
+        _ => FaultAccess::Read,
+    }
+}
+
+/// # Safety
+/// `context` is the `ucontext_t` of a memory fault that is being handled.
+#[cfg(target_arch = "aarch64")]
+pub(super) unsafe fn access(context: *mut c_void, address: usize) -> FaultAccess {
+    /// The kernel's records follow the registers, each led by a tag and its length.
+    const RECORDS: usize = 288;
+    const SYNDROME: u32 = 0x4553_5201;
+    // SAFETY: the caller vouches for the context, whose list of records ends with a zero tag.
+    // A data access faults only after its instruction was fetched, so that can be read.
+    let writes = unsafe {
+        let pc = *instruction_pointer(context);
+        if pc == address {
+            return FaultAccess::Execute;
+        }
+        let machine = &raw const (*context.cast::<libc::ucontext_t>()).uc_mcontext;
+        let mut record = machine.cast::<u32>().byte_add(RECORDS);
+        while ![0, SYNDROME].contains(&*record) {
+            record = record.byte_add(*record.add(1) as usize);
+        }
+        if *record == SYNDROME {
+            *record.add(2) & 1 << 6 != 0
+        } else {
+            // An emulator may give no syndrome. Bit 22 is clear in the common stores.
+            *super::kernel::pointer(pc).cast::<u32>() & 1 << 22 == 0
+        }
+    };
+    if writes { FaultAccess::Write } else { FaultAccess::Read }
+}
+
+/// x86 keeps its instruction cache coherent by itself.
+#[cfg(target_arch = "x86_64")]
+pub(crate) fn flush_instruction_cache(_: Span) {
+    std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
+}
+
+#[cfg(target_arch = "aarch64")]
+pub(crate) fn flush_instruction_cache(span: Span) {
+    unsafe extern "C" {
+        fn __clear_cache(start: *mut c_void, end: *mut c_void);
+    }
+    let mut at = span.start;
+    // Maintaining the cache for a page that cannot be read would fault.
+    while at < span.end
+        && let Ok(info) = super::describe::query(at)
+    {
+        let end = span.end.min(at + info.len);
+        if info
+            .protection
+            .is_some_and(|protection| protection.base().is_readable() && !protection.is_guard())
+        {
+            // SAFETY: the range is readable, and its contents do not change.
+            unsafe { __clear_cache(super::kernel::pointer(at), super::kernel::pointer(end)) };
+        }
+        at = end;
+    }
+}

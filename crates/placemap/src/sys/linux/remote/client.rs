@@ -1,0 +1,179 @@
+//! The caller's side.
+
+use super::wire::{self, CHUNK, Message, Verb};
+use crate::model::{
+    AllocationRequest, Call, Error, ErrorKind, Info, Mapping, Op, PageProtection, Result, Span,
+    ViewRequest,
+};
+use crate::sys::chosen::{kernel::os_error, section::Section};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
+use rustix::io::Errno;
+use rustix::net::{self, SocketFlags};
+use rustix::process::{Pid, PidfdFlags};
+use std::time::{Duration, Instant};
+
+/// How long a call waits for a target that is stopped or busy.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+const ENDED: Error = Error::new(ErrorKind::AccessDenied, "the process has ended");
+const SILENT: Error =
+    Error::new(ErrorKind::TimedOut, "the process did not answer in 5 seconds; it may be stopped");
+const REFUSED: Error = Error::new(
+    ErrorKind::AccessDenied,
+    "the process belongs to another user, or has not opted in; start it with PLACEMAP_SERVE=1",
+);
+
+/// Waits until `fd` can be read, and tells whether it can.
+fn wait_for(fd: BorrowedFd, patience: Duration) -> bool {
+    let deadline = Instant::now() + patience;
+    let poll = || {
+        let left = Timespec::try_from(deadline.saturating_duration_since(Instant::now()))
+            .unwrap_or_default();
+        rustix::event::poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&left))
+    };
+    rustix::io::retry_on_intr(poll) == Ok(1)
+}
+
+#[derive(Debug)]
+pub(crate) struct Target {
+    pid: Pid,
+    /// Shows that the process id has not passed to another process.
+    pidfd: OwnedFd,
+}
+
+impl Target {
+    pub fn open(id: u32) -> Result<Self> {
+        let unknown = Error::invalid("no process has that id").with_value(id as usize);
+        let pid = i32::try_from(id).ok().and_then(Pid::from_raw).ok_or(unknown)?;
+        let pidfd =
+            rustix::process::pidfd_open(pid, PidfdFlags::empty()).map_err(|errno| match errno {
+                Errno::SRCH | Errno::INVAL | Errno::NOENT => unknown,
+                _ => os_error(errno),
+            })?;
+        let target = Self { pid, pidfd };
+        target.connect()?;
+        Ok(target)
+    }
+
+    fn connect(&self) -> Result<OwnedFd> {
+        let socket = wire::socket(SocketFlags::NONBLOCK)?;
+        let connected = net::connect(&socket, &wire::address_of(self.pid.as_raw_pid() as u32)?);
+        if wait_for(self.pidfd.as_fd(), Duration::ZERO) {
+            return Err(ENDED);
+        }
+        connected.map_err(|errno| if errno == Errno::AGAIN { SILENT } else { REFUSED })?;
+        let peer = net::sockopt::socket_peercred(&socket).map_err(|_| REFUSED)?;
+        if peer.pid != self.pid || peer.uid != rustix::process::geteuid() {
+            return Err(REFUSED);
+        }
+        Ok(socket)
+    }
+
+    fn exchange(
+        &self,
+        request: Message,
+        bytes: &[u8],
+        fds: &[BorrowedFd],
+        answer: &mut [u8],
+    ) -> Result<Message> {
+        let socket = self.connect()?;
+        request.send(socket.as_fd(), bytes, fds).map_err(|_| REFUSED)?;
+        if !wait_for(socket.as_fd(), PATIENCE) {
+            return Err(SILENT);
+        }
+        let (mut reply, ..) = Message::receive(socket.as_fd(), answer)?;
+        let error = match reply.take() {
+            0 => return Ok(reply),
+            code => Error::from_win32_code(code as u32),
+        };
+        Err(reply.take().checked_sub(1).map_or(error, |offset| error.with_offset(offset)))
+    }
+
+    fn ask(&self, request: Message) -> Result<Message> {
+        self.exchange(request, &[], &[], &mut [])
+    }
+
+    pub fn allocate(&self, request: &AllocationRequest) -> Result<Mapping> {
+        Ok(self.ask(start(Verb::Allocate).put_allocation(request))?.take_mapping())
+    }
+
+    pub fn call(&self, call: &Call) -> Result<()> {
+        let request = match call.op {
+            Op::Commit(protection) => start(Verb::Commit).put_protection(protection),
+            op => start(Verb::Call).put_listed(op),
+        };
+        self.ask(request.put_all([call.address, call.len])).map(drop)
+    }
+
+    pub fn protect(&self, span: Span, protection: PageProtection) -> Result<PageProtection> {
+        let request =
+            start(Verb::Protect).put_all([span.start, span.len()]).put_protection(protection);
+        self.ask(request)?.take_reported().ok_or(ErrorKind::Corrupt.into())
+    }
+
+    /// Also tells whether the pages are a placeholder.
+    pub fn query(&self, address: usize) -> Result<(Info, bool)> {
+        let mut reply = self.ask(start(Verb::Query).put_all([address]))?;
+        Ok((reply.take_info()?, reply.take() != 0))
+    }
+
+    pub fn map(&self, section: &Section, request: &ViewRequest) -> Result<Mapping> {
+        let request = describe(Verb::Map, section).put_view(request);
+        Ok(self.exchange(request, &[], &[section.as_fd()], &mut [])?.take_mapping())
+    }
+
+    pub fn read(&self, address: usize, buffer: &mut [u8]) -> Result<()> {
+        // The answer comes through a buffer of our own: the kernel cannot write to watched memory.
+        let mut answer = vec![0; buffer.len().min(CHUNK)];
+        for (done, part) in (0..).step_by(CHUNK).zip(buffer.chunks_mut(CHUNK)) {
+            let result = self.exchange(
+                start(Verb::Read).put_all([address + done, part.len()]),
+                &[],
+                &[],
+                &mut answer,
+            );
+            let good = result
+                .as_ref()
+                .map_or_else(|error| error.offset().unwrap_or(0) as usize, |_| part.len());
+            let good = good.min(part.len());
+            part[..good].copy_from_slice(&answer[..good]);
+            result.map_err(|error| after(done, error))?;
+        }
+        Ok(())
+    }
+
+    pub fn write(&self, address: usize, bytes: &[u8]) -> Result<()> {
+        for (done, part) in (0..).step_by(CHUNK).zip(bytes.chunks(CHUNK)) {
+            let request = start(Verb::Write).put_all([address + done]);
+            self.exchange(request, part, &[], &mut []).map_err(|error| after(done, error))?;
+        }
+        Ok(())
+    }
+
+    pub fn give_section(&self, section: &Section) -> Result<usize> {
+        let record = section.name.as_ref().and_then(|hold| hold.record());
+        let fds: Vec<_> = [section.as_fd()].into_iter().chain(record).collect();
+        Ok(self.exchange(describe(Verb::GiveSection, section), &[], &fds, &mut [])?.take() as usize)
+    }
+
+    pub fn give_file(&self, file: BorrowedFd, tag: u32) -> Result<usize> {
+        Ok(self.exchange(start(Verb::GiveFile).put(tag.into()), &[], &[file], &mut [])?.take()
+            as usize)
+    }
+}
+
+fn start(verb: Verb) -> Message {
+    Message::new().put_listed(verb)
+}
+
+fn describe(verb: Verb, section: &Section) -> Message {
+    let mut layout = section.object.layout;
+    layout.len = section.object.len();
+    layout.to_words().into_iter().fold(start(verb), Message::put).put_access(section.access)
+}
+
+/// Counts the offset of a fault from the start of the whole transfer.
+fn after(done: usize, error: Error) -> Error {
+    error.offset().map_or(error, |offset| error.with_offset(done as u64 + offset))
+}

@@ -1,0 +1,162 @@
+//! Laying a PE file out as it would lie in memory.
+//!
+//! The parts of a PE file are not page-aligned on disk, so they are copied, once, into a memfd.
+//! Nothing is relocated and no import is bound.
+
+use super::object::{Backing, Layout, OBJECTS, Object, identity_of};
+use crate::model::{
+    Error, ErrorKind, GRANULARITY, Protection, Result, SectionKind, SectionRequest,
+};
+use crate::sys::chosen::{book::Shared, kernel::os_error, machine};
+use object::read::pe::{ImageNtHeaders, ImageOptionalHeader, optional_header_magic};
+use object::{LittleEndian as LE, pe};
+use rustix::fs::MemfdFlags;
+use std::{fs::File, ops::Range, os::unix::fs::FileExt};
+
+/// The headers and the section table must lie within this many bytes.
+const HEADER_LIMIT: u64 = 1 << 20;
+/// Windows maps no larger image.
+const IMAGE_LIMIT: u64 = 0x7700_0000;
+/// The loader reads a section from the sector that it starts in.
+const SECTOR: u64 = 512;
+
+const fn bad(why: &'static str) -> Error {
+    Error::new(ErrorKind::BadImage, why)
+}
+
+/// Pages of the image, and the bytes of the file that their start is filled from.
+struct Part {
+    pages: Range<u64>,
+    source: Range<u64>,
+    protection: Protection,
+}
+
+struct Plan {
+    len: u64,
+    base: u64,
+    parts: Vec<Part>,
+}
+
+fn protection_of(flags: u32) -> Protection {
+    let has = |flag| flags & flag != 0;
+    let (execute, shared) = (has(pe::IMAGE_SCN_MEM_EXECUTE), has(pe::IMAGE_SCN_MEM_SHARED));
+    match (has(pe::IMAGE_SCN_MEM_WRITE), has(pe::IMAGE_SCN_MEM_READ), execute) {
+        (true, _, true) if shared => Protection::ExecuteReadWrite,
+        (true, _, false) if shared => Protection::ReadWrite,
+        (true, _, true) => Protection::ExecuteWriteCopy,
+        (true, _, false) => Protection::WriteCopy,
+        (false, true, true) => Protection::ExecuteRead,
+        (false, true, false) => Protection::ReadOnly,
+        (false, false, true) => Protection::Execute,
+        (false, false, false) => Protection::NoAccess,
+    }
+}
+
+fn without_execute(protection: Protection) -> Protection {
+    match protection {
+        Protection::Execute | Protection::ExecuteRead => Protection::ReadOnly,
+        Protection::ExecuteWriteCopy => Protection::WriteCopy,
+        Protection::ExecuteReadWrite => Protection::ReadWrite,
+        other => other,
+    }
+}
+
+fn plan<Headers: ImageNtHeaders>(head: &[u8], file_len: u64) -> Result<Plan> {
+    let malformed = |_| bad("the PE headers are cut or malformed");
+    let mut offset = pe::ImageDosHeader::parse(head).map_err(malformed)?.nt_headers_offset().into();
+    let (headers, _) = Headers::parse(head, &mut offset).map_err(malformed)?;
+    let sections = headers.sections(head, offset).map_err(malformed)?;
+    let optional = headers.optional_header();
+    let page = machine::page_size() as u64;
+    let (align, header_len) =
+        (u64::from(optional.section_alignment()), u64::from(optional.size_of_headers()));
+    let len = u64::from(optional.size_of_image()).next_multiple_of(page);
+    let runnable =
+        headers.file_header().characteristics.get(LE) & pe::IMAGE_FILE_EXECUTABLE_IMAGE != 0;
+    if !runnable || !align.is_power_of_two() || !optional.file_alignment().is_power_of_two() {
+        return Err(bad("the file is not an executable image with valid alignments"));
+    }
+    if len > IMAGE_LIMIT || header_len == 0 || header_len > len.min(file_len) {
+        return Err(bad("the image's size or header size is impossible"));
+    }
+    let mut end = header_len.next_multiple_of(align.max(page)).min(len);
+    let mut parts =
+        vec![Part { pages: 0..end, source: 0..header_len, protection: Protection::ReadOnly }];
+    // With less than page alignment, the file is mapped whole, as it is.
+    let flat = align < page;
+    for section in sections.iter() {
+        let [address, size, at, stored] = [
+            section.virtual_address,
+            section.virtual_size,
+            section.pointer_to_raw_data,
+            section.size_of_raw_data,
+        ]
+        .map(|field| u64::from(field.get(LE)));
+        let stored = if at == 0 { 0 } else { stored };
+        if stored != 0 && at + stored > file_len {
+            return Err(bad("a section's data lies beyond the end of the file"));
+        }
+        if flat {
+            if stored != 0 && at != address {
+                return Err(bad("sections aligned to less than a page must lie as in the file"));
+            }
+            continue;
+        }
+        let size = if size == 0 { stored } else { size };
+        if address < end || address % align != 0 || address + size > len {
+            return Err(bad("a section overlaps another, or lies outside the image"));
+        }
+        end = (address + size).next_multiple_of(align).min(len);
+        let from = at - at % SECTOR;
+        let to = if stored == 0 { from } else { (at + stored).min(from + (end - address)) };
+        let protection = protection_of(section.characteristics.get(LE));
+        parts.push(Part { pages: address..end, source: from..to, protection });
+    }
+    if flat {
+        parts = vec![Part {
+            pages: 0..len,
+            source: 0..len.min(file_len),
+            protection: Protection::ExecuteWriteCopy,
+        }];
+    }
+    // Sections may share data, but not so much that a small file takes a great deal of memory.
+    if parts.iter().map(|part| part.source.end - part.source.start).sum::<u64>() > 4 * file_len {
+        return Err(bad("the sections repeat the file's data too often"));
+    }
+    Ok(Plan { len, base: optional.image_base(), parts })
+}
+
+pub(super) fn create(file: &File, request: &SectionRequest) -> Result<Shared<Object>> {
+    let cut = |_| bad("the file could not be read to its end");
+    let stat = rustix::fs::fstat(file).map_err(os_error)?;
+    let file_len = stat.st_size as u64;
+    let mut buffer = vec![0; file_len.min(HEADER_LIMIT) as usize];
+    file.read_exact_at(&mut buffer, 0).map_err(cut)?;
+    let plan = match optional_header_magic(&buffer[..]) {
+        Ok(pe::IMAGE_NT_OPTIONAL_HDR32_MAGIC) => plan::<pe::ImageNtHeaders32>(&buffer, file_len),
+        Ok(pe::IMAGE_NT_OPTIONAL_HDR64_MAGIC) => plan::<pe::ImageNtHeaders64>(&buffer, file_len),
+        _ => Err(ErrorKind::BadImage.into()),
+    }?;
+    let executable = request.kind == SectionKind::Image;
+    let backing = if executable { Backing::Image } else { Backing::ImageNoExecute };
+    let mut layout = Layout::new(backing, plan.len, request.protection);
+    let limit = machine::system().highest_address as u64 - plan.len;
+    if plan.base % GRANULARITY as u64 == 0 && plan.base <= limit {
+        layout.image_base = plan.base as usize;
+    }
+    let mut object = Object::new(super::memory_file(&layout, MemfdFlags::empty())?, layout)?;
+    object.source = Some(identity_of(&stat));
+    for Part { pages, source, protection } in plan.parts {
+        for at in source.clone().step_by(buffer.len()) {
+            let len = buffer.len().min((source.end - at) as usize);
+            file.read_exact_at(&mut buffer[..len], at).map_err(cut)?;
+            let to = pages.start + (at - source.start);
+            if rustix::io::pwrite(&object.fd, &buffer[..len], to).map_err(os_error)? != len {
+                return Err(ErrorKind::CommitLimit.into());
+            }
+        }
+        let protection = if executable { protection } else { without_execute(protection) };
+        object.set_state(pages.start, (pages.end - pages.start) as usize, protection as u8)?;
+    }
+    OBJECTS.share(object)
+}

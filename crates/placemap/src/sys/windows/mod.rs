@@ -1,0 +1,69 @@
+//! Thin calls into Windows, which keeps all the state itself.
+
+mod endpoint;
+mod fault;
+mod frames;
+mod machine;
+pub mod os;
+mod pages;
+mod process;
+mod section;
+mod view;
+
+pub(crate) use endpoint::{Endpoint, join_endpoint, peer_is_present, wait, wake};
+pub(crate) use fault::{catch_faults, instruction_pointer};
+pub(crate) use frames::{allocate_frames, free_frame, map_frames};
+pub(crate) use machine::{
+    has_node, highest_node, large_page_size, mechanisms, processor_node, system,
+};
+pub(crate) use pages::{
+    discard, flush, flush_instruction_cache, lock, page_info, prefetch, set_call_target, unlock,
+    written,
+};
+pub(crate) use process::{
+    Process, allocate, call, open_process, protect, query, read_memory, serve, write_memory,
+};
+pub(crate) use section::{
+    Section, create_section, duplicate_section, give_section, open_section, section_access,
+    section_is_memory, section_len, take_section,
+};
+pub(crate) use view::{map, map_file, split_view, vacate};
+
+use crate::model::{Error, Result};
+use std::ffi::c_void;
+use std::os::windows::io::{FromRawHandle, OwnedHandle};
+use windows_sys::Win32::Foundation::{GetLastError, HANDLE, INVALID_HANDLE_VALUE};
+
+/// The pseudo-handle of the calling process.
+const HERE: HANDLE = INVALID_HANDLE_VALUE;
+
+fn pointer(address: usize) -> *mut c_void {
+    std::ptr::with_exposed_provenance_mut(address)
+}
+
+fn last_error() -> Error {
+    // SAFETY: the call has no conditions.
+    Error::from_win32_code(unsafe { GetLastError() })
+}
+
+/// The result of a call that returns `BOOL`.
+fn check(succeeded: i32) -> Result<()> {
+    if succeeded != 0 { Ok(()) } else { Err(last_error()) }
+}
+
+/// The result of a call that returns an address, or null.
+fn check_address(address: *mut c_void) -> Result<usize> {
+    check((!address.is_null()).into()).map(|()| address.expose_provenance())
+}
+
+/// # Safety
+/// `handle` is the result of a call that makes a handle, or fails with null or -1.
+unsafe fn own(handle: HANDLE) -> Result<OwnedHandle> {
+    check((!handle.is_null() && handle != INVALID_HANDLE_VALUE).into())?;
+    // SAFETY: the handle is new, so it has no other owner.
+    Ok(unsafe { OwnedHandle::from_raw_handle(handle) })
+}
+
+fn terminated(units: impl IntoIterator<Item = u16>) -> Vec<u16> {
+    units.into_iter().chain([0]).collect()
+}
