@@ -30,7 +30,7 @@ use crate::sys::{self, copy};
 #[doc(alias = "AddVectoredExceptionHandler", alias = "RemoveVectoredExceptionHandler")]
 #[derive(Debug)]
 #[must_use = "dropping it removes the handler"]
-pub struct FaultHandler(i64);
+pub struct FaultHandler(pub(crate) i64);
 
 impl FaultHandler {
     /// Adds `handler`, which gets each fault and `data`. It returns `true` to resume the thread,

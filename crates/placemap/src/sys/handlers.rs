@@ -82,10 +82,10 @@ pub(crate) fn add(order: HandlerOrder, callback: Callback, data: usize) -> Resul
     Ok(rank)
 }
 
-pub(crate) fn remove(rank: i64) {
-    for slot in &SLOTS {
-        _ = slot.rank.compare_exchange(rank, FREE, SeqCst, SeqCst);
-    }
+/// Tells whether a handler had that rank.
+pub(crate) fn remove(rank: i64) -> bool {
+    let free = |slot: &Slot| slot.rank.compare_exchange(rank, FREE, SeqCst, SeqCst).is_ok();
+    rank != FREE && rank != FILLING && SLOTS.iter().any(free)
 }
 
 /// Offers the fault to each handler in order, until one resumes the thread.

@@ -6,7 +6,8 @@ use super::gift::{self, Gift};
 use super::kernel::{self, Hint};
 use super::{charge, describe, engine, machine, proc, section, watch};
 use crate::model::{Access, Error, Result, Span};
-use crate::{Section, raw::Process};
+use crate::Section;
+use crate::raw::{FaultHandler, Process};
 use std::os::fd::{BorrowedFd, OwnedFd};
 
 pub const FIRST_GIFT: usize = gift::FIRST_HANDLE;
@@ -85,6 +86,15 @@ pub fn is_readable(address: usize, len: usize) -> bool {
 /// Lets faults on this thread reach the handlers.
 pub fn catch_faults() -> Result<()> {
     super::catch_faults()
+}
+
+/// Keeps the handler until the number, which is never 0, is given to [`remove_handler`].
+pub fn handler_into_token(handler: FaultHandler) -> isize {
+    std::mem::ManuallyDrop::new(handler).0 as isize
+}
+
+pub fn remove_handler(token: isize) -> bool {
+    crate::sys::handlers::remove(token as i64)
 }
 
 /// The node that the kernel agreed to prefer at `address`.

@@ -8,7 +8,7 @@ pub(super) use pagemap::{Pagemap, Select};
 
 use super::{kernel::os_error, machine::Probed};
 use crate::model::{Error, ErrorKind, Result};
-use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use std::{ffi::CStr, fmt, io::Write};
@@ -32,9 +32,8 @@ impl ShortPath {
     }
 
     /// The link to one of this thread's descriptors.
-    pub fn of(fd: impl AsFd) -> Self {
-        use rustix::fd::AsRawFd;
-        Self::new(format_args!("/proc/thread-self/fd/{}", fd.as_fd().as_raw_fd()))
+    pub fn of(fd: BorrowedFd) -> Self {
+        Self::new(format_args!("/proc/thread-self/fd/{}", fd.as_raw_fd()))
     }
 
     pub fn get(&self) -> &CStr {
@@ -45,7 +44,7 @@ impl ShortPath {
 /// Opens the file behind `fd` anew, with its own access mode, offset and locks.
 pub(super) fn reopen(fd: impl AsFd, writable: bool) -> Result<OwnedFd, Errno> {
     let mode = if writable { OFlags::RDWR } else { OFlags::RDONLY };
-    rustix::fs::open(ShortPath::of(fd).get(), mode | OFlags::CLOEXEC, Mode::empty())
+    rustix::fs::open(ShortPath::of(fd.as_fd()).get(), mode | OFlags::CLOEXEC, Mode::empty())
 }
 
 /// Offers the first 128 bytes of each line to `visit`, until it gives an answer.

@@ -197,7 +197,7 @@ impl Directory {
             return Err(ErrorKind::DiskFull.into());
         }
         enrol(file.as_fd(), object)?;
-        let link = ShortPath::of(&file);
+        let link = ShortPath::of(file.as_fd());
         match rustix::fs::linkat(rustix::fs::CWD, link.get(), &self.0, key, AtFlags::SYMLINK_FOLLOW)
         {
             Err(Errno::EXIST) => Ok(None),
