@@ -202,9 +202,9 @@ impl AddressSpace {
         }
         self.cut_view(range.start)?;
         self.cut_view(range.end)?;
+        let whole = self.with_gaps(&range);
         // SAFETY: the range is ours, its views are whole, and `&mut self` excludes any access.
-        self.extent
-            .with(self.with_gaps(&range), |address, len| unsafe { raw::vacate(address, len) })?;
+        unsafe { raw::vacate(self.extent.address + whole.start, whole.len()) }?;
         let hit: Vec<_> =
             self.overlapping(&range).map(|(start, piece)| (start, piece.clone())).collect();
         for (start, piece) in hit {

@@ -138,10 +138,9 @@ pub(crate) unsafe fn map_frames(pairs: &[(usize, usize)]) -> Result<()> {
     let mut done = 0;
     for group in pairs.chunk_by(adjacent) {
         done += group.len();
+        let span = Span::at(group[0].0, group.len() * page);
         // SAFETY: each address lies in a window, and the caller gives up what it showed.
-        if let Err(error) =
-            unsafe { frames.show(Span::at(group[0].0, group.len() * page), group[0].1) }
-        {
+        if let Err(error) = unsafe { frames.show(span, group[0].1) } {
             for &(address, _) in pairs[..done].iter().rev() {
                 // SAFETY: as above; this shows what was there before.
                 _ = unsafe { frames.show(Span::at(address, page), frames.tenant(address)) };

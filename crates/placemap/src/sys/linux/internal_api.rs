@@ -5,8 +5,8 @@ use super::book::{Marks, Shape, Traits};
 use super::gift::{self, Gift};
 use super::kernel::{self, Hint};
 use super::{charge, describe, engine, machine, proc, section, watch};
-use crate::model::{Access, Error, Result, Span};
 use crate::Section;
+use crate::model::{Access, Error, Result, Span};
 use crate::raw::{FaultHandler, Process};
 use std::os::fd::{BorrowedFd, OwnedFd};
 
@@ -116,4 +116,9 @@ pub fn available_ram() -> Option<usize> {
 /// The bytes of address space in use.
 pub fn mapped_bytes() -> Option<usize> {
     proc::number(c"/proc/self/statm").map(|pages| pages * machine::page_size())
+}
+
+/// Makes the file at least `len` bytes long, with disk space for the new bytes.
+pub fn grow_file(file: BorrowedFd, len: u64) -> Result<()> {
+    section::grow_file(file, len)
 }

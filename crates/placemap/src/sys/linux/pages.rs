@@ -40,8 +40,8 @@ pub(super) unsafe fn apply(
         let prot = next(&run).prot(&run.allocation);
         match pending {
             Some((_, same)) if same == prot => continue,
-            // SAFETY: the caller vouches for the new states.
             Some((start, other)) => {
+                // SAFETY: the caller vouches for the new states.
                 unsafe { kernel::protect(Span::new(start, run.span.start), other) }?
             }
             None => {}

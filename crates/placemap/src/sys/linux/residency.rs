@@ -56,9 +56,8 @@ pub(crate) fn lock(span: Span) -> Result<()> {
     probe(ledger, span)?;
     ledger.prepare()?;
     // SAFETY: locking changes neither contents nor protection.
-    if let Err(errno) =
-        unsafe { mm::mlock_with(pointer(span.start), span.len(), MlockFlags::ONFAULT) }
-    {
+    let locked = unsafe { mm::mlock_with(pointer(span.start), span.len(), MlockFlags::ONFAULT) };
+    if let Err(errno) = locked {
         let error = lock_error(errno);
         ledger
             .runs(span)

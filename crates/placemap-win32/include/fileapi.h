@@ -1,0 +1,72 @@
+/* Ordinary files, as far as code that maps them needs. */
+#ifndef PLACEMAP_FILEAPI_H
+#define PLACEMAP_FILEAPI_H
+
+#include "windef.h"
+
+PLACEMAP_BEGIN
+
+#define CREATE_NEW 1
+#define CREATE_ALWAYS 2
+#define OPEN_EXISTING 3
+#define OPEN_ALWAYS 4
+#define TRUNCATE_EXISTING 5
+
+#define FILE_FLAG_BACKUP_SEMANTICS 0x2000000
+#define FILE_FLAG_DELETE_ON_CLOSE 0x4000000
+#define FILE_FLAG_SEQUENTIAL_SCAN 0x8000000
+#define FILE_FLAG_RANDOM_ACCESS 0x10000000
+#define FILE_FLAG_NO_BUFFERING 0x20000000
+#define FILE_FLAG_OVERLAPPED 0x40000000
+#define FILE_FLAG_WRITE_THROUGH 0x80000000
+
+#define FILE_BEGIN 0
+#define FILE_CURRENT 1
+#define FILE_END 2
+#define INVALID_FILE_SIZE ((DWORD)-1)
+#define INVALID_SET_FILE_POINTER ((DWORD)-1)
+
+/* It gives a call its offset. Every call has completed when it returns. */
+typedef struct _OVERLAPPED {
+    ULONG_PTR Internal;
+    ULONG_PTR InternalHigh;
+    __extension__ union {
+        struct {
+            DWORD Offset;
+            DWORD OffsetHigh;
+        };
+        PVOID Pointer;
+    };
+    HANDLE hEvent;
+} OVERLAPPED, *LPOVERLAPPED;
+
+/* Paths are Linux paths, in which a backslash is a slash. Sharing modes hold in this process. */
+HANDLE CreateFileA(LPCSTR path, DWORD access, DWORD share, LPSECURITY_ATTRIBUTES security,
+                   DWORD disposition, DWORD flags, HANDLE pattern);
+HANDLE CreateFileW(LPCWSTR path, DWORD access, DWORD share, LPSECURITY_ATTRIBUTES security,
+                   DWORD disposition, DWORD flags, HANDLE pattern) PLACEMAP_WIDE(CreateFileW);
+BOOL DeleteFileA(LPCSTR path);
+BOOL DeleteFileW(LPCWSTR path) PLACEMAP_WIDE(DeleteFileW);
+#define CreateFile PLACEMAP_AW(CreateFile)
+#define DeleteFile PLACEMAP_AW(DeleteFile)
+
+/* The buffer may be watched memory. */
+BOOL ReadFile(HANDLE file, LPVOID buffer, DWORD size, LPDWORD done, LPOVERLAPPED position);
+BOOL WriteFile(HANDLE file, LPCVOID buffer, DWORD size, LPDWORD done, LPOVERLAPPED position);
+BOOL FlushFileBuffers(HANDLE file);
+
+/* Length and position. A file that this process maps cannot shrink. */
+DWORD GetFileSize(HANDLE file, LPDWORD high);
+BOOL GetFileSizeEx(HANDLE file, PLARGE_INTEGER size);
+DWORD SetFilePointer(HANDLE file, LONG distance, PLONG high, DWORD method);
+BOOL SetFilePointerEx(HANDLE file, LARGE_INTEGER distance, PLARGE_INTEGER position, DWORD method);
+BOOL SetEndOfFile(HANDLE file);
+
+/* The time of creation cannot be set. */
+BOOL GetFileTime(HANDLE file, LPFILETIME created, LPFILETIME accessed, LPFILETIME written);
+BOOL SetFileTime(HANDLE file, const FILETIME *created, const FILETIME *accessed,
+                 const FILETIME *written);
+
+PLACEMAP_END
+
+#endif

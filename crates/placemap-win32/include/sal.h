@@ -1,0 +1,70 @@
+/* Source annotations, which mean nothing to GCC and Clang. The old __in and __out are left out,
+ * since libstdc++ has variables with those names. */
+#ifndef PLACEMAP_SAL_H
+#define PLACEMAP_SAL_H
+
+#define _In_
+#define _In_opt_
+#define _In_z_
+#define _In_opt_z_
+#define _Out_
+#define _Out_opt_
+#define _Inout_
+#define _Inout_opt_
+#define _Inout_z_
+#define _Outptr_
+#define _Outptr_opt_
+#define _Outptr_result_maybenull_
+#define _Reserved_
+#define _Ret_maybenull_
+#define _Ret_notnull_
+#define _Ret_z_
+#define _Check_return_
+#define _Must_inspect_result_
+#define _Use_decl_annotations_
+#define _Printf_format_string_
+#define _Null_terminated_
+#define _Frees_ptr_
+#define _Frees_ptr_opt_
+#define _Pre_notnull_
+#define _Pre_maybenull_
+#define _Post_invalid_
+#define _Post_ptr_invalid_
+#define _Post_equals_last_error_
+#define IN
+#define OUT
+#define OPTIONAL
+
+#define _In_reads_(...)
+#define _In_reads_opt_(...)
+#define _In_reads_bytes_(...)
+#define _In_reads_bytes_opt_(...)
+#define _In_range_(...)
+#define _Out_writes_(...)
+#define _Out_writes_opt_(...)
+#define _Out_writes_z_(...)
+#define _Out_writes_to_(...)
+#define _Out_writes_to_opt_(...)
+#define _Out_writes_bytes_(...)
+#define _Out_writes_bytes_opt_(...)
+#define _Out_writes_bytes_all_(...)
+#define _Out_writes_bytes_to_(...)
+#define _Out_writes_bytes_to_opt_(...)
+#define _Inout_updates_(...)
+#define _Inout_updates_opt_(...)
+#define _Inout_updates_bytes_(...)
+#define _Inout_updates_bytes_opt_(...)
+#define _Outptr_result_bytebuffer_(...)
+#define _Post_readable_byte_size_(...)
+#define _Post_writable_byte_size_(...)
+#define _Field_size_(...)
+#define _Field_size_bytes_(...)
+#define _Success_(...)
+#define _Return_type_success_(...)
+#define _When_(...)
+#define _At_(...)
+#define _Analysis_assume_(...)
+#define __out_data_source(...)
+#define __drv_freesMem(...)
+
+#endif

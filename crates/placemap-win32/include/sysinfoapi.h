@@ -1,0 +1,52 @@
+/* Facts about the machine, and its clocks. */
+#ifndef PLACEMAP_SYSINFOAPI_H
+#define PLACEMAP_SYSINFOAPI_H
+
+#include "windef.h"
+
+PLACEMAP_BEGIN
+
+typedef struct _SYSTEM_INFO {
+    __extension__ union {
+        DWORD dwOemId;
+        struct {
+            WORD wProcessorArchitecture;
+            WORD wReserved;
+        };
+    };
+    DWORD dwPageSize;
+    LPVOID lpMinimumApplicationAddress;
+    LPVOID lpMaximumApplicationAddress;
+    DWORD_PTR dwActiveProcessorMask;
+    DWORD dwNumberOfProcessors;
+    DWORD dwProcessorType;
+    DWORD dwAllocationGranularity;
+    WORD wProcessorLevel;
+    WORD wProcessorRevision;
+} SYSTEM_INFO, *LPSYSTEM_INFO;
+
+typedef struct _MEMORYSTATUSEX {
+    DWORD dwLength;
+    DWORD dwMemoryLoad;
+    DWORDLONG ullTotalPhys, ullAvailPhys;
+    DWORDLONG ullTotalPageFile, ullAvailPageFile;
+    DWORDLONG ullTotalVirtual, ullAvailVirtual, ullAvailExtendedVirtual;
+} MEMORYSTATUSEX, *LPMEMORYSTATUSEX;
+
+/* The page size, the bounds of the address space, and the amounts of memory. */
+void GetSystemInfo(LPSYSTEM_INFO info);
+void GetNativeSystemInfo(LPSYSTEM_INFO info);
+BOOL GlobalMemoryStatusEx(LPMEMORYSTATUSEX status);
+
+/* NUMA nodes. */
+BOOL GetNumaHighestNodeNumber(PULONG node);
+BOOL GetNumaProcessorNode(UCHAR processor, PUCHAR node);
+
+/* Milliseconds since boot, and the time of day for SetFileTime. */
+DWORD GetTickCount(void);
+ULONGLONG GetTickCount64(void);
+void GetSystemTimeAsFileTime(LPFILETIME now);
+
+PLACEMAP_END
+
+#endif
