@@ -57,7 +57,7 @@ typedef struct _CONTEXT {
 #define CONTEXT_FLOATING_POINT 0x400004
 #define CONTEXT_FULL 0x400007
 
-typedef union _ARM64_NT_NEON128 {
+typedef union _NEON128 {
     __extension__ struct {
         ULONGLONG Low;
         LONGLONG High;
@@ -66,7 +66,7 @@ typedef union _ARM64_NT_NEON128 {
     float S[4];
     WORD H[8];
     BYTE B[16];
-} ARM64_NT_NEON128, NEON128;
+} NEON128, ARM64_NT_NEON128;
 
 typedef struct DECLSPEC_ALIGN(16) _CONTEXT {
     DWORD ContextFlags, Cpsr;
