@@ -1,10 +1,10 @@
 //! Protection of views, whose pages can pass between shared and copy-on-write.
 
 use super::book::{Allocation, Ledger, Marks, Pages, Run, Shape};
-use super::engine::Engine;
-use super::{charge, kernel::Contents, machine::page_size, pages, proc::Pagemap};
+use super::kernel::{self, Contents};
+use super::{charge, fault, machine::page_size, pages, private, proc::Pagemap};
 use crate::model::{Error, ErrorKind, PageProtection, Result, Span};
-use rustix::fd::AsFd;
+use rustix::{fd::AsFd, mm::ProtFlags};
 
 /// The protection that a query shows at the start of `run`, and where that ends.
 /// A copy-on-write page that has been written shows as an ordinary writable one.
@@ -35,51 +35,62 @@ pub(super) fn of_first_page(run: &Run, recorded: PageProtection) -> Result<PageP
     Ok(visible(&page)?.0.unwrap_or(recorded))
 }
 
-/// Maps `span` of a view anew, as `pages` says.
+/// Maps `span` of a view anew.
 ///
 /// # Safety
 /// The view is in the ledger, and `span` has no private copies.
-unsafe fn remap(allocation: &Allocation, span: Span, pages: Pages) -> Result<()> {
+unsafe fn remap(allocation: &Allocation, span: Span, prot: ProtFlags, copy: bool) -> Result<()> {
     let why = "only a view of a section can pass between shared and copy-on-write";
     let object = allocation.object.ok_or(Error::new(ErrorKind::Unsupported, why))?;
     // SAFETY: the view holds its reference, and the new mapping shows the same bytes.
     unsafe {
-        let (object, copy) = (object.share(), pages.marks.contains(Marks::COPYING));
-        let offset = allocation.offset_of(span.start);
-        Contents::file(object.fd.as_fd(), offset, pages.prot(allocation), copy).map_over(span)
+        let (object, offset) = (object.share(), allocation.offset_of(span.start));
+        Contents::file(object.fd.as_fd(), offset, prot, copy).map_over(span)?;
     }
+    private::restore_preferences(allocation, span);
+    Ok(())
+}
+
+/// The state that `run` of a view gets with `protection`, once it is mapped as it needs to be.
+pub(super) fn next_state(run: &Run, protection: PageProtection) -> Pages {
+    let image = run.allocation.shape == Shape::Image;
+    let copying = protection.base().is_copy_on_write() && !image || run.has(Marks::COPYING);
+    let mut pages = run.pages.protected(protection.copying(copying), &run.allocation);
+    if copying && !run.has(Marks::COPYING) {
+        pages.marks = (pages.marks - Marks::LOCKED) | Marks::COPYING;
+    }
+    pages
+}
+
+/// Whether `protection` takes a part of `span` between shared and copy-on-write.
+pub(super) fn needs_remapping(ledger: &Ledger, span: Span, protection: PageProtection) -> bool {
+    let base = protection.base();
+    let differs = |run: Run| {
+        run.allocation.shape != Shape::Image && run.has(Marks::COPYING) != base.is_copy_on_write()
+    };
+    base.is_writable() && ledger.runs(span).any(differs)
 }
 
 /// # Safety
-/// `span` lies in the view, and no borrow needs an access that `protection` lacks.
+/// `span` lies in one view, and no borrow needs an access that `protection` lacks.
 pub(super) unsafe fn protect_view(
-    engine: &mut Engine,
-    allocation: &Allocation,
+    ledger: &mut Ledger,
     span: Span,
     protection: PageProtection,
 ) -> Result<()> {
-    let ledger = &mut engine.ledger;
-    let (base, image) = (protection.base(), allocation.shape == Shape::Image);
-    let to_copying = base.is_copy_on_write() && !image;
-    let next = |run: &Run| {
-        let copying = to_copying || run.has(Marks::COPYING);
-        let mut pages = run.pages.protected(protection.copying(copying), allocation);
-        if copying && !run.has(Marks::COPYING) {
-            pages.marks = (pages.marks - Marks::LOCKED) | Marks::COPYING;
-        }
-        pages
-    };
+    let next = |run: &Run| next_state(run, protection);
     // SAFETY: the caller vouches for the span and the borrows.
     unsafe {
-        if to_copying {
-            return start_copying(ledger, span, next);
-        }
-        pages::transition(ledger, span, next)?;
-        if base.is_writable() && !image {
-            share_unwritten(ledger, allocation, span, protection)?;
+        if !needs_remapping(ledger, span, protection) {
+            pages::transition(ledger, span, next)
+        } else if protection.base().is_copy_on_write() {
+            start_copying(ledger, span, next)
+        } else {
+            share_unwritten(ledger, span)
+                .and_then(|()| pages::transition(ledger, span, next))
+                .inspect_err(|_| resume_copying(ledger, span))
         }
     }
-    Ok(())
 }
 
 unsafe fn start_copying(
@@ -91,38 +102,56 @@ unsafe fn start_copying(
     charge::check(ledger, ledger.runs(span).filter(is_shared).map(|run| run.span.len()).sum())?;
     // SAFETY: shared runs have no private copies, and the caller vouches for the borrows.
     unsafe {
-        let remapped = (ledger.runs(span).filter(is_shared))
-            .try_for_each(|run| remap(&run.allocation, run.span, next(&run)));
+        let remapped = (ledger.runs(span).filter(is_shared)).try_for_each(|run| {
+            remap(&run.allocation, run.span, next(&run).prot(&run.allocation), true)
+        });
         remapped.and_then(|()| pages::transition(ledger, span, &next)).inspect_err(|_| {
             for run in ledger.runs(span).filter(is_shared) {
-                _ = remap(&run.allocation, run.span, run.pages);
+                _ = remap(&run.allocation, run.span, run.prot(), false);
             }
         })
     }
 }
 
-/// Makes writes reach the section again, except in pages that have been copied.
-unsafe fn share_unwritten(
-    ledger: &mut Ledger,
-    allocation: &Allocation,
-    mut rest: Span,
-    protection: PageProtection,
-) -> Result<()> {
+/// Maps the pages that have no private copy as shared again. It leaves their recorded protection,
+/// and leaves them unwritable: a thread that writes meanwhile waits in the fault handler.
+unsafe fn share_unwritten(ledger: &mut Ledger, mut rest: Span) -> Result<()> {
+    fault::install()?;
+    let pagemap = Pagemap::open()?;
     while let Some(run) = ledger.take_run(&mut rest) {
         if !run.has(Marks::COPYING) {
             continue;
         }
-        let (written, end) = Pagemap::open()?.private_stretch(run.span)?;
+        let prot = run.prot() - ProtFlags::WRITE;
+        ledger.prepare()?;
+        // SAFETY: the handler lets a write go on once the caller has restored the access.
+        unsafe { kernel::protect(run.span, prot) }?;
+        let (written, end) = pagemap.private_stretch(run.span)?;
         rest.start = end;
         if !written {
-            let mut shared = run.pages.protected(protection, allocation);
-            shared.marks -= Marks::COPYING | Marks::LOCKED;
             let span = Span::new(run.span.start, end);
-            ledger.prepare()?;
-            // SAFETY: the kernel has just reported no private copy in the span.
-            unsafe { remap(allocation, span, shared) }?;
-            ledger.update(span, |run| run.pages = shared);
+            // SAFETY: the span has no private copy, and can get none.
+            unsafe { remap(&run.allocation, span, prot, false) }?;
+            ledger.update(span, |run| run.pages.marks -= Marks::COPYING | Marks::LOCKED);
         }
     }
     Ok(())
+}
+
+/// Takes back what [`share_unwritten`] did to the pages whose writes are to be copied.
+#[cold]
+fn resume_copying(ledger: &mut Ledger, span: Span) {
+    let mut rest = span;
+    while let Some(run) = ledger.take_run(&mut rest) {
+        let copies = run.pages.protection.is_some_and(|now| now.base().is_copy_on_write());
+        if copies && !run.has(Marks::COPYING) && ledger.prepare().is_ok() {
+            // SAFETY: a shared run has no private copies.
+            let restored = unsafe { remap(&run.allocation, run.span, run.prot(), true) }.is_ok();
+            ledger.update(run.span, |run| {
+                run.pages.marks.set(Marks::COPYING, restored);
+                run.pages.protection = run.pages.protection.map(|now| now.copying(restored));
+            });
+        }
+    }
+    pages::roll_back(ledger, span);
 }

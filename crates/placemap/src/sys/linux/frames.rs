@@ -162,12 +162,17 @@ pub(crate) unsafe fn free_frame(frame: usize) -> Result<()> {
     if home == 0 {
         return Err(Error::invalid("the frame is not ours").with_value(frame));
     }
-    if home != UNMAPPED {
+    let show = |shown| match home {
+        UNMAPPED => Ok(()),
         // SAFETY: a frame's home is in a window, and the caller gives the frame up.
-        unsafe { frames.show(Span::at(home as usize, page_size()), 0) }?;
+        _ => unsafe { frames.show(Span::at(home as usize, page_size()), shown) },
+    };
+    show(0)?;
+    let punched = frames.file.as_ref().map_or(Ok(()), |file| punch(file.as_fd(), frame, 1));
+    punched.inspect_err(|_| _ = show(frame))?;
+    if home != UNMAPPED {
         frames.evict(home as usize);
     }
-    frames.file.as_ref().map_or(Ok(()), |file| punch(file.as_fd(), frame, 1))?;
     frames.homes.set(frame, 0);
     frames.charge.shrink(page_size());
     Ok(())

@@ -116,7 +116,7 @@ pub(super) unsafe fn commit(span: Span, protection: PageProtection) -> Result<()
         if reserved_view {
             reserved_view::commit(engine, &allocation, span, protection)?;
         } else if allocation.is_view() {
-            copy_on_write::protect_view(engine, &allocation, span, protection)?;
+            copy_on_write::protect_view(&mut engine.ledger, span, protection)?;
         } else {
             commit_private(engine, &allocation, span, protection)?;
         }
@@ -237,7 +237,7 @@ pub(super) unsafe fn protect(span: Span, protection: PageProtection) -> Result<P
     // SAFETY: the span is in one allocation, and the caller vouches for the borrows.
     unsafe {
         if allocation.is_view() {
-            copy_on_write::protect_view(engine, &allocation, span, protection)?;
+            copy_on_write::protect_view(&mut engine.ledger, span, protection)?;
         } else {
             transition(&mut engine.ledger, span, |run| {
                 run.pages.protected(protection, &allocation)

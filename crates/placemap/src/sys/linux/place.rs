@@ -50,13 +50,16 @@ impl Cursor {
 
     #[inline]
     pub fn note_release(&mut self, span: Span) {
-        let span = Span::new(span.start, align_up(span.end, GRANULARITY));
-        if span.start == self.next {
+        let span = Span::new(align_down(span.start, GRANULARITY), align_up(span.end, GRANULARITY));
+        if span.start <= self.freed.end && self.freed.start <= span.end {
+            self.freed = Span::new(self.freed.start.min(span.start), self.freed.end.max(span.end));
+        } else if span.start == self.next {
             self.next = span.end;
-        } else if span.start == self.freed.end {
-            self.freed.end = span.end;
         } else if span.start > self.next && span.end <= self.territory.end {
             self.freed = span;
+        }
+        if (self.freed.start..=self.freed.end).contains(&self.next) {
+            self.next = std::mem::replace(&mut self.freed, Span::new(0, 0)).end;
         }
     }
 }
@@ -165,7 +168,9 @@ fn exactly(ledger: &Ledger, span: Span, contents: &Contents) -> Result<Span> {
 
 #[inline]
 fn anywhere(engine: &mut Engine, len: usize, align: usize, contents: &Contents) -> Result<Span> {
-    if let Some(start) = engine.cursor.guess(len, align) {
+    // A guess can land on what is left of a placeholder that was released in pieces.
+    for _ in 0..2 {
+        let Some(start) = engine.cursor.guess(len, align) else { break };
         let span = Span::at(start, len);
         match contents.map_if_free(span) {
             Ok(()) => return Ok(span),

@@ -5,7 +5,7 @@
 
 use super::book::{Allocation, Ledger, Pages, Run, Shared};
 use super::engine::{Engine, page_number};
-use super::{machine::page_size, pages, section::Object};
+use super::{copy_on_write, machine::page_size, pages, section::Object};
 use crate::model::{ErrorKind, PageProtection, Result, Span};
 
 fn object_of(allocation: &Allocation) -> Result<Shared<Object>> {
@@ -46,14 +46,22 @@ pub(super) unsafe fn commit(
     let fresh: usize = fresh.map(|run| run.span.len()).sum();
     // A commit in the section cannot be undone, so it comes after all else that can fail.
     engine.ledger.prepare()?;
-    let next = |run: &Run| -> Pages { run.pages.protected(protection, allocation) };
+    let remaps = copy_on_write::needs_remapping(&engine.ledger, span, protection);
+    let next = |run: &Run| match run.pages.protection {
+        _ if !remaps => copy_on_write::next_state(run, protection),
+        Some(_) => run.pages,
+        None => Pages { protection: Some(allocation.protection), ..run.pages },
+    };
     let offset = allocation.offset_of(span.start);
     // SAFETY: the caller vouches for the span and the borrows.
     unsafe {
         let opened = pages::apply(&engine.ledger, span, &next);
         let done = opened.and_then(|()| object.commit(&engine.ledger, offset, span.len(), fresh));
         done.inspect_err(|_| pages::roll_back(&engine.ledger, span))?;
-        super::copy_on_write::protect_view(engine, allocation, span, protection)?;
+        engine.ledger.update(span, |run| run.pages = next(run));
+        if remaps {
+            copy_on_write::protect_view(&mut engine.ledger, span, protection)?;
+        }
     }
     let mut starts = 0..usize::MAX;
     while let Some((page, _)) = engine.reserved_views.take_next(&mut starts) {

@@ -1,0 +1,74 @@
+//! Counting and failing this thread's system calls, with no hook in the library.
+//!
+//! The kernel's syscall user dispatch turns each call into a signal, whose handler makes the call
+//! or fakes its failure. It exists on x86-64 only.
+
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::SeqCst};
+
+const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
+static TRAPPING: AtomicU8 = AtomicU8::new(0);
+static COUNT: AtomicUsize = AtomicUsize::new(0);
+static VICTIM: AtomicUsize = AtomicUsize::new(0);
+
+#[cfg(target_arch = "x86_64")]
+unsafe extern "C" fn handle(_: i32, _: *mut libc::siginfo_t, context: *mut libc::ucontext_t) {
+    use libc::*;
+    TRAPPING.store(0, SeqCst);
+    // SAFETY: the context is live, and the call is the one that the thread was about to make.
+    unsafe {
+        let registers = &mut (*context).uc_mcontext.gregs;
+        let [number, a, b, c, d, e, f] =
+            [REG_RAX, REG_RDI, REG_RSI, REG_RDX, REG_R10, REG_R8, REG_R9]
+                .map(|name| registers[name as usize]);
+        // These cannot fail on a real kernel. A debug build makes the last before each `close`.
+        let infallible =
+            [SYS_close, SYS_getpid, SYS_geteuid, SYS_prlimit64, SYS_sysinfo, SYS_getrandom]
+                .contains(&number)
+                || number == SYS_fcntl && b == F_GETFD.into();
+        let is_victim = if infallible { false } else { COUNT.load(SeqCst) == VICTIM.load(SeqCst) };
+        COUNT.fetch_add(1, SeqCst);
+        registers[REG_RAX as usize] =
+            match if is_victim { None } else { Some(syscall(number, a, b, c, d, e, f)) } {
+                None => -i64::from(ENOMEM),
+                Some(-1) => -i64::from(*__errno_location()),
+                Some(result) => result,
+            };
+    }
+    TRAPPING.store(1, SeqCst);
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+extern "C" fn handle() {}
+
+/// Prepares this thread, in an isolated test. It says so if the machine cannot do this.
+pub fn start() -> bool {
+    // SAFETY: the handler has the signature that the flags promise, and the flag is a static.
+    let started = unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        (action.sa_sigaction, action.sa_flags) = (handle as *const () as usize, libc::SA_SIGINFO);
+        libc::sigaction(libc::SIGSYS, &action, std::ptr::null_mut());
+        libc::sigaction(libc::SIGSYS, std::ptr::null(), &mut action);
+        // The code that returns from a handler makes a call of its own, which must go through.
+        let exempt = action.sa_restorer.map_or(0, |restorer| restorer as usize);
+        cfg!(target_arch = "x86_64")
+            && libc::prctl(PR_SET_SYSCALL_USER_DISPATCH, 1, exempt, 16, TRAPPING.as_ptr()) == 0
+    };
+    crate::support::available("syscall-dispatch", started)
+}
+
+/// Runs `work`, whose call number `victim` fails with `ENOMEM`. Also gives its number of calls.
+pub fn failing<T>(victim: usize, work: impl FnOnce() -> T) -> (T, usize) {
+    COUNT.store(0, SeqCst);
+    VICTIM.store(victim, SeqCst);
+    TRAPPING.store(1, SeqCst);
+    let result = work();
+    TRAPPING.store(0, SeqCst);
+    (result, COUNT.load(SeqCst))
+}
+
+#[track_caller]
+pub fn exactly<T>(calls: usize, work: impl FnOnce() -> T) -> T {
+    let (result, count) = failing(usize::MAX, work);
+    assert_eq!(count, calls, "the number of system calls");
+    result
+}

@@ -1,0 +1,67 @@
+use crate::{kernel::*, support::*};
+use placemap::{
+    AddressSpace, Frame, Placeholder, Protection::*, Region, Ring, Section, SectionKind, StableVec,
+    View, Window,
+};
+
+/// `PLACEMAP_LEAK_CYCLES` lowers the count for emulated machines.
+fn assert_no_leak(cycle: impl Fn()) {
+    isolated(|| {
+        let cycles =
+            std::env::var("PLACEMAP_LEAK_CYCLES").map_or(100_000, |text| text.parse().unwrap());
+        let counts = || (descriptors(), mappings().len(), status("VmSize:"));
+        (0..100).for_each(|_| cycle());
+        let used = || resident() + status("RssShmem:") + status("VmPTE:");
+        let (before, ram) = (counts(), used());
+        (0..cycles).for_each(|_| cycle());
+        assert_eq!(counts(), before);
+        // One leaked word for each cycle would be three times this.
+        assert!(used() < ram + 4 * BLOCK, "{} bytes became {}", ram, used());
+    });
+}
+
+#[test]
+fn private_memory_leaves_nothing_behind() {
+    assert_no_leak(|| {
+        let mut region = Region::options().write_watch().commit(BLOCK, ReadWrite).unwrap();
+        region.bytes_mut(..).unwrap()[PAGE] = 1;
+        let mut region = Region::new(BLOCK).unwrap();
+        region.zero(..PAGE).and_then(|()| region.reset(..PAGE)).unwrap();
+        Placeholder::reserve(BLOCK).unwrap().split_at(PAGE).unwrap();
+        StableVec::new(100).unwrap().push(1);
+    });
+}
+
+#[test]
+fn sections_and_views_leave_nothing_behind() {
+    let file = file_with(b"abc");
+    assert_no_leak(|| {
+        let section = Section::new(BLOCK as u64).unwrap();
+        let mut space = AddressSpace::reserve(2 * BLOCK).unwrap();
+        space
+            .map(..BLOCK, &section, 0, ReadWrite)
+            .and_then(|()| space.unmap(PAGE..2 * PAGE))
+            .unwrap();
+        section.view().map().unwrap().write_at(0, &[1]).unwrap();
+        Section::options().kind(SectionKind::Reserved).create(1).unwrap().view().map().unwrap();
+        Section::from_file(&file, ReadOnly)
+            .unwrap()
+            .view()
+            .map()
+            .and(View::from_file(&file))
+            .unwrap();
+    });
+}
+
+#[test]
+fn names_leave_nothing_behind() {
+    assert_no_leak(|| drop(Section::options().name(&unique_name()).create(1).unwrap()));
+}
+
+#[test]
+fn rings_and_frames_leave_nothing_behind() {
+    assert_no_leak(|| {
+        Ring::pair(1).unwrap();
+        Window::reserve(1).unwrap().map(0, Frame::allocate(1, None).unwrap()).unwrap();
+    });
+}

@@ -1,0 +1,91 @@
+use crate::support::*;
+use placemap::{ErrorKind, Protection::*, Region, State};
+
+#[test]
+fn pages_are_lent_only_as_their_state_allows() {
+    let mut region = Region::reserve(BLOCK + 1).unwrap();
+    let base = region.as_ptr().addr();
+    assert_eq!((region.len(), base % BLOCK, peek(base)), (BLOCK + PAGE, 0, None));
+    region.commit(PAGE + 1..2 * PAGE + 1, ReadWrite).unwrap();
+    assert_eq!(region.bytes(PAGE..3 * PAGE).unwrap(), [0; 2 * PAGE]);
+    assert_eq!(failure(region.bytes(PAGE..)).offset(), Some(3 * PAGE as u64));
+    region.bytes_mut(PAGE..=PAGE).unwrap()[0] = 7;
+    region.protect(PAGE..=PAGE, ReadOnly).unwrap();
+    assert_eq!(kind(region.bytes_mut(PAGE..3 * PAGE)), ErrorKind::NoAccess);
+    assert_eq!((poke(base + PAGE, 1), peek(base + PAGE)), (false, Some(7)));
+    region.decommit(..).unwrap();
+    assert_eq!((peek(base + PAGE), region.query(PAGE).unwrap().state), (None, State::Reserved));
+    region.commit(.., ReadOnly).unwrap();
+    assert_eq!(peek(base + PAGE), Some(0));
+}
+
+#[test]
+fn misuse_has_one_code_on_both_systems() {
+    let mut region = Region::new(BLOCK).unwrap();
+    let taken = region.as_ptr().addr();
+    let invalid = [
+        code(Region::reserve(0)),
+        code(Region::reserve(usize::MAX)),
+        code(Region::options().align(3).reserve(1)),
+        code(Region::options().align(0x3_0000).reserve(1)),
+        code(Region::options().at(taken + PAGE).reserve(1)),
+        code(Region::options().at(taken).align(1 << 20).reserve(1)),
+        code(Region::options().node(5000).reserve(1)),
+        code(Region::options().commit(1, WriteCopy)),
+        code(region.commit(..=BLOCK, ReadWrite)),
+        code(region.commit(usize::MAX.., ReadWrite)),
+        code(region.decommit(1..PAGE)),
+        code(region.protect(.., WriteCopy)),
+        code(region.query(BLOCK)),
+        code(region.written(..)),
+    ];
+    assert_eq!(invalid, [87; 14]);
+    assert_eq!(code(Region::options().at(taken).reserve(1)), 487);
+    assert_eq!(code(Region::options().within(taken..taken + BLOCK).reserve(1)), 8);
+    region.decommit(..PAGE).unwrap();
+    assert_eq!(code(region.protect(.., ReadOnly)), 487);
+    assert!(poke(taken + PAGE, 1));
+}
+
+#[test]
+fn an_error_names_its_cause_and_converts() {
+    let error = failure(Region::options().align(3).reserve(1));
+    assert!(error.to_string().contains("power of two"), "{error}");
+    assert_eq!(std::io::Error::from(error).kind(), std::io::ErrorKind::InvalidInput);
+}
+
+#[test]
+fn requirements_on_the_address_are_met() {
+    let aligned = Region::options().align(1 << 30).reserve(1).unwrap();
+    assert_eq!(aligned.as_ptr().addr() % (1 << 30), 0);
+    let low = Region::options().within(1..1 << 31).top_down().commit(1, ReadWrite).unwrap();
+    assert!((1 << 30..1 << 31).contains(&low.as_ptr().addr()) && poke(low.as_ptr().addr(), 1));
+}
+
+#[test]
+fn dropping_frees_the_addresses() {
+    isolated(|| {
+        let address = Region::new(BLOCK).unwrap().as_ptr().addr();
+        assert_eq!(peek(address), None);
+        assert_eq!(Region::options().at(address).reserve(BLOCK).unwrap().as_ptr().addr(), address);
+    });
+}
+
+#[test]
+fn reset_pages_are_not_lent_until_they_are_zeroed() {
+    let mut region = Region::new(3 * PAGE).unwrap();
+    region.bytes_mut(..).unwrap().fill(7);
+    region.reset(PAGE..2 * PAGE).unwrap();
+    assert_eq!(failure(region.bytes(..)).offset(), Some(PAGE as u64));
+    region.zero(PAGE..2 * PAGE).unwrap();
+    assert_eq!(region.bytes(PAGE - 1..=PAGE).unwrap(), [7, 0]);
+}
+
+#[test]
+fn an_undo_in_time_gives_the_data_back() {
+    let mut region = Region::new(PAGE).unwrap();
+    region.bytes_mut(..).unwrap().fill(7);
+    region.reset(..).unwrap();
+    assert!(region.undo_reset(..).unwrap());
+    assert_eq!(region.bytes(..).unwrap(), [7; PAGE]);
+}

@@ -1,0 +1,131 @@
+use crate::support::*;
+use placemap::{Access, Kind, Protection::*, Section, SectionKind, State};
+
+fn first_byte(section: &Section) -> u8 {
+    let view = section.view().map().unwrap();
+    peek(view.as_ptr().addr()).unwrap()
+}
+
+#[test]
+fn rights_limit_views() {
+    let section = Section::new(5).unwrap();
+    let reader = section.with_access(Access::READ).unwrap();
+    assert_eq!((section.len(), reader.access()), (PAGE as u64, Access::READ));
+    assert_eq!(code(reader.view().protection(ReadWrite).map()), 5);
+    assert_eq!(code(section.view().protection(ExecuteRead).map()), 5);
+    assert_eq!(code(section.with_access(Access::NONE).unwrap().view().map()), 5);
+    assert_eq!(code(reader.view().map().unwrap().write_at(0, &[1])), 998);
+    assert_eq!(
+        [code(Section::new(0)), code(Section::options().protection(NoAccess).create(1))],
+        [87; 2]
+    );
+}
+
+#[test]
+fn a_section_grows_its_file_only_if_it_can_write() {
+    let file = file_with(b"abc");
+    assert_eq!(code(Section::options().file(&file).protection(ReadOnly).create(9)), 8);
+    assert_eq!(Section::options().file(&file).create(9).unwrap().len(), 9);
+    assert_eq!(file.metadata().unwrap().len(), 9);
+}
+
+#[test]
+fn names_are_text() {
+    let long = "x".repeat(200);
+    for (index, text) in
+        ["/", "..", "../../etc/passwd", "a b", "A b", "é世😀\n", &long].into_iter().enumerate()
+    {
+        let name = format!("{text}{}", unique_name());
+        let section = Section::options().name(&name).create(1).unwrap();
+        section.view().map().unwrap().write_at(0, &[index as u8 + 1]).unwrap();
+        assert_eq!(
+            first_byte(&Section::open(&format!("Local\\{name}"), Access::READ).unwrap()),
+            index as u8 + 1
+        );
+        assert_eq!(code(Section::open(&name.to_uppercase(), Access::READ)), 2);
+        assert_eq!(code(Section::options().name(&name).create(1)), 183);
+    }
+    let refused = ["a\\b", "", "a\0", &"x".repeat(1025)]
+        .map(|name| code(Section::options().name(name).create(1)));
+    assert_eq!(refused, [3, 87, 87, 206]);
+}
+
+#[test]
+fn a_name_outlives_its_creator() {
+    if let Some(name) = role() {
+        let section = Section::options().name(&name).create(1).unwrap();
+        section.view().map().unwrap().write_at(0, &[7]).unwrap();
+        tell("made");
+        listen();
+        return;
+    }
+    let name = unique_name();
+    let mut creator = Helper::start(&name);
+    creator.hear();
+    let (held, existed) = Section::options().name(&name).open_or_create(1 << 20).unwrap();
+    drop(creator);
+    assert_eq!((existed, held.len()), (true, PAGE as u64));
+    assert_eq!(first_byte(&Section::open(&name, Access::READ).unwrap()), 7);
+    drop(held);
+    assert_eq!(code(Section::open(&name, Access::READ)), 2);
+}
+
+#[test]
+fn a_commit_shows_in_another_process() {
+    if let Some(name) = role() {
+        let view = Section::open(&name, Access::READ).unwrap().view().map().unwrap();
+        tell(format!("{:?}", view.query(PAGE).unwrap().state));
+        listen();
+        return tell(format!(
+            "{:?} {:?}",
+            peek(view.as_ptr().addr() + PAGE),
+            view.query(PAGE).unwrap().len
+        ));
+    }
+    let name = unique_name();
+    let section =
+        Section::options().name(&name).kind(SectionKind::Reserved).create(1 << 36).unwrap();
+    let (mut view, mut other) = (section.view().map().unwrap(), Helper::start(&name));
+    assert_eq!(other.hear(), "Reserved");
+    view.commit(PAGE..3 * PAGE, ReadWrite).and_then(|()| view.write_at(PAGE, &[7])).unwrap();
+    assert_eq!(other.ask(""), "Some(7) 8192");
+    assert_eq!(view.query(0).unwrap().state, State::Reserved);
+}
+
+fn image(bytes: &[u8], kind: SectionKind) -> placemap::Result<placemap::View> {
+    Section::options()
+        .file(&file_with(bytes))
+        .kind(kind)
+        .protection(ReadOnly)
+        .create(0)?
+        .view()
+        .map()
+}
+
+#[test]
+fn an_image_is_laid_out_and_protected_as_it_asks() {
+    for is_64_bit in [true, false] {
+        let view = image(&pe::build(is_64_bit), SectionKind::Image).unwrap();
+        let runs = [0, 0x1000, 0x2000].map(|at| view.query(at).unwrap());
+        assert_eq!(
+            runs.map(|run| (run.len, run.protection.unwrap().base())),
+            [(PAGE, ReadOnly), (PAGE, ExecuteRead), (3 * PAGE, WriteCopy)]
+        );
+        assert_eq!(runs[1].kind, Some(Kind::Image));
+        let mut bytes = vec![1; view.len()];
+        view.read_at(0, &mut bytes).unwrap();
+        assert!(bytes[0x1000..].starts_with(pe::CODE) && bytes[0x2000..].starts_with(pe::DATA));
+        assert!(bytes.len() == 0x5000 && bytes[0x2200..].iter().all(|&byte| byte == 0));
+        assert_eq!(
+            (code(view.write_at(0x1000, &[1])), code(view.write_at(0x4000, &[1]))),
+            (998, 0)
+        );
+    }
+    assert_eq!(code(image(&pe::build(true)[..100], SectionKind::Image)), 193);
+}
+
+#[test]
+fn an_image_can_be_mapped_without_execute() {
+    let view = image(&pe::build(true), SectionKind::ImageNoExecute).unwrap();
+    assert_eq!(view.query(0x1000).unwrap().protection, Some(ReadOnly.into()));
+}

@@ -1,0 +1,73 @@
+use crate::support::*;
+use placemap::{Protection::*, Region, raw};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+fn watched(len: usize) -> Region {
+    Region::options().write_watch().commit(len, ReadWrite).unwrap()
+}
+
+fn pages(ranges: placemap::Written) -> Vec<(usize, usize)> {
+    ranges.map(|range| (range.start / PAGE, range.end / PAGE)).collect()
+}
+
+#[test]
+fn exactly_the_written_pages_are_reported() {
+    let mut heap = watched(2000 * PAGE);
+    let base = heap.as_ptr().addr();
+    assert_eq!(peek(base), Some(0));
+    // More separate ranges than one scan holds.
+    let mut wanted: Vec<_> = (10..1999).step_by(3).map(|page| (page, page + 2)).collect();
+    wanted.iter().for_each(|&(first, _)| {
+        assert!(poke(base + first * PAGE, 0) && poke(base + (first + 1) * PAGE, 1))
+    });
+    heap.protect(.., ReadOnly).unwrap();
+    assert_eq!(pages(heap.written(..).unwrap()), wanted);
+    assert_eq!(pages(heap.take_written(..12 * PAGE).unwrap()), [wanted.remove(0)]);
+    assert_eq!(pages(heap.take_written(..).unwrap()), wanted);
+    heap.decommit(..).and_then(|()| heap.commit(.., ReadWrite)).unwrap();
+    heap.bytes_mut(5 * PAGE..).unwrap()[0] = 1;
+    assert_eq!(pages(heap.written(..).unwrap()), [(5, 6)]);
+}
+
+#[test]
+fn a_limited_reset_clears_only_what_it_reports() {
+    let mut heap = watched(BLOCK);
+    heap.bytes_mut(..).unwrap().fill(1);
+    let mut reported = 0;
+    raw::written(heap.as_ptr().addr(), BLOCK, true, 3, |range| reported += range.len()).unwrap();
+    assert_eq!((reported, pages(heap.written(..).unwrap())), (3 * PAGE, vec![(3, 16)]));
+}
+
+#[test]
+fn a_copy_made_from_dirty_pages_alone_ends_equal() {
+    const WORDS: usize = 256 * PAGE / 8;
+    let heap = watched(WORDS * 8);
+    // SAFETY: the pages are committed and writable, and are used only as atomics.
+    let words = unsafe { std::slice::from_raw_parts(heap.as_ptr().cast::<AtomicU64>(), WORDS) };
+    let mut copy = vec![0; WORDS];
+    let mut catch_up = || {
+        for range in heap.take_written(..).unwrap() {
+            (range.start / 8..range.end / 8)
+                .for_each(|index| copy[index] = words[index].load(SeqCst));
+        }
+        copy.clone()
+    };
+    // Short rounds, so that a later write to the same page cannot hide a lost one.
+    for round in 0..100 {
+        std::thread::scope(|scope| {
+            let writers = [0, 1].map(|writer| {
+                let mut random = fastrand::Rng::with_seed(round * 2 + writer);
+                scope.spawn(move || {
+                    (0..150).for_each(|_| _ = words[random.usize(..WORDS)].fetch_add(1, SeqCst))
+                })
+            });
+            while !writers.iter().all(|writer| writer.is_finished()) {
+                catch_up();
+            }
+        });
+        assert!(
+            words.iter().map(|word| word.load(SeqCst)).eq(catch_up()),
+            "round {round} lost a write"
+        );
+    }
+}
