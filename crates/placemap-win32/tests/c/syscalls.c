@@ -1,0 +1,63 @@
+/* The C layer adds no system call. The kernel turns each one into a signal, which counts it. */
+#include <signal.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+#include "check.h"
+
+#ifdef __x86_64__
+
+static volatile char trapping;
+static volatile int calls;
+
+static void count_call(int signal, siginfo_t *info, void *context) {
+    greg_t *r = ((ucontext_t *)context)->uc_mcontext.gregs;
+    (void)signal, (void)info;
+    trapping = 0;
+    r[REG_RAX] = syscall(r[REG_RAX], r[REG_RDI], r[REG_RSI], r[REG_RDX], r[REG_R10], r[REG_R8], r[REG_R9]);
+    calls++;
+    trapping = 1;
+}
+
+#define TAKES(number, call)                \
+    do {                                   \
+        calls = 0, trapping = 1;           \
+        int succeeded = (call) != 0;       \
+        trapping = 0;                      \
+        EQUAL(succeeded ? calls : -1, number); \
+    } while (0)
+
+CASE(each_usual_call_takes_one_system_call_or_none) {
+    HANDLE section = section_of(PAGE_READWRITE, BLOCK);
+    MEMORY_BASIC_INFORMATION info;
+    struct sigaction action;
+    char *base = commit(PAGE);
+    memset(&action, 0, sizeof action);
+    action.sa_sigaction = count_call, action.sa_flags = SA_SIGINFO;
+    CHECK(!sigaction(SIGSYS, &action, NULL) && !sigaction(SIGSYS, NULL, &action));
+    if (prctl(PR_SET_SYSCALL_USER_DISPATCH, PR_SYS_DISPATCH_ON, action.sa_restorer, 16, &trapping)) {
+        puts("SKIPPED each_usual_call_takes_one_system_call_or_none: no syscall-dispatch here");
+        return;
+    }
+    TAKES(1, base = (char *)VirtualAlloc(NULL, BLOCK, MEM_RESERVE, PAGE_NOACCESS));
+    TAKES(1, VirtualAlloc(base, PAGE, MEM_COMMIT, PAGE_READWRITE));
+    TAKES(1, protect(base, PAGE, PAGE_READONLY));
+    TAKES(0, VirtualQuery(base, &info, sizeof info));
+    TAKES(1, VirtualFree(base, PAGE, MEM_DECOMMIT));
+    TAKES(1, VirtualFree(base, 0, MEM_RELEASE));
+    TAKES(1, base = (char *)MapViewOfFileFromApp(section, FILE_MAP_WRITE, 0, 0));
+    TAKES(1, UnmapViewOfFile(base));
+    TAKES(1, base = placeholder(2 * BLOCK));
+    TAKES(0, VirtualFree(base, BLOCK, MEM_RELEASE | MEM_PRESERVE_PLACEHOLDER));
+    TAKES(1, MapViewOfFile3FromApp(section, NULL, base, 0, BLOCK, MEM_REPLACE_PLACEHOLDER, PAGE_READWRITE, NULL, 0));
+    TAKES(1, UnmapViewOfFileEx(base, MEM_PRESERVE_PLACEHOLDER));
+    TAKES(0, VirtualFree(base, 2 * BLOCK, MEM_RELEASE | MEM_COALESCE_PLACEHOLDERS));
+}
+
+#else
+
+CASE(each_usual_call_takes_one_system_call_or_none) {
+    puts("SKIPPED each_usual_call_takes_one_system_call_or_none: no syscall-dispatch here");
+}
+
+#endif

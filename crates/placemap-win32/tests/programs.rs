@@ -1,0 +1,145 @@
+//! Builds the C programs against this library, and runs them.
+#![cfg(target_os = "linux")]
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+const CRATE: &str = env!("CARGO_MANIFEST_DIR");
+
+fn conformance() -> PathBuf {
+    Path::new(CRATE).join("../../conformance")
+}
+
+fn own(name: &str) -> PathBuf {
+    Path::new(CRATE).join("tests/c").join(name)
+}
+
+/// A program, in a folder that is also its working directory.
+struct Program(tempfile::TempDir);
+
+impl Program {
+    fn try_build(source: &Path, options: &[&str]) -> Result<Self, String> {
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        // Cargo leaves the shared library beside this test.
+        let libraries = std::env::current_exe().unwrap().with_file_name("");
+        let output = Command::new(std::env::var_os("CC").unwrap_or("cc".into()))
+            .args(["-std=c99", "-D_GNU_SOURCE", "-O1", "-Wall", "-Wextra", "-Werror", "-pthread"])
+            .args(options)
+            .args([format!("-I{CRATE}/include"), format!("-I{}", conformance().display())])
+            .args([
+                source,
+                "-o".as_ref(),
+                &folder.path().join("program"),
+                "-L".as_ref(),
+                &libraries,
+            ])
+            .args([format!("-Wl,-rpath,{}", libraries.display()), "-lplacemap_win32".into()])
+            .output()
+            .expect("these tests need a C compiler");
+        if output.status.success() {
+            Ok(Self(folder))
+        } else {
+            Err(String::from_utf8_lossy(&output.stderr).into())
+        }
+    }
+
+    fn build(source: &Path, options: &[&str]) -> Self {
+        Self::try_build(source, options).unwrap_or_else(|errors| panic!("{errors}"))
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new(self.0.path().join("program"));
+        command.current_dir(&self.0).env_remove("LD_LIBRARY_PATH");
+        command
+    }
+
+    fn output(&self, arguments: &[&str]) -> String {
+        let output = self.command().args(arguments).output().unwrap();
+        let [out, err] = [output.stdout, output.stderr]
+            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        assert!(output.status.success(), "{arguments:?} ended with {}:\n{out}{err}", output.status);
+        out.lines().filter(|line| line.starts_with("SKIPPED")).for_each(say_aloud);
+        out
+    }
+
+    fn run_cases(&self) {
+        self.output(&["--list"]).lines().for_each(|case| _ = self.output(&[case]));
+    }
+}
+
+/// The harness does not capture this.
+fn say_aloud(line: &str) {
+    writeln!(std::io::stderr(), "\n{line}").unwrap();
+}
+
+macro_rules! programs {
+    ($folder:expr => $($name:ident),*) => {$(
+        #[test]
+        fn $name() {
+            Program::build(&$folder.join(concat!(stringify!($name), ".c")), &[]).run_cases();
+        }
+    )*};
+}
+
+programs!(conformance() => faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
+programs!(own("") => bad_input, extensions, malloc, remote, syscalls, threads, try_call);
+
+#[test]
+fn wide_text_works_with_a_short_wchar_t() {
+    for name in ["files.c", "sections.c", "system.c"] {
+        Program::build(&conformance().join(name), &["-fshort-wchar", "-DUNICODE"]).run_cases();
+    }
+}
+
+#[test]
+fn generic_text_prints_alike_narrow_and_wide() {
+    for options in [&[][..], &["-DUNICODE", "-D_UNICODE"]] {
+        assert_eq!(
+            Program::build(&own("generic_text.c"), options).output(&[]),
+            "name|  ab|x|7%|4\n"
+        );
+    }
+}
+
+#[test]
+fn faults_are_handled_under_address_sanitizer() {
+    let options = ["-fsanitize=address"];
+    if Program::try_build(&own("generic_text.c"), &options).is_err() {
+        return say_aloud(
+            "SKIPPED faults_are_handled_under_address_sanitizer: the compiler lacks it",
+        );
+    }
+    Program::build(&conformance().join("faults.c"), &options).run_cases();
+    let output = Program::build(&own("foreign_fault.c"), &options).command().output().unwrap();
+    assert!(
+        String::from_utf8_lossy(&output.stderr).contains("AddressSanitizer: SEGV"),
+        "{output:?}"
+    );
+}
+
+#[test]
+fn the_random_sequence_runs_to_its_end() {
+    let trace = Program::build(&conformance().join("random.c"), &[]).output(&["20000"]);
+    assert!(trace.lines().count() == 20_000 && trace.matches(": ok").count() > 2000);
+}
+
+#[test]
+fn the_example_ring_wraps() {
+    let output = Program::build(&Path::new(CRATE).join("examples/c/ring.c"), &[]).output(&[]);
+    assert!(output.ends_with("read at the start:  crosses the seam\n"), "{output}");
+}
+
+#[test]
+fn a_c_producer_feeds_a_rust_consumer() {
+    let name = format!("numbers-{}", std::process::id());
+    let ring = placemap::Ring::create(&name, 4096).unwrap();
+    let (program, mut consumer) =
+        (Program::build(&own("producer.c"), &[]), ring.consumer().unwrap());
+    consumer.set_timeout(Some(std::time::Duration::from_secs(60)));
+    let mut producer = program.command().arg(&name).spawn().unwrap();
+    let numbers =
+        BufReader::new(consumer).lines().map(|line| line.unwrap().parse::<u32>().unwrap());
+    assert!(numbers.eq(0..100_000));
+    assert!(producer.wait().unwrap().success());
+}
