@@ -69,6 +69,9 @@ impl SectionRequest {
         if self.len == 0 && !on_file {
             return Err(Error::invalid("a section with no file needs a length"));
         }
+        if self.len > 1 << 62 && !on_file {
+            return Err(Error::from(ErrorKind::CommitLimit).with_value(self.len as usize));
+        }
         if self.kind == SectionKind::LargePages {
             let size = large_page_size().ok_or(ErrorKind::NoLargePages)?;
             if on_file || !self.len.is_multiple_of(size as u64) {

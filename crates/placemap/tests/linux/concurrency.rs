@@ -1,6 +1,9 @@
 //! Other threads, other users of `mmap`, and `fork`.
 
 use crate::{kernel::*, support::*};
+use placemap::raw::{
+    self, Fault, FaultAccess, FaultHandler, FaultKind, HandlerOrder, PageProtection,
+};
 use placemap::{Access, Frame, Placeholder, Protection::*, Region, Section, State, Window};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -127,4 +130,33 @@ fn a_child_has_none_of_its_parents_frames() {
         child.succeeds();
         assert_eq!(window.bytes(..1).unwrap(), [7]);
     });
+}
+
+#[test]
+fn a_guard_page_fires_once_among_threads() {
+    static FIRED: AtomicUsize = AtomicUsize::new(0);
+    fn count(fault: &Fault, base: usize) -> bool {
+        let ours = fault.kind == FaultKind::GuardPage && fault.access == FaultAccess::Write;
+        ours && fault.address.wrapping_sub(base) < 200 * PAGE
+            && FIRED.fetch_add(1, SeqCst) < usize::MAX
+    }
+    let region = Region::new(200 * PAGE).unwrap();
+    let base = region.as_ptr().expose_provenance();
+    // SAFETY: the handler only counts, and each thread writes bytes of its own.
+    unsafe {
+        raw::protect(base, region.len(), PageProtection::from(ReadWrite).guarded().unwrap())
+            .unwrap();
+        let _handler = FaultHandler::add(HandlerOrder::First, count, base).unwrap();
+        std::thread::scope(|scope| {
+            for thread in 0..4 {
+                scope.spawn(move || {
+                    (0..200).for_each(|page| {
+                        ((base + page * PAGE + thread) as *mut u8).write_volatile(1)
+                    })
+                });
+            }
+        });
+    }
+    assert_eq!(FIRED.load(SeqCst), 200);
+    assert_eq!(region.bytes(199 * PAGE..).unwrap()[..5], [1, 1, 1, 1, 0]);
 }

@@ -102,3 +102,22 @@ fn malformed_requests_do_not_hurt_the_target() {
         assert_eq!(bytes, [7; PAGE]);
     });
 }
+
+#[test]
+fn a_copy_stops_at_the_first_bad_page_of_the_target() {
+    isolated(|| {
+        let mut region = Region::reserve(3 * BLOCK).unwrap();
+        region.commit(..2 * BLOCK, ReadWrite).unwrap();
+        let (target, base, mut bytes) = (server(), region.as_ptr().addr(), vec![0; 3 * BLOCK]);
+        let process = open(&target).unwrap();
+        // SAFETY: the memory is in another process.
+        let errors = unsafe {
+            [
+                failure(process.write_memory(base, &pattern(3 * BLOCK))),
+                failure(process.read_memory(base, &mut bytes)),
+            ]
+        };
+        assert_eq!(errors.map(|error| error.offset()), [Some(2 * BLOCK as u64); 2]);
+        assert_eq!(bytes[..2 * BLOCK], pattern(2 * BLOCK));
+    });
+}

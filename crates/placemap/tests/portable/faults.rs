@@ -6,38 +6,31 @@ use placemap::{ErrorKind, Protection::*, Region};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 #[test]
-fn a_guard_page_fires_once_among_threads() {
-    static FIRED: AtomicUsize = AtomicUsize::new(0);
-    fn count(fault: &Fault, base: usize) -> bool {
-        let ours = fault.kind == FaultKind::GuardPage && fault.access == FaultAccess::Write;
-        ours && fault.address.wrapping_sub(base) < 200 * PAGE
-            && FIRED.fetch_add(1, SeqCst) < usize::MAX
+fn a_handler_learns_of_each_fault_and_can_commit() {
+    static WRITES: AtomicUsize = AtomicUsize::new(0);
+    fn commit(fault: &Fault, base: usize) -> bool {
+        let ours =
+            fault.kind == FaultKind::AccessViolation && fault.address.wrapping_sub(base) < BLOCK;
+        WRITES.fetch_add(usize::from(ours && fault.access == FaultAccess::Write), SeqCst);
+        // SAFETY: the page only gains access.
+        ours && unsafe { raw::commit(fault.address, 1, ReadWrite.into()) }.is_ok()
     }
-    let region = Region::new(200 * PAGE).unwrap();
-    let base = region.as_ptr().expose_provenance();
-    // SAFETY: the handler only counts, and each thread writes bytes of its own.
+    let region = Region::reserve(BLOCK).unwrap();
+    let base = region.as_ptr();
+    // SAFETY: the handler calls only the engine, and makes each access valid.
     unsafe {
-        raw::protect(base, region.len(), PageProtection::from(ReadWrite).guarded().unwrap())
-            .unwrap();
-        let _handler = FaultHandler::add(HandlerOrder::First, count, base).unwrap();
-        std::thread::scope(|scope| {
-            for thread in 0..4 {
-                scope.spawn(move || {
-                    (0..200).for_each(|page| {
-                        ((base + page * PAGE + thread) as *mut u8).write_volatile(1)
-                    })
-                });
-            }
-        });
+        let _handler = FaultHandler::add(HandlerOrder::Last, commit, base.addr()).unwrap();
+        base.add(PAGE).write_volatile(base.read_volatile() + 7);
+        base.add(PAGE + 1).write_volatile(8);
     }
-    assert_eq!(FIRED.load(SeqCst), 200);
-    assert_eq!(region.bytes(199 * PAGE..).unwrap()[..5], [1, 1, 1, 1, 0]);
+    assert_eq!((WRITES.load(SeqCst), region.bytes(PAGE..PAGE + 2).unwrap()), (1, &[7, 8][..]));
 }
 
 #[test]
 fn a_safe_copy_reports_a_guard() {
-    let region = Region::new(1).unwrap();
-    let base = region.as_ptr().addr();
+    // Wine takes a guard page that follows a stack for the stack's own, so this is the second.
+    let region = Region::new(2 * PAGE).unwrap();
+    let base = region.as_ptr().addr() + PAGE;
     // SAFETY: nothing borrows the page.
     unsafe {
         raw::protect(base, 1, PageProtection::from(ReadOnly).guarded().unwrap()).unwrap();

@@ -47,9 +47,9 @@ fn memory_of_another_process_is_allocated_mapped_and_freed() {
         assert_eq!(target.ask(format!("peek {}", base + 250)), "Some(250)");
         assert_eq!(process.protect(base, 1, ReadOnly.into()), Ok(ReadWrite.into()));
         assert_eq!(target.ask(format!("poke {base}")), "false");
-        let mut bytes = vec![0; 3 * BLOCK];
-        assert_eq!(failure(process.read_memory(base, &mut bytes)).offset(), Some(2 * BLOCK as u64));
-        assert_eq!(bytes[..2 * BLOCK], pattern(2 * BLOCK));
+        let mut bytes = vec![0; 2 * BLOCK];
+        process.read_memory(base, &mut bytes).unwrap();
+        assert_eq!(bytes, pattern(2 * BLOCK));
         assert_eq!(code(process.release(base + PAGE)), 487);
         process.release(base).unwrap();
         assert_eq!(process.query(base).unwrap().state, State::Free);

@@ -18,7 +18,23 @@ pub(crate) unsafe fn map(
     section: &Section,
     request: &ViewRequest,
 ) -> Result<Mapping> {
-    let len = section.facts().admit(request)?;
+    let facts = section.facts();
+    let len = facts.admit(request)?;
+    let is_plain = request.placement == Placement::default() && process.handle() == HERE;
+    if facts.is_image && is_plain {
+        // Wine's newer call takes the notice that an image is for another processor as a failure.
+        let (high, low) = ((request.offset >> 32) as u32, request.offset as u32);
+        // SAFETY: the handle is open, and the system chooses a free address.
+        let view = unsafe {
+            MapViewOfFile(section.handle.as_raw_handle(), FILE_MAP_READ, high, low, request.len)
+        };
+        return Ok(Mapping {
+            address: check_address(view.Value)?,
+            len,
+            node: None,
+            large_pages: false,
+        });
+    }
     let flags = flag(request.placement.replace, MEM_REPLACE_PLACEHOLDER)
         | flag(request.reserve, MEM_RESERVE)
         | flag(request.large_pages, MEM_LARGE_PAGES);

@@ -90,9 +90,6 @@ pub(crate) fn memory_file(layout: &Layout, flags: MemfdFlags) -> Result<OwnedFd>
 }
 
 fn in_memory(request: &SectionRequest) -> Result<Shared<Object>> {
-    if request.len > 1 << 62 {
-        return Err(Error::from(ErrorKind::CommitLimit).with_value(request.len as usize));
-    }
     let len = request.len.next_multiple_of(machine::page_size() as u64);
     let backing = match request.kind {
         SectionKind::Reserved => Backing::Reserved,
