@@ -37,8 +37,8 @@ impl FaultHandler {
     /// or `false` to pass the fault on. There is room for 128.
     ///
     /// # Safety
-    /// The handler interrupts arbitrary code, perhaps on a small stack. It does not unwind, and
-    /// takes no lock that the faulting code may hold. It can still be running just after the drop.
+    /// The handler interrupts arbitrary code. It does not unwind, and takes no lock that the
+    /// faulting code may hold. It can still be running just after the drop.
     pub unsafe fn add(
         order: HandlerOrder,
         handler: fn(&Fault, usize) -> bool,

@@ -27,6 +27,24 @@ fn a_handler_learns_of_each_fault_and_can_commit() {
 }
 
 #[test]
+fn a_handler_has_a_roomy_stack_and_may_fault_itself() {
+    fn commit(fault: &Fault, base: usize) -> bool {
+        let ours = fault.address.wrapping_sub(base) < BLOCK;
+        std::hint::black_box(&mut [0_u8; 100 << 10]);
+        // SAFETY: the page only gains access.
+        ours && peek(base).is_none() && unsafe { raw::commit(base, 1, ReadWrite.into()) }.is_ok()
+    }
+    let region = Region::reserve(BLOCK).unwrap();
+    // SAFETY: the handler calls only the engine, and makes the access valid.
+    unsafe {
+        let base = region.as_ptr();
+        let _handler = FaultHandler::add(HandlerOrder::Last, commit, base.addr()).unwrap();
+        base.write_volatile(7);
+    }
+    assert_eq!(region.bytes(..1).unwrap(), [7]);
+}
+
+#[test]
 fn a_safe_copy_reports_a_guard() {
     // Wine takes a guard page that follows a stack for the stack's own, so this is the second.
     let region = Region::new(2 * PAGE).unwrap();

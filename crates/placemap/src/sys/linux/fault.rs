@@ -3,7 +3,7 @@
 use super::book::{Lock, Traits};
 use super::context::{self, Register, register};
 use super::kernel::{self, Hint, os_error};
-use super::{engine, machine::page_size, pages, proc::Maps, reserved_view, watch};
+use super::{engine, fault_stack, machine::page_size, pages, proc::Maps, reserved_view, watch};
 use crate::model::{FaultAccess, FaultKind, Result, Span, align_down};
 use crate::sys::{copy, handlers};
 use libc::{SIGBUS, SIGSEGV, c_int, c_void, sigaction, siginfo_t};
@@ -39,6 +39,7 @@ pub(super) fn install() -> Result<()> {
 #[cold]
 fn install_now() -> Result<()> {
     let _held = INSTALLING.take();
+    fault_stack::prepare();
     for (signal, earlier) in SIGNALS.into_iter().zip(&EARLIER) {
         if earlier.installed.load(Ordering::Acquire) {
             continue;
@@ -128,22 +129,28 @@ unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut c
         let errno = *libc::__errno_location();
         let (code, address) = ((*info).si_code, (*info).si_addr().addr());
         let sent = code <= 0;
-        let outcome = match (signal, code) {
-            _ if sent => Err(None),
-            (SIGBUS, libc::BUS_ADRALN) => Err(None),
-            // The processor gives no address for a protection fault. Windows reports all ones.
-            (_, libc::SI_KERNEL) => {
-                deliver(FaultKind::AccessViolation, FaultAccess::Read, usize::MAX, context)
+        let mut outcome = Err(None);
+        fault_stack::with_room(context.cast(), &mut || {
+            outcome = match (signal, code) {
+                _ if sent => Err(None),
+                (SIGBUS, libc::BUS_ADRALN) => Err(None),
+                // The processor gives no address for a protection fault. Windows reports all ones.
+                (_, libc::SI_KERNEL) => {
+                    deliver(FaultKind::AccessViolation, FaultAccess::Read, usize::MAX, context)
+                }
+                (SIGBUS, _) => {
+                    deliver(FaultKind::InPage, context::access(context, address), address, context)
+                }
+                _ => {
+                    let access = context::access(context, address);
+                    resolve(address, access)
+                        .map_or(Ok(()), |kind| deliver(kind, access, address, context))
+                }
             }
-            (SIGBUS, _) => {
-                deliver(FaultKind::InPage, context::access(context, address), address, context)
-            }
-            _ => {
-                let access = context::access(context, address);
-                resolve(address, access)
-                    .map_or(Ok(()), |kind| deliver(kind, access, address, context))
-            }
-        };
+        });
+        if outcome.is_err() {
+            fault_stack::restore(context.cast());
+        }
         *libc::__errno_location() = errno;
         if let Err(kind) = outcome {
             pass_on(signal, info, context, !sent && kind != Some(FaultKind::GuardPage));

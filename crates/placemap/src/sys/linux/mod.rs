@@ -8,6 +8,7 @@ mod describe;
 mod endpoint;
 mod engine;
 mod fault;
+mod fault_stack;
 mod foreign;
 mod fork;
 mod frames;
