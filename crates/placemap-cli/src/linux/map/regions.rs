@@ -1,0 +1,146 @@
+//! An address space in Windows' terms.
+
+use super::kernel::{self, Mapping};
+use placemap::raw::{self, PageProtection, Process};
+use placemap::{Protection, os::internal};
+use std::{collections::HashSet, io, ops::Range};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Image,
+    Mapped,
+    Private,
+    Placeholder,
+}
+
+impl Kind {
+    pub const ALL: [Self; 4] = [Self::Image, Self::Mapped, Self::Private, Self::Placeholder];
+
+    pub fn name(self) -> &'static str {
+        ["image", "mapped", "private", "placeholder"][self as usize]
+    }
+}
+
+/// Pages with one state, type and protection.
+pub struct Region {
+    pub range: Range<u64>,
+    pub kind: Kind,
+    /// `None` for reserved pages.
+    pub protection: Option<String>,
+    pub resident: u64,
+    pub nodes: Vec<u32>,
+    pub name: Option<String>,
+}
+
+impl Region {
+    pub fn size(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+}
+
+/// Its `PAGE_*` name without the prefix.
+fn spell(protection: PageProtection) -> String {
+    const NAMES: [&str; 8] = [
+        "NOACCESS",
+        "READONLY",
+        "READWRITE",
+        "WRITECOPY",
+        "EXECUTE",
+        "EXECUTE_READ",
+        "EXECUTE_READWRITE",
+        "EXECUTE_WRITECOPY",
+    ];
+    let base = NAMES[protection.bits().trailing_zeros() as usize];
+    format!("{base}{}", if protection.is_guard() { "+GUARD" } else { "" })
+}
+
+/// Hides the kernel's name for a section with no file, which is only its format.
+fn name_of(mapping: &Mapping) -> Option<String> {
+    let name = mapping.name.as_deref()?;
+    Some(if name.starts_with("/memfd:placemap:") { "[section]" } else { name }.to_owned())
+}
+
+/// The kernel's mappings, read by the rules that a query applies to foreign memory.
+pub fn from_kernel(mappings: &[Mapping]) -> Vec<Region> {
+    let is_code = |mapping: &&Mapping| mapping.inode != 0 && mapping.mode.ends_with("xp");
+    let modules: HashSet<_> =
+        mappings.iter().filter(is_code).map(|code| (code.inode, &code.name)).collect();
+    let region = |mapping: &Mapping| {
+        let has = |letter: char| mapping.mode.contains(letter);
+        let kind = match mapping.inode {
+            0 => Kind::Private,
+            inode if has('p') && modules.contains(&(inode, &mapping.name)) => Kind::Image,
+            _ => Kind::Mapped,
+        };
+        let protection = match (has('w'), has('x'), kind == Kind::Mapped && has('p')) {
+            (true, true, true) => Protection::ExecuteWriteCopy,
+            (true, true, false) => Protection::ExecuteReadWrite,
+            (true, false, true) => Protection::WriteCopy,
+            (true, false, false) => Protection::ReadWrite,
+            (false, true, _) => Protection::ExecuteRead,
+            _ if has('r') => Protection::ReadOnly,
+            _ => Protection::NoAccess,
+        };
+        let is_reserved = kind == Kind::Private && protection == Protection::NoAccess;
+        Region {
+            range: mapping.range.clone(),
+            kind,
+            protection: (!is_reserved || mapping.resident > 0).then(|| spell(protection.into())),
+            resident: mapping.resident,
+            nodes: mapping.nodes.clone(),
+            name: name_of(mapping),
+        }
+    };
+    mappings.iter().map(region).collect()
+}
+
+/// Asks the library in a process that has opted in.
+pub fn from_library(pid: u32, mappings: &[Mapping]) -> io::Result<Vec<Region>> {
+    let process = Process::open(pid)?;
+    let pagemap = std::fs::File::open(format!("/proc/{pid}/pagemap"))?;
+    let (mut regions, mut at) = (Vec::new(), 0);
+    let mapped_end = mappings.last().map_or(0, |last| last.range.end as usize);
+    while at < mapped_end.min(raw::system_info().highest_address) {
+        let info = process.query(at)?;
+        at = info.address + info.len;
+        let kind = match info.kind {
+            None => continue,
+            Some(placemap::Kind::Image) => Kind::Image,
+            Some(placemap::Kind::Mapped) => Kind::Mapped,
+            _ if info.protection.is_none() && internal::is_placeholder(&process, info.address)? => {
+                Kind::Placeholder
+            }
+            _ => Kind::Private,
+        };
+        let (range, protection) = (info.address as u64..at as u64, info.protection.map(spell));
+        let mut region =
+            Region { range, kind, protection, resident: 0, nodes: Vec::new(), name: None };
+        add_kernel_facts(&mut region, mappings, &pagemap)?;
+        regions.push(region);
+    }
+    Ok(regions)
+}
+
+/// One region can span several mappings, and the kernel merges several regions into one.
+fn add_kernel_facts(
+    region: &mut Region,
+    mappings: &[Mapping],
+    pagemap: &std::fs::File,
+) -> io::Result<()> {
+    let Range { start, end } = region.range;
+    let first = mappings.partition_point(|mapping| mapping.range.end <= start);
+    for mapping in mappings[first..].iter().take_while(|mapping| mapping.range.start < end) {
+        let part = mapping.range.start.max(start)..mapping.range.end.min(end);
+        let resident = match mapping.resident {
+            whole if whole == 0 || part == mapping.range => whole,
+            _ if region.protection.is_none() => 0,
+            _ => kernel::resident_in(pagemap, part)?,
+        };
+        region.resident += resident;
+        region.nodes.extend(mapping.nodes.iter().filter(|_| resident > 0));
+        region.name = region.name.take().or_else(|| name_of(mapping));
+    }
+    region.nodes.sort_unstable();
+    region.nodes.dedup();
+    Ok(())
+}
