@@ -65,8 +65,6 @@ fn requirements_on_the_address_are_met() {
 #[test]
 fn dropping_frees_the_addresses() {
     isolated(|| {
-        // The first safe copy maps a stack, which could take the freed addresses.
-        peek(0);
         let address = Region::new(BLOCK).unwrap().as_ptr().addr();
         assert_eq!(peek(address), None);
         assert_eq!(Region::options().at(address).reserve(BLOCK).unwrap().as_ptr().addr(), address);

@@ -13,9 +13,10 @@ const CLEARANCE: usize = 16 << 30;
 /// Guesses free aligned addresses, so that most reservations take one system call. It works
 /// downward from a random start that the kernel chose.
 pub(super) struct Cursor {
-    /// The next guess ends here. It is 0 before the first allocation.
+    /// The next guess ends here.
     next: usize,
-    /// The addresses that it guesses in. At their start it begins again from the top.
+    /// The addresses that it guesses in. At their start it begins again from the top. It is empty
+    /// before the first allocation.
     territory: Span,
     /// The range released last, if the cursor had passed it. It is tried first.
     freed: Span,
@@ -37,6 +38,15 @@ impl Cursor {
         }
         self.next = below(self.next, self.territory.start)?;
         Some(self.next)
+    }
+
+    /// Even the first allocation lies clear of the kernel's choices. Windows programs count on an
+    /// address that they have just freed, and the next `malloc` would take this one.
+    #[cold]
+    fn start(&mut self) {
+        if let Ok(probe) = Scratch::anywhere(machine::page_size(), &Contents::RESERVED) {
+            self.restart(probe.span().start.min(machine::system().highest_address));
+        }
     }
 
     /// After a miss, moves clear of the obstacle and of the address that the kernel chose.
@@ -168,6 +178,9 @@ fn exactly(ledger: &Ledger, span: Span, contents: &Contents) -> Result<Span> {
 
 #[inline]
 fn anywhere(engine: &mut Engine, len: usize, align: usize, contents: &Contents) -> Result<Span> {
+    if engine.cursor.territory.end == 0 {
+        engine.cursor.start();
+    }
     // A guess can land on what is left of a placeholder that was released in pieces.
     for _ in 0..2 {
         let Some(start) = engine.cursor.guess(len, align) else { break };
