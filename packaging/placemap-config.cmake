@@ -1,0 +1,19 @@
+# Defines placemap::placemap, the shared library, and placemap::static.
+if(TARGET placemap::placemap)
+  return()
+endif()
+
+get_filename_component(_placemap_prefix "${CMAKE_CURRENT_LIST_DIR}/../../.." ABSOLUTE)
+
+add_library(placemap::placemap SHARED IMPORTED)
+set_target_properties(placemap::placemap PROPERTIES
+  IMPORTED_LOCATION "${_placemap_prefix}/lib/libplacemap_win32.so"
+  INTERFACE_INCLUDE_DIRECTORIES "${_placemap_prefix}/include/placemap")
+
+add_library(placemap::static STATIC IMPORTED)
+set_target_properties(placemap::static PROPERTIES
+  IMPORTED_LOCATION "${_placemap_prefix}/lib/libplacemap_win32.a"
+  INTERFACE_INCLUDE_DIRECTORIES "${_placemap_prefix}/include/placemap"
+  INTERFACE_LINK_LIBRARIES "pthread;dl;m;rt;util")
+
+unset(_placemap_prefix)
