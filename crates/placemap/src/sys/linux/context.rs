@@ -76,11 +76,20 @@ pub(super) unsafe fn access(context: *mut c_void, address: usize) -> FaultAccess
         if *record == SYNDROME {
             *record.add(2) & 1 << 6 != 0
         } else {
-            // An emulator may give no syndrome. Bit 22 is clear in the common stores.
-            *super::kernel::pointer(pc).cast::<u32>() & 1 << 22 == 0
+            // An emulator may give no syndrome.
+            is_store(*super::kernel::pointer(pc).cast::<u32>())
         }
     };
     if writes { FaultAccess::Write } else { FaultAccess::Read }
+}
+
+/// Tells the common AArch64 instructions that write from those that only read.
+#[cfg(target_arch = "aarch64")]
+fn is_store(instruction: u32) -> bool {
+    let is_atomic_update = instruction & 0x3F20_0C00 == 0x3820_0000;
+    let is_compare_and_swap = instruction & 0x3F20_7C00 == 0x0820_7C00;
+    let is_signed_load = instruction & 0x3E80_0000 == 0x3880_0000;
+    is_atomic_update || is_compare_and_swap || !is_signed_load && instruction & 1 << 22 == 0
 }
 
 /// x86 keeps its instruction cache coherent by itself.
