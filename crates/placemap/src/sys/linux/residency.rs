@@ -56,7 +56,13 @@ pub(crate) fn lock(span: Span) -> Result<()> {
     probe(ledger, span)?;
     ledger.prepare()?;
     // SAFETY: locking changes neither contents nor protection.
-    let locked = unsafe { mm::mlock_with(pointer(span.start), span.len(), MlockFlags::ONFAULT) };
+    let locked = unsafe {
+        match mm::mlock_with(pointer(span.start), span.len(), MlockFlags::ONFAULT) {
+            // An emulator may have only the older call.
+            Err(Errno::NOSYS) => mm::mlock(pointer(span.start), span.len()),
+            other => other,
+        }
+    };
     if let Err(errno) = locked {
         let error = lock_error(errno);
         ledger
