@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034
 # What the scripts share. Source it; it sets ROOT, TARGET and CACHE.
 set -euo pipefail
 
@@ -6,7 +6,6 @@ ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
 # Large downloads stay outside the checkout, so that every clone shares them.
 CACHE=${PLACEMAP_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/placemap}
-# shellcheck disable=SC2034
 WARNINGS=(-Wall -Wextra -Werror)
 cd "$ROOT"
 

@@ -70,7 +70,7 @@ impl Program {
 
 /// The harness does not capture this.
 fn say_aloud(line: &str) {
-    writeln!(std::io::stderr(), "\n{line}").unwrap();
+    std::io::stderr().write_all(format!("\n{line}\n").as_bytes()).unwrap();
 }
 
 macro_rules! programs {

@@ -23,7 +23,7 @@ unsafe impl GlobalAlloc for Pages {
             Protection::NoAccess,
         );
         request.placement.align = layout.align().max(GRANULARITY);
-        request.placement.top_down = LIVE.fetch_add(1, SeqCst) % 64 == 0;
+        request.placement.top_down = LIVE.fetch_add(1, SeqCst).is_multiple_of(64);
         // SAFETY: the allocation is new. A call into the allocator from here would never return.
         let made = unsafe {
             raw::allocate(&request).and_then(|block| {

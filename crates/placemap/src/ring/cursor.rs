@@ -118,8 +118,8 @@ mod tests {
                 // SAFETY: loom fails the test if the access races.
                 run_side(&shared, 0, |cell, value| cell.with_mut(|byte| unsafe { *byte = value }));
             });
-            // SAFETY: as above.
             run_side(&model, 1, |cell, value| {
+                // SAFETY: as above.
                 assert_eq!(cell.with(|byte| unsafe { *byte }), value)
             });
             producer.join().unwrap();

@@ -77,7 +77,7 @@ impl Model {
             };
             return require(self.pages[span.start].owner.is_some_and(fits), 487);
         }
-        require(span.start % 16 == 0, misaligned)?;
+        require(span.start.is_multiple_of(16), misaligned)?;
         require(self.pages[span.clone()].iter().all(|page| page.owner.is_none()), 487)
     }
 
@@ -309,7 +309,7 @@ unsafe fn step(
                 let mut request = ViewRequest::new(first);
                 (request.placement.address, request.placement.replace) = (address, replace);
                 (request.offset, request.len) = ((offset * PAGE) as u64, len);
-                let allowed = require(replace || span.start % 16 == 0, 1132)
+                let allowed = require(replace || span.start.is_multiple_of(16), 1132)
                     .and(require(offset + span.len() <= SECTION_PAGES, 5))
                     .and(model.check_place(&span, replace, 1132));
                 (

@@ -58,9 +58,9 @@ fn random_calls_agree_with_an_array() {
                 }
             }
         }
-        for index in first.saturating_sub(6)..PAGES.min(first + 14) {
-            let wanted =
-                pages[index].filter(|page| page.0 != NoAccess).map(|(_, byte)| bytes[byte]);
+        for (index, page) in pages.iter().enumerate().take(first + 14).skip(first.saturating_sub(6))
+        {
+            let wanted = page.filter(|page| page.0 != NoAccess).map(|(_, byte)| bytes[byte]);
             assert_eq!(
                 peek(space.as_ptr().addr() + index * PAGE),
                 wanted,

@@ -67,7 +67,8 @@ pub fn available(feature: &str, present: bool) -> bool {
     );
     if !present {
         // The harness does not capture this.
-        writeln!(std::io::stderr(), "\nSKIPPED {}: no {feature} here", test_name()).unwrap();
+        let line = format!("\nSKIPPED {}: no {feature} here\n", test_name());
+        std::io::stderr().write_all(line.as_bytes()).unwrap();
     }
     present
 }
