@@ -49,6 +49,13 @@ cross_cargo() {
         CARGO_TARGET_DIR=$TARGET/cross /usr/bin/cargo "$command" -Zbuild-std --target "$triple" "$@"
 }
 
+# link_with_placemap SOURCE PROGRAM OPTIONS...
+link_with_placemap() {
+    cargo build -q --release -p placemap-win32
+    cc "${@:3}" "${WARNINGS[@]}" -Icrates/placemap-win32/include "$1" -o "$2" \
+        -L"$TARGET/release" -Wl,-rpath,"$TARGET/release" -lplacemap_win32
+}
+
 # Reads Cargo's JSON messages, and prints the path of each test program.
 test_programs() {
     grep '"profile":{[^}]*"test":true' | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p'

@@ -1,0 +1,198 @@
+//! Single calls on 64 KiB, through Rust and through C, beside the fewest plain system calls.
+
+use crate::plain::{self, BLOCK, Mapping, PAGE, touch};
+use crate::race::{Runner, race, repeat, report};
+use crate::win32::*;
+use libc::{PROT_NONE, PROT_READ};
+use memmap2::{Mmap, MmapMut, MmapOptions};
+use placemap::{Placeholder, Protection, Region, Section, View};
+use std::{fs::File, os::fd::AsFd};
+
+/// At most 1.10 times the plain calls' time.
+const FLOOR: f64 = 1.0 / 1.1;
+const TURNS: usize = 401;
+const COUNT: usize = 200;
+
+/// The runners are Rust, C, the plain calls, and then the crates named in `peers`.
+fn compare<const N: usize>(job: &str, peers: &[&str], runners: [Runner; N]) {
+    let times = race(TURNS, COUNT, runners);
+    report(&format!("{job} (Rust)"), times[0], "system calls", times[2], FLOOR);
+    report(&format!("{job} (C)"), times[1], "system calls", times[2], FLOOR);
+    for (peer, time) in peers.iter().zip(&times[3..]) {
+        report(&format!("{job} (Rust)"), times[0], peer, *time, 1.0);
+    }
+}
+
+pub fn our_decommit(region: &mut Region) {
+    region.commit(..BLOCK, Protection::ReadWrite).unwrap();
+    touch(region.as_ptr());
+    region.decommit(..BLOCK).unwrap();
+}
+
+pub fn plain_decommit(mapping: &Mapping) {
+    mapping.protect(BLOCK, plain::READ_WRITE);
+    touch(mapping.0);
+    mapping.replace(BLOCK, None);
+}
+
+pub fn private() {
+    let c = Win32::load();
+    let allocate = |at, kind| c.allocate(0, at, BLOCK, kind, READ_WRITE, 0, 0);
+    compare(
+        "Reserve, release",
+        &["region"],
+        [
+            repeat(|| _ = Region::reserve(BLOCK).unwrap()),
+            repeat(|| _ = c.free(allocate(0, RESERVE), 0, RELEASE)),
+            repeat(|| _ = Mapping::new(BLOCK, PROT_NONE, None)),
+            repeat(|| _ = region::alloc(BLOCK, region::Protection::NONE).unwrap()),
+        ],
+    );
+    compare(
+        "Allocate, touch, release",
+        &["memmap2", "region"],
+        [
+            repeat(|| touch(Region::new(BLOCK).unwrap().as_ptr())),
+            repeat(|| {
+                let base = allocate(0, RESERVE | COMMIT);
+                touch(base as *mut u8);
+                c.free(base, 0, RELEASE);
+            }),
+            repeat(|| touch(Mapping::new(BLOCK, plain::READ_WRITE, None).0)),
+            repeat(|| touch(MmapMut::map_anon(BLOCK).unwrap().as_mut_ptr())),
+            repeat(|| {
+                touch(region::alloc(BLOCK, region::Protection::READ_WRITE).unwrap().as_mut_ptr())
+            }),
+        ],
+    );
+
+    let (mut ours, base) = (Region::reserve(BLOCK).unwrap(), allocate(0, RESERVE));
+    let theirs = Mapping::new(BLOCK, PROT_NONE, None);
+    compare(
+        "Commit, touch, decommit",
+        &[],
+        [
+            repeat(|| our_decommit(&mut ours)),
+            repeat(|| {
+                touch(allocate(base, COMMIT) as *mut u8);
+                c.free(base, BLOCK, DECOMMIT);
+            }),
+            repeat(|| plain_decommit(&theirs)),
+        ],
+    );
+
+    // Each changes an inner page, which splits its mapping in three.
+    ours.commit(.., Protection::ReadWrite).unwrap();
+    allocate(base, COMMIT);
+    theirs.protect(BLOCK, plain::READ_WRITE);
+    let page = std::mem::ManuallyDrop::new(Mapping(theirs.0.wrapping_add(PAGE), PAGE));
+    compare(
+        "Protect a page, and back",
+        &["region"],
+        [
+            repeat(|| {
+                for protection in [Protection::ReadOnly, Protection::ReadWrite] {
+                    ours.protect(PAGE..2 * PAGE, protection).unwrap();
+                }
+            }),
+            repeat(|| {
+                for protection in [READ_ONLY, READ_WRITE] {
+                    c.protect(base + PAGE, PAGE, protection, &mut 0);
+                }
+            }),
+            repeat(|| {
+                for prot in [PROT_READ, plain::READ_WRITE] {
+                    page.protect(PAGE, prot);
+                }
+            }),
+            repeat(|| {
+                for protection in [region::Protection::READ, region::Protection::READ_WRITE] {
+                    // SAFETY: the page is ours, and nothing borrows it.
+                    unsafe { region::protect(page.0, PAGE, protection) }.unwrap();
+                }
+            }),
+        ],
+    );
+}
+
+pub fn views() {
+    let (c, section) = (Win32::load(), Section::new(BLOCK as u64).unwrap());
+    let file = File::from(section.as_fd().try_clone_to_owned().unwrap());
+    let handle = c.section(-1, 0, READ_WRITE, BLOCK, 0);
+    let map = |at, kind| c.map(handle, -1, at, 0, BLOCK, kind, READ_WRITE, 0, 0);
+    compare(
+        "Map, unmap",
+        &["memmap2"],
+        [
+            repeat(|| _ = section.view().map().unwrap()),
+            repeat(|| _ = c.unmap(map(0, 0), 0)),
+            repeat(|| _ = Mapping::new(BLOCK, plain::READ_WRITE, Some(&file))),
+            // SAFETY: the mapping is never read.
+            repeat(|| _ = unsafe { MmapOptions::new().len(BLOCK).map_mut(&file) }.unwrap()),
+        ],
+    );
+
+    let mut ours = Placeholder::reserve(BLOCK).ok();
+    let base = c.allocate(0, 0, BLOCK, RESERVE | PLACEHOLDER, NO_ACCESS, 0, 0);
+    let theirs = Mapping::new(BLOCK, PROT_NONE, None);
+    compare(
+        "Replace, restore",
+        &[],
+        [
+            repeat(|| {
+                let view = section.view().replace(ours.take().unwrap()).unwrap();
+                ours = view.into_placeholder().ok();
+            }),
+            repeat(|| _ = c.unmap(map(base, REPLACE), PRESERVE)),
+            repeat(|| {
+                theirs.replace(BLOCK, Some(&file));
+                theirs.replace(BLOCK, None);
+            }),
+        ],
+    );
+
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(BLOCK as u64).unwrap();
+    let [ours, theirs] = race(
+        TURNS,
+        COUNT,
+        [
+            repeat(|| _ = View::from_file(&file).unwrap()),
+            // SAFETY: the mapping is never read.
+            repeat(|| _ = unsafe { Mmap::map(&file) }.unwrap()),
+        ],
+    );
+    report("Map a whole file, unmap (Rust)", ours, "memmap2", theirs, 1.0);
+}
+
+/// The routes that leave the kernel's commit charge in place.
+pub fn other_decommits() {
+    const GUARD_INSTALL: i32 = 102;
+    const GUARD_REMOVE: i32 = 103;
+    let mut ours = Region::reserve(BLOCK).unwrap();
+    let [advised, marked] =
+        [PROT_NONE, plain::READ_WRITE].map(|prot| Mapping::new(BLOCK, prot, None));
+    if !marked.advise(BLOCK, GUARD_INSTALL) {
+        return eprintln!("SKIPPED decommit: this kernel has no guard markers");
+    }
+    let [ours, advised, marked] = race(
+        TURNS,
+        COUNT,
+        [
+            repeat(|| our_decommit(&mut ours)),
+            repeat(|| {
+                advised.protect(BLOCK, plain::READ_WRITE);
+                touch(advised.0);
+                advised.advise(BLOCK, libc::MADV_DONTNEED);
+                advised.protect(BLOCK, PROT_NONE);
+            }),
+            repeat(|| {
+                marked.advise(BLOCK, GUARD_REMOVE);
+                touch(marked.0);
+                marked.advise(BLOCK, GUARD_INSTALL);
+            }),
+        ],
+    );
+    report("Commit, touch, decommit (Rust)", ours, "`MADV_DONTNEED`", advised, None);
+    report("Commit, touch, decommit (Rust)", ours, "guard markers", marked, None);
+}
