@@ -11,8 +11,8 @@ pack_suite() {
         name=${program##*/}
         cp "$program" "$folder/deps/${name%-*}"
     done
-    # That test builds the C programs, which are built here instead.
-    rm "$folder/deps/programs"
+    # One builds the C programs, which are built here instead. The other makes no system call.
+    rm "$folder"/deps/{programs,placemap}
     cp "$build/placemap" "$build/deps/libplacemap_win32.so" "$folder"
     for program in crates/placemap/examples/*.rs; do
         cp "$build/examples/$(basename "$program" .rs)" "$folder/examples"

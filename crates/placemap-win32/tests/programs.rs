@@ -131,6 +131,21 @@ fn the_example_ring_wraps() {
 }
 
 #[test]
+fn the_samples_in_the_manual_run() {
+    let (root, folder) = (Path::new(CRATE).join("../.."), tempfile::tempdir().unwrap());
+    let pages = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let pages = pages.chain([root.join("README.md")]);
+    let manual = String::from_iter(pages.map(|page| std::fs::read_to_string(page).unwrap()));
+    let samples = Vec::from_iter(manual.split("```c\n").skip(1));
+    assert!(!samples.is_empty());
+    for sample in samples {
+        let source = folder.path().join("sample.c");
+        std::fs::write(&source, sample.split_once("```").unwrap().0).unwrap();
+        Program::build(&source, &[]).output(&[]);
+    }
+}
+
+#[test]
 fn a_c_producer_feeds_a_rust_consumer() {
     let name = format!("numbers-{}", std::process::id());
     let ring = placemap::Ring::create(&name, 4096).unwrap();

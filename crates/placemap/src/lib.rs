@@ -53,3 +53,9 @@ pub use stable_vec::StableVec;
 pub use sys::os;
 pub use view::{View, ViewOptions};
 pub use window::{Frame, Window};
+
+/// Runs the samples in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../../README.md")]
+#[doc = include_str!("../../../docs/guide.md")]
+struct Manual;

@@ -27,7 +27,9 @@ unsafe impl GlobalAlloc for Pages {
         // SAFETY: the allocation is new. A call into the allocator from here would never return.
         let made = unsafe {
             raw::allocate(&request).and_then(|block| {
-                raw::query(&raw const request as usize)?;
+                // Before Linux 6.11 a query of the stack is slow, so only some calls make one.
+                let on_stack = request.placement.top_down.then_some(&raw const request as usize);
+                raw::query(on_stack.unwrap_or(block.address))?;
                 raw::commit(block.address, layout.size(), Protection::ReadOnly.into())?;
                 raw::protect(block.address, layout.size(), Protection::ReadWrite.into())
                     .map(|_| block.address)
