@@ -13,6 +13,13 @@ const SPIN: Duration = Duration::from_micros(100);
 const FIRST_SLEEP: Duration = Duration::from_millis(1);
 /// How often a waiting side checks that its peer is alive.
 const PULSE: Duration = Duration::from_millis(100);
+/// A look that gains fewer bytes than this is not worth what it costs the peer.
+const BATCH: usize = 3 << 10;
+
+/// Each look takes the peer's cache line away, so the peer is left alone in between.
+fn hold_back() {
+    (0..32).for_each(|_| std::hint::spin_loop());
+}
 
 #[derive(Debug)]
 pub(super) struct End {
@@ -23,6 +30,9 @@ pub(super) struct End {
     endpoint: Endpoint,
     /// 0 for the producer, 1 for the consumer.
     side: usize,
+    /// The last look found enough at once, but little. Left alone, the two sides would stay in
+    /// step, and pass a cache line for every message.
+    is_close_behind: bool,
     /// When the peer was last seen alive; `None` if it lives and dies with this process.
     pulse: Option<Instant>,
     /// Keeps the name alive.
@@ -49,6 +59,7 @@ impl End {
             mirror,
             endpoint,
             side,
+            is_close_behind: false,
             pulse: shared.then(Instant::now),
             _section: section,
         })
@@ -109,7 +120,14 @@ impl End {
         if len > self.cursor.capacity {
             return Err(Error::invalid("that is more than the ring's capacity").with_value(len));
         }
-        if self.poll(len)? {
+        if block && self.is_close_behind {
+            hold_back();
+        }
+        let before = self.cursor.held;
+        let is_ready = self.poll(len)?;
+        self.is_close_behind =
+            is_ready && self.cursor.held - before < BATCH.min(self.cursor.capacity / 8);
+        if is_ready {
             return Ok(());
         }
         if !block {
@@ -127,8 +145,7 @@ impl End {
         let start = Instant::now();
         let limit = self.timeout.unwrap_or(Duration::MAX);
         while start.elapsed() < SPIN.min(limit) {
-            // Each look takes the peer's cache line away, so the peer is left alone in between.
-            (0..32).for_each(|_| std::hint::spin_loop());
+            hold_back();
             if self.poll(len)? {
                 return Ok(());
             }
