@@ -5,7 +5,7 @@ use super::engine::Engine;
 use super::kernel::{self, Contents, Scratch};
 use super::{machine, proc::Maps};
 use crate::model::{Error, ErrorKind, GRANULARITY, Placement, Result, Span, align_down, align_up};
-use rustix::io::Errno;
+use rustix::{io::Errno, mm::MapFlags};
 
 /// The distance kept from the kernel's own choices, so that they seldom take the next address.
 const CLEARANCE: usize = 16 << 30;
@@ -46,6 +46,23 @@ impl Cursor {
     fn start(&mut self) {
         if let Ok(probe) = Scratch::anywhere(machine::page_size(), &Contents::RESERVED) {
             self.restart(probe.span().start.min(machine::system().highest_address));
+            self.pin_page_tables();
+        }
+    }
+
+    /// The kernel frees a page table with the last mapping in its range. Without this lasting page,
+    /// a lone allocation would pay for two new tables each time that it is touched and freed.
+    fn pin_page_tables(&mut self) {
+        const TABLE: usize = 2 << 20;
+        if self.next > self.territory.start {
+            let end = align_down(self.next, TABLE) + TABLE;
+            // The flag keeps the kernel from merging it with a reservation.
+            let apart = MapFlags::PRIVATE | MapFlags::NORESERVE;
+            let page = Span::new(end - machine::page_size(), end);
+            _ = Contents { flags: apart, ..Contents::RESERVED }.map_if_free(page);
+            // Allocations start in the same table, with room both above and below.
+            self.next = end - TABLE / 4 - self.next % (TABLE / 2);
+            self.territory.end = self.next;
         }
     }
 

@@ -35,6 +35,10 @@ fn hint(address: usize) -> &'static AtomicPtr<Node> {
     &HINTS[address / GRANULARITY % HINTS.len()]
 }
 
+fn pointer_to(node: UnsafeRef<Node>) -> Option<NonNull<Node>> {
+    NonNull::new(UnsafeRef::into_raw(node))
+}
+
 /// The most nodes that one step of the engine adds.
 const SPARE_NODES: usize = 6;
 
@@ -80,7 +84,7 @@ impl Ledger {
         let hinted = NonNull::new(hint(address).load(Relaxed));
         hinted.filter(|&node| holds(node)).or_else(|| {
             let found = self.tree.upper_bound(Bound::Included(&address)).clone_pointer()?;
-            let node = NonNull::new(UnsafeRef::into_raw(found)).filter(|&node| holds(node))?;
+            let node = pointer_to(found).filter(|&node| holds(node))?;
             hint(address).store(node.as_ptr(), Relaxed);
             Some(node)
         })
@@ -133,7 +137,7 @@ impl Ledger {
     pub fn put(&mut self, allocation: Allocation, pages: Pages) {
         let span = allocation.span;
         let run = Run { span, allocation, pages };
-        let Some(first) = self.node(span.start) else { return self.add(run, None) };
+        let Some(first) = self.node(span.start) else { return self.insert(allocation, pages) };
         // SAFETY: the node is in the tree, and stays there while the later ones go.
         let first = unsafe { first.as_ref() };
         self.remove(Span::new(first.run.get().span.end, span.end));
@@ -159,21 +163,38 @@ impl Ledger {
     /// Changes every run in `span`, which lies in one allocation.
     #[inline]
     pub fn update(&mut self, span: Span, mut change: impl FnMut(&mut Run)) {
-        self.cut(span.start);
-        self.cut(span.end);
-        let mut at = span.start;
-        while at < span.end
-            && let Some(node) = self.node(at)
-        {
-            // SAFETY: the node is in the tree until `join`, after its last use.
-            let node = unsafe { node.as_ref() };
-            let mut run = node.run.get();
-            change(&mut run);
-            self.set(node, run);
-            self.join(at);
-            at = run.span.end;
+        let Some(mut node) = self.node(span.start).filter(|_| span.len() > 0) else { return };
+        // SAFETY: each node is in the tree until it is joined to the one below, which then takes
+        // its place here.
+        unsafe {
+            let first = node.as_ref().run.get();
+            if first.span.start < span.start {
+                node = self.cut(node, span.start);
+            }
+            loop {
+                let mut run = node.as_ref().run.get();
+                if span.end < run.span.end {
+                    self.cut(node, span.end);
+                    run.span.end = span.end;
+                }
+                change(&mut run);
+                self.set(node.as_ref(), run);
+                // Runs of different allocations never join, and their nodes are seldom in cache.
+                if run.span.start > first.allocation.span.start {
+                    node = self.join(node);
+                }
+                if run.span.end == first.allocation.span.end {
+                    return;
+                }
+                let next = self.tree.cursor_from_ptr(node.as_ptr()).peek_next().clone_pointer();
+                let Some(next) = next.and_then(pointer_to) else { return };
+                if run.span.end == span.end {
+                    self.join(next);
+                    return;
+                }
+                node = next;
+            }
         }
-        self.join(span.end);
     }
 
     /// Takes `marks` off every run that `select` picks. It needs no node.
@@ -192,37 +213,42 @@ impl Ledger {
         self.charged = self.charged - node.run.replace(run).charge() + run.charge();
     }
 
-    /// Makes `address` the start of a run.
-    fn cut(&mut self, address: usize) {
-        let Some(found) = self.node(address) else { return };
-        // SAFETY: the node is in the tree.
-        let node = unsafe { found.as_ref() };
+    /// Cuts a run in two at `address`, and gives the upper node.
+    ///
+    /// # Safety
+    /// The node is in the tree, and `address` is inside its run.
+    #[inline]
+    unsafe fn cut(&mut self, lower: NonNull<Node>, address: usize) -> NonNull<Node> {
+        // SAFETY: passed on to the caller.
+        let node = unsafe { lower.as_ref() };
         let run = node.run.get();
-        if run.span.start < address {
-            self.set(node, Run { span: Span::new(run.span.start, address), ..run });
-            self.add(Run { span: Span::new(address, run.span.end), ..run }, Some(found));
-        }
+        self.set(node, Run { span: Span::new(run.span.start, address), ..run });
+        self.add(Run { span: Span::new(address, run.span.end), ..run }, Some(lower))
     }
 
-    /// Merges the runs that meet at `address`, if nothing tells them apart.
-    fn join(&mut self, address: usize) {
-        let Some(upper) = self.node(address) else { return };
-        // SAFETY: the node is in the tree.
-        let cursor = unsafe { self.tree.cursor_from_ptr(upper.as_ptr()) };
-        let (Some(high), Some(lower)) = (cursor.get(), cursor.peek_prev().clone_pointer()) else {
-            return;
-        };
-        let (low, high) = (lower.run.get(), high.run.get());
-        if high.span.start == address
-            && low.pages == high.pages
-            && low.allocation == high.allocation
-        {
+    /// Merges a run into the one below if nothing tells them apart, and gives the node that then
+    /// holds it.
+    ///
+    /// # Safety
+    /// The node is in the tree.
+    #[inline]
+    unsafe fn join(&mut self, upper: NonNull<Node>) -> NonNull<Node> {
+        // SAFETY: the caller vouches for one node, and the tree gives the other.
+        unsafe {
+            let below = self.tree.cursor_from_ptr(upper.as_ptr()).peek_prev().clone_pointer();
+            let Some(lower) = below.and_then(pointer_to) else { return upper };
+            let (low, high) = (lower.as_ref().run.get(), upper.as_ref().run.get());
+            if low.pages != high.pages || low.allocation != high.allocation {
+                return upper;
+            }
             self.delete(upper);
-            self.set(&lower, Run { span: Span::new(low.span.start, high.span.end), ..low });
+            self.set(lower.as_ref(), Run { span: Span::new(low.span.start, high.span.end), ..low });
+            hint(high.span.start).store(lower.as_ptr(), Relaxed);
+            lower
         }
     }
 
-    fn add(&mut self, run: Run, after: Option<NonNull<Node>>) {
+    fn add(&mut self, run: Run, after: Option<NonNull<Node>>) -> NonNull<Node> {
         let node = self.pool.take(Node { link: RBTreeLink::new(), run: Cell::new(run) });
         hint(run.span.start).store(node.as_ptr(), Relaxed);
         // SAFETY: the node lives until `delete`; `after` is in the tree, just below it.
@@ -235,6 +261,7 @@ impl Ledger {
         }
         self.len += 1;
         self.charged += run.charge();
+        node
     }
 
     fn delete(&mut self, node: NonNull<Node>) -> Run {
