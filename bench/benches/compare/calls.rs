@@ -1,4 +1,7 @@
 //! Single calls on 64 KiB, through Rust and through C, beside the fewest plain system calls.
+//!
+//! A call's cost in the kernel depends on the neighbours of its range. So where a job works on a
+//! lasting range, the plain calls use that of the Rust job.
 
 use crate::plain::{self, BLOCK, Mapping, PAGE, touch};
 use crate::race::{Runner, race, repeat, report};
@@ -67,7 +70,7 @@ pub fn private() {
     );
 
     let (mut ours, base) = (Region::reserve(BLOCK).unwrap(), allocate(0, RESERVE));
-    let theirs = Mapping::new(BLOCK, PROT_NONE, None);
+    let theirs = Mapping::borrow(ours.as_ptr(), BLOCK);
     compare(
         "Commit, touch, decommit",
         &[],
@@ -84,8 +87,7 @@ pub fn private() {
     // Each changes an inner page, which splits its mapping in three.
     ours.commit(.., Protection::ReadWrite).unwrap();
     allocate(base, COMMIT);
-    theirs.protect(BLOCK, plain::READ_WRITE);
-    let page = std::mem::ManuallyDrop::new(Mapping(theirs.0.wrapping_add(PAGE), PAGE));
+    let page = Mapping::borrow(theirs.0.wrapping_add(PAGE), PAGE);
     compare(
         "Protect a page, and back",
         &["region"],
@@ -134,7 +136,7 @@ pub fn views() {
 
     let mut ours = Placeholder::reserve(BLOCK).ok();
     let base = c.allocate(0, 0, BLOCK, RESERVE | PLACEHOLDER, NO_ACCESS, 0, 0);
-    let theirs = Mapping::new(BLOCK, PROT_NONE, None);
+    let theirs = Mapping::borrow(ours.as_ref().unwrap().as_ptr(), BLOCK);
     compare(
         "Replace, restore",
         &[],
@@ -165,34 +167,27 @@ pub fn views() {
     report("Map a whole file, unmap (Rust)", ours, "memmap2", theirs, 1.0);
 }
 
-/// The routes that leave the kernel's commit charge in place.
+/// Under the floor, by the routes that leave the kernel's commit charge in place.
 pub fn other_decommits() {
-    const GUARD_INSTALL: i32 = 102;
-    const GUARD_REMOVE: i32 = 103;
-    let mut ours = Region::reserve(BLOCK).unwrap();
-    let [advised, marked] =
-        [PROT_NONE, plain::READ_WRITE].map(|prot| Mapping::new(BLOCK, prot, None));
-    if !marked.advise(BLOCK, GUARD_INSTALL) {
-        return eprintln!("SKIPPED decommit: this kernel has no guard markers");
-    }
-    let [ours, advised, marked] = race(
+    // As in an allocator, the pages are a part of a larger reservation.
+    let mut ours = Region::options().fast_decommit().reserve(16 * BLOCK).unwrap();
+    let [usual, advised] = [(); 2].map(|()| Region::reserve(16 * BLOCK).unwrap());
+    let [usual, advised] = [&usual, &advised].map(|region| Mapping::borrow(region.as_ptr(), BLOCK));
+    let [ours, usual, advised] = race(
         TURNS,
         COUNT,
         [
             repeat(|| our_decommit(&mut ours)),
+            repeat(|| plain_decommit(&usual)),
             repeat(|| {
                 advised.protect(BLOCK, plain::READ_WRITE);
                 touch(advised.0);
-                advised.advise(BLOCK, libc::MADV_DONTNEED);
+                advised.discard();
                 advised.protect(BLOCK, PROT_NONE);
-            }),
-            repeat(|| {
-                marked.advise(BLOCK, GUARD_REMOVE);
-                touch(marked.0);
-                marked.advise(BLOCK, GUARD_INSTALL);
             }),
         ],
     );
-    report("Commit, touch, decommit (Rust)", ours, "`MADV_DONTNEED`", advised, None);
-    report("Commit, touch, decommit (Rust)", ours, "guard markers", marked, None);
+    let job = "Commit, touch, `fast_decommit` (Rust)";
+    report(job, ours, "system calls", usual, None);
+    report(job, ours, "`MADV_DONTNEED`", advised, None);
 }

@@ -1,7 +1,7 @@
 //! The plain system calls, as a port to Linux would make them.
 
 use libc::{MAP_ANONYMOUS, MAP_FIXED, MAP_PRIVATE, MAP_SHARED, PROT_NONE, c_int};
-use std::{fs::File, os::fd::AsRawFd, ptr::null_mut};
+use std::{fs::File, mem::ManuallyDrop, os::fd::AsRawFd, ptr::null_mut};
 
 pub const PAGE: usize = 1 << 12;
 pub const BLOCK: usize = 1 << 16;
@@ -33,6 +33,11 @@ impl Mapping {
         Self(unsafe { map(null_mut(), len, prot, file) }, len)
     }
 
+    /// A range that something else maps. The caller leaves it as it was found.
+    pub fn borrow(start: *mut u8, len: usize) -> ManuallyDrop<Self> {
+        ManuallyDrop::new(Self(start, len))
+    }
+
     /// Maps `file` or a reservation over the first `len` bytes.
     #[inline]
     pub fn replace(&self, len: usize, file: Option<&File>) {
@@ -46,11 +51,10 @@ impl Mapping {
         assert_eq!(unsafe { libc::mprotect(self.0.cast(), len.min(self.1), prot) }, 0);
     }
 
-    /// Tells whether the kernel took the advice on the first `len` bytes.
     #[inline]
-    pub fn advise(&self, len: usize, advice: c_int) -> bool {
-        // SAFETY: the range is part of this mapping.
-        unsafe { libc::madvise(self.0.cast(), len.min(self.1), advice) == 0 }
+    pub fn discard(&self) {
+        // SAFETY: the range is this mapping.
+        assert_eq!(unsafe { libc::madvise(self.0.cast(), self.1, libc::MADV_DONTNEED) }, 0);
     }
 }
 

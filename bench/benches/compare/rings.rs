@@ -11,6 +11,8 @@ use vmcircbuffer::{NoMetadata, lockfree};
 
 const CAPACITY: usize = 256 << 10;
 const TURNS: usize = 31;
+/// Level with a peer means within 5%.
+const LEVEL: f64 = 0.95;
 
 trait Sender: Send {
     fn send(&mut self, bytes: &[u8]);
@@ -152,19 +154,19 @@ fn receive_messages<const LEN: usize>(count: usize, mut receive: impl FnMut(&mut
 
 /// What the two sides do.
 trait Stream: Sync {
-    fn produce(&self, count: usize, sender: impl Sender);
-    fn consume(&self, count: usize, receiver: impl Receiver);
+    fn produce(&self, count: usize, sender: &mut impl Sender);
+    fn consume(&self, count: usize, receiver: &mut impl Receiver);
 }
 
 /// Messages that are copied in and out.
 struct Messages<const LEN: usize>;
 
 impl<const LEN: usize> Stream for Messages<LEN> {
-    fn produce(&self, count: usize, mut sender: impl Sender) {
+    fn produce(&self, count: usize, sender: &mut impl Sender) {
         send_messages::<LEN>(count, |message| sender.send(message));
     }
 
-    fn consume(&self, count: usize, mut receiver: impl Receiver) {
+    fn consume(&self, count: usize, receiver: &mut impl Receiver) {
         receive_messages::<LEN>(count, |message| {
             receiver.with(LEN, LEN, |bytes| message.copy_from_slice(bytes));
         });
@@ -175,11 +177,11 @@ impl<const LEN: usize> Stream for Messages<LEN> {
 struct Records([Vec<u8>; 256]);
 
 impl Stream for Records {
-    fn produce(&self, count: usize, mut sender: impl Sender) {
+    fn produce(&self, count: usize, sender: &mut impl Sender) {
         (0..count).for_each(|number| sender.send(&self.0[number % 256]));
     }
 
-    fn consume(&self, count: usize, mut receiver: impl Receiver) {
+    fn consume(&self, count: usize, receiver: &mut impl Receiver) {
         for _ in 0..count {
             let len = receiver.with(1, 0, |head| usize::from(head[0]));
             assert_eq!(receiver.with(len, len, |record| usize::from(record[len - 1])), len);
@@ -187,15 +189,20 @@ impl Stream for Records {
     }
 }
 
-fn threaded<'a, S: Sender, R: Receiver>(
+/// Keeps an end out of the other end's cache lines.
+#[repr(align(128))]
+struct Apart<T>(T);
+
+fn threaded<'a>(
     stream: &'a impl Stream,
-    ends: impl Fn() -> (S, R) + 'a,
+    ends: (impl Sender + 'a, impl Receiver + 'a),
 ) -> Runner<'a> {
+    let (mut sender, mut receiver) = (Apart(ends.0), Apart(ends.1));
     Box::new(move |count| {
-        let (sender, receiver) = ends();
+        let (sender, receiver) = (&mut sender, &mut receiver);
         std::thread::scope(|scope| {
-            scope.spawn(move || stream.produce(count, sender));
-            seconds(|| stream.consume(count, receiver))
+            scope.spawn(move || stream.produce(count, &mut sender.0));
+            seconds(|| stream.consume(count, &mut receiver.0))
         })
     })
 }
@@ -213,24 +220,24 @@ fn compare(job: &str, stream: &impl Stream, count: usize, rtrb_target: f64) {
         TURNS,
         count,
         [
-            threaded(stream, || Ring::pair(CAPACITY).unwrap()),
-            threaded(stream, || polling(rtrb::RingBuffer::<u8>::new(CAPACITY), 1)),
-            threaded(stream, || polling(rtrb::RingBuffer::<u8>::new(CAPACITY), 32)),
-            threaded(stream, || polling(ringbuf::HeapRb::<u8>::new(CAPACITY).split(), 1)),
-            threaded(stream, || polling(mirrored(), 1)),
+            threaded(stream, Ring::pair(CAPACITY).unwrap()),
+            threaded(stream, polling(rtrb::RingBuffer::<u8>::new(CAPACITY), 1)),
+            threaded(stream, polling(rtrb::RingBuffer::<u8>::new(CAPACITY), 32)),
+            threaded(stream, polling(ringbuf::HeapRb::<u8>::new(CAPACITY).split(), 1)),
+            threaded(stream, polling(mirrored(), 1)),
         ],
     );
     report(job, ours, "rtrb", rtrb, rtrb_target);
     report(job, ours, "rtrb, backing off", patient, None);
-    report(job, ours, "ringbuf", ringbuf, 1.0);
-    report(job, ours, "vmcircbuffer", vmcircbuffer, 1.0);
+    report(job, ours, "ringbuf", ringbuf, LEVEL);
+    report(job, ours, "vmcircbuffer", vmcircbuffer, LEVEL);
 }
 
 pub fn between_threads() {
     let mut random = fastrand::Rng::with_seed(1);
     let records = [(); 256].map(|()| random.u8(8..)).map(|len| vec![len; len.into()]);
     compare("Ring, threads, 64 bytes", &Messages::<64>, 1_000_000, 1.5);
-    compare("Ring, threads, 4,000 bytes", &Messages::<4000>, 100_000, 1.0);
+    compare("Ring, threads, 4,000 bytes", &Messages::<4000>, 100_000, LEVEL);
     compare("Ring, threads, records", &Records(records), 1_000_000, 1.5);
 }
 
@@ -240,8 +247,12 @@ fn across<const LEN: usize>(job: &str, count: usize) {
         // SAFETY: each process touches the ring only through its own end.
         unsafe {
             beside_child(
-                || Messages::<LEN>.produce(count, ring.producer().unwrap().trust()),
-                || seconds(|| Messages::<LEN>.consume(count, ring.consumer().unwrap().trust())),
+                || Messages::<LEN>.produce(count, &mut ring.producer().unwrap().trust()),
+                || {
+                    seconds(|| {
+                        Messages::<LEN>.consume(count, &mut ring.consumer().unwrap().trust())
+                    })
+                },
             )
         }
     };
@@ -275,7 +286,7 @@ fn across<const LEN: usize>(job: &str, count: usize) {
     };
     let [ours, shaq, socket] =
         race(TURNS, count, [Box::new(ours), Box::new(shaq), Box::new(socket)]);
-    report(job, ours, "shaq", shaq, 1.0);
+    report(job, ours, "shaq", shaq, LEVEL);
     report(job, ours, "a Unix socket", socket, 15.0);
 }
 

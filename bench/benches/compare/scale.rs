@@ -1,9 +1,9 @@
 //! How cost grows with threads, with the number of allocations, and with their size.
 
 use crate::calls::{our_decommit, plain_decommit};
-use crate::plain::{BLOCK, Mapping, PAGE};
+use crate::plain::{BLOCK, Mapping, PAGE, READ_WRITE};
 use crate::race::{Runner, median, race, repeat, report, row, seconds};
-use placemap::{Protection, Region};
+use placemap::{Protection, Region, raw};
 use std::hint::black_box;
 
 /// Shares the jobs out, to one thread for each of `subjects`.
@@ -26,60 +26,90 @@ fn query(region: &mut Region) {
 
 pub fn two_threads() {
     let regions = |count| Vec::from_iter((0..count).map(|_| Region::reserve(BLOCK).unwrap()));
-    let mappings = Vec::from([BLOCK; 2].map(|len| Mapping::new(len, libc::PROT_NONE, None)));
+    let ours = regions(2);
+    let theirs = ours.iter().map(|region| Mapping::borrow(region.as_ptr(), BLOCK)).collect();
     let [ours, theirs] = race(
         51,
         4000,
-        [
-            in_parallel(regions(2), our_decommit),
-            in_parallel(mappings, |mapping| plain_decommit(mapping)),
-        ],
+        [in_parallel(ours, our_decommit), in_parallel(theirs, |mapping| plain_decommit(mapping))],
     );
     report("Two threads commit, touch, decommit", ours, "system calls", theirs, 0.9);
     let [two, one] = race(51, 2_000_000, [2, 1].map(|count| in_parallel(regions(count), query)));
     report("Two threads query", two, "one thread", one, 1.7);
 }
 
-/// One committed page in each 64 KiB, so that the kernel cannot merge them.
-fn resize(live: &mut Vec<Region>, count: usize) {
-    live.resize_with(count, || Region::new(PAGE).unwrap());
+/// Allocations of one committed page each, 64 KiB apart, so that the kernel cannot merge them.
+struct Live {
+    regions: Vec<Region>,
+    /// Picking from these disturbs the processor's cache less than picking from the regions.
+    addresses: Vec<usize>,
+    random: fastrand::Rng,
+}
+
+impl Live {
+    fn resize(&mut self, count: usize) {
+        self.regions.resize_with(count, || Region::new(PAGE).unwrap());
+        self.addresses = self.regions.iter().map(|region| region.as_ptr().addr()).collect();
+    }
+
+    /// The seconds that `job` takes, on allocations that are picked at random.
+    fn time(&mut self, count: usize, job: fn(usize)) -> f64 {
+        let len = self.addresses.len();
+        repeat(|| job(self.addresses[self.random.usize(..len)]))(count) / count as f64
+    }
+}
+
+fn query_at(address: usize) {
+    black_box(raw::query(address).unwrap());
+}
+
+fn recommit(address: usize) {
+    // SAFETY: the page is never used, and ends as it began.
+    unsafe {
+        raw::decommit(address, PAGE).unwrap();
+        raw::commit(address, PAGE, Protection::ReadWrite.into()).unwrap();
+    }
+}
+
+fn protect(address: usize) {
+    for protection in [Protection::ReadOnly, Protection::ReadWrite] {
+        // SAFETY: the page is never used, and ends as it began.
+        unsafe { raw::protect(address, PAGE, protection.into()) }.unwrap();
+    }
+}
+
+fn plain_protect(address: usize) {
+    let page = Mapping::borrow(address as *mut u8, PAGE);
+    page.protect(PAGE, libc::PROT_READ);
+    page.protect(PAGE, READ_WRITE);
 }
 
 pub fn live_allocations() {
-    let (mut live, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
-    let jobs: [(&str, fn(&mut Region)); 4] = [
-        ("Allocate, release", |_| _ = Region::new(PAGE).unwrap()),
-        ("Decommit, commit", |region| {
-            region.decommit(..).and_then(|()| region.commit(.., Protection::ReadWrite)).unwrap()
-        }),
-        ("Protect, and back", |region| {
-            for protection in [Protection::ReadOnly, Protection::ReadWrite] {
-                region.protect(.., protection).unwrap();
-            }
-        }),
-        ("Query", query),
+    let random = fastrand::Rng::with_seed(1);
+    let mut live = Live { regions: Vec::new(), addresses: Vec::new(), random };
+    let target = Some(1.0 / 1.5);
+    let jobs = [
+        ("Allocate, release", 10_000, (|_| _ = Region::new(PAGE).unwrap()) as fn(usize), target),
+        ("Decommit, commit", 10_000, recommit, target),
+        ("Protect, and back", 10_000, protect, target),
+        ("Plain `mprotect`, and back", 10_000, plain_protect, None),
+        ("Query", 1_000_000, query_at, target),
     ];
-    let mut times = [const { [const { Vec::new() }; 2] }; 4];
+    let mut times = jobs.map(|_| [Vec::new(), Vec::new()]);
     for turn in 0..30 {
-        resize(&mut live, [30_000, 3_000][turn % 2]);
-        for (times, (name, job)) in times.iter_mut().zip(jobs) {
-            let count = if name == "Query" { 1_000_000 } else { 10_000 };
-            let len = live.len();
-            let time = repeat(|| job(&mut live[random.usize(..len)]))(count);
-            times[turn % 2].push(time / count as f64);
+        live.resize([30_000, 3_000][turn % 2]);
+        for (times, (_, count, job, _)) in times.iter_mut().zip(jobs) {
+            times[turn % 2].push(live.time(count, job));
         }
     }
-    for (times, (name, _)) in times.into_iter().zip(jobs) {
+    for (times, (name, _, _, target)) in times.into_iter().zip(jobs) {
         let [many, few] = times.map(median);
-        report(&format!("{name}, 30,000 live"), many, "3,000 live", few, 1.0 / 1.5);
+        report(&format!("{name}, 30,000 live"), many, "3,000 live", few, target);
     }
 
-    resize(&mut live, 10_000);
-    let addresses = Vec::from_iter(live.iter().map(|region| region.as_ptr()));
-    let mut any = || addresses[random.usize(..addresses.len())];
-    let [ours] =
-        race(11, 100_000, [repeat(|| _ = black_box(placemap::raw::query(any().addr()).unwrap()))]);
-    let [theirs] = race(11, 20, [repeat(|| _ = region::query(any()).unwrap())]);
+    live.resize(10_000);
+    let ours = live.time(1_000_000, query_at);
+    let theirs = live.time(200, |address| _ = region::query(address as *const u8).unwrap());
     report("Query, 10,000 live", ours, "region", theirs, 10_000.0);
 }
 
@@ -90,8 +120,9 @@ fn resident() -> usize {
 
 pub fn size() {
     let cycle = |len| repeat(move || query(&mut Region::reserve(len).unwrap()));
-    let [huge, large, small] = race(101, 200, [16 << 40, 1 << 40, BLOCK].map(cycle));
-    report("Reserve, query, release 16 TiB", huge, "1 TiB", large, None);
+    let plain = repeat(|| _ = Mapping::new(16 << 40, libc::PROT_NONE, None));
+    let [huge, small, plain] = race(101, 200, [cycle(16 << 40), cycle(BLOCK), plain]);
+    report("Reserve, query, release 16 TiB", huge, "system calls", plain, None);
     report("Reserve, query, release 16 TiB", huge, "64 KiB", small, None);
 
     const PAIRS: usize = 1_000_000;

@@ -139,6 +139,8 @@ pub struct AllocationRequest {
     pub write_watch: bool,
     /// Whether to use large pages.
     pub large_pages: LargePages,
+    /// See [`RegionOptions::fast_decommit`](crate::RegionOptions::fast_decommit).
+    pub fast_decommit: bool,
 }
 
 impl AllocationRequest {
@@ -152,6 +154,7 @@ impl AllocationRequest {
             placement: Placement::default(),
             write_watch: false,
             large_pages: LargePages::No,
+            fast_decommit: false,
         }
     }
 

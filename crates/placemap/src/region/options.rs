@@ -24,12 +24,18 @@ pub struct RegionOptions {
     placement: Placement,
     write_watch: bool,
     large_pages: LargePages,
+    fast_decommit: bool,
 }
 
 impl RegionOptions {
     #[inline]
     pub(super) fn new() -> Self {
-        Self { placement: Placement::default(), write_watch: false, large_pages: LargePages::No }
+        Self {
+            placement: Placement::default(),
+            write_watch: false,
+            large_pages: LargePages::No,
+            fast_decommit: false,
+        }
     }
 
     placement_methods!();
@@ -53,6 +59,17 @@ impl RegionOptions {
     #[doc(alias = "MEM_LARGE_PAGES")]
     pub fn large_pages(mut self, large_pages: LargePages) -> Self {
         self.large_pages = large_pages;
+        self
+    }
+
+    /// Makes it cheaper to decommit pages and commit them again.
+    ///
+    /// They still fault and free their RAM at once. But Linux keeps its commit charge for them
+    /// until the region is dropped, which matters under `vm.overcommit_memory=2`, and may keep
+    /// their page tables. It has no effect on Windows, or on watched or locked pages.
+    #[doc(alias = "MEM_DECOMMIT")]
+    pub fn fast_decommit(mut self) -> Self {
+        self.fast_decommit = true;
         self
     }
 
@@ -92,7 +109,7 @@ impl RegionOptions {
     ) -> Result<Region> {
         let mut request = AllocationRequest::new(kind, len, protection);
         (request.placement, request.write_watch) = (self.placement, self.write_watch);
-        request.large_pages = self.large_pages;
+        (request.large_pages, request.fast_decommit) = (self.large_pages, self.fast_decommit);
         // SAFETY: the caller owns any placeholder.
         let mapping = unsafe { raw::allocate(&request) }?;
         Ok(Region {

@@ -54,6 +54,14 @@ pub fn smaps(address: usize, label: &str) -> usize {
     number_in(read("/proc/self/smaps").split_once(&format!("\n{address:x}-")).unwrap().1, label)
 }
 
+/// Whether the mapping that holds `address` counts in the kernel's commit charge.
+pub fn is_charged(address: usize) -> bool {
+    let (span, _) = mappings().into_iter().find(|(span, _)| span.contains(&address)).unwrap();
+    let smaps = read("/proc/self/smaps");
+    let entry = smaps.split_once(&format!("\n{:x}-", span.start)).unwrap().1;
+    entry.lines().find(|line| line.starts_with("VmFlags:")).unwrap().contains(" ac")
+}
+
 pub fn descriptors() -> usize {
     std::fs::read_dir("/proc/self/fd").unwrap().count()
 }

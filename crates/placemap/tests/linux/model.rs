@@ -277,6 +277,7 @@ unsafe fn step(
                     random.u8(..3) == 0,
                 );
                 let mut request = AllocationRequest::new(kind, len, protection);
+                request.fast_decommit = random.bool();
                 (request.placement.address, request.placement.replace, request.write_watch) =
                     (address, replace, watched);
                 let allowed =

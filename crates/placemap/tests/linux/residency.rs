@@ -24,6 +24,28 @@ fn ram_is_taken_on_touch_and_freed_at_once() {
 }
 
 #[test]
+fn a_fast_decommit_frees_the_ram_and_keeps_the_kernels_charge() {
+    const LEN: usize = 2 << 20;
+    isolated(|| {
+        let mut region = Region::options().fast_decommit().commit(LEN, ReadWrite).unwrap();
+        region.bytes_mut(..).unwrap().fill(1);
+        let (base, full) = (region.as_ptr().addr(), resident());
+        region.decommit(..).unwrap();
+        assert!(resident() < full - LEN * 7 / 8 && peek(base).is_none());
+        assert_eq!(region.query(0).unwrap().state, placemap::State::Reserved);
+        let mut usual = Region::options().align(2 * LEN).commit(LEN, ReadWrite).unwrap();
+        assert!(poke(usual.as_ptr().addr(), 1) && usual.decommit(..).is_ok());
+        assert_eq!([is_charged(base), is_charged(usual.as_ptr().addr())], [true, false]);
+        region
+            .commit(..PAGE, ReadOnly)
+            .and_then(|()| region.commit(PAGE..=PAGE, ReadWrite))
+            .unwrap();
+        let access = [0, 1, 2].map(|page| base + page * PAGE).map(|at| (peek(at), poke(at, 1)));
+        assert_eq!(access, [(Some(0), false), (Some(0), true), (None, false)]);
+    });
+}
+
+#[test]
 fn locked_pages_are_resident_and_counted_by_the_kernel() {
     isolated(|| {
         let mut region = Region::new(BLOCK).unwrap();

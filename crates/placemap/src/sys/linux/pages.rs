@@ -189,11 +189,18 @@ pub(super) unsafe fn decommit(mut span: Span, whole: bool) -> Result<()> {
     engine.ledger.prepare()?;
     // SAFETY: the range is in the ledger, and the caller gives its contents up.
     let marks = unsafe {
+        let is_fast = allocation.traits.contains(Traits::FAST_DECOMMIT);
         if scatter::is_crowded(&engine.ledger) && scatter::punch(&engine.ledger, span) {
             Marks::MARKER
+        } else if is_fast && empty_in_place(&engine.ledger, span) {
+            Marks::empty()
         } else {
-            if let Err(error) = Contents::RESERVED.map_over(span) {
-                scatter::empty_in_place(&engine.ledger, span, error)?;
+            // Above the mapping limit the kernel refuses every `mmap`, even one that would lower
+            // the count.
+            if let Err(error) = Contents::RESERVED.map_over(span)
+                && !empty_in_place(&engine.ledger, span)
+            {
+                return Err(error);
             }
             private::restore_preferences(&allocation, span);
             Marks::empty()
@@ -205,6 +212,25 @@ pub(super) unsafe fn decommit(mut span: Span, whole: bool) -> Result<()> {
     });
     engine.forget_contents(span);
     Ok(())
+}
+
+/// Decommits `span` without a new mapping, if it can. The kernel keeps its charge.
+///
+/// # Safety
+/// Nothing relies on the contents of the pages.
+unsafe fn empty_in_place(ledger: &Ledger, span: Span) -> bool {
+    if ledger.runs(span).any(|run| run.pages.marks.intersects(Marks::LOCKED | Marks::MARKER)) {
+        return false;
+    }
+    // SAFETY: the caller gives the contents up, and they go only once nothing else can fail.
+    let emptied = unsafe {
+        kernel::protect(span, Contents::RESERVED.prot).is_ok()
+            && kernel::advise(span, kernel::abi::MADV_DONTNEED).is_ok()
+    };
+    if !emptied {
+        roll_back(ledger, span);
+    }
+    emptied
 }
 
 /// # Safety

@@ -31,6 +31,7 @@ pub(super) unsafe fn allocate(request: &AllocationRequest) -> Result<Mapping> {
     let settled = protection.settled(protection.caching());
     let mut allocation = Allocation::new(Span::new(0, 0), shape, settled);
     let mut pages = Pages::RESERVED;
+    allocation.traits.set(Traits::FAST_DECOMMIT, request.fast_decommit && !request.write_watch);
     if request.write_watch {
         allocation.traits |= watch::choose(engine)?;
     }

@@ -7,8 +7,7 @@
 use super::book::{Ledger, Marks, Pages, Run, Traits};
 use super::kernel::{self, READ_WRITE, abi, os_error};
 use super::{machine::Probed, pages, proc};
-use crate::model::{Error, PageProtection, Protection, Result, Span};
-use rustix::mm::ProtFlags;
+use crate::model::{PageProtection, Protection, Result, Span};
 
 /// A gap this long touches two page tables at most.
 const LONGEST_GAP: usize = 2 << 20;
@@ -72,10 +71,12 @@ pub(super) unsafe fn commit_over_markers(
 ) -> Result<()> {
     ledger.prepare()?;
     let Some(first) = ledger.get(span.start) else { return Ok(()) };
-    // SAFETY: the caller vouches for the protection, which is the same for each run of memory
-    // that is not watched. Removing markers leaves other pages alone.
+    // It is the same for each run of memory that is not watched.
+    let prot = next(&first).prot(&first.allocation);
+    let is_in_place = ledger.runs(span).all(|run| run.prot() == prot);
+    // SAFETY: the caller vouches for the protection. Removing markers leaves other pages alone.
     unsafe {
-        kernel::protect(span, next(&first).prot(&first.allocation))
+        (if is_in_place { Ok(()) } else { kernel::protect(span, prot) })
             .and_then(|()| kernel::advise(span, abi::MADV_GUARD_REMOVE).map_err(os_error))
             .inspect_err(|_| pages::roll_back(ledger, span))?;
     }
@@ -99,26 +100,4 @@ pub(super) unsafe fn punch(ledger: &Ledger, span: Span) -> bool {
         && ledger.runs(span).all(plain)
         // SAFETY: the caller gives the contents up.
         && unsafe { kernel::advise(span, abi::MADV_GUARD_INSTALL) }.is_ok()
-}
-
-/// Decommits `span` after `mmap` has failed with `error`. Above the mapping limit the kernel
-/// refuses every `mmap`, even one that would lower the count, but allows these calls.
-///
-/// # Safety
-/// Nothing relies on the contents of the pages.
-#[cold]
-pub(super) unsafe fn empty_in_place(ledger: &Ledger, span: Span, error: Error) -> Result<()> {
-    if ledger.runs(span).any(|run| run.pages.marks.intersects(Marks::LOCKED | Marks::MARKER)) {
-        return Err(error);
-    }
-    // SAFETY: the caller gives the contents up, and they go only once nothing else can fail.
-    let emptied = unsafe {
-        kernel::protect(span, ProtFlags::empty()).is_ok()
-            && kernel::advise(span, abi::MADV_DONTNEED).is_ok()
-    };
-    if emptied {
-        return Ok(());
-    }
-    pages::roll_back(ledger, span);
-    Err(error)
 }

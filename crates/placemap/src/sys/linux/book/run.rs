@@ -33,6 +33,8 @@ bitflags::bitflags! {
         const PREFERS_LARGE = 16;
         /// A view whose section decides which pages are committed.
         const RESERVED_VIEW = 32;
+        /// A decommit keeps the mapping, and with it the kernel's charge.
+        const FAST_DECOMMIT = 64;
     }
 
     /// Facts about pages that no query shows.

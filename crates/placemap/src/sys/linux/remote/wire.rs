@@ -161,7 +161,7 @@ impl Message {
     }
 
     pub fn put_allocation(self, request: &AllocationRequest) -> Self {
-        (self.put_placement(&request.placement, [request.write_watch, false]))
+        (self.put_placement(&request.placement, [request.write_watch, request.fast_decommit]))
             .put_listed(request.kind)
             .put(request.len as u64)
             .put_protection(request.protection)
@@ -169,7 +169,7 @@ impl Message {
     }
 
     pub fn take_allocation(&mut self) -> Result<AllocationRequest> {
-        let (placement, [write_watch, _]) = self.take_placement();
+        let (placement, [write_watch, fast_decommit]) = self.take_placement();
         let (kind, len, protection) =
             (self.take_listed()?, self.take() as usize, self.take_protection()?);
         Ok(AllocationRequest {
@@ -178,6 +178,7 @@ impl Message {
             protection,
             placement,
             write_watch,
+            fast_decommit,
             large_pages: self.take_listed()?,
         })
     }
