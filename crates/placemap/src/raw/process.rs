@@ -124,7 +124,7 @@ impl Process {
 
     /// Describes the pages from `address` on, whoever allocated them.
     #[doc(alias = "VirtualQuery")]
-    #[inline]
+    #[inline(always)]
     pub fn query(&self, address: usize) -> Result<Info> {
         sys::query(&self.0, covering(address, 1)?.start)
     }

@@ -160,3 +160,22 @@ fn a_guard_page_fires_once_among_threads() {
     assert_eq!(FIRED.load(SeqCst), 200);
     assert_eq!(region.bytes(199 * PAGE..).unwrap()[..5], [1, 1, 1, 1, 0]);
 }
+
+#[test]
+fn many_readers_never_see_half_a_change() {
+    let mut region = Region::new(BLOCK).unwrap();
+    let page = region.as_ptr().addr() + PAGE;
+    let read = move || {
+        for _ in 0..5000 {
+            let info = raw::query(page).unwrap();
+            let len = if info.protection == Some(ReadOnly.into()) { PAGE } else { BLOCK - PAGE };
+            assert_eq!(info.len, len);
+        }
+    };
+    // There are more of them than the engine has seats.
+    let readers = [read; 48].map(std::thread::spawn);
+    while !readers.iter().all(|reader| reader.is_finished()) {
+        region.protect(PAGE..=PAGE, ReadOnly).and_then(|()| region.protect(.., ReadWrite)).unwrap();
+    }
+    readers.into_iter().for_each(|reader| reader.join().unwrap());
+}

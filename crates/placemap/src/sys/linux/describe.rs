@@ -5,7 +5,7 @@ use super::{copy_on_write, engine, foreign, reserved_view};
 use crate::model::{Info, Kind, Result, Span, State};
 
 /// `address` is the start of a page.
-#[inline]
+#[inline(always)]
 pub(super) fn query(address: usize) -> Result<Info> {
     let engine = engine::read();
     match engine.ledger.get(address) {
@@ -34,7 +34,7 @@ fn query_slowly(address: usize) -> Result<Info> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn describe(ledger: &Ledger, mut run: Run, address: usize) -> Result<Info> {
     let allocation = run.allocation;
     run.span.start = address;

@@ -9,7 +9,7 @@ use super::{frames::Frames, place::Cursor, watch::Watcher};
 use crate::model::Span;
 use std::cell::{Cell, UnsafeCell};
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 pub(super) struct Engine {
     pub ledger: Ledger,
@@ -68,18 +68,19 @@ static ENGINE: Guarded = Guarded(UnsafeCell::new(Engine {
     gifts: Sparse::new(),
 }));
 static LOCK: Padded<Lock> = Padded(Lock::new());
-static READERS: [Padded<AtomicU32>; 16] = [const { Padded(AtomicU32::new(0)) }; 16];
-/// How many threads have ever read. Writers look at that many counters only.
-static READER_THREADS: AtomicUsize = AtomicUsize::new(0);
+/// Each reader has one to itself while it reads, so a plain store frees it.
+static SEATS: [Padded<AtomicBool>; 32] = [const { Padded(AtomicBool::new(false)) }; 32];
+/// How many seats have ever been given out, in turn. Writers look at that many only.
+static SEATS_GIVEN: AtomicUsize = AtomicUsize::new(0);
 
 struct Local {
     inside: Cell<bool>,
-    /// This thread's number among the readers, from 1.
-    reader: Cell<usize>,
+    /// Where this thread last read.
+    seat: Cell<Option<&'static AtomicBool>>,
 }
 
 thread_local! {
-    static LOCAL: Local = const { Local { inside: Cell::new(false), reader: Cell::new(0) } };
+    static LOCAL: Local = const { Local { inside: Cell::new(false), seat: Cell::new(None) } };
 }
 
 /// Whether this thread has the engine now, so that taking it again would never return.
@@ -118,7 +119,7 @@ pub(super) struct Writing {
 }
 
 pub(super) struct Reading {
-    count: &'static AtomicU32,
+    seat: &'static AtomicBool,
     _inside: Inside,
 }
 
@@ -126,56 +127,62 @@ pub(super) struct Reading {
 pub(super) fn write() -> Writing {
     let inside = Inside::enter();
     let held = LOCK.0.take();
-    for count in READERS.iter().take(READER_THREADS.load(Ordering::SeqCst)) {
-        if count.0.load(Ordering::SeqCst) != 0 {
-            wait_for_readers(&count.0);
-        }
+    for seat in SEATS.iter().take(SEATS_GIVEN.load(Ordering::SeqCst)) {
+        (0..).take_while(|_| seat.0.load(Ordering::SeqCst)).for_each(back_off);
     }
     Writing { _held: held, _inside: inside }
 }
 
 #[cold]
-fn wait_for_readers(count: &AtomicU32) {
-    let mut spins = 0;
-    while count.load(Ordering::SeqCst) != 0 {
-        spins += 1;
-        if spins < 1000 {
-            std::hint::spin_loop();
-        } else {
-            // A sleep, unlike a yield, also lets a reader of lower priority finish.
-            _ = rustix::thread::nanosleep(&rustix::thread::Timespec { tv_sec: 0, tv_nsec: 1000 });
-        }
+fn back_off(tries: usize) {
+    if tries < 1000 {
+        std::hint::spin_loop();
+    } else {
+        // A sleep, unlike a yield, also lets a reader of lower priority finish.
+        _ = rustix::thread::nanosleep(&rustix::thread::Timespec { tv_sec: 0, tv_nsec: 1000 });
     }
 }
 
 #[inline]
 pub(super) fn read() -> Reading {
     let inside = Inside::enter();
-    let reader = &inside.local().reader;
-    if reader.get() == 0 {
-        reader.set(READER_THREADS.fetch_add(1, Ordering::SeqCst) + 1);
+    if let Some(seat) = inside.local().seat.get()
+        && !seat.swap(true, Ordering::SeqCst)
+    {
+        if !LOCK.0.is_held() {
+            return Reading { seat, _inside: inside };
+        }
+        seat.store(false, Ordering::Release);
     }
-    let count = &READERS[(reader.get() - 1) % READERS.len()].0;
-    count.fetch_add(1, Ordering::SeqCst);
-    if LOCK.0.is_held() {
-        count.fetch_sub(1, Ordering::SeqCst);
-        let _held = LOCK.0.take();
-        count.fetch_add(1, Ordering::SeqCst);
+    Reading { seat: take_a_seat(inside.local()), _inside: inside }
+}
+
+/// Waits for any writer. A thread whose usual seat is taken moves to the next one for good.
+#[cold]
+fn take_a_seat(local: &Local) -> &'static AtomicBool {
+    let _held = LOCK.0.take();
+    let mut tries = 0;
+    loop {
+        match local.seat.get() {
+            Some(seat) if !seat.swap(true, Ordering::SeqCst) => return seat,
+            _ => back_off(tries),
+        }
+        tries += 1;
+        local.seat.set(Some(&SEATS[SEATS_GIVEN.fetch_add(1, Ordering::SeqCst) % SEATS.len()].0));
     }
-    Reading { count, _inside: inside }
 }
 
 impl Writing {
-    /// In a forked child, drops the counts of threads that were about to back off.
+    /// In a forked child, frees the seats of threads that were about to back off.
     pub fn forget_readers(&mut self) {
-        READERS.iter().for_each(|count| count.0.store(0, Ordering::SeqCst));
+        SEATS.iter().for_each(|seat| seat.0.store(false, Ordering::SeqCst));
     }
 }
 
 impl Drop for Reading {
     #[inline]
     fn drop(&mut self) {
-        self.count.fetch_sub(1, Ordering::Release);
+        self.seat.store(false, Ordering::Release);
     }
 }
 
@@ -184,7 +191,7 @@ impl Deref for Reading {
 
     #[inline]
     fn deref(&self) -> &Engine {
-        // SAFETY: writers wait while this reader is counted.
+        // SAFETY: writers wait while this reader has its seat.
         unsafe { &*ENGINE.0.get() }
     }
 }

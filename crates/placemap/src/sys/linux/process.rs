@@ -68,7 +68,7 @@ pub(crate) unsafe fn protect(
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn query(process: &Process, address: usize) -> Result<Info> {
     match &process.0 {
         Some(target) => target.query(address).map(|(info, _)| info),
