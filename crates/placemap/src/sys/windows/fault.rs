@@ -12,8 +12,8 @@ use windows_sys::Win32::System::Diagnostics::Debug::*;
 #[inline]
 pub(crate) fn catch_faults() -> Result<()> {
     static ADDED: OnceLock<Result<()>> = OnceLock::new();
-    // SAFETY: the handler has the right signature, and is never removed.
     *ADDED.get_or_init(|| {
+        // SAFETY: the handler has the right signature, and is never removed.
         check_address(unsafe { AddVectoredExceptionHandler(1, Some(handle)) }).map(drop)
     })
 }
