@@ -123,10 +123,9 @@ fn assert_consistent(snapshot: &Snapshot) {
     {
         let now = info.protection.filter(|now| !now.is_guard()).map_or(NoAccess, |now| now.base());
         assert_eq!(byte.is_some(), now.is_readable(), "{info:?}");
-        assert!(
-            mode.contains('w') == now.is_writable() || info.allocation_base == WATCHED,
-            "{mode} {info:?}"
-        );
+        // Without `userfaultfd`, a clean watched page is read-only.
+        let is_watched = || raw::written(info.address, PAGE, false, 1, drop).is_ok();
+        assert!(mode.contains('w') == now.is_writable() || is_watched(), "{mode} {info:?}");
     }
 }
 
