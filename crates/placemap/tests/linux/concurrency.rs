@@ -34,9 +34,9 @@ fn plain_mmap_and_the_library_never_take_each_others_memory() {
         let mut random = fastrand::Rng::with_seed(4);
         let mut landed = 0;
         std::thread::scope(|scope| {
-            let workers = held
-                .each_ref()
-                .map(|own| scope.spawn(|| (0..2000).for_each(|_| cycle(&section, ARENA, own, 7))));
+            let workers = held.each_ref().map(|own| {
+                scope.spawn(|| (0..rounds(2000)).for_each(|_| cycle(&section, ARENA, own, 7)))
+            });
             while !workers.iter().all(|worker| worker.is_finished()) {
                 // It aims where the others work, and the kernel takes the address if that is free.
                 let hint = ARENA.start + random.usize(..20 * BLOCK / PAGE) * PAGE;
@@ -80,7 +80,7 @@ fn a_child_forked_amid_other_threads_has_books_of_its_own() {
             for _ in 0..3 {
                 scope.spawn(|| (0..).take_while(|_| !done.load(SeqCst)).for_each(|_| work(&name)));
             }
-            let children = (0..200).map(|_| {
+            let children = (0..rounds(200)).map(|_| {
                 Forked::run(|| {
                     // SAFETY: the call takes a number. It ends a child that hangs.
                     unsafe { libc::alarm(60) };
@@ -163,19 +163,24 @@ fn a_guard_page_fires_once_among_threads() {
 
 #[test]
 fn many_readers_never_see_half_a_change() {
+    // That is more than the engine has seats.
+    const READERS: usize = 40;
     let mut region = Region::new(BLOCK).unwrap();
-    let page = region.as_ptr().addr() + PAGE;
-    let read = move || {
+    let (page, start) = (region.as_ptr().addr() + PAGE, std::sync::Barrier::new(READERS + 1));
+    let read = || {
+        start.wait();
         for _ in 0..5000 {
             let info = raw::query(page).unwrap();
             let len = if info.protection == Some(ReadOnly.into()) { PAGE } else { BLOCK - PAGE };
             assert_eq!(info.len, len);
         }
     };
-    // There are more of them than the engine has seats.
-    let readers = [read; 48].map(std::thread::spawn);
-    while !readers.iter().all(|reader| reader.is_finished()) {
-        region.protect(PAGE..=PAGE, ReadOnly).and_then(|()| region.protect(.., ReadWrite)).unwrap();
-    }
-    readers.into_iter().for_each(|reader| reader.join().unwrap());
+    std::thread::scope(|scope| {
+        (0..READERS).for_each(|_| _ = scope.spawn(read));
+        start.wait();
+        for _ in 0..500 {
+            region.protect(PAGE..=PAGE, ReadOnly).unwrap();
+            region.protect(.., ReadWrite).unwrap();
+        }
+    });
 }

@@ -9,7 +9,8 @@ fn a_damaged_image_is_refused_or_maps_in_bounded_memory() {
     isolated(|| {
         let (mut random, file) = (fastrand::Rng::with_seed(5), file_with(&[]));
         let (mut refused, mut mapped, peak) = (0, 0, status("VmHWM:"));
-        for _ in 0..10_000 {
+        let total = rounds(10_000) as usize;
+        for _ in 0..total {
             let mut bytes = pe::build(random.bool());
             for _ in 0..random.usize(1..5) {
                 let at = random.usize(..0x1A0 / 4) * 4;
@@ -35,7 +36,7 @@ fn a_damaged_image_is_refused_or_maps_in_bounded_memory() {
             }
         }
         assert!(
-            refused > 1000 && mapped > 1000 && refused + mapped == 10_000,
+            refused.min(mapped) > total / 10 && refused + mapped == total,
             "{refused}, {mapped}"
         );
         assert!(status("VmHWM:") < peak + (8 << 20));

@@ -21,10 +21,17 @@ unsafe extern "C" fn handle(_: i32, _: *mut libc::siginfo_t, context: *mut libc:
             [REG_RAX, REG_RDI, REG_RSI, REG_RDX, REG_R10, REG_R8, REG_R9]
                 .map(|name| registers[name as usize]);
         // These cannot fail on a real kernel. A debug build makes the last before each `close`.
-        let infallible =
-            [SYS_close, SYS_getpid, SYS_geteuid, SYS_prlimit64, SYS_sysinfo, SYS_getrandom]
-                .contains(&number)
-                || number == SYS_fcntl && b == F_GETFD.into();
+        let infallible = [
+            SYS_close,
+            SYS_getpid,
+            SYS_geteuid,
+            SYS_prlimit64,
+            SYS_sysinfo,
+            SYS_getrandom,
+            SYS_clock_gettime,
+        ]
+        .contains(&number)
+            || number == SYS_fcntl && b == F_GETFD.into();
         let is_victim = if infallible { false } else { COUNT.load(SeqCst) == VICTIM.load(SeqCst) };
         COUNT.fetch_add(1, SeqCst);
         registers[REG_RAX as usize] =

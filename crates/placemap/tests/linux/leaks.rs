@@ -4,16 +4,15 @@ use placemap::{
     View, Window,
 };
 
-/// `PLACEMAP_LEAK_CYCLES` lowers the count for emulated machines.
 fn assert_no_leak(cycle: impl Fn()) {
     isolated(|| {
-        let cycles =
-            std::env::var("PLACEMAP_LEAK_CYCLES").map_or(100_000, |text| text.parse().unwrap());
+        // The kernel could otherwise fill a stack or the heap up to a large page at any moment.
+        rustix::thread::disable_transparent_huge_pages(true).unwrap();
         let counts = || (descriptors(), mappings().len(), status("VmSize:"));
         (0..100).for_each(|_| cycle());
         let used = || resident() + status("RssShmem:") + status("VmPTE:");
         let (before, ram) = (counts(), used());
-        (0..cycles).for_each(|_| cycle());
+        (0..rounds(100_000)).for_each(|_| cycle());
         assert_eq!(counts(), before);
         // One leaked word for each cycle would be three times this.
         assert!(used() < ram + 4 * BLOCK, "{} bytes became {}", ram, used());

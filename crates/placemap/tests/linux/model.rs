@@ -370,7 +370,8 @@ fn run(calls: usize, compare_mappings: bool) {
     let mut random = fastrand::Rng::with_seed(setting("PLACEMAP_MODEL_SEED", 1) as u64);
     let section = Section::new((SECTION_PAGES * PAGE) as u64).unwrap();
     let mut model = Model { pages: [Page::default(); PAGES + 1], shared: [0; SECTION_PAGES] };
-    let (calls, mut succeeded) = (setting("PLACEMAP_MODEL_CALLS", calls), 0);
+    let (calls, mut succeeded) =
+        (setting("PLACEMAP_MODEL_CALLS", rounds(calls as u64) as usize), 0);
     for call in 0..calls {
         let span = aim(&model, &mut random);
         // SAFETY: see there.

@@ -102,7 +102,7 @@ fn holders_killed_at_random_leave_no_split_name_and_no_stale_data() {
             (section.view().map().unwrap(), section, existed)
         };
         let identity = |section: &Section| rustix::fs::fstat(section).unwrap().st_ino;
-        for round in 1..=1000 {
+        for round in 1..=rounds(1000) {
             let churn = || loop {
                 let (view, first, _) = join();
                 assert_eq!(identity(&join().1), identity(&first));

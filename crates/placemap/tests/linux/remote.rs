@@ -85,7 +85,7 @@ fn malformed_requests_do_not_hurt_the_target() {
         region.bytes_mut(..).unwrap().fill(7);
         let target = server();
         assert_eq!(send_raw(&target, &request(2, [4; 15])), Some(1306));
-        for _ in 0..3000 {
+        for _ in 0..rounds(3000) {
             // No word is an address of the target's own memory, which a valid request may change.
             let mut words = [(); 15].map(|()| {
                 [0, 1, 4, 1 << 12, 1 << 16, u64::MAX, 1 << 63, random.u64(..) | 1 << 60]

@@ -38,7 +38,8 @@ fn a_byte_written_past_the_seam_is_read_at_the_start() {
 fn odd_records_survive_a_million_wraps() {
     let (mut producer, mut consumer) = Ring::pair(PAGE).unwrap();
     let (source, mut random, mut total) = (pattern(2 * PAGE), fastrand::Rng::with_seed(1), 0);
-    while total < 1_000_000 * PAGE {
+    let wraps = rounds(1_000_000) as usize;
+    while total < wraps * PAGE {
         let record = &source[random.usize(..251)..][..random.usize(..PAGE) | 1];
         producer.try_space(record.len()).unwrap()[..record.len()].copy_from_slice(record);
         producer.publish(record.len());

@@ -53,7 +53,7 @@ fn a_copy_made_from_dirty_pages_alone_ends_equal() {
         copy.clone()
     };
     // Short rounds, so that a later write to the same page cannot hide a lost one.
-    for round in 0..100 {
+    for round in 0..rounds(100) {
         std::thread::scope(|scope| {
             let writers = [0, 1].map(|writer| {
                 let mut random = fastrand::Rng::with_seed(round * 2 + writer);

@@ -38,6 +38,11 @@ pub fn poke(address: usize, byte: u8) -> bool {
     unsafe { raw::write(address, &[byte]) }.is_ok()
 }
 
+/// `PLACEMAP_TEST_DIVISOR` shortens the long loops, for emulated machines.
+pub fn rounds(full: u64) -> u64 {
+    full.div_ceil(env::var("PLACEMAP_TEST_DIVISOR").map_or(1, |text| text.parse().unwrap()))
+}
+
 pub fn pattern(len: usize) -> Vec<u8> {
     (0..len).map(|index| (index % 251) as u8).collect()
 }
