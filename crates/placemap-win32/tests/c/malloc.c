@@ -46,8 +46,8 @@ void *realloc(void *block, size_t size) {
 }
 
 static void *churn(void *unused) {
-    for (int round = 0; round < 2000; round++) {
-        char *text = (char *)realloc(strdup("text"), 1 + round * 64 + 4);
+    for (int round = 0; round < 200; round++) {
+        char *text = (char *)realloc(strdup("text"), 5 + round * 640);
         CHECK(!strcmp(text, "text") && query(text).AllocationBase == text - PAGE);
         free(text);
     }

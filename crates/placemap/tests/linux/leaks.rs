@@ -10,7 +10,9 @@ fn assert_no_leak(cycle: impl Fn()) {
         rustix::thread::disable_transparent_huge_pages(true).unwrap();
         let counts = || (descriptors(), mappings().len(), status("VmSize:"));
         (0..100).for_each(|_| cycle());
-        let used = || resident() + status("RssShmem:") + status("VmPTE:");
+        // The counters in `status` lag behind on older kernels, and these do not.
+        let used = || number_in(&read("/proc/self/smaps_rollup"), "Rss:") + status("VmPTE:");
+        used();
         let (before, ram) = (counts(), used());
         (0..rounds(100_000)).for_each(|_| cycle());
         assert_eq!(counts(), before);
