@@ -1,7 +1,7 @@
 //! Single calls on 64 KiB, through Rust and through C, beside the fewest plain system calls.
 //!
 //! A call's cost in the kernel depends on the neighbours of its range. So where a job works on a
-//! lasting range, the plain calls use that of the Rust job.
+//! lasting range, the plain calls use the same one.
 
 use crate::plain::{self, BLOCK, Mapping, PAGE, touch};
 use crate::race::{Runner, race, repeat, report};
@@ -16,12 +16,12 @@ const FLOOR: f64 = 1.0 / 1.1;
 const TURNS: usize = 401;
 const COUNT: usize = 200;
 
-/// The runners are Rust, C, the plain calls, and then the crates named in `peers`.
+/// The runners are Rust, C, the plain calls for each, and then the crates named in `peers`.
 fn compare<const N: usize>(job: &str, peers: &[&str], runners: [Runner; N]) {
     let times = race(TURNS, COUNT, runners);
     report(&format!("{job} (Rust)"), times[0], "system calls", times[2], FLOOR);
-    report(&format!("{job} (C)"), times[1], "system calls", times[2], FLOOR);
-    for (peer, time) in peers.iter().zip(&times[3..]) {
+    report(&format!("{job} (C)"), times[1], "system calls", times[3], FLOOR);
+    for (peer, time) in peers.iter().zip(&times[4..]) {
         report(&format!("{job} (Rust)"), times[0], peer, *time, 1.0);
     }
 }
@@ -38,6 +38,11 @@ pub fn plain_decommit(mapping: &Mapping) {
     mapping.replace(BLOCK, None);
 }
 
+pub fn plain_protect(page: &Mapping) {
+    page.protect(PAGE, PROT_READ);
+    page.protect(PAGE, plain::READ_WRITE);
+}
+
 pub fn private() {
     let c = Win32::load();
     let allocate = |at, kind| c.allocate(0, at, BLOCK, kind, READ_WRITE, 0, 0);
@@ -47,6 +52,7 @@ pub fn private() {
         [
             repeat(|| _ = Region::reserve(BLOCK).unwrap()),
             repeat(|| _ = c.free(allocate(0, RESERVE), 0, RELEASE)),
+            repeat(|| _ = Mapping::new(BLOCK, PROT_NONE, None)),
             repeat(|| _ = Mapping::new(BLOCK, PROT_NONE, None)),
             repeat(|| _ = region::alloc(BLOCK, region::Protection::NONE).unwrap()),
         ],
@@ -62,6 +68,7 @@ pub fn private() {
                 c.free(base, 0, RELEASE);
             }),
             repeat(|| touch(Mapping::new(BLOCK, plain::READ_WRITE, None).0)),
+            repeat(|| touch(Mapping::new(BLOCK, plain::READ_WRITE, None).0)),
             repeat(|| touch(MmapMut::map_anon(BLOCK).unwrap().as_mut_ptr())),
             repeat(|| {
                 touch(region::alloc(BLOCK, region::Protection::READ_WRITE).unwrap().as_mut_ptr())
@@ -70,7 +77,8 @@ pub fn private() {
     );
 
     let (mut ours, base) = (Region::reserve(BLOCK).unwrap(), allocate(0, RESERVE));
-    let theirs = Mapping::borrow(ours.as_ptr(), BLOCK);
+    let starts = [ours.as_ptr(), base as *mut u8];
+    let ranges = starts.map(|start| Mapping::borrow(start, BLOCK));
     compare(
         "Commit, touch, decommit",
         &[],
@@ -80,14 +88,15 @@ pub fn private() {
                 touch(allocate(base, COMMIT) as *mut u8);
                 c.free(base, BLOCK, DECOMMIT);
             }),
-            repeat(|| plain_decommit(&theirs)),
+            repeat(|| plain_decommit(&ranges[0])),
+            repeat(|| plain_decommit(&ranges[1])),
         ],
     );
 
     // Each changes an inner page, which splits its mapping in three.
     ours.commit(.., Protection::ReadWrite).unwrap();
     allocate(base, COMMIT);
-    let page = Mapping::borrow(theirs.0.wrapping_add(PAGE), PAGE);
+    let pages = starts.map(|start| Mapping::borrow(start.wrapping_add(PAGE), PAGE));
     compare(
         "Protect a page, and back",
         &["region"],
@@ -102,15 +111,12 @@ pub fn private() {
                     c.protect(base + PAGE, PAGE, protection, &mut 0);
                 }
             }),
-            repeat(|| {
-                for prot in [PROT_READ, plain::READ_WRITE] {
-                    page.protect(PAGE, prot);
-                }
-            }),
+            repeat(|| plain_protect(&pages[0])),
+            repeat(|| plain_protect(&pages[1])),
             repeat(|| {
                 for protection in [region::Protection::READ, region::Protection::READ_WRITE] {
                     // SAFETY: the page is ours, and nothing borrows it.
-                    unsafe { region::protect(page.0, PAGE, protection) }.unwrap();
+                    unsafe { region::protect(pages[0].0, PAGE, protection) }.unwrap();
                 }
             }),
         ],
@@ -129,6 +135,7 @@ pub fn views() {
             repeat(|| _ = section.view().map().unwrap()),
             repeat(|| _ = c.unmap(map(0, 0), 0)),
             repeat(|| _ = Mapping::new(BLOCK, plain::READ_WRITE, Some(&file))),
+            repeat(|| _ = Mapping::new(BLOCK, plain::READ_WRITE, Some(&file))),
             // SAFETY: the mapping is never read.
             repeat(|| _ = unsafe { MmapOptions::new().len(BLOCK).map_mut(&file) }.unwrap()),
         ],
@@ -136,7 +143,14 @@ pub fn views() {
 
     let mut ours = Placeholder::reserve(BLOCK).ok();
     let base = c.allocate(0, 0, BLOCK, RESERVE | PLACEHOLDER, NO_ACCESS, 0, 0);
-    let theirs = Mapping::borrow(ours.as_ref().unwrap().as_ptr(), BLOCK);
+    let starts = [ours.as_ref().unwrap().as_ptr(), base as *mut u8];
+    let plain = |start| {
+        let (range, file) = (Mapping::borrow(start, BLOCK), &file);
+        repeat(move || {
+            range.replace(BLOCK, Some(file));
+            range.replace(BLOCK, None);
+        })
+    };
     compare(
         "Replace, restore",
         &[],
@@ -146,10 +160,8 @@ pub fn views() {
                 ours = view.into_placeholder().ok();
             }),
             repeat(|| _ = c.unmap(map(base, REPLACE), PRESERVE)),
-            repeat(|| {
-                theirs.replace(BLOCK, Some(&file));
-                theirs.replace(BLOCK, None);
-            }),
+            plain(starts[0]),
+            plain(starts[1]),
         ],
     );
 

@@ -1,7 +1,7 @@
 //! How cost grows with threads, with the number of allocations, and with their size.
 
-use crate::calls::{our_decommit, plain_decommit};
-use crate::plain::{BLOCK, Mapping, PAGE, READ_WRITE};
+use crate::calls::{our_decommit, plain_decommit, plain_protect};
+use crate::plain::{BLOCK, Mapping, PAGE};
 use crate::race::{Runner, median, race, repeat, report, row, seconds};
 use placemap::{Protection, Region, raw};
 use std::hint::black_box;
@@ -78,12 +78,6 @@ fn protect(address: usize) {
     }
 }
 
-fn plain_protect(address: usize) {
-    let page = Mapping::borrow(address as *mut u8, PAGE);
-    page.protect(PAGE, libc::PROT_READ);
-    page.protect(PAGE, READ_WRITE);
-}
-
 pub fn live_allocations() {
     let random = fastrand::Rng::with_seed(1);
     let mut live = Live { regions: Vec::new(), addresses: Vec::new(), random };
@@ -92,7 +86,12 @@ pub fn live_allocations() {
         ("Allocate, release", 10_000, (|_| _ = Region::new(PAGE).unwrap()) as fn(usize), target),
         ("Decommit, commit", 10_000, recommit, target),
         ("Protect, and back", 10_000, protect, target),
-        ("Plain `mprotect`, and back", 10_000, plain_protect, None),
+        (
+            "Plain `mprotect`, and back",
+            10_000,
+            |at| plain_protect(&Mapping::borrow(at as _, PAGE)),
+            None,
+        ),
         ("Query", 1_000_000, query_at, target),
     ];
     let mut times = jobs.map(|_| [Vec::new(), Vec::new()]);

@@ -24,6 +24,11 @@ fn bits(protection: Option<PageProtection>) -> u32 {
     protection.map_or(0, PageProtection::bits)
 }
 
+#[cold]
+fn current_bits(process: &raw::Process, address: usize) -> Result<u32> {
+    Ok(bits(process.query(address)?.protection))
+}
+
 /// # Safety
 /// The caller may change the protection of the pages.
 #[inline(always)]
@@ -43,7 +48,7 @@ pub unsafe fn protect(
             < size.saturating_add(2 * page)
             && (!protection.base().is_writable() || protection.is_guard());
         if early {
-            old.set(bits(process.query(address)?.protection))?;
+            old.set(current_bits(process, address)?)?;
         }
         // SAFETY: passed on to the caller.
         match unsafe { process.protect(address, size, protection) } {
@@ -89,9 +94,12 @@ pub fn query(
 ) -> Result<usize> {
     const LEN: usize = size_of::<MEMORY_BASIC_INFORMATION>();
     require(room >= LEN, ERROR_BAD_LENGTH)?;
-    process::with(process, PROCESS_QUERY_LIMITED_INFORMATION, |process| {
-        out.check()?.set(translate(&process.query(address)?)).map(|()| LEN)
-    })
+    process::with(
+        process,
+        PROCESS_QUERY_LIMITED_INFORMATION,
+        #[inline(always)]
+        |process| out.check()?.set(translate(&process.query(address)?)).map(|()| LEN),
+    )
 }
 
 /// `GetWriteWatch`.

@@ -18,6 +18,7 @@ macro_rules! error_kinds {
             /// Where two kinds share a code, the first is the one that the code alone stands for.
             pub(crate) const ALL: &[Self] = &[$(Self::$name),*];
 
+            #[inline(always)]
             const fn facts(self) -> (u32, io::ErrorKind, &'static str) {
                 match self {
                     $(Self::$name => ($code, io::ErrorKind::$io, $text),)*
@@ -91,6 +92,7 @@ enum Number {
 }
 
 impl Error {
+    #[inline(always)]
     pub(crate) const fn new(kind: ErrorKind, why: &'static str) -> Self {
         Self { kind, code: kind.facts().0, why, number: Number::None }
     }

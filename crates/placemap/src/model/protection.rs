@@ -108,7 +108,7 @@ const TARGETS: u32 = 0x4000_0000;
 
 impl PageProtection {
     /// Checks a word of `PAGE_*` flags.
-    #[inline]
+    #[inline(always)]
     pub const fn from_bits(bits: u32) -> Result<Self> {
         const fn refuse(why: &'static str, bits: u32) -> Result<PageProtection> {
             Err(Error::invalid(why).with_value(bits as usize))

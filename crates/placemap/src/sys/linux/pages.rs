@@ -64,7 +64,7 @@ pub(super) fn roll_back(ledger: &Ledger, span: Span) {
 }
 
 /// Refuses what the allocation can never become, and gives the protection that pages then get.
-#[inline]
+#[inline(always)]
 fn admit(
     allocation: &Allocation,
     span: Span,

@@ -233,17 +233,19 @@ impl Ledger {
     /// The node is in the tree.
     #[inline]
     unsafe fn join(&mut self, upper: NonNull<Node>) -> NonNull<Node> {
-        // SAFETY: the caller vouches for one node, and the tree gives the other.
+        // SAFETY: the caller vouches for one node, and the tree gives the other. Runs are only
+        // ever copied out of their cells, so nothing borrows them.
         unsafe {
             let below = self.tree.cursor_from_ptr(upper.as_ptr()).peek_prev().clone_pointer();
             let Some(lower) = below.and_then(pointer_to) else { return upper };
-            let (low, high) = (lower.as_ref().run.get(), upper.as_ref().run.get());
-            if low.pages != high.pages || low.allocation != high.allocation {
+            let (low, high) = (lower.as_ref().run.as_ptr(), upper.as_ref().run.as_ptr());
+            if (*low).pages != (*high).pages || (*low).allocation.span != (*high).allocation.span {
                 return upper;
             }
-            self.delete(upper);
-            self.set(lower.as_ref(), Run { span: Span::new(low.span.start, high.span.end), ..low });
-            hint(high.span.start).store(lower.as_ptr(), Relaxed);
+            // The charge moves with the pages.
+            (*low).span.end = (*high).span.end;
+            hint((*high).span.start).store(lower.as_ptr(), Relaxed);
+            self.unlink(upper);
             lower
         }
     }
@@ -264,17 +266,22 @@ impl Ledger {
         node
     }
 
+    #[inline]
     fn delete(&mut self, node: NonNull<Node>) -> Run {
-        // SAFETY: the node is in the tree, and is not used after it goes back to the pool.
-        let run = unsafe {
-            self.tree.cursor_mut_from_ptr(node.as_ptr()).remove();
-            let run = node.as_ref().run.get();
-            node.as_ref().run.set(Run { span: Span::new(0, 0), ..run });
-            self.pool.give(node);
-            run
-        };
-        self.len -= 1;
+        // SAFETY: the node is in the tree.
+        let run = unsafe { node.as_ref() }.run.get();
         self.charged -= run.charge();
+        self.unlink(node);
         run
+    }
+
+    fn unlink(&mut self, node: NonNull<Node>) {
+        // SAFETY: the node is in the tree, and is not used after it goes back to the pool.
+        unsafe {
+            self.tree.cursor_mut_from_ptr(node.as_ptr()).remove();
+            (*node.as_ref().run.as_ptr()).span = Span::new(0, 0);
+            self.pool.give(node);
+        }
+        self.len -= 1;
     }
 }
