@@ -2,12 +2,11 @@
 # Packs the test suite into a folder that needs no compiler. Source it after common.sh.
 # In that folder, `sh run-suite` runs it.
 
-# pack_suite FOLDER BUILD_FOLDER C_COMPILER CARGO_COMMAND...
+# pack_suite FOLDER
 pack_suite() {
-    local folder=$1 build=$2 compiler=$3 program name
-    shift 3
+    local folder=$1 build=$TARGET/debug program name
     rm -rf "$folder" && mkdir -p "$folder"/{deps,examples,c}
-    "$@" test -q --workspace --no-run --message-format=json | test_programs | while read -r program; do
+    cargo test -q --workspace --no-run --message-format=json | test_programs | while read -r program; do
         name=${program##*/}
         cp "$program" "$folder/deps/${name%-*}"
     done
@@ -17,10 +16,10 @@ pack_suite() {
     for program in crates/placemap/examples/*.rs; do
         cp "$build/examples/$(basename "$program" .rs)" "$folder/examples"
     done
-    "$("$compiler" -print-prog-name=strip)" --strip-debug "$folder"/{placemap,*.so,deps/*,examples/*}
+    strip --strip-debug "$folder"/{placemap,*.so,deps/*,examples/*}
     grep -l '^CASE' conformance/*.c crates/placemap-win32/tests/c/*.c | while read -r program; do
         # shellcheck disable=SC2016
-        "$compiler" -std=c99 -D_GNU_SOURCE -O1 "${WARNINGS[@]}" -pthread -Iconformance \
+        cc -std=c99 -D_GNU_SOURCE -O1 "${WARNINGS[@]}" -pthread -Iconformance \
             -Icrates/placemap-win32/include "$program" -o "$folder/c/$(basename "$program" .c)" \
             -L"$folder" -Wl,-rpath,'$ORIGIN/..' -lplacemap_win32
     done
