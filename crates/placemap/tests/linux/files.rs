@@ -84,3 +84,21 @@ fn relay_reports_a_file_that_is_cut_while_it_runs() {
         assert!(String::from_utf8_lossy(&output.stderr).contains("shrunk"), "{output:?}");
     }
 }
+
+#[test]
+fn a_commit_makes_the_file_reach_the_end_of_the_range() {
+    use placemap::{Protection::ReadWrite, Section};
+    use std::os::unix::fs::FileExt;
+    let file = file_with(&[b'a'; 100]);
+    let section = Section::from_file(&file, ReadWrite).unwrap();
+    let mut view = section.view().range(..1 << 20).reserved().map().unwrap();
+    // The file ends inside the page; then it is trimmed, inside a page and to a boundary.
+    for (len, at) in [(100, 100), (50, 60), (0, 9), (7, 3 * PAGE), (2 * PAGE, 2 * PAGE)] {
+        file.set_len(len as u64).unwrap();
+        view.commit(at..at + 5, ReadWrite).unwrap();
+        view.write_at(at, b"hello").and_then(|()| view.flush(at..at + 5)).unwrap();
+        let mut stored = [0; 5];
+        file.read_exact_at(&mut stored, at as u64).unwrap();
+        assert_eq!(&stored, b"hello");
+    }
+}

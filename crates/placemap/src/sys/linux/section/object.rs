@@ -235,7 +235,8 @@ impl Object {
 
     /// Commits `len` bytes at `offset`, of which `fresh` are reserved so far.
     pub fn commit(&self, ledger: &Ledger, offset: u64, len: usize, fresh: usize) -> Result<()> {
-        if fresh == 0 {
+        // A file can end inside a committed page, or have been trimmed since.
+        if fresh == 0 && !self.is_file() {
             return Ok(());
         }
         if !self.is_writable {
