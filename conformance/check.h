@@ -11,9 +11,15 @@
 
 #include "newer.h"
 
-#define PAGE ((SIZE_T)0x1000)
+#define PAGE page_size()
 #define BLOCK ((SIZE_T)0x10000)
 #define HELPER static __attribute__((unused))
+
+HELPER SIZE_T page_size(void) {
+    static SYSTEM_INFO info;
+    if (!info.dwPageSize) GetSystemInfo(&info);
+    return info.dwPageSize;
+}
 
 static struct {
     const char *name;

@@ -164,3 +164,53 @@ fn colour_is_for_terminals_only() {
     };
     assert_eq!([on_terminal(""), on_terminal("1"), run(&["doctor"]).stdout[0]], *b"\x1boo");
 }
+
+#[test]
+fn map_finds_a_leak_names_sections_and_draws_them() {
+    raw::serve().unwrap();
+    let (folder, pid) = (tempfile::tempdir().unwrap(), std::process::id().to_string());
+    let [saved, picture] =
+        ["saved.json", "map.svg"].map(|name| folder.path().join(name).display().to_string());
+    std::fs::write(&saved, text(&["map", &pid, "--json"])).unwrap();
+    let name = format!("<b>&{pid}");
+    let section = Section::options().name(&name).create(300 << 20).unwrap();
+    let view = section.view().map().unwrap();
+    view.write_at(0, &[1; 1 << 20]).unwrap();
+    let _many =
+        Vec::from_iter((0..500).map(|index| Region::reserve(1 + index % 2 * 70_000).unwrap()));
+
+    let leak = &parsed(&["map", &pid, "--diff", &saved, "--svg", &picture])["changes"][0];
+    assert_eq!(
+        (&leak["change"], &leak["name"], &leak["committed"]),
+        (&json!("new"), &json!(name), &json!(300 << 20))
+    );
+    let sorted = parsed(&["map", &pid, "--sort", "committed"]);
+    assert!(sorted["allocations"][0]["name"] == name && sorted["regions"][0]["section"] == name);
+    assert!(
+        sorted["regions"][0]["dirty"].as_u64() >= Some(1 << 20)
+            && sorted["stack"]["resident"].as_u64() > Some(0)
+    );
+    assert!(text(&["map", &pid, "--allocations"]).contains(&name));
+    let summary = text(&["map", &pid, "--summary"]);
+    assert!(summary.lines().count() < 20 && summary.contains("TiB, at "), "{summary}");
+    let drawn = std::fs::read_to_string(&picture).unwrap();
+    assert!(
+        drawn.contains("&lt;b&gt;&amp;") && !drawn.contains("<b>") && drawn.lines().count() < 1000
+    );
+    assert_eq!(run(&["map", &pid, "--diff", &picture]).status.code(), Some(1));
+}
+
+#[test]
+fn doctor_reports_the_commit_limit_or_that_it_cannot_be_read() {
+    let with = |limit| {
+        Command::new(program())
+            .args(["doctor", "--json"])
+            .env("PLACEMAP_COMMIT_LIMIT", limit)
+            .output()
+            .unwrap()
+    };
+    let report: Value = serde_json::from_slice(&with("300M").stdout).unwrap();
+    assert_eq!(report["memory"]["commit_limit"], 300 << 20);
+    let report: Value = serde_json::from_slice(&with("much").stdout).unwrap();
+    assert_eq!(find(&report["features"], "feature", "commit limit")["status"], "failed");
+}

@@ -79,6 +79,9 @@ typedef char TCHAR;
 #endif
 #ifdef __cplusplus
 #define FORCEINLINE __forceinline
+#elif defined(PLACEMAP_COMPANIONS)
+/* It may follow static. It is always inlined, so it needs no other definition. */
+#define FORCEINLINE __forceinline
 #else
 #define FORCEINLINE static __forceinline
 #endif

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "basetsd.h"
+#include "placemap_crt.h"
 
 #define _fileno fileno
 

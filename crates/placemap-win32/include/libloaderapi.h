@@ -1,5 +1,5 @@
-/* Run-time lookup. kernel32, kernelbase, psapi and the api-ms-win-core-memory sets each have every
- * function of placemap. No other library exists. */
+/* Run-time lookup. kernel32, kernelbase, ntdll, psapi, advapi32, bcrypt and the api-ms-win-core sets for
+ * memory and synch each have every function of placemap. No other library exists. */
 #ifndef PLACEMAP_LIBLOADERAPI_H
 #define PLACEMAP_LIBLOADERAPI_H
 

@@ -13,6 +13,18 @@ PLACEMAP_BEGIN
  */
 BOOL PlacemapTry(void (*callback)(void *), void *argument, EXCEPTION_RECORD *record);
 
+/*
+ * Gives this thread a stack for fault handlers, unless it has one. A thread needs it before it touches a
+ * guard page in the stack that it runs on. Adding a handler, PlacemapTry and __try do it for their thread.
+ */
+BOOL PlacemapPrepareThread(void);
+
+/*
+ * Makes commits fail with ERROR_COMMITMENT_LIMIT beyond this many bytes. 0 leaves it to the kernel, and
+ * SIZE_MAX takes the limit of the process's cgroup. PLACEMAP_COMMIT_LIMIT sets it from outside.
+ */
+void PlacemapSetCommitLimit(SIZE_T bytes);
+
 /* Describes the thread's last error, with its cause and remedy. It fills the buffer as snprintf does. */
 SIZE_T PlacemapDescribeLastError(char *buffer, SIZE_T size);
 

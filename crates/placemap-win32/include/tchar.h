@@ -10,6 +10,7 @@
 #include <wchar.h>
 
 #include "basetsd.h"
+#include "placemap_format.h"
 
 #define _T(text) _TEXT(text)
 
@@ -24,8 +25,8 @@ typedef char _TCHAR;
 #define _tcscpy strcpy
 #define _tcscat strcat
 #define _tcstoul strtoul
-#define _tprintf printf
-#define _ftprintf fprintf
+#define _tprintf placemap_printf
+#define _ftprintf placemap_fprintf
 
 #else
 
@@ -41,31 +42,12 @@ typedef WCHAR _TCHAR;
 #define _tcstoul wcstoul
 #define _tprintf(...) _ftprintf(stdout, __VA_ARGS__)
 
-/*
- * In a wide format, Windows takes %s and %c as wide, and %hs and %S as narrow. This rewrites the
- * format for the narrow fprintf, which also leaves the stream usable by printf.
- */
 static __inline__ int _ftprintf(FILE *stream, const wchar_t *format, ...) {
-    char *narrow = (char *)malloc(wcslen(format) * (MB_CUR_MAX + 1) + 1), *end = narrow;
-    int inside = 0, result;
+    int result;
     va_list values;
-    if (!narrow) return -1;
-    for (; *format; format++) {
-        wchar_t unit = *format;
-        int length, text = inside && (unit == L's' || unit == L'c');
-        if (text && end[-1] == 'h') end--;
-        else if (text && end[-1] != 'l') *end++ = 'l';
-        if (inside && (unit == L'S' || unit == L'C')) unit += L'a' - L'A';
-        inside = inside ? !wcschr(L"%diouxXeEfFgGaAcspn", unit) : unit == L'%';
-        length = wctomb(end, unit);
-        if (length > 0) end += length;
-        else *end++ = '?';
-    }
-    *end = 0;
     va_start(values, format);
-    result = vfprintf(stream, narrow, values);
+    result = placemap_print(stream, placemap_format(NULL, format), values);
     va_end(values);
-    free(narrow);
     return result;
 }
 #endif
@@ -73,6 +55,25 @@ static __inline__ int _ftprintf(FILE *stream, const wchar_t *format, ...) {
 /* Linux passes narrow arguments, so this suits a _tmain that takes none. */
 #define _tmain main
 
+#endif
+
+#ifdef PLACEMAP_COMPANIONS
+#include "placemap_crt.h"
+#undef _tmain
+#if defined(UNICODE) || defined(_UNICODE)
+#define _tmain wmain
+#define PLACEMAP_TEXT_CALL(narrow, wide) wide
+#else
+#define _tmain(...) PLACEMAP_MAIN(char, arguments, __VA_ARGS__)
+#define PLACEMAP_TEXT_CALL(narrow, wide) narrow
+#endif
+#define _tcsicmp PLACEMAP_TEXT_CALL(strcasecmp, wcscasecmp)
+#define _tcsnicmp PLACEMAP_TEXT_CALL(strncasecmp, wcsncasecmp)
+#define _tcsncpy PLACEMAP_TEXT_CALL(strncpy, wcsncpy)
+#define _tcschr PLACEMAP_TEXT_CALL(strchr, wcschr)
+#define _tcsrchr PLACEMAP_TEXT_CALL(strrchr, wcsrchr)
+#define _tcsstr PLACEMAP_TEXT_CALL(strstr, wcsstr)
+#define _putts(text) _tprintf(_T("%s\n"), text)
 #endif
 
 #endif

@@ -12,6 +12,16 @@
 #include "processthreadsapi.h"
 #include "sysinfoapi.h"
 
+#include "placemap_seh.h"
+#ifdef PLACEMAP_COMPANIONS
+#include "placemap_crt.h"
+#include "placemap_facts.h"
+#include "placemap_files.h"
+#include "placemap_heaps.h"
+#include "placemap_interlocked.h"
+#include "placemap_sync.h"
+#endif
+
 PLACEMAP_BEGIN
 
 #define CopyMemory RtlCopyMemory

@@ -26,7 +26,7 @@ typedef struct _FILETIME {
     DWORD dwHighDateTime;
 } FILETIME, *PFILETIME, *LPFILETIME;
 
-/* A security descriptor is refused with ERROR_NOT_SUPPORTED. */
+/* A security descriptor with a list of rights is refused with ERROR_NOT_SUPPORTED. */
 typedef struct _SECURITY_ATTRIBUTES {
     DWORD nLength;
     LPVOID lpSecurityDescriptor;

@@ -2,29 +2,28 @@
 //!
 //! This crate only translates: flag words into the typed requests of [`placemap::raw`], handles
 //! into objects, and errors into the thread's last error. Rust programs use [`placemap`] itself.
+//!
+//! Each function has its Windows name, and is exported by the list at the top of its file. One that
+//! is `unsafe` relies on what Windows demands of its caller: that it owns the memory that it names.
+//! The modules are listed from the top down, and each imports only from those below it.
 #![cfg(target_os = "linux")]
 #![allow(unsafe_code, reason = "every function is called from C")]
+#![allow(non_snake_case, clippy::too_many_arguments, reason = "they are Windows' functions")]
 
-mod allocate;
-mod argument;
-mod awe;
-mod context;
-mod error;
-mod exception;
-mod exports;
-mod extension;
-mod file;
-mod file_io;
-mod handle;
-mod heap;
-mod message;
-mod module;
-mod pages;
-mod parameters;
-mod privilege;
-mod process;
-mod ring;
-mod section;
+mod lookup;
+
+mod companions;
+
+mod memory;
+
+mod files;
+
+mod heaps;
+
+mod faults;
+
 mod system;
-mod text;
-mod view;
+
+mod objects;
+
+mod abi;

@@ -82,8 +82,37 @@ macro_rules! programs {
     )*};
 }
 
-programs!(conformance() => faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
-programs!(own("") => bad_input, extensions, malloc, remote, syscalls, threads, try_call);
+programs!(conformance() => buffers, facts, heaps, locks, native, waitables, faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
+programs!(own("") => bad_input, extensions, malloc, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
+
+#[test]
+fn windows_idioms_compile_narrow_and_wide() {
+    for options in [&[][..], &["-DUNICODE", "-D_UNICODE"]] {
+        assert_eq!(
+            Program::build(&own("idioms.c"), options).output(&["ab"]),
+            "ab3 8589934592 1099511627776 1\n"
+        );
+    }
+}
+
+#[test]
+fn the_static_library_suits_a_port_with_its_own_companions_and_a_plug_in() {
+    let archive = std::env::current_exe().unwrap().with_file_name("libplacemap_win32.a");
+    let whole = [
+        "-Wl,-u,GetProcAddress,-u,PlacemapTry,-u,PlacemapServe",
+        archive.to_str().unwrap(),
+        "-Wl,--as-needed",
+    ];
+    Program::build(&own("own_companions.c"), &whole).output(&[]);
+    let plugin =
+        Program::build(&own("plugin.c"), &[&whole[..], &["-DPLUGIN", "-shared", "-fPIC"]].concat());
+    Program::build(&own("plugin.c"), &["-Wl,--as-needed"]).output(&[plugin
+        .0
+        .path()
+        .join("program")
+        .to_str()
+        .unwrap()]);
+}
 
 #[test]
 fn wide_text_works_with_a_short_wchar_t() {

@@ -3,7 +3,7 @@
 
 use crate::range::{self, Extent};
 use crate::raw::{self, AllocationKind, AllocationRequest, Placement, ViewRequest};
-use crate::{Access, Error, ErrorKind, Placeholder, Protection, Result, Section};
+use crate::{Error, ErrorKind, Placeholder, Protection, Result, Section};
 use std::ops::{Range, RangeBounds};
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -69,7 +69,7 @@ impl AddressSpace {
 
     /// Maps `section`, from the page boundary `offset` on, into an unmapped range.
     ///
-    /// [`protect`](Self::protect) can later give all that the handle allows. With a copy-on-write
+    /// [`protect`](Self::protect) can later give all that the section allows. With a copy-on-write
     /// protection the mapping is private for good, and can be unmapped only as a whole.
     pub fn map(
         &mut self,
@@ -78,20 +78,17 @@ impl AddressSpace {
         offset: u64,
         protection: Protection,
     ) -> Result<()> {
-        let (copy_on_write, access) = (protection.is_copy_on_write(), section.access());
-        let widest =
-            match (copy_on_write, access.covers(Access::WRITE), access.covers(Access::EXECUTE)) {
-                (true, _, false) => Protection::WriteCopy,
-                (true, _, true) => Protection::ExecuteWriteCopy,
-                (false, true, false) => Protection::ReadWrite,
-                (false, true, true) => Protection::ExecuteReadWrite,
-                (false, false, false) => Protection::ReadOnly,
-                (false, false, true) => Protection::ExecuteRead,
-            };
+        use Protection::*;
+        let copy_on_write = protection.is_copy_on_write();
+        let limits: &[_] = if copy_on_write {
+            &[ExecuteWriteCopy, WriteCopy]
+        } else {
+            &[ExecuteReadWrite, ReadWrite, ExecuteRead, ReadOnly]
+        };
         let piece =
             Piece { end: 0, view: Some((Arc::new(section.try_clone()?), offset)), copy_on_write };
         self.fill(range, piece, protection, |address, len| {
-            let mut request = ViewRequest::new(widest);
+            let mut request = ViewRequest::new(protection);
             (request.placement, request.offset, request.len) =
                 (Placement::replacing(address), offset, len);
             // The last page of a file may be partly beyond the section.
@@ -99,14 +96,20 @@ impl AddressSpace {
             if rest.next_multiple_of(crate::page_size()) == len {
                 request.len = rest;
             }
-            // SAFETY: `fill` has made the range a placeholder of ours, which nothing borrows.
-            unsafe {
-                if protection != widest && raw::map(section, &request).is_ok() {
-                    return raw::protect(address, len, protection.into()).map(drop);
-                }
-                request.protection = protection.into();
-                raw::map(section, &request).map(drop)
-            }
+            // The section may allow less than the handle claims, and a mount may forbid execution.
+            let wider = limits.iter().filter(|limit| {
+                limit.view_may_become(protection) && section.access().covers(limit.access_needed())
+            });
+            let mut attempts = wider.map(|&limit| Some(limit)).chain([None]).map(|limit| {
+                // SAFETY: `fill` has made the range a placeholder of ours, which nothing borrows.
+                (limit, unsafe { raw::map(section, &ViewRequest { limit, ..request }) }.map(drop))
+            });
+            let is_refusal = |error: Error| {
+                matches!(error.kind(), ErrorKind::AccessDenied | ErrorKind::InvalidParameter)
+            };
+            attempts
+                .find(|(limit, result)| limit.is_none() || !result.is_err_and(is_refusal))
+                .map_or(Ok(()), |last| last.1)
         })
     }
 
@@ -154,8 +157,15 @@ impl AddressSpace {
             if gap != range {
                 raw::split(address, range.len())?;
             }
-            replace(address, range.len())
-                .inspect_err(|_| _ = raw::vacate(self.extent.address + gap.start, gap.len()))?;
+            if let Err(error) = replace(address, range.len()) {
+                // Joining placeholders takes nothing that could have run out.
+                let joined = if gap == range {
+                    Ok(())
+                } else {
+                    raw::coalesce(self.extent.address + gap.start, gap.len())
+                };
+                return joined.and(Err(error));
+            }
         }
         self.pieces.insert(range.start, Piece { end: range.end, ..piece });
         Ok(())
@@ -247,35 +257,22 @@ impl AddressSpace {
         if range.is_empty() {
             return Ok(());
         }
-        let before = self.extent.runs(range.clone()).collect::<Result<Vec<_>>>()?;
-        let mut steps = Vec::new();
-        for info in before {
-            let start = info.address - self.extent.address;
-            let (Some(old), Some((_, piece))) =
-                (info.protection, self.overlapping(&(start..start + 1)).next())
-            else {
-                return Err(Error::new(ErrorKind::InvalidAddress, "the page is not mapped")
-                    .with_offset(start as u64));
-            };
+        let mut covered = range.start;
+        for (start, piece) in self.overlapping(&range) {
+            if start > covered {
+                break;
+            }
+            covered = piece.end;
             if protection.is_copy_on_write() && !piece.copy_on_write {
                 return Err(Error::invalid("a shared mapping cannot become copy-on-write"));
             }
-            let [old, new] =
-                [old, protection.into()].map(|state| state.copying(piece.copy_on_write));
-            steps.push((info.address, info.len.min(range.end - start), old, new));
         }
-        for (done, &(address, len, _, new)) in steps.iter().enumerate() {
-            // SAFETY: the pages are ours, and nothing borrows them.
-            unsafe {
-                raw::protect(address, len, new).inspect_err(|_| {
-                    steps[..done]
-                        .iter()
-                        .rev()
-                        .for_each(|&(address, len, old, _)| _ = raw::protect(address, len, old));
-                })?;
-            }
+        if covered < range.end {
+            return Err(Error::new(ErrorKind::InvalidAddress, "the page is not mapped")
+                .with_offset(covered as u64));
         }
-        Ok(())
+        // SAFETY: the pages are ours, and nothing borrows them.
+        unsafe { raw::protect_all(self.extent.address + range.start, range.len(), protection) }
     }
 
     /// Fills `buffer` from `offset`. At a byte that is unmapped or unreadable it stops, and the
@@ -296,10 +293,7 @@ impl AddressSpace {
 
 impl Drop for AddressSpace {
     fn drop(&mut self) {
-        // SAFETY: this value owns the whole range, and its views are whole.
-        _ = unsafe {
-            raw::vacate(self.extent.address, self.extent.len)
-                .and_then(|()| raw::release(self.extent.address))
-        };
+        // SAFETY: this value owns the whole range, and nothing borrows it.
+        unsafe { self.extent.dispose() };
     }
 }

@@ -142,6 +142,6 @@ impl Placeholder {
 impl Drop for Placeholder {
     fn drop(&mut self) {
         // SAFETY: this value owns the placeholder.
-        _ = unsafe { raw::release(self.0.address) };
+        unsafe { self.0.dispose() };
     }
 }

@@ -17,7 +17,12 @@ pub(crate) fn resolve(bounds: impl RangeBounds<usize>, len: usize) -> Result<Ran
         Bound::Unbounded => len,
     };
     if start > end || end > len {
-        return Err(Error::invalid("the range is reversed or out of bounds").with_value(end));
+        let (why, value, limit) = if start > end {
+            ("the range starts after its end", start, end)
+        } else {
+            ("the range is out of bounds", end, len)
+        };
+        return Err(Error::invalid(why).beyond(value as u64, limit as u64));
     }
     Ok(start..end)
 }
@@ -27,9 +32,9 @@ pub(crate) fn resolve(bounds: impl RangeBounds<usize>, len: usize) -> Result<Ran
 pub(crate) fn whole_pages(bounds: impl RangeBounds<usize>, len: usize) -> Result<Range<usize>> {
     let range = resolve(bounds, len)?;
     if (range.start | range.end) & (crate::page_size() - 1) != 0 {
-        return Err(
-            Error::invalid("the range must be whole pages").with_value(range.start | range.end)
-        );
+        return Err(Error::invalid("the range must be whole pages").with_value(
+            if range.start.is_multiple_of(crate::page_size()) { range.end } else { range.start },
+        ));
     }
     Ok(range)
 }
@@ -79,12 +84,23 @@ impl Extent {
         })
     }
 
-    /// Describes the runs that `range` touches.
+    /// Frees the allocations in the extent, and their RAM even at a limit.
+    ///
+    /// # Safety
+    /// The caller owns them, and nothing uses them.
+    #[allow(unsafe_code, reason = "the end of an owner")]
+    #[inline]
+    pub unsafe fn dispose(self) {
+        // SAFETY: an owner's allocations leave no gap, and the caller is done with them.
+        unsafe { raw::dispose(self.address, self.len) }
+    }
+
+    /// Describes the runs that `range` touches, as the kernel is sure to treat them.
     #[inline]
     pub fn runs(self, range: Range<usize>) -> impl Iterator<Item = Result<Info>> {
         let (mut at, end) = (self.address + range.start, self.address + range.end);
         std::iter::from_fn(move || {
-            let info = (at < end).then(|| raw::query(at))?;
+            let info = (at < end).then(|| raw::lendable(at))?;
             at = info.map_or(end, |info| info.address + info.len);
             Some(info)
         })

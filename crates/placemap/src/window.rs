@@ -2,7 +2,7 @@
 #![allow(unsafe_code, reason = "a safe owner over the raw calls")]
 
 use crate::range::{self, Extent};
-use crate::raw::{self, AllocationKind, AllocationRequest};
+use crate::raw::{self, AllocationKind, AllocationRequest, machine::generation};
 use crate::{Error, ErrorKind, Protection, Rejected, Result, page_size};
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
@@ -18,7 +18,11 @@ use std::ops::RangeBounds;
 /// ```
 #[doc(alias = "AWE", alias = "FreeUserPhysicalPages")]
 #[derive(Debug)]
-pub struct Frame(usize);
+pub struct Frame {
+    number: usize,
+    /// That of the process that has it. A forked child has none of its parent's frames.
+    generation: usize,
+}
 
 impl Frame {
     /// Allocates `count` zeroed frames, or fewer if RAM is short, on `node` if that has room.
@@ -30,14 +34,19 @@ impl Frame {
             .map_err(|_| Error::from(ErrorKind::CommitLimit).with_value(count))?;
         numbers.resize(count, 0);
         let granted = raw::allocate_frames(&mut numbers, node)?;
-        Ok(numbers.into_iter().take(granted).map(Self).collect())
+        Ok(numbers
+            .into_iter()
+            .take(granted)
+            .map(|number| Self { number, generation: generation() })
+            .collect())
     }
 }
 
 impl Drop for Frame {
     fn drop(&mut self) {
-        // SAFETY: this value owns the frame, and a window lends only frames that it holds.
-        _ = unsafe { raw::free_frame(self.0) };
+        // SAFETY: this value owns the frame, and a window lends only frames that it holds. It is not
+        // mapped, so freeing it needs no mapping; in a forked child there is nothing to free.
+        unsafe { raw::free_frame(self.number) }.unwrap_or(());
     }
 }
 
@@ -106,7 +115,7 @@ impl Window {
             let pairs = frames
                 .iter()
                 .zip(offsets.clone())
-                .map(|(frame, at)| (self.extent.address + at, frame.0));
+                .map(|(frame, at)| (self.extent.address + at, frame.number));
             // SAFETY: the window and the frames are ours, and `&mut self` excludes any borrow.
             unsafe { raw::map_frames(pairs) }
         });
@@ -133,7 +142,10 @@ impl Window {
     fn lend(&self, range: impl RangeBounds<usize>) -> Result<*mut [u8]> {
         let range = range::resolve(range, self.len())?;
         let mut pages = (range.start - range.start % page_size()..range.end).step_by(page_size());
-        if let Some(hole) = pages.find(|at| !range.is_empty() && !self.frames.contains_key(at)) {
+        raw::lendable(self.extent.address)?;
+        let has_frame =
+            |at: &usize| self.frames.get(at).is_some_and(|frame| frame.generation == generation());
+        if let Some(hole) = pages.find(|at| !range.is_empty() && !has_frame(at)) {
             return Err(Error::from(ErrorKind::NoAccess).with_offset(hole.max(range.start) as u64));
         }
         Ok(std::ptr::slice_from_raw_parts_mut(self.as_ptr().wrapping_add(range.start), range.len()))
@@ -149,7 +161,7 @@ impl Window {
     /// Borrows bytes mutably, all of which have a frame.
     #[doc(alias = "PAGE_READWRITE")]
     pub fn bytes_mut(&mut self, range: impl RangeBounds<usize>) -> Result<&mut [u8]> {
-        // SAFETY: as for `bytes`, and `self` is borrowed exclusively.
+        // SAFETY: each page shows a frame that has no other address, and `self` is borrowed exclusively.
         self.lend(range).map(|bytes| unsafe { &mut *bytes })
     }
 }
@@ -157,6 +169,6 @@ impl Window {
 impl Drop for Window {
     fn drop(&mut self) {
         // SAFETY: this value owns the window, and no borrow outlives it.
-        _ = unsafe { raw::release(self.extent.address) };
+        unsafe { self.extent.dispose() };
     }
 }

@@ -20,7 +20,7 @@ struct Finding {
 type Check = fn(&Mechanisms) -> io::Result<Finding>;
 
 /// Each feature, its check, and the remedy if that fails.
-const CHECKS: [(&str, Check, &str); 14] = [
+const CHECKS: [(&str, Check, &str); 15] = [
     ("reserve and commit", commit, "raise `ulimit -v` and `ulimit -d`"),
     ("placeholders and views", mirror, "allow memfd_create in the sandbox, and mount /proc"),
     ("query of foreign memory", query, "mount /proc"),
@@ -35,6 +35,11 @@ const CHECKS: [(&str, Check, &str); 14] = [
     ("NUMA", numa, MBIND),
     ("physical pages (AWE)", frames, "allow memfd_create in the sandbox"),
     ("scattered commits", scattered, "mount /proc"),
+    (
+        "commit limit",
+        commit_limit,
+        "set PLACEMAP_COMMIT_LIMIT to a size such as 512M, or to cgroup",
+    ),
 ];
 
 const LARGE_PAGES: &str = "run `sysctl vm.nr_hugepages=512`, or \
@@ -194,6 +199,15 @@ fn scattered(found: &Mechanisms) -> io::Result<Finding> {
     works(mechanism)
 }
 
+fn commit_limit(_: &Mechanisms) -> io::Result<Finding> {
+    placemap::os::CommitLimit::from_environment()?;
+    let (status, size) = (placemap::os::memory_status(), |bytes| text::size(bytes as u64));
+    let cgroup = status.cgroup_limit.map(|limit| {
+        format!("; the cgroup uses {} of {}", size(status.cgroup_use.unwrap_or(0)), size(limit))
+    });
+    works(format!("{}{}", size(status.commit_limit), cgroup.unwrap_or_default()).leak())
+}
+
 pub fn report() -> Report {
     let found = placemap::mechanisms();
     let (mut lines, mut entries, mut is_healthy) = (String::new(), Vec::new(), true);
@@ -219,5 +233,7 @@ pub fn report() -> Report {
             "problem": problem, "remedy": remedy,
         }));
     }
-    Report { text: lines, json: json!({ "features": entries }), is_healthy }
+    let status = placemap::os::memory_status();
+    let memory = json!({ "commit_limit": status.commit_limit, "cgroup_limit": status.cgroup_limit, "cgroup_use": status.cgroup_use });
+    Report { text: lines, json: json!({ "features": entries, "memory": memory }), is_healthy }
 }

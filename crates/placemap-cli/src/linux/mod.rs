@@ -30,10 +30,7 @@ enum Command {
     ///
     /// Placeholders, guard pages and the bounds of allocations show if the process has opted in:
     /// it links placemap, and was started with PLACEMAP_SERVE=1 or has called serve.
-    Map {
-        /// The process to show
-        pid: u32,
-    },
+    Map(map::Options),
     /// List this user's named sections, with their sizes and holders
     Sections,
     /// The second process of the doctor's check
@@ -49,9 +46,9 @@ struct Report {
 }
 
 fn run(arguments: &Arguments) -> io::Result<bool> {
-    let report = match arguments.command {
+    let report = match &arguments.command {
         Command::Doctor => doctor::report(),
-        Command::Map { pid } => map::report(pid)?,
+        Command::Map(options) => map::report(options)?,
         Command::Sections => sections::report()?,
         Command::DoctorPatient => {
             placemap::raw::serve()?;

@@ -51,7 +51,7 @@ CASE(a_target_that_opts_in_by_its_environment_takes_every_call) {
     local[0] = 7;
     CHECK(ReadProcessMemory(process, held, &byte, 1, NULL) && byte == 7);
     CHECK(VirtualProtectEx(process, held, PAGE, PAGE_READONLY, &old) && old == PAGE_READWRITE);
-    FAILS(299, WriteProcessMemory(process, held, &byte, 1, NULL));
+    FAILS(998, WriteProcessMemory(process, held, &byte, 1, NULL));
     CHECK(VirtualQueryEx(process, held, &info, sizeof info) && info.Type == MEM_MAPPED && info.RegionSize == PAGE);
     CHECK(UnmapViewOfFile2(process, held, 0));
     FAILS(5, VirtualAllocEx(OpenProcess(PROCESS_VM_READ, FALSE, child), NULL, PAGE, MEM_COMMIT, PAGE_READWRITE));

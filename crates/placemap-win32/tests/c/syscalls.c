@@ -45,11 +45,12 @@ CASE(each_usual_call_takes_one_system_call_or_none) {
     TAKES(0, VirtualQuery(base, &info, sizeof info));
     TAKES(1, VirtualFree(base, PAGE, MEM_DECOMMIT));
     TAKES(1, VirtualFree(base, 0, MEM_RELEASE));
-    TAKES(1, base = (char *)MapViewOfFileFromApp(section, FILE_MAP_WRITE, 0, 0));
+    /* The other call checks that the program has not closed the descriptor. */
+    TAKES(2, base = (char *)MapViewOfFileFromApp(section, FILE_MAP_WRITE, 0, 0));
     TAKES(1, UnmapViewOfFile(base));
     TAKES(1, base = placeholder(2 * BLOCK));
     TAKES(0, VirtualFree(base, BLOCK, MEM_RELEASE | MEM_PRESERVE_PLACEHOLDER));
-    TAKES(1, MapViewOfFile3FromApp(section, NULL, base, 0, BLOCK, MEM_REPLACE_PLACEHOLDER, PAGE_READWRITE, NULL, 0));
+    TAKES(2, MapViewOfFile3FromApp(section, NULL, base, 0, BLOCK, MEM_REPLACE_PLACEHOLDER, PAGE_READWRITE, NULL, 0));
     TAKES(1, UnmapViewOfFileEx(base, MEM_PRESERVE_PLACEHOLDER));
     TAKES(0, VirtualFree(base, 2 * BLOCK, MEM_RELEASE | MEM_COALESCE_PLACEHOLDERS));
 }

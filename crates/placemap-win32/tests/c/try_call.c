@@ -57,3 +57,14 @@ CASE(calls_nest_and_belong_to_their_thread) {
     on_thread(bad + 9);
     EQUAL(pthread_join(other, NULL), 0);
 }
+
+static void read_byte(void *address) { (void)*(volatile char *)address; }
+
+/* An emulator accepts the advice that marks scattered pages, and ignores it. */
+CASE(a_decommit_among_many_runs_drops_the_page) {
+    char *many = reserve(20000 * PAGE), *few = commit(3 * PAGE);
+    for (SIZE_T run = 0; run < 10000; run++) given(VirtualAlloc(many + 2 * run * PAGE, 1, MEM_COMMIT, PAGE_READWRITE));
+    few[PAGE] = 1;
+    CHECK(VirtualFree(few + PAGE, 1, MEM_DECOMMIT) && !PlacemapTry(read_byte, few + PAGE, NULL));
+    EQUAL(*(char *)given(VirtualAlloc(few + PAGE, 1, MEM_COMMIT, PAGE_READWRITE)), 0);
+}

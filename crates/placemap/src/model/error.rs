@@ -63,6 +63,8 @@ error_kinds! {
     CommitLimit = 1455, OutOfMemory, "RAM and swap cannot back that much; commit less or add swap";
     TimedOut = 1460, TimedOut, "the time allowed has passed";
     GuardPage = 0x80000001, Other, "a guard page was touched, and is now an ordinary page";
+    NotOwner = 288, PermissionDenied, "this thread does not own the mutex";
+    TooManyPosts = 298, InvalidInput, "the semaphore's count would pass its maximum";
 }
 
 /// Why a call failed. It never allocates, and converts to [`io::Error`].
@@ -74,12 +76,22 @@ error_kinds! {
 /// assert_eq!(error.kind(), ErrorKind::InvalidParameter);
 /// assert_eq!(error.win32_code(), 87);
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Eq)]
 pub struct Error {
     kind: ErrorKind,
+    /// The system's own code, or 0. It is 16 bits wide in both systems.
+    os: u16,
     code: u32,
     why: &'static str,
     number: Number,
+}
+
+/// The system's own code only adds detail.
+impl PartialEq for Error {
+    fn eq(&self, other: &Self) -> bool {
+        (self.kind, self.code, self.why, self.number)
+            == (other.kind, other.code, other.why, other.number)
+    }
 }
 
 /// The offending number, if there is one.
@@ -88,13 +100,16 @@ enum Number {
     None,
     Offset(u64),
     Value(u64),
-    Os(i32),
+    /// An address, or a word of flags.
+    Address(u64),
+    /// A value, and the most that it may be.
+    Beyond(u64, u64),
 }
 
 impl Error {
     #[inline(always)]
     pub(crate) const fn new(kind: ErrorKind, why: &'static str) -> Self {
-        Self { kind, code: kind.facts().0, why, number: Number::None }
+        Self { kind, os: 0, code: kind.facts().0, why, number: Number::None }
     }
 
     pub(crate) const fn invalid(why: &'static str) -> Self {
@@ -109,9 +124,22 @@ impl Error {
         Self { number: Number::Value(value as u64), ..self }
     }
 
-    #[allow(dead_code, reason = "only the Linux engine needs it")]
+    pub(crate) const fn with_address(self, address: usize) -> Self {
+        Self { number: Number::Address(address as u64), ..self }
+    }
+
+    pub(crate) const fn beyond(self, value: u64, limit: u64) -> Self {
+        Self { number: Number::Beyond(value, limit), ..self }
+    }
+
     pub(crate) const fn with_os_error(self, code: i32) -> Self {
-        Self { number: Number::Os(code), ..self }
+        Self { os: code as u16, ..self }
+    }
+
+    /// The system's own code, if a call of the system's failed: an `errno` on Linux, and a Win32 code
+    /// on Windows.
+    pub const fn raw_os_error(&self) -> Option<i32> {
+        if self.os == 0 { None } else { Some(self.os as i32) }
     }
 
     /// The error that a Win32 code stands for.
@@ -152,8 +180,12 @@ impl fmt::Display for Error {
         match self.number {
             Number::None => {}
             Number::Offset(offset) => write!(f, "at offset {offset}; ")?,
-            Number::Value(value) => write!(f, "got {value:#x}; ")?,
-            Number::Os(code) => write!(f, "{}; ", io::Error::from_raw_os_error(code))?,
+            Number::Value(value) => write!(f, "got {value}; ")?,
+            Number::Address(address) => write!(f, "got {address:#x}; ")?,
+            Number::Beyond(value, limit) => write!(f, "got {value}, and the limit is {limit}; ")?,
+        }
+        if let Some(code) = self.raw_os_error().filter(|&code| code as u32 != self.code) {
+            write!(f, "{}; ", io::Error::from_raw_os_error(code))?;
         }
         write!(f, "Win32 error {})", self.code)
     }
@@ -163,7 +195,10 @@ impl std::error::Error for Error {}
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
-        Self::new(error.kind.facts().1, error)
+        // Windows calls a range beyond the end a denied access.
+        let is_range =
+            error.kind == ErrorKind::AccessDenied && matches!(error.number, Number::Beyond(..));
+        Self::new(if is_range { io::ErrorKind::InvalidInput } else { error.kind.facts().1 }, error)
     }
 }
 

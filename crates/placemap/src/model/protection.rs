@@ -111,7 +111,7 @@ impl PageProtection {
     #[inline(always)]
     pub const fn from_bits(bits: u32) -> Result<Self> {
         const fn refuse(why: &'static str, bits: u32) -> Result<PageProtection> {
-            Err(Error::invalid(why).with_value(bits as usize))
+            Err(Error::invalid(why).with_address(bits as usize))
         }
         let base = match bits as u8 {
             0x01 => Protection::NoAccess,
@@ -190,6 +190,35 @@ impl PageProtection {
 impl PageProtection {
     pub(crate) const fn withholds_targets(self) -> bool {
         self.targets
+    }
+
+    /// A [settled](Self::settled) protection in one byte, which is never 0.
+    #[inline]
+    pub(crate) const fn packed(self) -> u8 {
+        0x80 | (self.base as u8).trailing_zeros() as u8
+            | (self.guard as u8) << 3
+            | (self.caching as u32 >> 5) as u8
+    }
+
+    #[inline]
+    pub(crate) const fn unpacked(byte: u8) -> Self {
+        use {Caching::*, Protection::*};
+        const BASES: [Protection; 8] = [
+            NoAccess,
+            ReadOnly,
+            ReadWrite,
+            WriteCopy,
+            Execute,
+            ExecuteRead,
+            ExecuteReadWrite,
+            ExecuteWriteCopy,
+        ];
+        let caching = [Cached, Uncached, WriteCombined, Cached][byte as usize >> 4 & 3];
+        Self { base: BASES[byte as usize & 7], guard: byte & 8 != 0, targets: false, caching }
+    }
+
+    pub(crate) const fn with_base(self, base: Protection) -> Self {
+        Self { base, ..self }
     }
 
     pub(crate) const fn without_guard(self) -> Self {

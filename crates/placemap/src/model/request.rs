@@ -37,7 +37,7 @@ impl Placement {
     /// Checks the three bounds, against each other and against `address`.
     #[inline]
     pub(crate) fn check_bounds(&self, system: &SystemInfo) -> Result<()> {
-        let refuse = |why, value| Err(Error::invalid(why).with_value(value));
+        let refuse = |why, value| Err(Error::invalid(why).with_address(value));
         let Self { address, lowest, highest, align, .. } = *self;
         if lowest | highest | align == 0 {
             return Ok(());
@@ -63,7 +63,7 @@ impl Placement {
     fn check_extent(&self, len: usize, system: &SystemInfo) -> Result<()> {
         let span = Span::covering(self.address, len, system)?;
         if span.end > system.highest_address + 1 {
-            return Err(Error::invalid("the range leaves the address space").with_value(span.end));
+            return Err(Error::invalid("the range leaves the address space").with_address(span.end));
         }
         if self.replace && self.address == 0 {
             return Err(Error::invalid("replacing a placeholder needs its address"));
@@ -170,7 +170,7 @@ impl AllocationRequest {
         placement.check_extent(self.len, system)?;
         if placement.address & (placement.unit(system) - 1) != 0 {
             let why = "the address must be a multiple of 64 KiB, or of a page when replacing";
-            return Err(Error::invalid(why).with_value(placement.address));
+            return Err(Error::invalid(why).with_address(placement.address));
         }
         if self.protection.base().is_copy_on_write() {
             return Err(Error::invalid("private memory cannot be copy-on-write"));
@@ -216,8 +216,11 @@ pub struct ViewRequest {
     pub offset: u64,
     /// Its length, or 0 for the rest of the section.
     pub len: usize,
-    /// Its protection, which also limits later changes.
+    /// Its protection. Without a `limit`, this also limits later changes.
     pub protection: PageProtection,
+    /// The most that it may be changed to later. The section must allow that, and a query shows it
+    /// as the allocation's protection. The view is copy-on-write exactly if this is.
+    pub limit: Option<Protection>,
     /// Where it goes.
     pub placement: Placement,
     /// Let it reach beyond the end of a writable file. Committing there grows the file.
@@ -236,10 +239,17 @@ impl ViewRequest {
             offset: 0,
             len: 0,
             protection: protection.into(),
+            limit: None,
             placement: Placement::default(),
             reserve: false,
             large_pages: false,
         }
+    }
+
+    /// The most that the view may ever be.
+    #[inline]
+    pub(crate) fn widest(&self) -> Protection {
+        self.limit.unwrap_or(self.protection.base())
     }
 
     /// Applies the rules that hold for every section.
@@ -249,11 +259,17 @@ impl ViewRequest {
         system: &SystemInfo,
         large_page_size: fn() -> Option<usize>,
     ) -> Result<Self> {
+        let first = self.protection.base();
+        if self.limit.is_some_and(|limit| {
+            !limit.view_may_become(first) || first.is_copy_on_write() && !limit.is_copy_on_write()
+        }) {
+            return Err(Error::invalid("the view's protection is more than its limit"));
+        }
         let placement = &mut self.placement;
         placement.check_bounds(system)?;
         let start = placement.address | self.offset as usize;
         if start & (placement.unit(system) - 1) != 0 {
-            return Err(Error::from(ErrorKind::Misaligned).with_value(start));
+            return Err(Error::from(ErrorKind::Misaligned).with_address(start));
         }
         // Without an address, an excessive length is first an excess over the section.
         let len = if placement.address == 0 { 1 } else { self.len.max(1) };
@@ -263,4 +279,24 @@ impl ViewRequest {
         }
         Ok(self)
     }
+}
+
+/// How pages are about to be used. It changes only speed, and a system may ignore it.
+#[doc(alias = "madvise")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Advice {
+    /// In no special way. It takes back the next two.
+    Normal,
+    /// In no order, so reading ahead is wasted.
+    Random,
+    /// From low to high, once.
+    Sequential,
+    /// Not for a while, so they may be the first to leave RAM.
+    Cold,
+    /// At once, so they are brought in now.
+    #[doc(alias = "MAP_POPULATE")]
+    Populate,
+    /// At once, and for writing. They count as written.
+    PopulateForWriting,
 }

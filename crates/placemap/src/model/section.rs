@@ -72,6 +72,9 @@ impl SectionRequest {
         if self.len > 1 << 62 && !on_file {
             return Err(Error::from(ErrorKind::CommitLimit).with_value(self.len as usize));
         }
+        if self.len >= 1 << 54 && on_file {
+            return Err(Error::invalid("no section is that long").beyond(self.len, (1 << 54) - 1));
+        }
         if self.kind == SectionKind::LargePages {
             let size = large_page_size().ok_or(ErrorKind::NoLargePages)?;
             if on_file || !self.len.is_multiple_of(size as u64) {
@@ -113,8 +116,8 @@ impl SectionFacts {
     #[inline]
     pub fn admit(&self, view: &ViewRequest) -> Result<usize> {
         let denied = |why| Error::new(ErrorKind::AccessDenied, why);
-        let protection = view.protection.base();
-        let needed = if self.is_image { Access::READ } else { protection.access_needed() };
+        let protection = view.widest();
+        let needed = protection.access_needed();
         if !self.access.covers(needed) {
             return Err(denied("the handle lacks a right that the view needs"));
         }
@@ -137,12 +140,19 @@ impl SectionFacts {
         match view.len {
             0 if rest == 0 => {
                 Err(Error::invalid("the offset is not in the section")
-                    .with_value(view.offset as usize))
+                    .beyond(view.offset, self.len))
             }
             0 => Ok(rest as usize),
             len if len as u64 <= rest => Ok(len),
             len if view.reserve && view.offset.saturating_add(len as u64) < 1 << 62 => Ok(len),
-            len => Err(denied("the view reaches beyond the end of the section").with_value(len)),
+            len => {
+                let why = if self.is_file {
+                    "the range ends beyond the end of the file"
+                } else {
+                    "the range ends beyond the end of the section"
+                };
+                Err(denied(why).beyond(view.offset.saturating_add(len as u64), self.len))
+            }
         }
     }
 }

@@ -37,7 +37,7 @@ impl Span {
         }
         let end = address.saturating_add(len);
         if end > system.address_limit {
-            return Err(Error::invalid("the range leaves the address space").with_value(end));
+            return Err(Error::invalid("the range leaves the address space").with_address(end));
         }
         Ok(Self::new(align_down(address, system.page_size), align_up(end, system.page_size)))
     }
@@ -47,6 +47,22 @@ impl Span {
     pub fn within(address: usize, len: usize, page_size: usize) -> Self {
         let start = align_up(address, page_size);
         Self::new(start, align_down(address + len, page_size).max(start))
+    }
+
+    #[allow(dead_code, reason = "only the Linux engine needs it")]
+    pub const fn contains(self, address: usize) -> bool {
+        self.start <= address && address < self.end
+    }
+
+    #[allow(dead_code, reason = "only the Linux engine needs it")]
+    pub const fn overlaps(self, other: Self) -> bool {
+        self.start < other.end && other.start < self.end
+    }
+
+    /// The least span that holds both.
+    #[allow(dead_code, reason = "only the Linux engine needs it")]
+    pub fn hull(self, other: Self) -> Self {
+        Self::new(self.start.min(other.start), self.end.max(other.end))
     }
 
     pub const fn len(self) -> usize {

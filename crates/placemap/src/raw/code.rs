@@ -47,6 +47,6 @@ pub unsafe fn set_call_target(region: Range<usize>, offset: usize, valid: bool) 
         return Err(Error::invalid("a call target is a multiple of 16 inside its region")
             .with_value(offset));
     }
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller owns the region.
     unsafe { sys::set_call_target(span, region.start + offset, valid) }
 }

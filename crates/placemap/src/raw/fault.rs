@@ -2,7 +2,8 @@
 
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::handlers::{self, Fault, HandlerOrder};
-use crate::sys::{self, copy};
+use crate::sys::{self, copy, trap::Trap};
+use std::panic::{self, AssertUnwindSafe};
 
 /// A function that is called for memory faults on any thread, until this is dropped.
 ///
@@ -44,8 +45,21 @@ impl FaultHandler {
         handler: fn(&Fault, usize) -> bool,
         data: usize,
     ) -> Result<Self> {
-        sys::catch_faults()?;
+        sys::prepare_thread()?;
         handlers::add(order, handler, data).map(Self)
+    }
+
+    /// Keeps the handler until the number, which is never 0, is given to [`remove`](Self::remove).
+    pub fn into_token(self) -> isize {
+        std::mem::ManuallyDrop::new(self).0 as isize
+    }
+
+    /// Removes the handler that has this [token](Self::into_token), and tells whether there was one.
+    ///
+    /// # Safety
+    /// The number is not that of a handler that other code relies on.
+    pub unsafe fn remove(token: isize) -> bool {
+        handlers::remove(token as i64)
     }
 }
 
@@ -53,6 +67,47 @@ impl Drop for FaultHandler {
     fn drop(&mut self) {
         handlers::remove(self.0);
     }
+}
+
+/// Runs `work`, and abandons it at a fault that no [`FaultHandler`] resumes. Calls may nest. After a
+/// thread's first call this takes no system call.
+///
+/// ```
+/// use placemap::{Region, raw};
+///
+/// let memory = Region::reserve(1 << 16)?;
+/// // SAFETY: the closure owns nothing, and a volatile read of reserved memory only faults.
+/// let outcome = unsafe { raw::catch(|| memory.as_ptr().read_volatile()) }?;
+/// assert_eq!(outcome.unwrap_err().address, memory.as_ptr().addr());
+/// # Ok::<(), placemap::Error>(())
+/// ```
+///
+/// # Safety
+/// No destructor of `work` or its callees runs after a fault. So wherever they may fault, they hold
+/// no lock, no pinned value and no half-changed data. Such an access is volatile, or in assembly or
+/// foreign code, since the compiler assumes that others never fault.
+#[doc(alias = "PlacemapTry", alias = "__try")]
+pub unsafe fn catch<T>(work: impl FnOnce() -> T) -> Result<Result<T, Trap>> {
+    sys::prepare_thread()?;
+    let (mut work, mut outcome) = (Some(work), None);
+    let mut once = || outcome = work.take().map(|work| panic::catch_unwind(AssertUnwindSafe(work)));
+    // SAFETY: the thread is prepared, a panic is caught inside, and the caller allows the rest.
+    let trap = unsafe { sys::trap::run(&mut once) };
+    match (trap, outcome) {
+        (Some(trap), _) => Ok(Err(trap)),
+        (None, Some(Ok(value))) => Ok(Ok(value)),
+        (None, panicked) => {
+            panic::resume_unwind(panicked.and_then(Result::err).unwrap_or(Box::new(())))
+        }
+    }
+}
+
+/// Lets this thread survive a fault in the stack that it runs on, such as a fiber's guard page.
+///
+/// A thread that has set a guard or added a [`FaultHandler`] is prepared already. On Linux this
+/// gives it an alternate signal stack until it ends, unless it has one.
+pub fn prepare_thread() -> Result<()> {
+    sys::prepare_thread()
 }
 
 /// The processor names no address when it faults beyond the address space.
@@ -73,7 +128,8 @@ pub(super) fn check_reachable(address: usize, len: usize) -> Result<()> {
 #[inline]
 pub unsafe fn read(address: usize, buffer: &mut [u8]) -> Result<()> {
     check_reachable(address, buffer.len())?;
-    // SAFETY: passed on to the caller.
+    sys::catch_faults()?;
+    // SAFETY: this thread catches faults, and the caller has no `&mut` to the source.
     unsafe { copy::read(address, buffer) }
 }
 
@@ -84,6 +140,40 @@ pub unsafe fn read(address: usize, buffer: &mut [u8]) -> Result<()> {
 #[inline]
 pub unsafe fn write(address: usize, bytes: &[u8]) -> Result<()> {
     check_reachable(address, bytes.len())?;
-    // SAFETY: passed on to the caller.
+    sys::catch_faults()?;
+    // SAFETY: this thread catches faults, and the destination is the caller's to change.
     unsafe { copy::write(address, bytes) }
+}
+
+/// One load of 1, 2, 4 or 8 aligned bytes, with acquire ordering.
+///
+/// # Safety
+/// No `&mut` reference covers the bytes.
+pub(crate) unsafe fn load(address: usize, len: usize) -> Result<u64> {
+    let mut value: u64 = 0;
+    macro_rules! by {
+        ($x86:literal, $arm:literal) => {{
+            #[cfg(target_arch = "x86_64")]
+            std::arch::asm!($x86, out(reg) value, in(reg) address, options(nostack, preserves_flags));
+            #[cfg(target_arch = "aarch64")]
+            std::arch::asm!($arm, out(reg) value, in(reg) address, options(nostack, preserves_flags));
+        }};
+    }
+    // SAFETY: the closure owns nothing. To atomics of another width, its load is another process's.
+    let outcome = unsafe {
+        catch(|| match len {
+            1 => by!("movzx {0:e}, byte ptr [{1}]", "ldarb {0:w}, [{1}]"),
+            2 => by!("movzx {0:e}, word ptr [{1}]", "ldarh {0:w}, [{1}]"),
+            4 => by!("mov {0:e}, [{1}]", "ldar {0:w}, [{1}]"),
+            _ => by!("mov {0}, [{1}]", "ldar {0}, [{1}]"),
+        })
+    }?;
+    outcome.map(|()| value).map_err(|trap| {
+        Error::from(match trap.kind {
+            super::FaultKind::InPage => ErrorKind::InPage,
+            super::FaultKind::GuardPage => ErrorKind::GuardPage,
+            _ => ErrorKind::NoAccess,
+        })
+        .with_offset(0)
+    })
 }

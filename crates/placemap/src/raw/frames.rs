@@ -31,7 +31,7 @@ pub unsafe fn map_frames(
     if frame_twice || pairs.windows(2).any(|two| two[0].0 == two[1].0) {
         return Err(Error::invalid("a frame or an address is given twice"));
     }
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller owns the windows and the frames, and nothing borrows those pages.
     if pairs.is_empty() { Ok(()) } else { unsafe { sys::map_frames(&pairs) } }
 }
 
@@ -41,6 +41,6 @@ pub unsafe fn map_frames(
 /// The caller owns the frame, and nothing borrows it.
 #[doc(alias = "FreeUserPhysicalPages")]
 pub unsafe fn free_frame(frame: usize) -> Result<()> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller owns the frame, and nothing borrows it.
     unsafe { sys::free_frame(frame) }
 }

@@ -40,6 +40,20 @@ pub fn mechanisms() -> Mechanisms {
     sys::mechanisms()
 }
 
+impl Error {
+    /// The error that a code of this system stands for: an `errno` on Linux, and a Win32 code on
+    /// Windows.
+    pub fn from_raw_os_error(code: i32) -> Self {
+        sys::error_of_code(code)
+    }
+}
+
+/// A number that differs from that of every ancestor by `fork`.
+#[inline]
+pub(crate) fn generation() -> usize {
+    sys::generation()
+}
+
 /// Checks the bounds and the node of a placement, without using it.
 #[inline]
 pub fn check_placement(placement: &Placement) -> Result<()> {

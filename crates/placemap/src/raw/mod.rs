@@ -39,13 +39,22 @@ pub use crate::model::{
     PageProtection, Placement, SectionRequest, SystemInfo, ViewRequest,
 };
 pub use crate::sys::handlers::{Fault, HandlerOrder};
+#[cfg(target_os = "linux")]
+pub(crate) use crate::sys::native::Bell;
+pub use crate::sys::trap::Trap;
+pub(crate) use crate::sys::{
+    Event, claim_file, create_event, extend_file, from_io, is_sealed, open_event, set_event,
+    wait_for_event,
+};
 pub use code::{
     check_code_generation, flush_instruction_cache, give_up_code_generation, set_call_target,
 };
 pub use endpoint::Endpoint;
-pub use fault::{FaultHandler, read, write};
+pub(crate) use fault::load;
+pub use fault::{FaultHandler, catch, prepare_thread, read, write};
 pub use frames::{allocate_frames, free_frame, map_frames};
 pub use machine::{check_placement, processor_node, system_info};
+pub(crate) use pages::{advise, dispose, lendable, protect_all, start_flush};
 pub use pages::{
     discard, flush, lock, offer, page_info, prefetch, reclaim, unlock, vacate, written,
 };
@@ -64,7 +73,7 @@ macro_rules! in_this_process {
         /// As for that method.
         #[inline]
         pub unsafe fn $name($($argument: $type),*) -> Result<$result> {
-            // SAFETY: the conditions are the same.
+            // SAFETY: the caller meets that method's conditions for this process.
             unsafe { Process::current().$name($($argument),*) }
         }
     )*};

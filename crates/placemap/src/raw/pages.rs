@@ -9,7 +9,7 @@ fn whole_pages(address: usize, len: usize) -> Result<Span> {
     let span = covering(address, len)?;
     if span != Span::at(address, len) {
         return Err(Error::invalid("the address and length must be multiples of a page")
-            .with_value(address | len));
+            .with_address(address | len));
     }
     Ok(span)
 }
@@ -22,7 +22,7 @@ fn read_write_pages(address: usize, len: usize) -> Result<Span> {
         let info = query(at)?;
         if info.protection.is_none_or(|now| now.base() != Protection::ReadWrite || now.is_guard()) {
             return Err(
-                Error::new(ErrorKind::InvalidAddress, "a page is not read-write").with_value(at)
+                Error::new(ErrorKind::InvalidAddress, "a page is not read-write").with_address(at)
             );
         }
         at += info.len;
@@ -36,8 +36,35 @@ fn read_write_pages(address: usize, len: usize) -> Result<Span> {
 /// # Safety
 /// The caller owns everything in the range, and nothing borrows it.
 pub unsafe fn vacate(address: usize, len: usize) -> Result<()> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller owns the range, and nothing borrows it.
     unsafe { sys::vacate(whole_pages(address, len)?) }
+}
+
+/// Frees every allocation that the range touches. It frees their RAM even at a limit.
+///
+/// # Safety
+/// The caller owns the allocations, which leave no gap, and nothing uses them.
+#[inline]
+pub(crate) unsafe fn dispose(address: usize, len: usize) {
+    if let Ok(span) = covering(address, len) {
+        // SAFETY: the allocations are the caller's, and unused.
+        unsafe { sys::dispose(span) }
+    }
+}
+
+/// Protects the committed pages of any number of allocations, all or none.
+///
+/// # Safety
+/// No borrow of the pages needs an access that `protection` lacks.
+pub(crate) unsafe fn protect_all(address: usize, len: usize, protection: Protection) -> Result<()> {
+    // SAFETY: each borrow keeps its access, as the caller promises.
+    unsafe { sys::protect_all(covering(address, len)?, protection) }
+}
+
+/// Like [`query`], for pages that are about to be lent.
+#[inline]
+pub(crate) fn lendable(address: usize) -> Result<crate::Info> {
+    sys::lendable(covering(address, 1)?.start)
 }
 
 /// Writes the changed pages of a view to its file. A `len` of 0 means the rest of the view.
@@ -56,7 +83,7 @@ pub fn flush(address: usize, len: usize) -> Result<()> {
     }
     if matches!(first.kind, None | Some(Kind::Private)) || end < span.end {
         return Err(Error::new(ErrorKind::InvalidAddress, "the range is not inside one view")
-            .with_value(address));
+            .with_address(address));
     }
     sys::flush(if len == 0 { Span::new(span.start, end) } else { span })
 }
@@ -91,7 +118,7 @@ pub fn page_info(address: usize) -> Result<PageInfo> {
 /// Nothing borrows a page until it has been written.
 #[doc(alias = "DiscardVirtualMemory")]
 pub unsafe fn discard(address: usize, len: usize) -> Result<()> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: nothing borrows the contents, as the caller promises.
     unsafe { sys::discard(read_write_pages(address, len)?) }
 }
 
@@ -106,9 +133,11 @@ pub unsafe fn offer(address: usize, len: usize) -> Result<()> {
     unsafe {
         // Data is at risk only once the step that can run out of mappings is done.
         super::protect(address, len, Protection::NoAccess.into())?;
-        _ = sys::unlock(span);
-        super::reset(address, len)
-            .inspect_err(|_| _ = super::protect(address, len, Protection::ReadWrite.into()))
+        // Most pages are not locked, and those that stay so simply keep their data.
+        sys::unlock(span).unwrap_or(());
+        super::reset(address, len).or_else(|error| {
+            super::protect(address, len, Protection::ReadWrite.into()).and(Err(error))
+        })
     }
 }
 
@@ -142,4 +171,13 @@ pub fn written(
     sys::written(covering(address, len)?, reset, max_pages, &mut |span| {
         receive(span.start..span.end)
     })
+}
+
+/// Says how the pages are about to be used.
+pub(crate) fn advise(address: usize, len: usize, advice: crate::Advice) -> Result<()> {
+    covering(address, len).map(|span| sys::advise(span, advice))
+}
+
+pub(crate) fn start_flush(address: usize, len: usize) -> Result<()> {
+    sys::start_flush(covering(address, len)?)
 }

@@ -45,6 +45,12 @@ impl Process {
         sys::open_process(id).map(Self)
     }
 
+    /// Whether this stands for the calling process.
+    #[inline]
+    pub fn is_current(&self) -> bool {
+        self.0.is_current()
+    }
+
     /// Makes a new allocation.
     ///
     /// # Safety
@@ -77,7 +83,7 @@ impl Process {
         len: usize,
         protection: PageProtection,
     ) -> Result<()> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: no borrow of the pages needs an access that `protection` lacks, as promised.
         unsafe { self.call(Op::Commit(protection), address, len) }
     }
 
@@ -90,7 +96,7 @@ impl Process {
     #[inline]
     pub unsafe fn decommit(&self, address: usize, len: usize) -> Result<()> {
         let op = if len == 0 { Op::DecommitAll } else { Op::Decommit };
-        // SAFETY: passed on to the caller.
+        // SAFETY: nothing borrows the pages, as promised.
         unsafe { self.call(op, address, len.max(1)) }
     }
 
@@ -101,7 +107,7 @@ impl Process {
     #[doc(alias = "VirtualFree", alias = "MEM_RELEASE")]
     #[inline]
     pub unsafe fn release(&self, address: usize) -> Result<()> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: nothing uses the allocation any more, as promised.
         unsafe { self.call(Op::Release, address, 1) }
     }
 
@@ -118,7 +124,7 @@ impl Process {
         len: usize,
         protection: PageProtection,
     ) -> Result<PageProtection> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: no borrow of the pages needs an access that `protection` lacks, as promised.
         unsafe { sys::protect(&self.0, covering(address, len)?, protection) }
     }
 
@@ -137,7 +143,7 @@ impl Process {
     #[doc(alias = "MEM_PRESERVE_PLACEHOLDER")]
     #[inline]
     pub unsafe fn split(&self, address: usize, len: usize) -> Result<()> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: nothing borrows the pages, as promised.
         unsafe { self.call(Op::Split, address, len) }
     }
 
@@ -148,7 +154,7 @@ impl Process {
     #[doc(alias = "MEM_COALESCE_PLACEHOLDERS")]
     #[inline]
     pub unsafe fn coalesce(&self, address: usize, len: usize) -> Result<()> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller owns all of them, as promised.
         unsafe { self.call(Op::Coalesce, address, len) }
     }
 
@@ -158,7 +164,7 @@ impl Process {
     /// Nothing borrows a page until it has been written, or the reset is undone.
     #[doc(alias = "MEM_RESET")]
     pub unsafe fn reset(&self, address: usize, len: usize) -> Result<()> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: nothing borrows a page until it has been written, or the reset is undone, as promised.
         unsafe { self.call(Op::Reset, address, len) }
     }
 
@@ -168,7 +174,7 @@ impl Process {
     /// The range was reset, and has not been written since.
     #[doc(alias = "MEM_RESET_UNDO")]
     pub unsafe fn undo_reset(&self, address: usize, len: usize) -> Result<bool> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the range was reset, and has not been written since, as promised.
         match unsafe { self.call(Op::UndoReset, address, len) } {
             Err(error) if error.kind() == ErrorKind::Busy => Ok(false),
             other => other.map(|()| true),
@@ -193,7 +199,7 @@ impl Process {
     #[doc(alias = "UnmapViewOfFile")]
     #[inline]
     pub unsafe fn unmap(&self, address: usize) -> Result<()> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: nothing uses the view any more, as promised.
         unsafe { self.call(Op::Unmap, address, 1) }
     }
 
@@ -204,7 +210,7 @@ impl Process {
     #[doc(alias = "UnmapViewOfFile2", alias = "UnmapViewOfFileEx")]
     #[inline]
     pub unsafe fn unmap_to_placeholder(&self, address: usize) -> Result<()> {
-        // SAFETY: passed on to the caller.
+        // SAFETY: nothing uses the view any more, as promised.
         unsafe { self.call(Op::UnmapToPlaceholder, address, 1) }
     }
 
@@ -215,7 +221,7 @@ impl Process {
     #[doc(alias = "ReadProcessMemory")]
     pub unsafe fn read_memory(&self, address: usize, buffer: &mut [u8]) -> Result<()> {
         super::fault::check_reachable(address, buffer.len())?;
-        // SAFETY: passed on to the caller.
+        // SAFETY: no `&mut` reference covers the source, as promised.
         unsafe { sys::read_memory(&self.0, address, buffer) }
     }
 
@@ -227,7 +233,7 @@ impl Process {
     #[doc(alias = "WriteProcessMemory")]
     pub unsafe fn write_memory(&self, address: usize, bytes: &[u8]) -> Result<()> {
         super::fault::check_reachable(address, bytes.len())?;
-        // SAFETY: passed on to the caller.
+        // SAFETY: nothing borrows the destination, and its owner allows the change, as promised.
         unsafe { sys::write_memory(&self.0, address, bytes) }
     }
 

@@ -51,9 +51,15 @@ impl Section {
         sys::duplicate_section(&self.0, access).map(Self)
     }
 
-    /// Whether no access to a committed page can fail.
-    pub(crate) fn is_memory(&self) -> bool {
-        sys::section_is_memory(&self.0)
+    /// What it holds.
+    pub fn kind(&self) -> crate::SectionKind {
+        sys::section_kind(&self.0).0
+    }
+
+    /// Whether a file is behind it. If none is, no access to a committed page can fail.
+    #[doc(alias = "SEC_FILE")]
+    pub fn has_file(&self) -> bool {
+        sys::section_kind(&self.0).1
     }
 }
 
@@ -81,7 +87,7 @@ pub fn open_section(name: &Name, access: Access) -> Result<Section> {
 /// # Safety
 /// `handle` is a value that call returned for this process, and is taken only once.
 pub unsafe fn take_section(handle: usize) -> Result<Section> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: the handle was made for this process, and has no other owner.
     unsafe { sys::take_section(handle) }.map(Section)
 }
 
@@ -91,13 +97,17 @@ pub(super) fn checked(request: &ViewRequest) -> Result<ViewRequest> {
     check_node(request.placement.node).map(|()| request)
 }
 
-/// Maps a file of `len` bytes with no section handle, so the view holds no descriptor.
+/// Maps a file with no section handle, so the view holds no descriptor.
 ///
 /// # Safety
 /// If it replaces a placeholder, the caller owns that.
-pub(crate) unsafe fn map_file(file: &File, len: u64, request: &ViewRequest) -> Result<Mapping> {
-    // SAFETY: passed on to the caller.
-    unsafe { sys::map_file(file, len, &checked(request)?) }
+pub(crate) unsafe fn map_file(
+    file: &File,
+    metadata: &std::fs::Metadata,
+    request: &ViewRequest,
+) -> Result<Mapping> {
+    // SAFETY: the caller owns any placeholder.
+    unsafe { sys::map_file(file, metadata, &checked(request)?) }
 }
 
 /// Cuts a view in two at the page boundary `at`. The pages keep their data and protection.
@@ -124,6 +134,6 @@ pub unsafe fn split_view(
     {
         return Err(Error::invalid("a copy-on-write view cannot be cut"));
     }
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller owns the view, and nothing borrows it.
     unsafe { sys::split_view(&section.0, span, offset, at) }
 }

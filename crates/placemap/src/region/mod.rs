@@ -139,7 +139,6 @@ impl Region {
     }
 
     /// Borrows bytes that are committed, readable and not reset.
-    #[doc(alias = "PAGE_READONLY")]
     #[inline]
     pub fn bytes(&self, range: impl RangeBounds<usize>) -> Result<&[u8]> {
         // SAFETY: the bytes are readable and stable, and only `&mut self` can change that.
@@ -147,7 +146,6 @@ impl Region {
     }
 
     /// Borrows bytes that are committed, writable and not reset.
-    #[doc(alias = "PAGE_READWRITE")]
     #[inline]
     pub fn bytes_mut(&mut self, range: impl RangeBounds<usize>) -> Result<&mut [u8]> {
         // SAFETY: the bytes are writable, stable and private, and `self` is borrowed exclusively.
@@ -188,9 +186,9 @@ impl Region {
         let range = self.extent.check(range::whole_pages(range, self.len())?, |_| true)?;
         // A second reset would hide what the first one lost.
         for part in self.reset.outside(range) {
-            self.reset.insert(part.clone());
-            // SAFETY: the pages are ours, and are now listed as never to be lent.
-            self.extent.with(part, |address, len| unsafe { raw::reset(address, len) })?;
+            // SAFETY: the pages are ours, and are listed as never to be lent before `&mut self` ends.
+            self.extent.with(part.clone(), |address, len| unsafe { raw::reset(address, len) })?;
+            self.reset.insert(part);
         }
         Ok(())
     }
@@ -204,9 +202,9 @@ impl Region {
             return Ok(false);
         }
         for part in self.reset.within(range).collect::<Vec<_>>() {
-            self.lost.insert(part.clone());
             // SAFETY: the pages are ours, and have not been lent since their reset.
             if !unsafe { raw::undo_reset(self.extent.address + part.start, part.len()) }? {
+                self.lost.insert(part);
                 return Ok(false);
             }
             self.settle(part);
@@ -226,6 +224,17 @@ impl Region {
     }
 
     /// Records that the contents of `range` can no longer change by themselves.
+    /// Says how pages are about to be used. Memory with a write watch takes no advice.
+    pub fn advise(&self, range: impl RangeBounds<usize>, advice: crate::Advice) -> Result<()> {
+        // Bringing a reset page back would hide that its contents were lost.
+        let is_unsafe = self.reset.within(0..self.len()).next().is_some()
+            || raw::written(self.extent.address, 1, false, 1, |_| ()).is_ok();
+        self.extent.with(
+            range,
+            |address, len| if is_unsafe { Ok(()) } else { raw::advise(address, len, advice) },
+        )
+    }
+
     #[inline]
     fn settle(&mut self, range: Range<usize>) {
         self.reset.remove(range.clone());
@@ -275,7 +284,7 @@ impl Drop for Region {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: this value owns the allocation, and no borrow outlives it.
-        _ = unsafe { raw::release(self.extent.address) };
+        unsafe { self.extent.dispose() };
     }
 }
 

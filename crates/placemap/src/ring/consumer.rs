@@ -1,10 +1,8 @@
 //! The reading end.
 
-use super::{Trusted, Untrusted, end::End};
-use crate::{Result, raw};
+use super::{CONSUMER, Trusted, Untrusted, end::End};
+use crate::{Plain, Result, plain, raw};
 use std::{io, marker::PhantomData, time::Duration};
-
-const CONSUMER: usize = 1;
 
 /// The reading end of a [`Ring`](super::Ring). Dropping it makes the producer's calls fail.
 ///
@@ -18,7 +16,7 @@ const CONSUMER: usize = 1;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Debug)]
-pub struct Consumer<Peer = Trusted>(End, PhantomData<Peer>);
+pub struct Consumer<Peer = Trusted>(pub(super) End, PhantomData<Peer>);
 
 impl<Peer> Consumer<Peer> {
     pub(super) fn new(end: End) -> Self {
@@ -35,11 +33,26 @@ impl<Peer> Consumer<Peer> {
         self.0.timeout = timeout;
     }
 
+    /// Like [`read`](io::Read::read), but fails with [`WouldBlock`](crate::ErrorKind::WouldBlock)
+    /// instead of waiting.
     #[inline]
-    fn obtain(&mut self, len: usize, block: bool) -> Result<*mut [u8]> {
-        if self.0.cursor.held < len {
-            self.0.obtain(len, block)?;
-        }
+    pub fn try_read(&mut self, buffer: &mut [u8]) -> Result<usize> {
+        self.take_some(buffer, false)
+    }
+
+    #[inline]
+    fn take_some(&mut self, buffer: &mut [u8], block: bool) -> Result<usize> {
+        let data = self.obtain(buffer.len().min(1), block)?;
+        let len = buffer.len().min(data.len());
+        // SAFETY: the source is in the buffer and not lent; this copy tolerates a racing peer.
+        unsafe { raw::read(data.expose_provenance(), &mut buffer[..len]) }?;
+        self.0.hand_over(CONSUMER, len);
+        Ok(len)
+    }
+
+    #[inline]
+    pub(super) fn obtain(&mut self, len: usize, block: bool) -> Result<*mut [u8]> {
+        self.0.hold(len, block)?;
         Ok(self.0.held())
     }
 }
@@ -57,8 +70,17 @@ impl Consumer {
     /// instead of waiting.
     #[inline]
     pub fn try_data(&mut self, len: usize) -> Result<&[u8]> {
-        // SAFETY: as for `data`.
+        // SAFETY: this side holds the bytes until `consume`, so the producer leaves them alone.
         self.obtain(len, false).map(|bytes| unsafe { &*bytes })
+    }
+
+    /// Like [`data`](Self::data), for at least `count` values. [`consume`](Self::consume) still
+    /// counts bytes, and all that were consumed must add up to a multiple of the alignment.
+    pub fn data_of<T: Plain>(&mut self, count: usize) -> Result<&[T]> {
+        // SAFETY: this side holds the bytes until `consume`, and any bytes are values.
+        self.obtain(count.saturating_mul(size_of::<T>()), true)
+            .and_then(plain::values)
+            .map(|values| unsafe { &*values })
     }
 
     /// Gives the first `len` bytes of the data back to the producer.
@@ -84,12 +106,7 @@ impl Consumer<Untrusted> {
 impl<Peer> io::Read for Consumer<Peer> {
     #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let data = self.obtain(buffer.len().min(1), true)?;
-        let len = buffer.len().min(data.len());
-        // SAFETY: the source is in the buffer and not lent; this copy tolerates a racing peer.
-        unsafe { raw::read(data.expose_provenance(), &mut buffer[..len]) }?;
-        self.0.hand_over(CONSUMER, len);
-        Ok(len)
+        Ok(self.take_some(buffer, true)?)
     }
 }
 

@@ -64,6 +64,11 @@ impl Cursor {
         Ok(())
     }
 
+    /// The peer's total, as of the last refresh.
+    pub fn seen(&self) -> u64 {
+        self.total.wrapping_add(self.held as u64).wrapping_sub(self.head_start)
+    }
+
     /// Hands the first `len` bytes over.
     #[inline]
     pub fn advance(&mut self, len: usize, own: &impl Total) {
@@ -119,7 +124,7 @@ mod tests {
                 run_side(&shared, 0, |cell, value| cell.with_mut(|byte| unsafe { *byte = value }));
             });
             run_side(&model, 1, |cell, value| {
-                // SAFETY: as above.
+                // SAFETY: loom fails the test if the access races.
                 assert_eq!(cell.with(|byte| unsafe { *byte }), value)
             });
             producer.join().unwrap();

@@ -1,16 +1,18 @@
 //! What the two ends share: joining, waiting, waking and closing.
 
-use super::layout::{CLOSED, JOINED, Mirror, VACANT};
+use super::layout::{CLOSED, Header, JOINED, Mirror, VACANT};
+use super::watcher::{Link, Watcher};
 use super::{Ring, cursor::Cursor};
-use crate::{Error, ErrorKind, Result, Section, raw::Endpoint};
+use crate::{Error, ErrorKind, Result, Section, raw::Endpoint, raw::machine::generation};
 use std::sync::atomic::{Ordering, fence};
 use std::time::{Duration, Instant};
+use std::{sync::Arc, task::Waker};
 
 /// How long a side spins before it sleeps.
 const SPIN: Duration = Duration::from_micros(100);
 /// A hand-over has no fence, so it can miss a peer that is just falling asleep. The first sleep is
 /// this short; by its end the peer's flag is visible to every later hand-over.
-const FIRST_SLEEP: Duration = Duration::from_millis(1);
+pub(super) const FIRST_SLEEP: Duration = Duration::from_millis(1);
 /// How often a waiting side checks that its peer is alive.
 const PULSE: Duration = Duration::from_millis(100);
 /// A look that gains fewer bytes than this is not worth what it costs the peer.
@@ -26,8 +28,16 @@ pub(super) struct End {
     pub cursor: Cursor,
     pub timeout: Option<Duration>,
     buffer: usize,
-    mirror: Mirror,
-    endpoint: Endpoint,
+    link: Arc<Link>,
+    /// The address of the link's header.
+    header: usize,
+    /// With the generation of the process in which its thread runs.
+    watcher: Option<(Arc<Watcher>, usize)>,
+    #[cfg(target_os = "linux")]
+    bell: Option<Arc<crate::raw::Bell>>,
+    /// A task is asking, which looks again at once and brings its own waker.
+    pub is_polled: bool,
+    is_closed: bool,
     /// 0 for the producer, 1 for the consumer.
     side: usize,
     /// The last look found enough at once, but little. Left alone, the two sides would stay in
@@ -35,6 +45,8 @@ pub(super) struct End {
     is_close_behind: bool,
     /// When the peer was last seen alive; `None` if it lives and dies with this process.
     pulse: Option<Instant>,
+    /// That of the process that has the end. A forked child's copy does nothing until it is used.
+    generation: usize,
     /// Keeps the name alive.
     _section: Section,
 }
@@ -56,13 +68,109 @@ impl End {
             cursor: Cursor::new(mirror.capacity(), is_consumer),
             timeout: None,
             buffer: mirror.buffer().expose_provenance(),
-            mirror,
-            endpoint,
+            header: std::ptr::from_ref(header).expose_provenance(),
+            link: Arc::new(Link { mirror, endpoint }),
+            watcher: None,
+            #[cfg(target_os = "linux")]
+            bell: None,
+            is_polled: false,
+            is_closed: false,
             side,
             is_close_behind: false,
             pulse: shared.then(Instant::now),
+            generation: generation(),
             _section: section,
         })
+    }
+
+    #[inline]
+    fn header<'a>(&self) -> &'a Header {
+        // SAFETY: the link keeps the header mapped, and no caller keeps the borrow beyond this end.
+        unsafe { &*std::ptr::with_exposed_provenance(self.header) }
+    }
+
+    /// Has `waker` woken once the peer has done anything since the last look.
+    pub fn watch(&mut self, waker: &Waker) -> Result<()> {
+        if self.own_watcher().is_none() {
+            self.watcher = Some((
+                Watcher::start(self.link.clone(), self.side, self.pulse.is_some())?,
+                generation(),
+            ));
+        }
+        self.own_watcher().into_iter().for_each(|watcher| watcher.ask(self.cursor.seen(), waker));
+        Ok(())
+    }
+
+    fn own_watcher(&self) -> Option<&Watcher> {
+        self.watcher.as_ref().filter(|watcher| watcher.1 == generation()).map(|watcher| &*watcher.0)
+    }
+
+    /// Takes the watcher off this side's word, on which a wake reaches only one sleeper.
+    fn recall_watcher(&self, for_good: bool) {
+        if self.own_watcher().is_some_and(|watcher| watcher.call_off(for_good)) {
+            self.header().sleeping[self.side].store(0, Ordering::SeqCst);
+            self.link.endpoint.wake(&self.header().sleeping[self.side]);
+        }
+    }
+
+    #[cfg(target_os = "linux")]
+    pub fn bell(&mut self) -> Result<&Arc<crate::raw::Bell>> {
+        let bell = self.bell.take().map_or_else(crate::raw::Bell::new, Ok)?;
+        Ok(self.bell.insert(bell))
+    }
+
+    #[cold]
+    fn would_block(&mut self, len: usize) -> Result<()> {
+        self.check_pulse(len)?;
+        if self.is_polled {
+            hold_back();
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        #[cfg(target_os = "linux")]
+        if let Some(bell) = self.bell.clone() {
+            bell.silence()?;
+            self.watch(&bell.into())?;
+        }
+        Err(ErrorKind::WouldBlock.into())
+    }
+
+    /// Ends the stream for the peer. Every later call fails.
+    pub fn close(&mut self) {
+        (self.is_closed, self.cursor.held) = (true, 0);
+        self.recall_watcher(true);
+        if !self.is_inherited() {
+            self.header().states[self.side].store(CLOSED, Ordering::SeqCst);
+            self.wake_peer();
+        }
+    }
+
+    #[inline]
+    fn is_inherited(&self) -> bool {
+        self.generation != generation()
+    }
+
+    /// Makes sure that `len` bytes are held, unless the peer has closed. With 0 it takes all there are.
+    #[inline]
+    pub fn hold(&mut self, len: usize, block: bool) -> Result<()> {
+        if self.is_inherited() {
+            self.adopt()?;
+        }
+        if self.cursor.held <= len.wrapping_sub(1) { self.obtain(len, block) } else { Ok(()) }
+    }
+
+    /// A forked child takes over the end of a shared ring by using it.
+    #[cold]
+    fn adopt(&mut self) -> Result<()> {
+        if self.pulse.is_none() {
+            return Err(Error::new(
+                ErrorKind::InvalidHandle,
+                "the ring belongs to the process that made the pair, not to its forked child",
+            ));
+        }
+        // Asking makes this process present in its own right.
+        self.link.endpoint.peer_is_present();
+        self.generation = generation();
+        Ok(())
     }
 
     /// The bytes that this side holds. They lie within the two mappings.
@@ -74,7 +182,10 @@ impl End {
 
     #[inline]
     pub fn hand_over(&mut self, side: usize, len: usize) {
-        let header = self.mirror.header();
+        if self.is_inherited() && self.adopt().is_err() {
+            return;
+        }
+        let header = self.header();
         self.cursor.advance(len, &header.totals[side].0);
         if header.sleeping[1 - side].load(Ordering::Relaxed) != 0 {
             self.wake_peer();
@@ -83,14 +194,14 @@ impl End {
 
     #[cold]
     fn wake_peer(&self) {
-        let sleeping = &self.mirror.header().sleeping[1 - self.side];
+        let sleeping = &self.header().sleeping[1 - self.side];
         sleeping.store(0, Ordering::SeqCst);
-        self.endpoint.wake(sleeping);
+        self.link.endpoint.wake(sleeping);
     }
 
     #[inline]
     pub fn has_closed(&self, side: usize) -> bool {
-        self.mirror.header().states[side].load(Ordering::Acquire) == CLOSED
+        self.header().states[side].load(Ordering::Acquire) == CLOSED
     }
 
     /// Tells whether there is no need to wait: `len` bytes are held, or no more will ever come.
@@ -99,7 +210,7 @@ impl End {
         let peer = 1 - self.side;
         // Read first, so that what the peer handed over before it closed is seen.
         let closed = self.has_closed(peer);
-        self.cursor.refresh(&self.mirror.header().totals[peer].0)?;
+        self.cursor.refresh(&self.header().totals[peer].0)?;
         Ok(closed || self.cursor.held >= len)
     }
 
@@ -107,8 +218,8 @@ impl End {
         if self.pulse.is_none_or(|last| last.elapsed() < PULSE) {
             return Ok(());
         }
-        let joined = self.mirror.header().states[1 - self.side].load(Ordering::SeqCst) != VACANT;
-        if joined && !self.endpoint.peer_is_present() {
+        let joined = self.header().states[1 - self.side].load(Ordering::SeqCst) != VACANT;
+        if joined && !self.link.endpoint.peer_is_present() {
             return if self.poll(len)? { Ok(()) } else { Err(ErrorKind::PeerDied.into()) };
         }
         self.pulse = Some(Instant::now());
@@ -116,11 +227,15 @@ impl End {
     }
 
     /// Returns once `len` bytes are held or the peer has closed, or fails.
-    pub fn obtain(&mut self, len: usize, block: bool) -> Result<()> {
+    fn obtain(&mut self, len: usize, block: bool) -> Result<()> {
         if len > self.cursor.capacity {
-            return Err(Error::invalid("that is more than the ring's capacity").with_value(len));
+            return Err(Error::invalid("that is more than the ring's capacity")
+                .beyond(len as u64, self.cursor.capacity as u64));
         }
-        if block && self.is_close_behind {
+        if self.is_closed {
+            return Err(Error::new(ErrorKind::Closed, "this end has been shut down"));
+        }
+        if (block || self.is_polled) && self.is_close_behind {
             hold_back();
         }
         let before = self.cursor.held;
@@ -131,10 +246,11 @@ impl End {
             return Ok(());
         }
         if !block {
-            return self.check_pulse(len).and(Err(ErrorKind::WouldBlock.into()));
+            return self.would_block(len);
         }
+        self.recall_watcher(false);
         let result = self.wait(len);
-        let sleeping = &self.mirror.header().sleeping[self.side];
+        let sleeping = &self.header().sleeping[self.side];
         if sleeping.load(Ordering::Relaxed) != 0 {
             sleeping.store(0, Ordering::Relaxed);
         }
@@ -151,7 +267,7 @@ impl End {
             }
         }
         loop {
-            let announced = self.mirror.header().sleeping[self.side].swap(1, Ordering::SeqCst) == 1;
+            let announced = self.header().sleeping[self.side].swap(1, Ordering::SeqCst) == 1;
             fence(Ordering::SeqCst);
             self.check_pulse(len)?;
             if self.poll(len)? {
@@ -159,14 +275,13 @@ impl End {
             }
             let left = limit.checked_sub(start.elapsed()).ok_or(ErrorKind::TimedOut)?;
             let nap = if announced { PULSE } else { FIRST_SLEEP };
-            self.endpoint.wait(&self.mirror.header().sleeping[self.side], 1, nap.min(left));
+            self.link.endpoint.wait(&self.header().sleeping[self.side], 1, nap.min(left));
         }
     }
 }
 
 impl Drop for End {
     fn drop(&mut self) {
-        self.mirror.header().states[self.side].store(CLOSED, Ordering::SeqCst);
-        self.wake_peer();
+        self.close();
     }
 }

@@ -18,7 +18,10 @@ mod consumer;
 mod cursor;
 mod end;
 mod layout;
+mod messages;
+mod polling;
 mod producer;
+mod watcher;
 
 pub use consumer::Consumer;
 pub use producer::Producer;
@@ -26,6 +29,9 @@ pub use producer::Producer;
 use crate::{Access, Result, Section};
 use end::End;
 use layout::Mirror;
+
+const PRODUCER: usize = 0;
+const CONSUMER: usize = 1;
 
 /// The peer keeps to the protocol, so slices of the buffer can be borrowed.
 #[derive(Debug)]

@@ -1,11 +1,8 @@
 //! The writing end.
 
-use super::{Trusted, Untrusted, end::End};
-use crate::{ErrorKind, Result, raw};
+use super::{CONSUMER, PRODUCER, Trusted, Untrusted, end::End};
+use crate::{ErrorKind, Plain, Result, plain, raw};
 use std::{io, marker::PhantomData, time::Duration};
-
-const PRODUCER: usize = 0;
-const CONSUMER: usize = 1;
 
 /// The writing end of a [`Ring`](super::Ring). Dropping it ends the stream.
 ///
@@ -18,7 +15,7 @@ const CONSUMER: usize = 1;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Debug)]
-pub struct Producer<Peer = Trusted>(End, PhantomData<Peer>);
+pub struct Producer<Peer = Trusted>(pub(super) End, PhantomData<Peer>);
 
 impl<Peer> Producer<Peer> {
     pub(super) fn new(end: End) -> Self {
@@ -35,11 +32,25 @@ impl<Peer> Producer<Peer> {
         self.0.timeout = timeout;
     }
 
+    /// Like [`write`](io::Write::write), but fails with [`ErrorKind::WouldBlock`] instead of waiting.
     #[inline]
-    fn obtain(&mut self, len: usize, block: bool) -> Result<*mut [u8]> {
-        if self.0.cursor.held < len {
-            self.0.obtain(len, block)?;
-        }
+    pub fn try_write(&mut self, bytes: &[u8]) -> Result<usize> {
+        self.put_some(bytes, false)
+    }
+
+    #[inline]
+    fn put_some(&mut self, bytes: &[u8], block: bool) -> Result<usize> {
+        let space = self.obtain(bytes.len().min(1), block)?;
+        let len = bytes.len().min(space.len());
+        // SAFETY: the destination is in the buffer and not lent; this copy tolerates a racing peer.
+        unsafe { raw::write(space.expose_provenance(), &bytes[..len]) }?;
+        self.0.hand_over(PRODUCER, len);
+        Ok(len)
+    }
+
+    #[inline]
+    pub(super) fn obtain(&mut self, len: usize, block: bool) -> Result<*mut [u8]> {
+        self.0.hold(len, block)?;
         if self.0.has_closed(CONSUMER) {
             return Err(ErrorKind::Closed.into());
         }
@@ -59,8 +70,17 @@ impl Producer {
     /// Like [`space`](Self::space), but fails with [`ErrorKind::WouldBlock`] instead of waiting.
     #[inline]
     pub fn try_space(&mut self, len: usize) -> Result<&mut [u8]> {
-        // SAFETY: as for `space`.
+        // SAFETY: this side holds the bytes, at most one capacity, until `publish`.
         self.obtain(len, false).map(|bytes| unsafe { &mut *bytes })
+    }
+
+    /// Like [`space`](Self::space), for at least `count` values. [`publish`](Self::publish) still
+    /// counts bytes, and all that were published must add up to a multiple of the alignment.
+    pub fn space_of<T: Plain>(&mut self, count: usize) -> Result<&mut [T]> {
+        // SAFETY: this side holds the bytes until `publish`, and any bytes are values.
+        self.obtain(count.saturating_mul(size_of::<T>()), true)
+            .and_then(plain::values)
+            .map(|values| unsafe { &mut *values })
     }
 
     /// Gives the first `len` bytes of the space to the consumer, all at once.
@@ -86,12 +106,7 @@ impl Producer<Untrusted> {
 impl<Peer> io::Write for Producer<Peer> {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let space = self.obtain(bytes.len().min(1), true)?;
-        let len = bytes.len().min(space.len());
-        // SAFETY: the destination is in the buffer and not lent; this copy tolerates a racing peer.
-        unsafe { raw::write(space.expose_provenance(), &bytes[..len]) }?;
-        self.0.hand_over(PRODUCER, len);
-        Ok(len)
+        Ok(self.put_some(bytes, true)?)
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -25,6 +25,15 @@ impl Fault {
         unsafe { *super::instruction_pointer(self.context) }
     }
 
+    /// Makes the thread go on at `address`, once the handler has returned `true`.
+    ///
+    /// # Safety
+    /// The code there can take over from the faulting instruction, with its registers and stack.
+    pub unsafe fn set_instruction(&self, address: usize) {
+        // SAFETY: a `Fault` exists only while the context that the system gave is live.
+        unsafe { *super::instruction_pointer(self.context) = address };
+    }
+
     /// The thread's registers: a `ucontext_t` on Linux, a `CONTEXT` on Windows. Changes take
     /// effect when the thread resumes.
     pub fn context(&self) -> *mut c_void {
@@ -88,13 +97,18 @@ pub(crate) fn remove(rank: i64) -> bool {
     rank != FREE && rank != FILLING && SLOTS.iter().any(free)
 }
 
-/// Offers the fault to each handler in order, until one resumes the thread.
+/// Offers the fault to each handler in order, and then to the thread's trap, until one resumes it.
 pub(super) fn dispatch(fault: &Fault) -> bool {
     let mut done = FILLING;
     loop {
         let ranked = SLOTS.iter().map(|slot| (slot.rank.load(SeqCst), slot));
         let waiting = ranked.filter(|&(rank, _)| rank != FREE && rank > done);
-        let Some((rank, slot)) = waiting.min_by_key(|&(rank, _)| rank) else { return false };
+        let Some((rank, slot)) = waiting.min_by_key(|&(rank, _)| rank) else {
+            // SAFETY: a `Fault` exists only while its context is live, and it is this thread's.
+            return unsafe {
+                super::trap::spring(fault.kind, fault.access, fault.address, fault.context)
+            };
+        };
         done = rank;
         let (callback, data) = (slot.callback.load(SeqCst), slot.data.load(SeqCst));
         // SAFETY: a slot that has had a rank holds a `Callback`, stored by `add`.

@@ -5,27 +5,28 @@
 
 pub(crate) mod copy;
 pub(crate) mod handlers;
+pub(crate) mod trap;
 
 #[cfg(target_os = "linux")]
-#[path = "linux/mod.rs"]
-mod chosen;
+mod linux;
 #[cfg(windows)]
-#[path = "windows/mod.rs"]
-mod chosen;
-#[cfg(not(all(
-    any(target_os = "linux", windows),
-    any(target_arch = "x86_64", target_arch = "aarch64"),
-)))]
-compile_error!("placemap supports Linux and Windows, on x86-64 and AArch64");
+mod windows;
 
+#[cfg(target_os = "linux")]
+use linux as chosen;
+#[cfg(windows)]
+use windows as chosen;
+
+use crate::model::Protection;
 use crate::model::{
     Access, AllocationRequest, Call, Info, Mapping, Mechanisms, Name, PageInfo, PageProtection,
     Result, SectionRequest, Span, SystemInfo, ViewRequest,
 };
-use std::{ffi::c_void, fs::File, sync::atomic::AtomicU32, time::Duration};
+use std::{ffi::c_void, fs::File, fs::Metadata, sync::atomic::AtomicU32, time::Duration};
 
-pub use chosen::os;
-pub(crate) use chosen::{Endpoint, Process, Section};
+#[cfg(target_os = "linux")]
+pub(crate) use chosen::native;
+pub(crate) use chosen::{Endpoint, Event, Process, Section};
 
 /// Exports each function of the chosen system, if it has exactly the signature given.
 macro_rules! contract {
@@ -43,6 +44,9 @@ contract! {
     has_node: fn(u32) -> bool;
     processor_node: fn(u32) -> Option<u32>;
     mechanisms: fn() -> Mechanisms;
+    error_of_code: fn(i32) -> crate::model::Error;
+    /// A number that differs from that of every ancestor by `fork`.
+    generation: fn() -> usize;
 
     open_process: fn(u32) -> Result<Process>;
     serve: fn() -> Result<()>;
@@ -62,15 +66,28 @@ contract! {
     duplicate_section: fn(&Section, Access) -> Result<Section>;
     section_len: fn(&Section) -> u64;
     section_access: fn(&Section) -> Access;
-    /// Whether no file is behind the section, and no process can shrink it.
-    section_is_memory: fn(&Section) -> bool;
-    /// Maps a file, whose length is given, without keeping a handle to it.
-    map_file: unsafe fn(&File, u64, &ViewRequest) -> Result<Mapping>;
+    /// What it holds, and whether a file is behind it. If none is, no process can shrink it.
+    section_kind: fn(&Section) -> (crate::model::SectionKind, bool);
+    /// Maps a file without keeping a handle to it.
+    map_file: unsafe fn(&File, &Metadata, &ViewRequest) -> Result<Mapping>;
     /// Arguments: the view's section, its span, its offset in the section, and the cut.
     split_view: unsafe fn(&Section, Span, u64, usize) -> Result<()>;
     vacate: unsafe fn(Span) -> Result<()>;
+    /// Frees every allocation that the span touches, for an owner that cannot report a failure.
+    dispose: unsafe fn(Span);
+    /// Protects any number of allocations, all or none. Each stays shared or copy-on-write.
+    protect_all: unsafe fn(Span, Protection) -> Result<()>;
+    /// A query whose answer the kernel is sure to honour. It may give a part of a region.
+    lendable: fn(usize) -> Result<Info>;
     flush: fn(Span) -> Result<()>;
+        start_flush: fn(Span) -> Result<()>;
+    advise: fn(Span, crate::model::Advice);
     flush_instruction_cache: fn(Span);
+    /// Arguments: the new length, and the last bytes. The new part has room on the disk.
+    extend_file: fn(&File, u64, &[u8]) -> Result<()>;
+    /// Fails if another handle has claimed the file.
+    claim_file: fn(&File) -> Result<()>;
+    is_sealed: fn(&File) -> bool;
 
     lock: fn(Span) -> Result<()>;
     unlock: fn(Span) -> Result<()>;
@@ -88,10 +105,24 @@ contract! {
 
     /// Makes faults on this thread reach `copy` and `handlers`.
     catch_faults: fn() -> Result<()>;
+    /// Does that, also for faults in the stack that this thread runs on.
+    prepare_thread: fn() -> Result<()>;
     instruction_pointer: unsafe fn(*mut c_void) -> *mut usize;
+    stack_pointer: unsafe fn(*mut c_void) -> *mut usize;
+
+    /// With `true` a wait leaves the event set. With a name that is taken, this opens that event
+    /// and also returns `true`.
+    create_event: fn(Option<&Name>, bool) -> Result<(Event, bool)>;
+    open_event: fn(&Name) -> Result<Event>;
+    set_event: fn(&Event, bool) -> Result<()>;
+    wait_for_event: fn(&Event, Option<Duration>) -> Result<bool>;
 
     join_endpoint: fn(&Section, u64, bool) -> Result<Endpoint>;
     peer_is_present: fn(&Endpoint) -> bool;
     wait: fn(&Endpoint, &AtomicU32, u32, Duration);
     wake: fn(&Endpoint, &AtomicU32);
+}
+
+pub(crate) fn from_io(error: std::io::Error) -> crate::model::Error {
+    error.raw_os_error().map_or(crate::model::ErrorKind::Other.into(), error_of_code)
 }

@@ -62,7 +62,6 @@ impl View {
     }
 
     /// Whether it has no bytes.
-    #[doc(alias = "ERROR_FILE_INVALID")]
     pub fn is_empty(&self) -> bool {
         self.extent.len == 0
     }
@@ -100,13 +99,7 @@ impl View {
     /// the range are multiples of 8 in it.
     #[doc(alias = "InterlockedCompareExchange64")]
     pub fn atomics(&self, range: impl RangeBounds<usize>) -> Result<&[AtomicU64]> {
-        if !self.is_memory {
-            return Err(Error::new(
-                ErrorKind::MappedFile,
-                "a file can shrink, so its pages cannot be lent",
-            ));
-        }
-        let range = self.extent.check(range, Protection::is_writable)?;
+        let range = self.lend(range)?;
         let first = self.as_ptr().wrapping_add(range.start).cast::<AtomicU64>();
         if !first.is_aligned() || range.len() % 8 != 0 {
             return Err(Error::invalid("atomics need a range of whole, aligned words"));
@@ -116,12 +109,42 @@ impl View {
         Ok(unsafe { std::slice::from_raw_parts(first, range.len() / 8) })
     }
 
+    /// Loads one aligned value of up to 8 bytes as an atomic would, with acquire ordering. The view
+    /// may be read-only, or of a file. It fails like [`read_at`](Self::read_at).
+    pub fn load<T: crate::Plain>(&self, offset: usize) -> Result<T> {
+        const { assert!(matches!(size_of::<T>(), 1 | 2 | 4 | 8), "no atomic has that size") };
+        let mut word = 0;
+        self.extent.copy(offset, size_of::<T>(), |address| {
+            if !address.is_multiple_of(size_of::<T>()) {
+                return Err(Error::invalid("an atomic load must be aligned").with_value(offset));
+            }
+            // SAFETY: the bytes are in the view, of which safe code can have no `&mut`.
+            unsafe { raw::load(address, size_of::<T>()) }.map(|value| word = value)
+        })?;
+        // SAFETY: any bytes are a `T`, and both processors put the low ones first.
+        Ok(unsafe { std::mem::transmute_copy(&word) })
+    }
+
+    /// Checks that nothing but `&mut self` can take the bytes away or make them read-only.
+    pub(crate) fn lend(&self, range: impl RangeBounds<usize>) -> Result<std::ops::Range<usize>> {
+        if !self.is_memory {
+            return Err(Error::new(
+                ErrorKind::MappedFile,
+                "a file can shrink, so its pages cannot be lent",
+            ));
+        }
+        self.extent.check(range, Protection::is_writable)
+    }
+
+    pub(crate) fn require_readable(&self) -> Result<()> {
+        self.extent.check(.., Protection::is_readable).map(drop)
+    }
+
     /// Borrows all the bytes.
     ///
     /// # Safety
     /// They are readable, and during the borrow nothing changes them or shrinks the file: no other
     /// view, no other process, and no call on this view. Copy-on-write is not a snapshot.
-    #[doc(alias = "FILE_MAP_READ")]
     pub unsafe fn as_slice(&self) -> &[u8] {
         // SAFETY: the extent is mapped, and the caller vouches for the rest.
         unsafe { std::slice::from_raw_parts(self.as_ptr(), self.len()) }
@@ -132,7 +155,6 @@ impl View {
     /// # Safety
     /// They are writable, and during the borrow nothing else reads or changes them, or shrinks the
     /// file.
-    #[doc(alias = "FILE_MAP_WRITE")]
     pub unsafe fn as_mut_slice(&mut self) -> &mut [u8] {
         // SAFETY: the extent is mapped, and the caller vouches for the rest.
         unsafe { std::slice::from_raw_parts_mut(self.as_ptr(), self.len()) }
@@ -173,6 +195,17 @@ impl View {
     #[doc(alias = "FlushViewOfFile")]
     pub fn flush(&self, range: impl RangeBounds<usize>) -> Result<()> {
         self.extent.with(range, raw::flush)
+    }
+
+    /// Like [`flush`](Self::flush), but does not wait for the disk.
+    #[doc(alias = "MS_ASYNC")]
+    pub fn flush_async(&self, range: impl RangeBounds<usize>) -> Result<()> {
+        self.extent.with(range, raw::start_flush)
+    }
+
+    /// Says how pages are about to be used.
+    pub fn advise(&self, range: impl RangeBounds<usize>, advice: crate::Advice) -> Result<()> {
+        self.extent.with(range, |address, len| raw::advise(address, len, advice))
     }
 
     /// Asks the system to read pages ahead of their use.
@@ -229,9 +262,7 @@ impl View {
 impl Drop for View {
     #[inline]
     fn drop(&mut self) {
-        if !self.is_empty() {
-            // SAFETY: this value owns the view, and no borrow outlives it.
-            _ = unsafe { raw::unmap(self.extent.address) };
-        }
+        // SAFETY: this value owns the view, if it has one, and no borrow outlives it.
+        unsafe { self.extent.dispose() };
     }
 }

@@ -34,6 +34,7 @@ pub struct ViewOptions<'a> {
     start: u64,
     end: Option<u64>,
     protection: Protection,
+    limit: Option<Protection>,
     placement: Placement,
     reserve: bool,
     large_pages: bool,
@@ -69,6 +70,7 @@ impl<'a> ViewOptions<'a> {
             start: 0,
             end: None,
             protection,
+            limit: None,
             placement,
             reserve: false,
             large_pages: false,
@@ -92,10 +94,18 @@ impl<'a> ViewOptions<'a> {
         self
     }
 
-    /// The view's protection, which is also the most that [`View::protect`] can give.
+    /// The view's protection, and without a [`limit`](Self::limit) the most that [`View::protect`] can give.
     #[doc(alias = "PageProtection", alias = "DesiredAccess")]
     pub fn protection(mut self, protection: Protection) -> Self {
         self.protection = protection;
+        self
+    }
+
+    /// The most that [`View::protect`] may later give. The file or section must allow it now. With
+    /// a copy-on-write limit, the view is private.
+    #[doc(alias = "make_mut", alias = "make_exec")]
+    pub fn limit(mut self, limit: Protection) -> Self {
+        self.limit = Some(limit);
         self
     }
 
@@ -142,18 +152,24 @@ impl<'a> ViewOptions<'a> {
     }
 
     #[inline]
-    fn source_len(&self) -> Result<u64> {
+    fn measure(&self) -> Result<(u64, Option<std::fs::Metadata>)> {
         match self.source {
-            Source::Section(section) => Ok(section.len()),
+            Source::Section(section) => Ok((section.len(), None)),
             Source::File(_) if self.reserve => {
                 Err(Error::invalid("a reserved view needs a section"))
             }
             Source::File(file) => match file.metadata() {
-                Ok(metadata) if metadata.is_file() => Ok(metadata.len()),
+                Ok(metadata) if metadata.is_file() => Ok((metadata.len(), Some(metadata))),
                 Ok(metadata) if metadata.is_dir() => {
                     Err(Error::new(ErrorKind::InvalidFile, "it is a directory"))
                 }
-                _ => Err(Error::new(ErrorKind::InvalidFile, "it is not an ordinary file")),
+                // A device has no length to go by.
+                Ok(metadata) if self.end.is_some() => Ok((u64::MAX, Some(metadata))),
+                Ok(_) => Err(Error::new(
+                    ErrorKind::InvalidFile,
+                    "it is not an ordinary file; a device needs a range with an end",
+                )),
+                Err(error) => Err(raw::from_io(error)),
             },
         }
     }
@@ -161,18 +177,21 @@ impl<'a> ViewOptions<'a> {
     #[inline]
     unsafe fn finish(self, placeholder: Option<Extent>) -> Result<View> {
         raw::check_code_generation(self.protection)?;
-        let source_len = self.source_len()?;
+        if self.limit.is_some_and(|limit| !limit.view_may_become(self.protection)) {
+            return Err(Error::invalid("the protection is beyond the limit"));
+        }
+        let (source_len, metadata) = self.measure()?;
         let room = placeholder.map_or(u64::MAX, |extent| extent.len as u64);
         let end = self.end.unwrap_or(source_len.min(self.start.saturating_add(room)));
         if self.start > end || self.start == end && (end > source_len || placeholder.is_some()) {
-            return Err(Error::invalid("the range is reversed or out of bounds")
-                .with_value(self.start as usize));
+            return Err(Error::invalid("the range is reversed, or starts beyond the end")
+                .beyond(self.start, end.min(source_len)));
         }
-        let mut view = View::empty(self.protection);
+        let mut view = View::empty(self.limit.unwrap_or(self.protection));
         if self.start == end {
             return Ok(view);
         }
-        let mut request = ViewRequest::new(self.protection);
+        let mut request = ViewRequest { limit: self.limit, ..ViewRequest::new(self.protection) };
         (request.placement, request.offset) = match placeholder {
             Some(extent) => {
                 (crate::options::replacing(self.placement, extent.address)?, self.start)
@@ -183,15 +202,17 @@ impl<'a> ViewOptions<'a> {
             ((end - request.offset) as usize, self.reserve, self.large_pages);
         // SAFETY: the caller owns any placeholder.
         let mapping = unsafe {
-            match self.source {
-                Source::Section(section) => raw::map(section, &request),
-                Source::File(file) => raw::section::map_file(file, source_len, &request),
+            match (self.source, metadata) {
+                (Source::Section(section), _) => raw::map(section, &request),
+                (Source::File(file), metadata) => {
+                    raw::section::map_file(file, &metadata.ok_or(ErrorKind::InvalidFile)?, &request)
+                }
             }
         }?;
         let lead = (self.start - request.offset) as usize;
         view.extent = Extent { address: mapping.address + lead, len: request.len - lead };
         view.node = mapping.node;
-        view.is_memory = matches!(self.source, Source::Section(section) if section.is_memory());
+        view.is_memory = matches!(self.source, Source::Section(section) if !section.has_file());
         Ok(view)
     }
 }

@@ -15,14 +15,14 @@ fn cycle(section: &Section, within: Range<usize>, held: &AtomicUsize, mark: u8) 
     let (low, high) = whole.split_at(BLOCK).unwrap();
     let (view, mut region) =
         (section.view().replace(low).unwrap(), Region::options().replace(high).unwrap());
-    region.commit(..PAGE, ReadWrite).unwrap();
+    region.commit(..page_size(), ReadWrite).unwrap();
     assert_eq!(std::mem::replace(&mut region.bytes_mut(..1).unwrap()[0], mark), 0);
-    assert_eq!(region.query(PAGE).unwrap().state, State::Reserved);
+    assert_eq!(region.query(page_size()).unwrap().state, State::Reserved);
     assert_eq!(region.bytes(..1).unwrap(), [mark]);
     let whole =
         view.into_placeholder().unwrap().coalesce(region.into_placeholder().unwrap()).unwrap();
     held.store(0, SeqCst);
-    drop((whole, Region::new(PAGE).unwrap()));
+    drop((whole, Region::new(page_size()).unwrap()));
 }
 
 #[test]
@@ -39,12 +39,12 @@ fn plain_mmap_and_the_library_never_take_each_others_memory() {
             });
             while !workers.iter().all(|worker| worker.is_finished()) {
                 // It aims where the others work, and the kernel takes the address if that is free.
-                let hint = ARENA.start + random.usize(..20 * BLOCK / PAGE) * PAGE;
+                let hint = ARENA.start + random.usize(..20 * BLOCK / page_size()) * page_size();
                 // SAFETY: without `MAP_FIXED` the page is new, and it is unmapped after its last use.
                 unsafe {
                     let page = libc::mmap(
                         hint as *mut _,
-                        PAGE,
+                        page_size(),
                         3,
                         libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
                         -1,
@@ -58,7 +58,7 @@ fn plain_mmap_and_the_library_never_take_each_others_memory() {
                     );
                     std::thread::yield_now();
                     assert_eq!(page.cast::<u64>().read_volatile(), 0x5AFE);
-                    check(libc::munmap(page, PAGE));
+                    check(libc::munmap(page, page_size()));
                 }
             }
         });
@@ -137,10 +137,10 @@ fn a_guard_page_fires_once_among_threads() {
     static FIRED: AtomicUsize = AtomicUsize::new(0);
     fn count(fault: &Fault, base: usize) -> bool {
         let ours = fault.kind == FaultKind::GuardPage && fault.access == FaultAccess::Write;
-        ours && fault.address.wrapping_sub(base) < 200 * PAGE
+        ours && fault.address.wrapping_sub(base) < 200 * page_size()
             && FIRED.fetch_add(1, SeqCst) < usize::MAX
     }
-    let region = Region::new(200 * PAGE).unwrap();
+    let region = Region::new(200 * page_size()).unwrap();
     let base = region.as_ptr().expose_provenance();
     // SAFETY: the handler only counts, and each thread writes bytes of its own.
     unsafe {
@@ -151,14 +151,14 @@ fn a_guard_page_fires_once_among_threads() {
             for thread in 0..4 {
                 scope.spawn(move || {
                     (0..200).for_each(|page| {
-                        ((base + page * PAGE + thread) as *mut u8).write_volatile(1)
+                        ((base + page * page_size() + thread) as *mut u8).write_volatile(1)
                     })
                 });
             }
         });
     }
     assert_eq!(FIRED.load(SeqCst), 200);
-    assert_eq!(region.bytes(199 * PAGE..).unwrap()[..5], [1, 1, 1, 1, 0]);
+    assert_eq!(region.bytes(199 * page_size()..).unwrap()[..5], [1, 1, 1, 1, 0]);
 }
 
 #[test]
@@ -166,12 +166,17 @@ fn many_readers_never_see_half_a_change() {
     // That is more than the engine has seats.
     const READERS: usize = 40;
     let mut region = Region::new(BLOCK).unwrap();
-    let (page, start) = (region.as_ptr().addr() + PAGE, std::sync::Barrier::new(READERS + 1));
+    let (page, start) =
+        (region.as_ptr().addr() + page_size(), std::sync::Barrier::new(READERS + 1));
     let read = || {
         start.wait();
         for _ in 0..5000 {
             let info = raw::query(page).unwrap();
-            let len = if info.protection == Some(ReadOnly.into()) { PAGE } else { BLOCK - PAGE };
+            let len = if info.protection == Some(ReadOnly.into()) {
+                page_size()
+            } else {
+                BLOCK - page_size()
+            };
             assert_eq!(info.len, len);
         }
     };
@@ -179,7 +184,7 @@ fn many_readers_never_see_half_a_change() {
         (0..READERS).for_each(|_| _ = scope.spawn(read));
         start.wait();
         for _ in 0..500 {
-            region.protect(PAGE..=PAGE, ReadOnly).unwrap();
+            region.protect(page_size()..=page_size(), ReadOnly).unwrap();
             region.protect(.., ReadWrite).unwrap();
         }
     });

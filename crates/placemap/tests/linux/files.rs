@@ -9,14 +9,14 @@ use std::process::Stdio;
 fn a_shrunk_file_gives_an_error_with_the_offset() {
     let file = file_with(&pattern(BLOCK));
     let view = View::options(&file).range(100..).protection(ReadWrite).map().unwrap();
-    file.set_len(2 * PAGE as u64).unwrap();
+    file.set_len(2 * page_size() as u64).unwrap();
     std::thread::scope(|scope| {
-        for start in [0, 1, 2 * PAGE - 101, 2 * PAGE] {
+        for start in [0, 1, 2 * page_size() - 101, 2 * page_size()] {
             let view = &view;
             scope.spawn(move || {
-                let mut buffer = vec![0; 3 * PAGE];
+                let mut buffer = vec![0; 3 * page_size()];
                 let (error, stop) =
-                    (failure(view.read_at(start, &mut buffer)), start.max(2 * PAGE - 100));
+                    (failure(view.read_at(start, &mut buffer)), start.max(2 * page_size() - 100));
                 assert_eq!((error.kind(), error.offset()), (ErrorKind::InPage, Some(stop as u64)));
                 assert_eq!(buffer[..stop - start], pattern(stop + 100)[start + 100..]);
                 assert_eq!(failure(view.write_at(start, &buffer)), error);
@@ -24,7 +24,7 @@ fn a_shrunk_file_gives_an_error_with_the_offset() {
         }
     });
     file.set_len(BLOCK as u64).unwrap();
-    view.write_at(3 * PAGE, &[1]).unwrap();
+    view.write_at(3 * page_size(), &[1]).unwrap();
 }
 
 #[test]
@@ -93,7 +93,9 @@ fn a_commit_makes_the_file_reach_the_end_of_the_range() {
     let section = Section::from_file(&file, ReadWrite).unwrap();
     let mut view = section.view().range(..1 << 20).reserved().map().unwrap();
     // The file ends inside the page; then it is trimmed, inside a page and to a boundary.
-    for (len, at) in [(100, 100), (50, 60), (0, 9), (7, 3 * PAGE), (2 * PAGE, 2 * PAGE)] {
+    for (len, at) in
+        [(100, 100), (50, 60), (0, 9), (7, 3 * page_size()), (2 * page_size(), 2 * page_size())]
+    {
         file.set_len(len as u64).unwrap();
         view.commit(at..at + 5, ReadWrite).unwrap();
         view.write_at(at, b"hello").and_then(|()| view.flush(at..at + 5)).unwrap();

@@ -146,12 +146,12 @@ fn an_invalid_call_target_ends_the_process() {
         unsafe {
             let base = raw::allocate(&raw::AllocationRequest::new(
                 raw::AllocationKind::Committed,
-                PAGE,
+                page_size(),
                 withheld,
             ))
             .unwrap()
             .address;
-            raw::set_call_target(base..base + PAGE, 16, true).unwrap();
+            raw::set_call_target(base..base + page_size(), 16, true).unwrap();
             raw::protect(base, 1, ReadWrite.into())
                 .and_then(|_| raw::protect(base, 1, withheld))
                 .unwrap();
@@ -164,7 +164,7 @@ fn an_invalid_call_target_ends_the_process() {
             });
             assert_eq!(aborted.wait().signal(), Some(libc::SIGABRT));
             raw::protect(base, 1, ExecuteRead.into()).unwrap();
-            raw::set_call_target(base..base + PAGE, 32, false).unwrap();
+            raw::set_call_target(base..base + page_size(), 32, false).unwrap();
             assert_eq!(validity(base), [true, true, false]);
         }
         assert_eq!(validity(Region::new(1).unwrap().as_ptr().addr()), [false; 3]);

@@ -6,6 +6,7 @@ use placemap::{
     Access, Frame, Info, LargePages, Protection, Protection::*, Result, Ring, Section, SectionKind,
 };
 use std::fs::File;
+use std::sync::atomic::Ordering::SeqCst;
 
 const ARENA: usize = 0x40 << 32;
 /// Private pages in four states; a placeholder; private memory and a view that replaced one; a view
@@ -76,16 +77,16 @@ fn build_scene() -> Result<Scene> {
     // SAFETY: the arena is the test's, and is touched only by fault-safe copies.
     unsafe {
         raw::map_frames([(WINDOW, frames[0])])?;
-        raw::commit(WATCHED, 4 * PAGE, ReadWrite.into())?;
+        raw::commit(WATCHED, 4 * page_size(), ReadWrite.into())?;
         (ARENA..END)
-            .step_by(PAGE)
+            .step_by(page_size())
             .filter(|at| !(COPY..COPY + BLOCK).contains(at))
-            .for_each(|at| _ = poke(at, (at / PAGE) as u8 | 1));
+            .for_each(|at| _ = poke(at, (at / page_size()) as u8 | 1));
         raw::protect(COPY, BLOCK, WriteCopy.into())?;
-        assert!(poke(COPY + PAGE, 200));
-        raw::protect(PRIVATE + PAGE, PAGE, ReadOnly.into())?;
-        raw::protect(PRIVATE + 2 * PAGE, PAGE, NoAccess.into())?;
-        raw::decommit(PRIVATE + 8 * PAGE, PAGE)?;
+        assert!(poke(COPY + page_size(), 200));
+        raw::protect(PRIVATE + page_size(), page_size(), ReadOnly.into())?;
+        raw::protect(PRIVATE + 2 * page_size(), page_size(), NoAccess.into())?;
+        raw::decommit(PRIVATE + 8 * page_size(), page_size())?;
     }
     Ok(Scene { section, file: file_with(b"abc"), image: file_with(&pe::build(true)), name, frames })
 }
@@ -101,7 +102,7 @@ struct Snapshot {
 }
 
 fn snapshot(scene: &Scene) -> Snapshot {
-    let pages = (ARENA..END).step_by(PAGE).zip(kernel::modes(ARENA..END));
+    let pages = (ARENA..END).step_by(page_size()).zip(kernel::modes(ARENA..END));
     let mut written = Vec::new();
     raw::written(WATCHED, BLOCK, false, usize::MAX, |range| written.push(range)).unwrap();
     let own = kernel::mappings().into_iter().filter(|(_, mode)| mode != "rw-p" && mode != "---p");
@@ -124,7 +125,7 @@ fn assert_consistent(snapshot: &Snapshot) {
         let now = info.protection.filter(|now| !now.is_guard()).map_or(NoAccess, |now| now.base());
         assert_eq!(byte.is_some(), now.is_readable(), "{info:?}");
         // Without `userfaultfd`, a clean watched page is read-only.
-        let is_watched = || raw::written(info.address, PAGE, false, 1, drop).is_ok();
+        let is_watched = || raw::written(info.address, page_size(), false, 1, drop).is_ok();
         assert!(mode.contains('w') == now.is_writable() || is_watched(), "{mode} {info:?}");
     }
 }
@@ -161,16 +162,22 @@ fn operations() -> Vec<Operation> {
             }),
             ("commit", |_| raw::commit(PRIVATE, BLOCK, ExecuteRead.into())),
             ("commit watched", |_| raw::commit(WATCHED, BLOCK, ReadWrite.into())),
-            ("commit in a section", |_| raw::commit(RESERVED_VIEW + PAGE, PAGE, ReadOnly.into())),
-            ("decommit", |_| raw::decommit(PRIVATE, 4 * PAGE)),
+            ("commit in a section", |_| {
+                raw::commit(RESERVED_VIEW + page_size(), page_size(), ReadOnly.into())
+            }),
+            ("decommit", |_| raw::decommit(PRIVATE, 4 * page_size())),
             ("release", |_| raw::release(PRIVATE)),
-            ("protect", |_| raw::protect(PRIVATE, 4 * PAGE, ReadOnly.into()).map(drop)),
-            ("protect to copy", |_| raw::protect(VIEW, 4 * PAGE, WriteCopy.into()).map(drop)),
-            ("protect from copy", |_| raw::protect(COPY, 4 * PAGE, ReadWrite.into()).map(drop)),
-            ("lock", |_| raw::lock(PRIVATE, 2 * PAGE)),
+            ("protect", |_| raw::protect(PRIVATE, 4 * page_size(), ReadOnly.into()).map(drop)),
+            ("protect to copy", |_| {
+                raw::protect(VIEW, 4 * page_size(), WriteCopy.into()).map(drop)
+            }),
+            ("protect from copy", |_| {
+                raw::protect(COPY, 4 * page_size(), ReadWrite.into()).map(drop)
+            }),
+            ("lock", |_| raw::lock(PRIVATE, 2 * page_size())),
             ("reset and undo", |_| {
-                raw::reset(PRIVATE, 4 * PAGE)
-                    .and_then(|()| raw::undo_reset(PRIVATE, 4 * PAGE))
+                raw::reset(PRIVATE, 4 * page_size())
+                    .and_then(|()| raw::undo_reset(PRIVATE, 4 * page_size()))
                     .map(drop)
             }),
             ("offer", |_| raw::offer(REPLACED, BLOCK)),
@@ -184,7 +191,7 @@ fn operations() -> Vec<Operation> {
             ("replace by a view", |scene| {
                 map(&scene.section, ReadWrite, Placement::replacing(HELD))
             }),
-            ("restore", |_| raw::split(REPLACED + PAGE, PAGE)),
+            ("restore", |_| raw::split(REPLACED + page_size(), page_size())),
             ("restore a view", |_| raw::unmap_to_placeholder(VIEW)),
             ("vacate", |_| raw::vacate(HELD, 3 * BLOCK)),
             ("map", |scene| map(&scene.section, WriteCopy, at(FREE))),
@@ -207,7 +214,10 @@ fn operations() -> Vec<Operation> {
             ("ring", |_| keep(Ring::pair(1))),
             ("frames", |_| keep(Frame::allocate(2, Some(0)))),
             ("map frames", |scene| {
-                raw::map_frames([(WINDOW, scene.frames[2]), (WINDOW + PAGE, scene.frames[1])])
+                raw::map_frames([
+                    (WINDOW, scene.frames[2]),
+                    (WINDOW + page_size(), scene.frames[1]),
+                ])
             }),
             ("free a frame", |scene| raw::free_frame(scene.frames[0])),
         ]
@@ -221,15 +231,34 @@ fn try_one(operation: fn(&Scene) -> Result<()>, victim: usize) {
     let before = snapshot(&scene);
     let (result, calls) = intercept::failing(victim, || operation(&scene));
     if result.is_err() && victim < calls {
-        let after = snapshot(&scene);
-        after.pages.iter().zip(&before.pages).for_each(|(after, before)| assert_eq!(after, before));
-        assert!(after == before, "{after:x?}\n{before:x?}");
+        if intercept::LATER.load(SeqCst) != intercept::ALL {
+            let after = snapshot(&scene);
+            after
+                .pages
+                .iter()
+                .zip(&before.pages)
+                .for_each(|(after, before)| assert_eq!(after, before));
+            assert!(after == before, "{after:x?}\n{before:x?}");
+        }
         let again = operation(&scene);
         assert!(again.is_ok() || code(again) == 1450, "{again:?}");
     }
     assert!(result.is_ok() || victim < calls || code(result) == 1450, "{result:?}");
     assert_consistent(&snapshot(&scene));
     std::process::exit(if victim >= calls { 0 } else { 2 + i32::from(result.is_err()) });
+}
+
+#[test]
+fn a_shortage_that_lasts_until_there_is_room_changes_nothing() {
+    intercept::LATER.store(role().map_or(0, |_| intercept::UNTIL_ROOM), SeqCst);
+    a_failed_system_call_changes_nothing();
+}
+
+/// No undo can succeed then, so the call is only held to working afterwards.
+#[test]
+fn after_every_later_call_has_failed_too_the_same_call_works() {
+    intercept::LATER.store(role().map_or(0, |_| intercept::ALL), SeqCst);
+    a_failed_system_call_changes_nothing();
 }
 
 #[test]

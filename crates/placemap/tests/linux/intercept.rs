@@ -7,6 +7,12 @@ use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::SeqCst};
 
 const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
 static TRAPPING: AtomicU8 = AtomicU8::new(0);
+/// Which calls fail after the victim.
+pub static LATER: AtomicU8 = AtomicU8::new(0);
+/// Those that map or protect, until something is unmapped: the mapping limit.
+pub const UNTIL_ROOM: u8 = 1;
+/// All that map, protect or unmap.
+pub const ALL: u8 = 2;
 static COUNT: AtomicUsize = AtomicUsize::new(0);
 static VICTIM: AtomicUsize = AtomicUsize::new(0);
 
@@ -32,8 +38,25 @@ unsafe extern "C" fn handle(_: i32, _: *mut libc::siginfo_t, context: *mut libc:
         ]
         .contains(&number)
             || number == SYS_fcntl && b == F_GETFD.into();
-        let is_victim = if infallible { false } else { COUNT.load(SeqCst) == VICTIM.load(SeqCst) };
+        let is_after = COUNT.load(SeqCst) > VICTIM.load(SeqCst);
+        if is_after && number == SYS_munmap && LATER.load(SeqCst) == UNTIL_ROOM {
+            LATER.store(0, SeqCst);
+        }
+        let is_later = is_after
+            && LATER.load(SeqCst) != 0
+            && [SYS_mmap, SYS_mprotect, SYS_mremap, SYS_munmap].contains(&number);
+        let is_victim = !infallible && (is_later || COUNT.load(SeqCst) == VICTIM.load(SeqCst));
         COUNT.fetch_add(1, SeqCst);
+        // The mask that counts is the one that this handler returns to.
+        if number == SYS_rt_sigprocmask {
+            let mask = (&raw mut (*context).uc_sigmask).cast::<u64>();
+            let (old, given) = (*mask, (b as *const u64).as_ref().copied());
+            let blocked = given.map_or(old, |given| [old | given, old & !given, given][a as usize]);
+            *mask = blocked & !(1 << (SIGSYS - 1));
+            (c as *mut u64).as_mut().into_iter().for_each(|out| *out = old);
+            registers[REG_RAX as usize] = 0;
+            return TRAPPING.store(1, SeqCst);
+        }
         registers[REG_RAX as usize] =
             match if is_victim { None } else { Some(syscall(number, a, b, c, d, e, f)) } {
                 None => -i64::from(ENOMEM),

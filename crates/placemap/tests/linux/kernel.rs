@@ -40,10 +40,10 @@ pub fn mappings() -> Vec<(Range<usize>, String)> {
 
 /// The mode of each page in the range, or nothing where no mapping is.
 pub fn modes(range: Range<usize>) -> Vec<String> {
-    let mut all = vec![String::new(); range.len() / PAGE];
+    let mut all = vec![String::new(); range.len() / page_size()];
     for (span, mode) in mappings() {
-        for page in (span.start.max(range.start)..span.end.min(range.end)).step_by(PAGE) {
-            all[(page - range.start) / PAGE].clone_from(&mode);
+        for page in (span.start.max(range.start)..span.end.min(range.end)).step_by(page_size()) {
+            all[(page - range.start) / page_size()].clone_from(&mode);
         }
     }
     all

@@ -25,10 +25,10 @@ fn assert_no_leak(cycle: impl Fn()) {
 fn private_memory_leaves_nothing_behind() {
     assert_no_leak(|| {
         let mut region = Region::options().write_watch().commit(BLOCK, ReadWrite).unwrap();
-        region.bytes_mut(..).unwrap()[PAGE] = 1;
+        region.bytes_mut(..).unwrap()[page_size()] = 1;
         let mut region = Region::new(BLOCK).unwrap();
-        region.zero(..PAGE).and_then(|()| region.reset(..PAGE)).unwrap();
-        Placeholder::reserve(BLOCK).unwrap().split_at(PAGE).unwrap();
+        region.zero(..page_size()).and_then(|()| region.reset(..page_size())).unwrap();
+        Placeholder::reserve(BLOCK).unwrap().split_at(page_size()).unwrap();
         StableVec::new(100).unwrap().push(1);
     });
 }
@@ -41,7 +41,7 @@ fn sections_and_views_leave_nothing_behind() {
         let mut space = AddressSpace::reserve(2 * BLOCK).unwrap();
         space
             .map(..BLOCK, &section, 0, ReadWrite)
-            .and_then(|()| space.unmap(PAGE..2 * PAGE))
+            .and_then(|()| space.unmap(page_size()..2 * page_size()))
             .unwrap();
         section.view().map().unwrap().write_at(0, &[1]).unwrap();
         Section::options().kind(SectionKind::Reserved).create(1).unwrap().view().map().unwrap();

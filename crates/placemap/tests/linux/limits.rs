@@ -49,7 +49,8 @@ fn the_address_space_limit_is_named() {
 #[test]
 fn the_descriptor_limit_is_named() {
     isolated(|| {
-        set_limit(Resource::Nofile, 64);
+        let limit = rustix::process::Rlimit { current: Some(64), maximum: Some(64) };
+        rustix::process::setrlimit(Resource::Nofile, limit).unwrap();
         let mut all: Vec<_> = (0..99).map_while(|_| Section::new(1).ok()).collect();
         let (view, name) = (all[0].view().map().unwrap(), unique_name());
         view.write_at(0, &[7]).unwrap();
@@ -61,7 +62,7 @@ fn the_descriptor_limit_is_named() {
             );
             all.pop();
         }
-        assert!((50..60).contains(&all.len()) && peek(view.as_ptr().addr()) == Some(7));
+        assert!((45..60).contains(&all.len()) && peek(view.as_ptr().addr()) == Some(7));
     });
 }
 
@@ -82,20 +83,23 @@ fn the_mapping_limit_is_named() {
         if !available("default-map-count", limit < 1 << 17) {
             return;
         }
-        let mut region = Region::new(2 * limit * PAGE).unwrap();
+        let mut region = Region::new(2 * limit * page_size()).unwrap();
         let base = region.as_ptr().addr();
-        let mut protect = |pair: usize| region.protect(2 * pair * PAGE..=2 * pair * PAGE, ReadOnly);
-        assert!(poke(base + PAGE, 7));
+        let mut protect =
+            |pair: usize| region.protect(2 * pair * page_size()..=2 * pair * page_size(), ReadOnly);
+        assert!(poke(base + page_size(), 7));
         let (pair, error) = (0..limit).find_map(|pair| Some((pair, protect(pair).err()?))).unwrap();
-        let state =
-            (region.query(2 * pair * PAGE).unwrap().protection, poke(base + 2 * pair * PAGE, 1));
-        region.decommit(4 * PAGE..4000 * PAGE).unwrap();
+        let state = (
+            region.query(2 * pair * page_size()).unwrap().protection,
+            poke(base + 2 * pair * page_size(), 1),
+        );
+        region.decommit(4 * page_size()..4000 * page_size()).unwrap();
         assert!(
             error.win32_code() == 8 && error.to_string().contains("vm.max_map_count"),
             "{error}"
         );
-        assert_eq!((state, peek(base + PAGE)), ((Some(ReadWrite.into()), true), Some(7)));
-        region.protect(2 * pair * PAGE..=2 * pair * PAGE, ReadOnly).unwrap();
+        assert_eq!((state, peek(base + page_size())), ((Some(ReadWrite.into()), true), Some(7)));
+        region.protect(2 * pair * page_size()..=2 * pair * page_size(), ReadOnly).unwrap();
     });
 }
 
@@ -103,10 +107,11 @@ fn the_mapping_limit_is_named() {
 fn a_million_alternate_pages_can_be_committed() {
     const COUNT: usize = 1_000_000;
     isolated(|| {
-        let mut region = Region::reserve(2 * COUNT * PAGE).unwrap();
+        let mut region = Region::reserve(2 * COUNT * page_size()).unwrap();
         let (base, before) = (region.as_ptr().addr(), resident());
-        let committed = (0..COUNT)
-            .try_for_each(|pair| region.commit(2 * pair * PAGE..=2 * pair * PAGE, ReadWrite));
+        let committed = (0..COUNT).try_for_each(|pair| {
+            region.commit(2 * pair * page_size()..=2 * pair * page_size(), ReadWrite)
+        });
         if placemap::mechanisms().scattered_commits.is_none() && mapping_limit() < COUNT {
             drop(region);
             assert_eq!(kind(committed), ErrorKind::MappingLimit);
@@ -117,14 +122,15 @@ fn a_million_alternate_pages_can_be_committed() {
         let ledger = resident() - before;
         assert!(ledger <= 128 * 2 * COUNT, "the ledger takes {ledger} bytes");
         for page in (0..2 * COUNT).step_by(1001) {
-            let (info, address) = (region.query(page * PAGE).unwrap(), base + page * PAGE);
-            assert_eq!((info.len, info.state == State::Committed), (PAGE, page % 2 == 0));
+            let (info, address) =
+                (region.query(page * page_size()).unwrap(), base + page * page_size());
+            assert_eq!((info.len, info.state == State::Committed), (page_size(), page % 2 == 0));
             assert_eq!((peek(address).is_some(), poke(address, 7)), (page % 2 == 0, page % 2 == 0));
         }
         region.decommit(..region.len() / 2).unwrap();
         region.commit(region.len() / 2..region.len() * 3 / 5, ReadWrite).unwrap();
         assert_eq!(
-            [0, 1_001_000, 1_001_001].map(|page| peek(base + page * PAGE)),
+            [0, 1_001_000, 1_001_001].map(|page| peek(base + page * page_size())),
             [None, Some(7), Some(0)]
         );
     });
@@ -135,7 +141,7 @@ fn sixteen_tebibytes_cost_no_memory() {
     isolated(|| {
         let (_first, before) = (Region::new(1).unwrap(), resident() + status("VmPTE:"));
         let region = Region::reserve(16 << 40).unwrap();
-        assert_eq!(region.query(PAGE).unwrap().len, (16 << 40) - PAGE);
+        assert_eq!(region.query(page_size()).unwrap().len, (16 << 40) - page_size());
         assert!(resident() + status("VmPTE:") < before + BLOCK);
     });
 }

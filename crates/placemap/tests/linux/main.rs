@@ -5,8 +5,12 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod brink;
+mod children;
 mod concurrency;
+mod descriptors;
 mod files;
+mod formats;
 mod guest;
 mod images;
 mod injection;
@@ -18,5 +22,6 @@ mod model;
 mod names;
 mod remote;
 mod residency;
+mod structure;
 mod syscalls;
 mod watch;

@@ -203,12 +203,12 @@ impl Model {
     }
 
     fn check_page(&self, index: usize) {
-        let (address, (owner, protection)) = (ARENA + index * PAGE, self.shown(index));
+        let (address, (owner, protection)) = (ARENA + index * page_size(), self.shown(index));
         assert_eq!(peek(address), self.read(index), "the byte of page {index}");
         let info = raw::query(address).unwrap();
         let run =
             (index..PAGES).take_while(|&next| self.shown(next) == (owner, protection)).count();
-        assert_eq!((info.len / PAGE).min(PAGES - index), run, "the run from page {index}");
+        assert_eq!((info.len / page_size()).min(PAGES - index), run, "the run from page {index}");
         assert_eq!(
             (info.state == State::Free, info.protection),
             (owner.is_none(), protection.map(Into::into))
@@ -216,13 +216,14 @@ impl Model {
         if let Some(owner) = owner {
             let kind =
                 if self.shared_index(index).is_some() { Kind::Mapped } else { Kind::Private };
-            let wanted = (ARENA + owner.start * PAGE, Some(owner.first.into()), Some(kind));
+            let wanted = (ARENA + owner.start * page_size(), Some(owner.first.into()), Some(kind));
             assert_eq!((info.allocation_base, info.allocation_protection, info.kind), wanted);
         }
     }
 
     fn check_mappings(&self) {
-        for (page, mode) in self.pages.iter().zip(kernel::modes(ARENA..ARENA + PAGES * PAGE)) {
+        for (page, mode) in self.pages.iter().zip(kernel::modes(ARENA..ARENA + PAGES * page_size()))
+        {
             let wanted = match (page.owner, page.protection) {
                 (None, _) => "",
                 (_, None | Some(NoAccess)) => "---",
@@ -264,7 +265,8 @@ unsafe fn step(
     span: Range<usize>,
     random: &mut fastrand::Rng,
 ) -> (u32, Outcome) {
-    let (address, len, flip) = (ARENA + span.start * PAGE, span.len() * PAGE, random.bool());
+    let (address, len, flip) =
+        (ARENA + span.start * page_size(), span.len() * page_size(), random.bool());
     let protection =
         [NoAccess, ReadOnly, ReadWrite, ReadWrite, ReadWrite, WriteCopy][random.usize(..6)];
     let replace = model.pages[span.start].owner.is_some() && random.u8(..4) != 0;
@@ -309,7 +311,7 @@ unsafe fn step(
                 let offset = if replace { random.usize(..24) } else { random.usize(..2) * 16 };
                 let mut request = ViewRequest::new(first);
                 (request.placement.address, request.placement.replace) = (address, replace);
-                (request.offset, request.len) = ((offset * PAGE) as u64, len);
+                (request.offset, request.len) = ((offset * page_size()) as u64, len);
                 let allowed = require(replace || span.start.is_multiple_of(16), 1132)
                     .and(require(offset + span.len() <= SECTION_PAGES, 5))
                     .and(model.check_place(&span, replace, 1132));
@@ -337,7 +339,7 @@ unsafe fn step(
             12 => {
                 let mut found = Vec::new();
                 let result = raw::written(address, len, flip, usize::MAX, |range| {
-                    found.extend(range.step_by(PAGE).map(|at| (at - ARENA) / PAGE))
+                    found.extend(range.step_by(page_size()).map(|at| (at - ARENA) / page_size()))
                 });
                 let watched = |owner: Owner| {
                     owner.shape == Shape::Private { watched: true } && span.end <= owner.end
@@ -359,7 +361,7 @@ unsafe fn step(
             }
             _ => {
                 let (index, value) = (random.usize(span), random.u8(..));
-                (code(raw::write(ARENA + index * PAGE, &[value])), model.write(index, value))
+                (code(raw::write(ARENA + index * page_size(), &[value])), model.write(index, value))
             }
         }
     }
@@ -368,7 +370,7 @@ unsafe fn step(
 fn run(calls: usize, compare_mappings: bool) {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let mut random = fastrand::Rng::with_seed(setting("PLACEMAP_MODEL_SEED", 1) as u64);
-    let section = Section::new((SECTION_PAGES * PAGE) as u64).unwrap();
+    let section = Section::new((SECTION_PAGES * page_size()) as u64).unwrap();
     let mut model = Model { pages: [Page::default(); PAGES + 1], shared: [0; SECTION_PAGES] };
     let (calls, mut succeeded) =
         (setting("PLACEMAP_MODEL_CALLS", rounds(calls as u64) as usize), 0);
@@ -405,9 +407,10 @@ fn they_also_agree_when_gaps_are_guard_markers() {
             return;
         }
         let pairs = kernel::number_in(&kernel::read("/proc/sys/vm/max_map_count"), "") / 7;
-        let mut crowd = Region::reserve(2 * pairs * PAGE).unwrap();
-        (0..pairs)
-            .for_each(|pair| crowd.commit(2 * pair * PAGE..=2 * pair * PAGE, ReadWrite).unwrap());
+        let mut crowd = Region::reserve(2 * pairs * page_size()).unwrap();
+        (0..pairs).for_each(|pair| {
+            crowd.commit(2 * pair * page_size()..=2 * pair * page_size(), ReadWrite).unwrap()
+        });
         run(50_000, false);
     });
 }

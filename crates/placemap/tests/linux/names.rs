@@ -12,7 +12,7 @@ fn word(view: &View, index: usize) -> &AtomicU64 {
 }
 
 /// Points this isolated test at a directory of its own.
-fn private_directory() -> tempfile::TempDir {
+pub fn private_directory() -> tempfile::TempDir {
     let folder =
         tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o700)).tempdir().unwrap();
     // SAFETY: the harness's other thread only waits.
@@ -173,8 +173,8 @@ fn sections_work_where_dev_shm_is_small_and_noexec() {
             .protection(ExecuteReadWrite)
             .map()
             .unwrap();
-        (0..100 << 20).step_by(PAGE).for_each(|at| view.write_at(at, &[1]).unwrap());
-        assert_eq!(modes(view.as_ptr().addr()..view.as_ptr().addr() + PAGE), ["rwxs"]);
+        (0..100 << 20).step_by(page_size()).for_each(|at| view.write_at(at, &[1]).unwrap());
+        assert_eq!(modes(view.as_ptr().addr()..view.as_ptr().addr() + page_size()), ["rwxs"]);
     });
 }
 
@@ -210,6 +210,6 @@ fn a_descriptor_carries_the_section_and_no_more_access() {
     );
     let view = received.view().map().unwrap();
     // SAFETY: the kernel refuses the change.
-    assert_eq!(unsafe { libc::mprotect(view.as_ptr().cast(), PAGE, libc::PROT_WRITE) }, -1);
+    assert_eq!(unsafe { libc::mprotect(view.as_ptr().cast(), page_size(), libc::PROT_WRITE) }, -1);
     assert_eq!(peek(view.as_ptr().addr()), Some(7));
 }

@@ -96,10 +96,10 @@ fn malformed_requests_do_not_hurt_the_target() {
             bytes.resize([128, 128, 128, random.usize(1..50_000)][random.usize(..4)], 0xAA);
             assert!(send_raw(&target, &bytes).is_some());
         }
-        let mut bytes = [0; PAGE];
+        let mut bytes = vec![0; page_size()];
         // SAFETY: the source is in another process.
         unsafe { open(&target).unwrap().read_memory(region.as_ptr().addr(), &mut bytes) }.unwrap();
-        assert_eq!(bytes, [7; PAGE]);
+        assert_eq!(bytes, vec![7; page_size()]);
     });
 }
 
@@ -119,5 +119,32 @@ fn a_copy_stops_at_the_first_bad_page_of_the_target() {
         };
         assert_eq!(errors.map(|error| error.offset()), [Some(2 * BLOCK as u64); 2]);
         assert_eq!(bytes[..2 * BLOCK], pattern(2 * BLOCK));
+    });
+}
+
+#[test]
+fn long_copies_are_exact_with_and_without_the_kernels_help() {
+    isolated(|| {
+        let (mut region, content) = (placemap::Region::reserve(4 << 20).unwrap(), pattern(3 << 20));
+        region.commit(..3 << 20, placemap::Protection::ReadWrite).unwrap();
+        let child = Forked::holding(|| placemap::raw::serve().unwrap());
+        let (process, at) =
+            (placemap::raw::Process::open(child.0 as u32).unwrap(), region.as_ptr().addr());
+        for shift in [1, 77] {
+            let mut found = vec![0; 3 << 20];
+            // SAFETY: the child does not use its copy of the region.
+            let (written, read) = unsafe {
+                (
+                    process.write_memory(at + shift, &content),
+                    process.read_memory(at + shift, &mut found),
+                )
+            };
+            let good = (3 << 20) - shift;
+            assert!(
+                [written, read].map(|result| failure(result).offset()) == [Some(good as u64); 2]
+                    && found[..good] == content[..good]
+            );
+            [libc::SYS_process_vm_readv, libc::SYS_process_vm_writev].into_iter().for_each(forbid);
+        }
     });
 }

@@ -37,10 +37,11 @@ fn a_fast_decommit_frees_the_ram_and_keeps_the_kernels_charge() {
         assert!(poke(usual.as_ptr().addr(), 1) && usual.decommit(..).is_ok());
         assert_eq!([is_charged(base), is_charged(usual.as_ptr().addr())], [true, false]);
         region
-            .commit(..PAGE, ReadOnly)
-            .and_then(|()| region.commit(PAGE..=PAGE, ReadWrite))
+            .commit(..page_size(), ReadOnly)
+            .and_then(|()| region.commit(page_size()..=page_size(), ReadWrite))
             .unwrap();
-        let access = [0, 1, 2].map(|page| base + page * PAGE).map(|at| (peek(at), poke(at, 1)));
+        let access =
+            [0, 1, 2].map(|page| base + page * page_size()).map(|at| (peek(at), poke(at, 1)));
         assert_eq!(access, [(Some(0), false), (Some(0), true), (None, false)]);
     });
 }
@@ -49,15 +50,18 @@ fn a_fast_decommit_frees_the_ram_and_keeps_the_kernels_charge() {
 fn locked_pages_are_resident_and_counted_by_the_kernel() {
     isolated(|| {
         let mut region = Region::new(BLOCK).unwrap();
-        region.lock(PAGE..3 * PAGE).unwrap();
-        let page = region.page_info(PAGE).unwrap();
-        assert!(page.resident && page.locked && status("VmLck:") == 2 * PAGE);
-        region.decommit(..2 * PAGE).and_then(|()| region.unlock(2 * PAGE..3 * PAGE)).unwrap();
+        region.lock(page_size()..3 * page_size()).unwrap();
+        let page = region.page_info(page_size()).unwrap();
+        assert!(page.resident && page.locked && status("VmLck:") == 2 * page_size());
+        region
+            .decommit(..2 * page_size())
+            .and_then(|()| region.unlock(2 * page_size()..3 * page_size()))
+            .unwrap();
         assert_eq!(status("VmLck:"), 0);
-        set_limit(rustix::process::Resource::Memlock, PAGE);
+        set_limit(rustix::process::Resource::Memlock, page_size());
         let over_quota = Forked::run(|| {
             is_root().then(|| become_user(61006));
-            assert_eq!(code(region.lock(2 * PAGE..)), 1453);
+            assert_eq!(code(region.lock(2 * page_size()..)), 1453);
         });
         over_quota.succeeds();
     });
@@ -65,17 +69,18 @@ fn locked_pages_are_resident_and_counted_by_the_kernel() {
 
 /// Pages that were never touched, only read, all zeros, zeros but for their last byte, and full.
 fn mixed_pages() -> (Region, Vec<u8>) {
-    let (mut region, mut wanted) = (Region::new(40 * PAGE).unwrap(), vec![0; 40 * PAGE]);
-    for (index, page) in wanted.chunks_mut(PAGE).enumerate() {
+    let (mut region, mut wanted) =
+        (Region::new(40 * page_size()).unwrap(), vec![0; 40 * page_size()]);
+    for (index, page) in wanted.chunks_mut(page_size()).enumerate() {
         match index % 5 {
             0 => continue,
-            1 => assert_eq!(peek(region.as_ptr().addr() + index * PAGE), Some(0)),
+            1 => assert_eq!(peek(region.as_ptr().addr() + index * page_size()), Some(0)),
             2 => {}
-            3 => page[PAGE - 1] = 1,
+            3 => page[page_size() - 1] = 1,
             _ => page.fill(7),
         }
         if index % 5 > 1 {
-            region.bytes_mut(index * PAGE..).unwrap()[..PAGE].copy_from_slice(page);
+            region.bytes_mut(index * page_size()..).unwrap()[..page_size()].copy_from_slice(page);
         }
     }
     (region, wanted)
@@ -96,8 +101,8 @@ fn an_undo_fails_exactly_if_a_byte_was_lost() {
             let (mut region, wanted) = mixed_pages();
             let base = region.as_ptr().addr();
             region.reset(..).unwrap();
-            advise(base + victim * PAGE, PAGE, libc::MADV_PAGEOUT);
-            assert!(!region.page_info(victim * PAGE).unwrap().resident || victim == 1);
+            advise(base + victim * page_size(), page_size(), libc::MADV_PAGEOUT);
+            assert!(!region.page_info(victim * page_size()).unwrap().resident || victim == 1);
             assert_eq!(region.undo_reset(..).unwrap(), victim < 3, "page {victim}");
             if victim < 3 {
                 advise(base, wanted.len(), libc::MADV_PAGEOUT);
@@ -113,19 +118,19 @@ fn an_undo_fails_exactly_if_a_byte_was_lost() {
 fn offered_pages_can_be_taken_and_a_write_saves_a_reset_one() {
     on_one_processor(|| {
         let (region, _) = mixed_pages();
-        let (base, full) = (region.as_ptr().addr(), region.as_ptr().addr() + 4 * PAGE);
+        let (base, full) = (region.as_ptr().addr(), region.as_ptr().addr() + 4 * page_size());
         // SAFETY: the pages are ours, and are touched only by fault-safe copies.
         unsafe {
-            raw::reset(full + 1, 11 * PAGE - 1).unwrap();
-            assert!(poke(full + 5 * PAGE + 1, 1));
+            raw::reset(full + 1, 11 * page_size() - 1).unwrap();
+            assert!(poke(full + 5 * page_size() + 1, 1));
             advise(base, region.len(), libc::MADV_PAGEOUT);
             assert_eq!(
-                [0, 5, 10].map(|page| peek(full + page * PAGE)),
+                [0, 5, 10].map(|page| peek(full + page * page_size())),
                 [Some(7), Some(7), Some(0)]
             );
-            raw::offer(full, PAGE).unwrap();
-            advise(full, PAGE, libc::MADV_PAGEOUT);
-            assert_eq!((raw::reclaim(full, PAGE), peek(full)), (Ok(false), Some(0)));
+            raw::offer(full, page_size()).unwrap();
+            advise(full, page_size(), libc::MADV_PAGEOUT);
+            assert_eq!((raw::reclaim(full, page_size()), peek(full)), (Ok(false), Some(0)));
         }
     });
 }
@@ -211,7 +216,7 @@ fn a_full_node_spills_over() {
     let small =
         size(1).map(|facts| number_in(&facts, "MemTotal:")).ok().filter(|&size| size <= 512 << 20);
     if has_two_nodes() && available("small-node", small.is_some()) {
-        let len = small.unwrap().next_multiple_of(PAGE) + (16 << 20);
+        let len = small.unwrap().next_multiple_of(page_size()) + (16 << 20);
         let region = Region::options().node(1).commit(len, ReadWrite).unwrap();
         advise(region.as_ptr().addr(), len, libc::MADV_POPULATE_WRITE);
         assert_eq!([0, len - 1].map(|at| region.page_info(at).unwrap().node), [Some(1), Some(0)]);

@@ -8,7 +8,7 @@ fn written_pages(region: &Region) -> Vec<usize> {
     region
         .take_written(..)
         .unwrap()
-        .flat_map(|range| range.start / PAGE..range.end / PAGE)
+        .flat_map(|range| range.start / page_size()..range.end / page_size())
         .collect()
 }
 
@@ -25,8 +25,10 @@ fn the_kernel_sees_a_read_into_the_range_with_no_signal() {
         // SAFETY: from here on, any fault ends the test.
         unsafe { libc::signal(libc::SIGSEGV, libc::SIG_DFL) };
         let mut region = watched();
-        file_with(b"abc").read_exact_at(region.bytes_mut(PAGE - 1..PAGE + 2).unwrap(), 0).unwrap();
-        region.bytes_mut(..).unwrap()[5 * PAGE] = 1;
+        file_with(b"abc")
+            .read_exact_at(region.bytes_mut(page_size() - 1..page_size() + 2).unwrap(), 0)
+            .unwrap();
+        region.bytes_mut(..).unwrap()[5 * page_size()] = 1;
         assert_eq!(written_pages(&region), [0, 1, 5]);
         // SAFETY: as above. The result shows that the library has put no handler there.
         assert_eq!(unsafe { libc::signal(libc::SIGSEGV, libc::SIG_DFL) }, libc::SIG_DFL);
@@ -39,7 +41,7 @@ fn the_fallback_takes_over_by_itself() {
         forbid(libc::SYS_userfaultfd);
         assert_eq!(placemap::mechanisms().write_watch, Some("mprotect"));
         let mut region = watched();
-        region.bytes_mut(..).unwrap()[5 * PAGE] = 0;
+        region.bytes_mut(..).unwrap()[5 * page_size()] = 0;
         // This is its limit: the kernel does not run the handler.
         let refused = file_with(b"abc").read_exact_at(region.bytes_mut(..3).unwrap(), 0);
         assert_eq!(
@@ -55,8 +57,8 @@ fn a_huge_reservation_costs_only_what_is_committed() {
         let (_first, before) = (watched(), resident() + status("VmPTE:"));
         let mut region = Region::options().write_watch().reserve(256 << 30).unwrap();
         region.commit(200 << 30..(200 << 30) + BLOCK, ReadWrite).unwrap();
-        region.zero(200 << 30..(200 << 30) + PAGE).unwrap();
-        assert_eq!(written_pages(&region), [(200 << 30) / PAGE]);
+        region.zero(200 << 30..(200 << 30) + page_size()).unwrap();
+        assert_eq!(written_pages(&region), [(200 << 30) / page_size()]);
         assert!(resident() + status("VmPTE:") < before + 2 * BLOCK);
     });
 }
@@ -65,12 +67,12 @@ fn a_huge_reservation_costs_only_what_is_committed() {
 fn a_forked_child_never_gets_a_wrong_clean() {
     isolated(|| {
         let mut region = watched();
-        region.zero(PAGE..2 * PAGE).unwrap();
+        region.zero(page_size()..2 * page_size()).unwrap();
         let child = Forked::run(|| {
-            region.zero(3 * PAGE..4 * PAGE).unwrap();
+            region.zero(3 * page_size()..4 * page_size()).unwrap();
             let first = written_pages(&region);
             assert!(first.contains(&1) && first.contains(&3));
-            region.zero(5 * PAGE..6 * PAGE).unwrap();
+            region.zero(5 * page_size()..6 * page_size()).unwrap();
             assert_eq!(written_pages(&region), [5]);
         });
         child.succeeds();

@@ -9,14 +9,14 @@ type Page = Option<(Protection, usize)>;
 #[test]
 fn random_calls_agree_with_an_array() {
     let mut random = fastrand::Rng::with_seed(3);
-    let section = Section::new((PAGES * PAGE) as u64).unwrap();
-    let mut space = AddressSpace::reserve(PAGES * PAGE).unwrap();
+    let section = Section::new((PAGES * page_size()) as u64).unwrap();
+    let mut space = AddressSpace::reserve(PAGES * page_size()).unwrap();
     // The section's pages come first, and each private page adds a byte.
     let (mut pages, mut bytes): ([Page; PAGES], _) = ([None; PAGES], vec![0; PAGES]);
     for step in 0..4000 {
         let first = random.usize(..PAGES);
         let span = first..PAGES.min(first + random.usize(1..10));
-        let range = span.start * PAGE..span.end * PAGE;
+        let range = span.start * page_size()..span.end * page_size();
         let protection = [NoAccess, ReadOnly, ReadWrite, ReadWrite][random.usize(..4)];
         let mapped = pages[span.clone()].iter().flatten().count();
         match random.u8(..5) {
@@ -24,7 +24,7 @@ fn random_calls_agree_with_an_array() {
                 let source =
                     if kind == 0 { random.usize(..=PAGES - span.len()) } else { bytes.len() };
                 let result = match kind {
-                    0 => space.map(range, &section, (source * PAGE) as u64, protection),
+                    0 => space.map(range, &section, (source * page_size()) as u64, protection),
                     _ => space.map_private(range, protection),
                 };
                 assert_eq!(code(result), if mapped == 0 { 0 } else { 487 }, "step {step}");
@@ -53,7 +53,10 @@ fn random_calls_agree_with_an_array() {
                 for index in span {
                     let (value, writable) =
                         (random.u8(..), pages[index].filter(|page| page.0 == ReadWrite));
-                    assert_eq!(space.write_at(index * PAGE, &[value]).is_ok(), writable.is_some());
+                    assert_eq!(
+                        space.write_at(index * page_size(), &[value]).is_ok(),
+                        writable.is_some()
+                    );
                     writable.into_iter().for_each(|(_, byte)| bytes[byte] = value);
                 }
             }
@@ -62,7 +65,7 @@ fn random_calls_agree_with_an_array() {
         {
             let wanted = page.filter(|page| page.0 != NoAccess).map(|(_, byte)| bytes[byte]);
             assert_eq!(
-                peek(space.as_ptr().addr() + index * PAGE),
+                peek(space.as_ptr().addr() + index * page_size()),
                 wanted,
                 "step {step}, page {index}"
             );
@@ -90,9 +93,9 @@ fn a_refused_call_changes_nothing() {
         (Section::new(BLOCK as u64).unwrap(), AddressSpace::reserve(4 * BLOCK).unwrap());
     assert_eq!(code(space.map(BLOCK..3 * BLOCK, &section, 0, ReadWrite)), 5);
     assert_eq!(code(space.map(..BLOCK, &section, 1, ReadWrite)), 1132);
-    assert_eq!(code(space.map_private(1..PAGE, ReadWrite)), 87);
+    assert_eq!(code(space.map_private(1..page_size(), ReadWrite)), 87);
     space.map(..BLOCK, &section, 0, WriteCopy).and_then(|()| space.write_at(0, &[7])).unwrap();
-    assert_eq!(code(space.unmap(PAGE..)), 87);
+    assert_eq!(code(space.unmap(page_size()..)), 87);
     assert_eq!(peek(space.as_ptr().addr()), Some(7));
     space.unmap(..).and_then(|()| space.map_private(.., ReadOnly)).unwrap();
 }

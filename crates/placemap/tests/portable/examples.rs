@@ -41,3 +41,10 @@ fn snapshots_restore_the_heap() {
     let output = run("snapshots", &[]).unwrap();
     assert!(output.contains("50 stores, 200 of") && output.ends_with("equal: true\n"), "{output}");
 }
+
+#[test]
+fn the_self_checking_examples_pass() {
+    for name in ["append_log", "arena", "async_ring", "linear_memory", "shared_struct"] {
+        assert_eq!(run(name, &[]).map(|output| output.is_empty()), Ok(false), "{name}");
+    }
+}

@@ -20,10 +20,13 @@ fn a_handler_learns_of_each_fault_and_can_commit() {
     // SAFETY: the handler calls only the engine, and makes each access valid.
     unsafe {
         let _handler = FaultHandler::add(HandlerOrder::Last, commit, base.addr()).unwrap();
-        base.add(PAGE).write_volatile(base.read_volatile() + 7);
-        base.add(PAGE + 1).write_volatile(8);
+        base.add(page_size()).write_volatile(base.read_volatile() + 7);
+        base.add(page_size() + 1).write_volatile(8);
     }
-    assert_eq!((WRITES.load(SeqCst), region.bytes(PAGE..PAGE + 2).unwrap()), (1, &[7, 8][..]));
+    assert_eq!(
+        (WRITES.load(SeqCst), region.bytes(page_size()..page_size() + 2).unwrap()),
+        (1, &[7, 8][..])
+    );
 }
 
 #[test]
@@ -47,8 +50,8 @@ fn a_handler_has_a_roomy_stack_and_may_fault_itself() {
 #[test]
 fn a_safe_copy_reports_a_guard() {
     // Wine takes a guard page that follows a stack for the stack's own, so this is the second.
-    let region = Region::new(2 * PAGE).unwrap();
-    let base = region.as_ptr().addr() + PAGE;
+    let region = Region::new(2 * page_size()).unwrap();
+    let base = region.as_ptr().addr() + page_size();
     // SAFETY: nothing borrows the page.
     unsafe {
         raw::protect(base, 1, PageProtection::from(ReadOnly).guarded().unwrap()).unwrap();

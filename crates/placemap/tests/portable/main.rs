@@ -5,13 +5,18 @@
 mod support;
 
 mod address_space;
+mod arena;
+mod bytes;
 mod examples;
 mod faults;
+mod growing;
+mod messages;
 mod placeholder;
 mod process;
 mod region;
 mod ring;
 mod section;
+mod shared;
 mod special;
 mod stable_vec;
 mod view;

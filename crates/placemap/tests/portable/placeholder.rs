@@ -4,19 +4,19 @@ use placemap::{Placeholder, Protection::*, Region, Section};
 #[test]
 fn a_range_passes_between_placeholder_region_and_view() {
     let section = Section::new(BLOCK as u64).unwrap();
-    section.view().map().unwrap().write_at(2 * PAGE, &[9]).unwrap();
-    let (low, high) = Placeholder::reserve(BLOCK).unwrap().split_at(PAGE).unwrap();
+    section.view().map().unwrap().write_at(2 * page_size(), &[9]).unwrap();
+    let (low, high) = Placeholder::reserve(BLOCK).unwrap().split_at(page_size()).unwrap();
     let base = high.as_ptr().addr();
     let mut region = Region::options().replace(high).unwrap();
     region.commit(.., ReadWrite).unwrap();
     assert!(poke(base, 7));
     let high = region.into_placeholder().unwrap();
     assert_eq!(peek(base), None);
-    let view = section.view().range(PAGE as u64..).replace(high).unwrap();
-    assert_eq!((peek(base), peek(base + PAGE)), (Some(0), Some(9)));
+    let view = section.view().range(page_size() as u64..).replace(high).unwrap();
+    assert_eq!((peek(base), peek(base + page_size())), (Some(0), Some(9)));
     let whole = low.coalesce(view.into_placeholder().unwrap()).unwrap();
     assert_eq!((whole.len(), peek(base)), (BLOCK, None));
-    assert_eq!(placemap::raw::query(base).unwrap().allocation_base, base - PAGE);
+    assert_eq!(placemap::raw::query(base).unwrap().allocation_base, base - page_size());
 }
 
 #[test]

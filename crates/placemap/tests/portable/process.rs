@@ -50,7 +50,7 @@ fn memory_of_another_process_is_allocated_mapped_and_freed() {
         let mut bytes = vec![0; 2 * BLOCK];
         process.read_memory(base, &mut bytes).unwrap();
         assert_eq!(bytes, pattern(2 * BLOCK));
-        assert_eq!(code(process.release(base + PAGE)), 487);
+        assert_eq!(code(process.release(base + page_size())), 487);
         process.release(base).unwrap();
         assert_eq!(process.query(base).unwrap().state, State::Free);
 

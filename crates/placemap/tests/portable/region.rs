@@ -5,18 +5,21 @@ use placemap::{ErrorKind, Protection::*, Region, State};
 fn pages_are_lent_only_as_their_state_allows() {
     let mut region = Region::reserve(BLOCK + 1).unwrap();
     let base = region.as_ptr().addr();
-    assert_eq!((region.len(), base % BLOCK, peek(base)), (BLOCK + PAGE, 0, None));
-    region.commit(PAGE + 1..2 * PAGE + 1, ReadWrite).unwrap();
-    assert_eq!(region.bytes(PAGE..3 * PAGE).unwrap(), [0; 2 * PAGE]);
-    assert_eq!(failure(region.bytes(PAGE..)).offset(), Some(3 * PAGE as u64));
-    region.bytes_mut(PAGE..=PAGE).unwrap()[0] = 7;
-    region.protect(PAGE..=PAGE, ReadOnly).unwrap();
-    assert_eq!(kind(region.bytes_mut(PAGE..3 * PAGE)), ErrorKind::NoAccess);
-    assert_eq!((poke(base + PAGE, 1), peek(base + PAGE)), (false, Some(7)));
+    assert_eq!((region.len(), base % BLOCK, peek(base)), (BLOCK + page_size(), 0, None));
+    region.commit(page_size() + 1..2 * page_size() + 1, ReadWrite).unwrap();
+    assert_eq!(region.bytes(page_size()..3 * page_size()).unwrap(), vec![0; 2 * page_size()]);
+    assert_eq!(failure(region.bytes(page_size()..)).offset(), Some(3 * page_size() as u64));
+    region.bytes_mut(page_size()..=page_size()).unwrap()[0] = 7;
+    region.protect(page_size()..=page_size(), ReadOnly).unwrap();
+    assert_eq!(kind(region.bytes_mut(page_size()..3 * page_size())), ErrorKind::NoAccess);
+    assert_eq!((poke(base + page_size(), 1), peek(base + page_size())), (false, Some(7)));
     region.decommit(..).unwrap();
-    assert_eq!((peek(base + PAGE), region.query(PAGE).unwrap().state), (None, State::Reserved));
+    assert_eq!(
+        (peek(base + page_size()), region.query(page_size()).unwrap().state),
+        (None, State::Reserved)
+    );
     region.commit(.., ReadOnly).unwrap();
-    assert_eq!(peek(base + PAGE), Some(0));
+    assert_eq!(peek(base + page_size()), Some(0));
 }
 
 #[test]
@@ -28,13 +31,13 @@ fn misuse_has_one_code_on_both_systems() {
         code(Region::reserve(usize::MAX)),
         code(Region::options().align(3).reserve(1)),
         code(Region::options().align(0x3_0000).reserve(1)),
-        code(Region::options().at(taken + PAGE).reserve(1)),
+        code(Region::options().at(taken + page_size()).reserve(1)),
         code(Region::options().at(taken).align(1 << 20).reserve(1)),
         code(Region::options().node(5000).reserve(1)),
         code(Region::options().commit(1, WriteCopy)),
         code(region.commit(..=BLOCK, ReadWrite)),
         code(region.commit(usize::MAX.., ReadWrite)),
-        code(region.decommit(1..PAGE)),
+        code(region.decommit(1..page_size())),
         code(region.protect(.., WriteCopy)),
         code(region.query(BLOCK)),
         code(region.written(..)),
@@ -42,9 +45,9 @@ fn misuse_has_one_code_on_both_systems() {
     assert_eq!(invalid, [87; 14]);
     assert_eq!(code(Region::options().at(taken).reserve(1)), 487);
     assert_eq!(code(Region::options().within(taken..taken + BLOCK).reserve(1)), 8);
-    region.decommit(..PAGE).unwrap();
+    region.decommit(..page_size()).unwrap();
     assert_eq!(code(region.protect(.., ReadOnly)), 487);
-    assert!(poke(taken + PAGE, 1));
+    assert!(poke(taken + page_size(), 1));
 }
 
 #[test]
@@ -73,19 +76,19 @@ fn dropping_frees_the_addresses() {
 
 #[test]
 fn reset_pages_are_not_lent_until_they_are_zeroed() {
-    let mut region = Region::new(3 * PAGE).unwrap();
+    let mut region = Region::new(3 * page_size()).unwrap();
     region.bytes_mut(..).unwrap().fill(7);
-    region.reset(PAGE..2 * PAGE).unwrap();
-    assert_eq!(failure(region.bytes(..)).offset(), Some(PAGE as u64));
-    region.zero(PAGE..2 * PAGE).unwrap();
-    assert_eq!(region.bytes(PAGE - 1..=PAGE).unwrap(), [7, 0]);
+    region.reset(page_size()..2 * page_size()).unwrap();
+    assert_eq!(failure(region.bytes(..)).offset(), Some(page_size() as u64));
+    region.zero(page_size()..2 * page_size()).unwrap();
+    assert_eq!(region.bytes(page_size() - 1..=page_size()).unwrap(), [7, 0]);
 }
 
 #[test]
 fn an_undo_in_time_gives_the_data_back() {
-    let mut region = Region::new(PAGE).unwrap();
+    let mut region = Region::new(page_size()).unwrap();
     region.bytes_mut(..).unwrap().fill(7);
     region.reset(..).unwrap();
     assert!(region.undo_reset(..).unwrap());
-    assert_eq!(region.bytes(..).unwrap(), [7; PAGE]);
+    assert_eq!(region.bytes(..).unwrap(), vec![7; page_size()]);
 }

@@ -11,21 +11,21 @@ fn io_kind(error: std::io::Error) -> ErrorKind {
 #[test]
 fn a_byte_written_past_the_seam_is_read_at_the_start() {
     let (mut producer, mut consumer) = Ring::pair(1).unwrap();
-    assert_eq!(producer.capacity(), PAGE);
+    assert_eq!(producer.capacity(), page_size());
     let start = consumer.data(0).unwrap().as_ptr();
     for round in 1..=255 {
         // The optimiser sees a store of 0 to the first byte, and none to that address after it.
-        producer.space(PAGE).unwrap()[0] = 0;
-        producer.publish(PAGE - 1);
-        assert_eq!(consumer.data(PAGE - 1).unwrap()[0], 0);
-        consumer.consume(PAGE - 1);
-        producer.space(PAGE).unwrap()[1] = round;
-        producer.publish(PAGE);
-        consumer.data(PAGE).unwrap();
+        producer.space(page_size()).unwrap()[0] = 0;
+        producer.publish(page_size() - 1);
+        assert_eq!(consumer.data(page_size() - 1).unwrap()[0], 0);
+        consumer.consume(page_size() - 1);
+        producer.space(page_size()).unwrap()[1] = round;
+        producer.publish(page_size());
+        consumer.data(page_size()).unwrap();
         consumer.consume(1);
         let data = consumer.data(1).unwrap();
         assert_eq!((data.as_ptr(), data[0]), (start, round));
-        consumer.consume(PAGE - 1);
+        consumer.consume(page_size() - 1);
         // One more byte brings both sides back to the start.
         producer.space(1).unwrap();
         producer.publish(1);
@@ -36,11 +36,12 @@ fn a_byte_written_past_the_seam_is_read_at_the_start() {
 
 #[test]
 fn odd_records_survive_a_million_wraps() {
-    let (mut producer, mut consumer) = Ring::pair(PAGE).unwrap();
-    let (source, mut random, mut total) = (pattern(2 * PAGE), fastrand::Rng::with_seed(1), 0);
+    let (mut producer, mut consumer) = Ring::pair(page_size()).unwrap();
+    let (source, mut random, mut total) =
+        (pattern(2 * page_size()), fastrand::Rng::with_seed(1), 0);
     let wraps = rounds(1_000_000) as usize;
-    while total < wraps * PAGE {
-        let record = &source[random.usize(..251)..][..random.usize(..PAGE) | 1];
+    while total < wraps * page_size() {
+        let record = &source[random.usize(..251)..][..random.usize(..page_size()) | 1];
         producer.try_space(record.len()).unwrap()[..record.len()].copy_from_slice(record);
         producer.publish(record.len());
         assert!(consumer.try_data(record.len()).unwrap() == record);
@@ -51,7 +52,7 @@ fn odd_records_survive_a_million_wraps() {
 
 #[test]
 fn a_stream_between_threads_arrives_whole_and_ends() {
-    let (mut producer, consumer) = Ring::pair(PAGE).unwrap();
+    let (mut producer, consumer) = Ring::pair(page_size()).unwrap();
     let writer =
         std::thread::spawn(move || (0..100_000).try_for_each(|line| writeln!(producer, "{line}")));
     assert!(consumer.lines().map(|line| line.unwrap().parse::<u32>().unwrap()).eq(0..100_000));
@@ -60,13 +61,13 @@ fn a_stream_between_threads_arrives_whole_and_ends() {
 
 #[test]
 fn a_call_that_cannot_go_on_says_why() {
-    let (mut producer, mut consumer) = Ring::pair(PAGE).unwrap();
-    assert_eq!([code(Ring::pair(0)), code(producer.space(PAGE + 1))], [87; 2]);
+    let (mut producer, mut consumer) = Ring::pair(page_size()).unwrap();
+    assert_eq!([code(Ring::pair(0)), code(producer.space(page_size() + 1))], [87; 2]);
     assert_eq!(code(Ring::pair(usize::MAX)), 1455);
     assert_eq!(kind(consumer.try_data(1)), ErrorKind::WouldBlock);
     consumer.set_timeout(Some(Duration::from_millis(5)));
     assert_eq!(kind(consumer.data(1)), ErrorKind::TimedOut);
-    producer.write_all(&[0; PAGE]).unwrap();
+    producer.write_all(&vec![0; page_size()]).unwrap();
     assert_eq!(kind(producer.try_space(1)), ErrorKind::WouldBlock);
     let waiter = std::thread::spawn(move || kind(producer.space(1)));
     drop(consumer);
@@ -110,7 +111,7 @@ fn a_scribbled_header_gives_errors_and_no_stray_access() {
     let mut random = fastrand::Rng::with_seed(2);
     let mut refusals = 0;
     for _ in 0..200 {
-        let ring = Ring::new(PAGE).unwrap();
+        let ring = Ring::new(page_size()).unwrap();
         let (mut producer, mut consumer) = (ring.producer().unwrap(), ring.consumer().unwrap());
         producer.set_timeout(Some(Duration::ZERO));
         consumer.set_timeout(Some(Duration::ZERO));
@@ -119,9 +120,12 @@ fn a_scribbled_header_gives_errors_and_no_stray_access() {
             let value = random.u64(..) >> random.u32(..64);
             view.atomics(..).unwrap()[[0, 1, 2, 3, 4, 16, 32][random.usize(..7)]]
                 .store(value, SeqCst);
-            for result in [producer.write(&[1; 2 * PAGE]), consumer.read(&mut [0; 2 * PAGE])] {
+            for result in [
+                producer.write(&vec![1; 2 * page_size()]),
+                consumer.read(&mut vec![0; 2 * page_size()]),
+            ] {
                 match result.map_err(io_kind) {
-                    Ok(len) => assert!(len <= PAGE),
+                    Ok(len) => assert!(len <= page_size()),
                     Err(ErrorKind::Corrupt) => refusals += 1,
                     Err(other) => assert!(
                         matches!(other, ErrorKind::TimedOut | ErrorKind::Closed),
@@ -136,10 +140,10 @@ fn a_scribbled_header_gives_errors_and_no_stray_access() {
 
 #[test]
 fn another_format_is_refused() {
-    let ring = Ring::new(PAGE).unwrap();
+    let ring = Ring::new(page_size()).unwrap();
     let reopen = || Ring::from_section(ring.section().try_clone().unwrap());
     let view = ring.section().view().map().unwrap();
-    assert_eq!(reopen().unwrap().capacity(), PAGE);
+    assert_eq!(reopen().unwrap().capacity(), page_size());
     view.write_at(4, &[2]).unwrap();
     assert_eq!(kind(reopen()), ErrorKind::UnknownVersion);
     view.write_at(0, b"junk").unwrap();

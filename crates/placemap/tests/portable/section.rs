@@ -10,7 +10,7 @@ fn first_byte(section: &Section) -> u8 {
 fn rights_limit_views() {
     let section = Section::new(5).unwrap();
     let reader = section.with_access(Access::READ).unwrap();
-    assert_eq!((section.len(), reader.access()), (PAGE as u64, Access::READ));
+    assert_eq!((section.len(), reader.access()), (page_size() as u64, Access::READ));
     assert_eq!(code(reader.view().protection(ReadWrite).map()), 5);
     assert_eq!(code(section.view().protection(ExecuteRead).map()), 5);
     assert_eq!(code(section.with_access(Access::NONE).unwrap().view().map()), 5);
@@ -64,7 +64,7 @@ fn a_name_outlives_its_creator() {
     creator.hear();
     let (held, existed) = Section::options().name(&name).open_or_create(1 << 20).unwrap();
     drop(creator);
-    assert_eq!((existed, held.len()), (true, PAGE as u64));
+    assert_eq!((existed, held.len()), (true, page_size() as u64));
     assert_eq!(first_byte(&Section::open(&name, Access::READ).unwrap()), 7);
     drop(held);
     assert_eq!(code(Section::open(&name, Access::READ)), 2);
@@ -74,12 +74,12 @@ fn a_name_outlives_its_creator() {
 fn a_commit_shows_in_another_process() {
     if let Some(name) = role() {
         let view = Section::open(&name, Access::READ).unwrap().view().map().unwrap();
-        tell(format!("{:?}", view.query(PAGE).unwrap().state));
+        tell(format!("{:?}", view.query(page_size()).unwrap().state));
         listen();
         return tell(format!(
             "{:?} {:?}",
-            peek(view.as_ptr().addr() + PAGE),
-            view.query(PAGE).unwrap().len
+            peek(view.as_ptr().addr() + page_size()),
+            view.query(page_size()).unwrap().len
         ));
     }
     let name = unique_name();
@@ -87,7 +87,9 @@ fn a_commit_shows_in_another_process() {
         Section::options().name(&name).kind(SectionKind::Reserved).create(1 << 36).unwrap();
     let (mut view, mut other) = (section.view().map().unwrap(), Helper::start(&name));
     assert_eq!(other.hear(), "Reserved");
-    view.commit(PAGE..3 * PAGE, ReadWrite).and_then(|()| view.write_at(PAGE, &[7])).unwrap();
+    view.commit(page_size()..3 * page_size(), ReadWrite)
+        .and_then(|()| view.write_at(page_size(), &[7]))
+        .unwrap();
     assert_eq!(other.ask(""), "Some(7) 8192");
     assert_eq!(view.query(0).unwrap().state, State::Reserved);
 }
@@ -109,7 +111,7 @@ fn an_image_is_laid_out_and_protected_as_it_asks() {
         let runs = [0, 0x1000, 0x2000].map(|at| view.query(at).unwrap());
         assert_eq!(
             runs.map(|run| (run.len, run.protection.unwrap().base())),
-            [(PAGE, ReadOnly), (PAGE, ExecuteRead), (3 * PAGE, WriteCopy)]
+            [(page_size(), ReadOnly), (page_size(), ExecuteRead), (3 * page_size(), WriteCopy)]
         );
         assert_eq!(runs[1].kind, Some(Kind::Image));
         let mut bytes = vec![1; view.len()];

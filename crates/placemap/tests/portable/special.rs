@@ -9,7 +9,7 @@ fn required_large_pages_are_whole_and_resident() {
     let (size, options) =
         (placemap::large_page_size().unwrap(), Region::options().large_pages(LargePages::Require));
     assert_eq!(
-        [code(options.reserve(size)), code(options.commit(size + PAGE, ReadWrite))],
+        [code(options.reserve(size)), code(options.commit(size + page_size(), ReadWrite))],
         [87; 2]
     );
     let region = options.commit(2 * size, ReadWrite).unwrap();
@@ -52,16 +52,19 @@ fn pages_come_from_the_preferred_node_even_after_a_decommit() {
 fn data_follows_its_frame() {
     let mut windows = [(); 2].map(|()| Window::reserve(BLOCK).unwrap());
     assert!(windows[0].map(0, Frame::allocate(3, None).unwrap()).unwrap().is_empty());
-    windows[0].bytes_mut(..3 * PAGE).unwrap().copy_from_slice(&pattern(3 * PAGE));
-    let mut frames = windows[0].unmap(PAGE..).unwrap();
-    assert_eq!(peek(windows[0].as_ptr().addr() + PAGE), None);
-    assert_eq!(failure(windows[0].bytes(..)).offset(), Some(PAGE as u64));
+    windows[0].bytes_mut(..3 * page_size()).unwrap().copy_from_slice(&pattern(3 * page_size()));
+    let mut frames = windows[0].unmap(page_size()..).unwrap();
+    assert_eq!(peek(windows[0].as_ptr().addr() + page_size()), None);
+    assert_eq!(failure(windows[0].bytes(..)).offset(), Some(page_size() as u64));
     frames.reverse();
-    let frames = windows[1].map(BLOCK - PAGE, frames).unwrap_err().into_inner();
+    let frames = windows[1].map(BLOCK - page_size(), frames).unwrap_err().into_inner();
     windows[1].map(0, frames).unwrap();
-    assert_eq!(windows[1].bytes(PAGE..2 * PAGE).unwrap(), &pattern(2 * PAGE)[PAGE..]);
+    assert_eq!(
+        windows[1].bytes(page_size()..2 * page_size()).unwrap(),
+        &pattern(2 * page_size())[page_size()..]
+    );
     assert_eq!(windows[1].map(0, Frame::allocate(1, Some(0)).unwrap()).unwrap().len(), 1);
-    assert_eq!(windows[1].bytes(..PAGE).unwrap(), [0; PAGE]);
+    assert_eq!(windows[1].bytes(..page_size()).unwrap(), vec![0; page_size()]);
 }
 
 #[test]

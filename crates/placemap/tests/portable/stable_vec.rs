@@ -12,7 +12,7 @@ fn elements_never_move_and_memory_goes_back() {
     assert!(numbers.as_ptr() == first && numbers.iter().copied().eq(0..1_000_000));
     numbers.truncate(513);
     numbers.shrink_to_fit().unwrap();
-    assert_eq!((numbers.capacity(), peek(first.addr() + 2 * PAGE)), (1024, None));
+    assert_eq!((numbers.capacity(), peek(first.addr() + 2 * page_size())), (1024, None));
     numbers.try_extend_from_slice(&[7; 1000]).unwrap();
     assert_eq!((numbers[512], numbers.pop()), (512, Some(7)));
 }

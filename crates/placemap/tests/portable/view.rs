@@ -63,9 +63,10 @@ fn writes_reach_the_file_and_copies_do_not() {
 
 #[test]
 fn a_written_copy_shows_in_a_query() {
-    let copy = Section::new(2 * PAGE as u64).unwrap().view().protection(WriteCopy).map().unwrap();
-    copy.write_at(PAGE, &[1]).unwrap();
-    let protections = [0, PAGE].map(|at| copy.query(at).unwrap().protection.unwrap().base());
+    let copy =
+        Section::new(2 * page_size() as u64).unwrap().view().protection(WriteCopy).map().unwrap();
+    copy.write_at(page_size(), &[1]).unwrap();
+    let protections = [0, page_size()].map(|at| copy.query(at).unwrap().protection.unwrap().base());
     assert_eq!(protections, [WriteCopy, ReadWrite]);
 }
 
@@ -79,17 +80,17 @@ fn a_read_only_file_gives_no_writable_view() {
 
 #[test]
 fn a_copy_stops_at_the_first_bad_byte() {
-    let mut view = Section::new(3 * PAGE as u64).unwrap().view().map().unwrap();
-    view.write_at(0, &pattern(3 * PAGE)).unwrap();
-    view.protect(2 * PAGE.., NoAccess).unwrap();
+    let mut view = Section::new(3 * page_size() as u64).unwrap().view().map().unwrap();
+    view.write_at(0, &pattern(3 * page_size())).unwrap();
+    view.protect(2 * page_size().., NoAccess).unwrap();
     for (start, len) in [
-        (3, 3 * PAGE - 3),
-        (2 * PAGE - 1, 2),
-        (2 * PAGE - 9, 16),
-        (2 * PAGE - 40, 70),
-        (2 * PAGE + 1, 1),
+        (3, 3 * page_size() - 3),
+        (2 * page_size() - 1, 2),
+        (2 * page_size() - 9, 16),
+        (2 * page_size() - 40, 70),
+        (2 * page_size() + 1, 1),
     ] {
-        let (mut buffer, stop) = (vec![0; len], start.max(2 * PAGE));
+        let (mut buffer, stop) = (vec![0; len], start.max(2 * page_size()));
         let error = std::thread::scope(|scope| {
             scope.spawn(|| failure(view.read_at(start, &mut buffer))).join()
         })
@@ -147,5 +148,5 @@ fn a_reserved_view_grows_its_file_in_place() {
     assert_eq!(code(view.write_at(BLOCK, b"x")), 998);
     view.commit(..=BLOCK, ReadWrite).and_then(|()| view.write_at(BLOCK, b"x")).unwrap();
     let bytes = on_disk(&file);
-    assert_eq!((bytes.len(), &bytes[..4], bytes[BLOCK]), (BLOCK + PAGE, &b"head"[..], b'x'));
+    assert_eq!((bytes.len(), &bytes[..4], bytes[BLOCK]), (BLOCK + page_size(), &b"head"[..], b'x'));
 }

@@ -7,25 +7,25 @@ fn watched(len: usize) -> Region {
 }
 
 fn pages(ranges: placemap::Written) -> Vec<(usize, usize)> {
-    ranges.map(|range| (range.start / PAGE, range.end / PAGE)).collect()
+    ranges.map(|range| (range.start / page_size(), range.end / page_size())).collect()
 }
 
 #[test]
 fn exactly_the_written_pages_are_reported() {
-    let mut heap = watched(2000 * PAGE);
+    let mut heap = watched(2000 * page_size());
     let base = heap.as_ptr().addr();
     assert_eq!(peek(base), Some(0));
     // More separate ranges than one scan holds.
     let mut wanted: Vec<_> = (10..1999).step_by(3).map(|page| (page, page + 2)).collect();
     wanted.iter().for_each(|&(first, _)| {
-        assert!(poke(base + first * PAGE, 0) && poke(base + (first + 1) * PAGE, 1))
+        assert!(poke(base + first * page_size(), 0) && poke(base + (first + 1) * page_size(), 1))
     });
     heap.protect(.., ReadOnly).unwrap();
     assert_eq!(pages(heap.written(..).unwrap()), wanted);
-    assert_eq!(pages(heap.take_written(..12 * PAGE).unwrap()), [wanted.remove(0)]);
+    assert_eq!(pages(heap.take_written(..12 * page_size()).unwrap()), [wanted.remove(0)]);
     assert_eq!(pages(heap.take_written(..).unwrap()), wanted);
     heap.decommit(..).and_then(|()| heap.commit(.., ReadWrite)).unwrap();
-    heap.bytes_mut(5 * PAGE..).unwrap()[0] = 1;
+    heap.bytes_mut(5 * page_size()..).unwrap()[0] = 1;
     assert_eq!(pages(heap.written(..).unwrap()), [(5, 6)]);
 }
 
@@ -35,12 +35,12 @@ fn a_limited_reset_clears_only_what_it_reports() {
     heap.bytes_mut(..).unwrap().fill(1);
     let mut reported = 0;
     raw::written(heap.as_ptr().addr(), BLOCK, true, 3, |range| reported += range.len()).unwrap();
-    assert_eq!((reported, pages(heap.written(..).unwrap())), (3 * PAGE, vec![(3, 16)]));
+    assert_eq!((reported, pages(heap.written(..).unwrap())), (3 * page_size(), vec![(3, 16)]));
 }
 
 #[test]
 fn a_copy_made_from_dirty_pages_alone_ends_equal() {
-    const WORDS: usize = 256 * PAGE / 8;
+    const WORDS: usize = (1 << 20) / 8;
     let heap = watched(WORDS * 8);
     // SAFETY: the pages are committed and writable, and are used only as atomics.
     let words = unsafe { std::slice::from_raw_parts(heap.as_ptr().cast::<AtomicU64>(), WORDS) };

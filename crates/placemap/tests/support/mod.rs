@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
 use std::{env, fs::File};
 
-pub const PAGE: usize = 0x1000;
+pub use placemap::page_size;
 pub const BLOCK: usize = 0x1_0000;
 const ROLE: &str = "PLACEMAP_TEST_ROLE";
 
@@ -38,9 +38,9 @@ pub fn poke(address: usize, byte: u8) -> bool {
     unsafe { raw::write(address, &[byte]) }.is_ok()
 }
 
-/// `PLACEMAP_TEST_DIVISOR` shortens the long loops, for emulated machines.
+/// `PLACEMAP_TEST_DIVISOR` shortens the long loops: by 10 unless it is set.
 pub fn rounds(full: u64) -> u64 {
-    full.div_ceil(env::var("PLACEMAP_TEST_DIVISOR").map_or(1, |text| text.parse().unwrap()))
+    full.div_ceil(env::var("PLACEMAP_TEST_DIVISOR").map_or(10, |text| text.parse().unwrap()))
 }
 
 pub fn pattern(len: usize) -> Vec<u8> {

@@ -9,9 +9,12 @@ pub struct Mapping {
     pub range: Range<u64>,
     /// Such as `rw-p`.
     pub mode: String,
+    pub device: u64,
     pub inode: u64,
     pub name: Option<String>,
     pub resident: u64,
+    pub dirty: u64,
+    pub swapped: u64,
     /// The nodes that hold some of its pages.
     pub nodes: Vec<u32>,
 }
@@ -35,17 +38,42 @@ fn heading(line: &str) -> Option<Mapping> {
     Some(Mapping {
         range: hex(start)?..hex(end)?,
         mode: words.next()?.to_owned(),
-        inode: words.nth(2)?.parse().ok()?,
+        device: words.nth(1)?.split_once(':').and_then(|(major, minor)| {
+            Some(hex(major)? << 8 | hex(minor)? & 0xFF | hex(minor)? >> 8 << 20)
+        })?,
+        inode: words.next()?.parse().ok()?,
         name: words.next().map(str::trim_start).filter(|name| !name.is_empty()).map(String::from),
         resident: 0,
+        dirty: 0,
+        swapped: 0,
         nodes: Vec::new(),
     })
 }
 
-fn resident_bytes(line: &str) -> Option<u64> {
+/// Adds a line of sizes to its mapping.
+fn count(mapping: &mut Mapping, line: &str) -> Option<()> {
     let (label, value) = line.split_once(':')?;
-    let counts = ["Rss", "Shared_Hugetlb", "Private_Hugetlb"].contains(&label);
-    Some(value.strip_suffix(" kB").filter(|_| counts)?.trim().parse::<u64>().ok()? << 10)
+    let total = match label {
+        "Rss" | "Shared_Hugetlb" | "Private_Hugetlb" => &mut mapping.resident,
+        "Shared_Dirty" | "Private_Dirty" => &mut mapping.dirty,
+        "Swap" => &mut mapping.swapped,
+        _ => return None,
+    };
+    *total += value.strip_suffix(" kB")?.trim().parse::<u64>().ok()? << 10;
+    Some(())
+}
+
+/// The stack pointers of the threads that are asleep, as far as the kernel tells this user.
+pub fn stack_pointers(pid: u32) -> Vec<u64> {
+    let tasks = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let pointer = |task: fs::DirEntry| {
+        hex(fs::read_to_string(task.path().join("syscall"))
+            .ok()?
+            .split_whitespace()
+            .nth_back(1)?
+            .strip_prefix("0x")?)
+    };
+    tasks.filter_map(pointer).collect()
 }
 
 /// The start of a mapping and its nodes, from a line of `numa_maps`.
@@ -69,8 +97,8 @@ pub fn mappings(pid: u32) -> io::Result<Vec<Mapping>> {
     for line in smaps.lines() {
         if let Some(mapping) = heading(line) {
             mappings.push(mapping);
-        } else if let (Some(last), Some(bytes)) = (mappings.last_mut(), resident_bytes(line)) {
-            last.resident += bytes;
+        } else if let Some(last) = mappings.last_mut() {
+            count(last, line);
         }
     }
     // A kernel without NUMA has no such file.
@@ -85,16 +113,17 @@ pub fn mappings(pid: u32) -> io::Result<Vec<Mapping>> {
     Ok(mappings)
 }
 
-/// The bytes of `range` that are in RAM.
-pub fn resident_in(pagemap: &fs::File, range: Range<u64>) -> io::Result<u64> {
+/// The bytes of `range` that are in RAM, and in swap.
+pub fn resident_in(pagemap: &fs::File, range: Range<u64>) -> io::Result<[u64; 2]> {
     const BATCH: u64 = 1 << 13;
     let page = placemap::page_size() as u64;
-    let (pages, mut present) = (range.start / page..range.end / page, 0);
+    let (pages, mut present) = (range.start / page..range.end / page, [0; 2]);
     for first in pages.clone().step_by(BATCH as usize) {
         let mut entries = vec![0; (pages.end - first).min(BATCH) as usize * 8];
         pagemap.read_exact_at(&mut entries, first * 8)?;
-        let is_present = |entry: &&[u8; 8]| u64::from_ne_bytes(**entry) >> 63 == 1;
-        present += entries.as_chunks().0.iter().filter(is_present).count() as u64;
+        for entry in entries.as_chunks().0.iter().map(|entry| u64::from_ne_bytes(*entry)) {
+            present = [present[0] + (entry >> 63), present[1] + (entry >> 62 & 1)];
+        }
     }
-    Ok(present * page)
+    Ok(present.map(|count| count * page))
 }

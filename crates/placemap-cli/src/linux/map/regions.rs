@@ -2,7 +2,7 @@
 
 use super::kernel::{self, Mapping};
 use placemap::raw::{self, PageProtection, Process};
-use placemap::{Protection, os::internal};
+use placemap::{Protection, os};
 use std::{collections::HashSet, io, ops::Range};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,6 +28,15 @@ pub struct Region {
     /// `None` for reserved pages.
     pub protection: Option<String>,
     pub resident: u64,
+    /// Linux counts these for a whole mapping, so a part of one gets its share.
+    pub dirty: u64,
+    pub swapped: u64,
+    /// The start of its allocation.
+    pub allocation: u64,
+    /// The device and inode behind it.
+    pub file: (u64, u64),
+    /// The name of its section.
+    pub section: Option<String>,
     pub nodes: Vec<u32>,
     pub name: Option<String>,
 }
@@ -87,11 +96,23 @@ pub fn from_kernel(mappings: &[Mapping]) -> Vec<Region> {
             kind,
             protection: (!is_reserved || mapping.resident > 0).then(|| spell(protection.into())),
             resident: mapping.resident,
+            dirty: mapping.dirty,
+            swapped: mapping.swapped,
+            allocation: mapping.range.start,
+            file: (mapping.device, mapping.inode),
+            section: None,
             nodes: mapping.nodes.clone(),
             name: name_of(mapping),
         }
     };
-    mappings.iter().map(region).collect()
+    let mut regions = Vec::from_iter(mappings.iter().map(region));
+    for module in regions
+        .chunk_by_mut(|a, b| a.kind == Kind::Image && b.kind == Kind::Image && a.file == b.file)
+    {
+        let base = module[0].allocation;
+        module.iter_mut().for_each(|part| part.allocation = base);
+    }
+    regions
 }
 
 /// Asks the library in a process that has opted in.
@@ -107,14 +128,25 @@ pub fn from_library(pid: u32, mappings: &[Mapping]) -> io::Result<Vec<Region>> {
             None => continue,
             Some(placemap::Kind::Image) => Kind::Image,
             Some(placemap::Kind::Mapped) => Kind::Mapped,
-            _ if info.protection.is_none() && internal::is_placeholder(&process, info.address)? => {
+            _ if info.protection.is_none() && os::is_placeholder(&process, info.address)? => {
                 Kind::Placeholder
             }
             _ => Kind::Private,
         };
         let (range, protection) = (info.address as u64..at as u64, info.protection.map(spell));
-        let mut region =
-            Region { range, kind, protection, resident: 0, nodes: Vec::new(), name: None };
+        let mut region = Region {
+            range,
+            kind,
+            protection,
+            resident: 0,
+            dirty: 0,
+            swapped: 0,
+            allocation: info.allocation_base as u64,
+            file: (0, 0),
+            section: None,
+            nodes: Vec::new(),
+            name: None,
+        };
         add_kernel_facts(&mut region, mappings, &pagemap)?;
         regions.push(region);
     }
@@ -131,12 +163,16 @@ fn add_kernel_facts(
     let first = mappings.partition_point(|mapping| mapping.range.end <= start);
     for mapping in mappings[first..].iter().take_while(|mapping| mapping.range.start < end) {
         let part = mapping.range.start.max(start)..mapping.range.end.min(end);
-        let resident = match mapping.resident {
-            whole if whole == 0 || part == mapping.range => whole,
-            _ if region.protection.is_none() => 0,
+        let [resident, swapped] = match [mapping.resident, mapping.swapped] {
+            whole if whole == [0; 2] || part == mapping.range => whole,
+            _ if region.protection.is_none() => [0; 2],
             _ => kernel::resident_in(pagemap, part)?,
         };
         region.resident += resident;
+        region.swapped += swapped.min(mapping.swapped);
+        region.dirty += (u128::from(mapping.dirty) * u128::from(resident)
+            / u128::from(mapping.resident.max(1))) as u64;
+        region.file = region.file.max((mapping.device, mapping.inode));
         region.nodes.extend(mapping.nodes.iter().filter(|_| resident > 0));
         region.name = region.name.take().or_else(|| name_of(mapping));
     }

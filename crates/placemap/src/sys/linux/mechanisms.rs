@@ -1,11 +1,12 @@
-//! Finding out, by trying, how each feature works on this machine.
+//! Finding out, by trying, how each feature works on this machine, and how much memory it has.
 
-use super::kernel::{Contents, Scratch};
-use super::{large, machine, numa, proc::Maps, scatter, watch::Assist};
-use crate::model::Mechanisms;
+use super::kernel::memory::{Contents, Scratch};
+use super::kernel::{cgroup, large, machine, maps::Maps, numa, probe, proc, userfault::Tracker};
+use super::ledger::charge;
+use crate::model::{Mechanisms, MemoryStatus};
 
-pub(crate) fn mechanisms() -> Mechanisms {
-    let by_kernel = matches!(Assist::open(), Ok(Some(_)));
+pub fn mechanisms() -> Mechanisms {
+    let by_kernel = Tracker::is_available();
     let large_pages = large::large_page_size().and_then(|size| {
         let pooled = large::from_pool(size, None).map(|_| "hugetlb pool");
         pooled.or_else(|_| large::transparent(size, None).map(|_| "transparent huge pages")).ok()
@@ -14,13 +15,29 @@ pub(crate) fn mechanisms() -> Mechanisms {
     let bound =
         scratch.and_then(|scratch| numa::prefer(scratch.span(), Some(numa::highest_node())));
     Mechanisms {
-        query: Maps::open()
-            .ok()
-            .map(|maps| if maps.is_indexed() { "PROCMAP_QUERY" } else { "/proc/self/maps" }),
+        query: Maps::open().ok().map(|maps| match maps {
+            Maps::Indexed(_) => "PROCMAP_QUERY",
+            Maps::Text(_) => "/proc/self/maps",
+        }),
         write_watch: Some(if by_kernel { "userfaultfd" } else { "mprotect" }),
         write_watch_sees_system_calls: by_kernel,
         large_pages,
         numa: bound.map(|_| "mbind"),
-        scattered_commits: scatter::has_markers().then_some("guard markers"),
+        scattered_commits: probe::has_markers().then_some("guard markers"),
+    }
+}
+
+pub fn memory_status() -> MemoryStatus {
+    let ram = cgroup::ram();
+    MemoryStatus {
+        total_ram: ram.total,
+        available_ram: ram.available,
+        total_swap: ram.total_swap,
+        free_swap: ram.free_swap,
+        cgroup_limit: ram.group.map(|group| group.0),
+        cgroup_use: ram.group.map(|group| group.1),
+        commit_limit: charge::limit(),
+        committed: charge::total(),
+        mapped: proc::mapped_bytes().unwrap_or(0),
     }
 }

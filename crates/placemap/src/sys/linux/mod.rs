@@ -1,61 +1,73 @@
 //! The Linux engine: a ledger of Windows' page states, kept in step with the kernel's mappings.
+//!
+//! The modules are listed from the top down, and each imports only from those below it.
 
-mod book;
-mod charge;
-mod context;
-mod copy_on_write;
-mod describe;
-mod endpoint;
-mod engine;
-mod fault;
-mod fault_stack;
-mod foreign;
-mod fork;
-mod frames;
-mod gift;
-pub mod internal_api;
-mod kernel;
-mod large;
-mod machine;
+mod startup;
+
+mod dispatch;
+
 mod mechanisms;
-mod numa;
-pub mod os;
-mod pages;
-mod place;
-mod placeholder;
-mod private;
-mod proc;
-mod process;
-mod remote;
-mod reserved_view;
-mod reset;
-mod residency;
-mod scatter;
-mod section;
-mod targets;
-mod view;
-mod watch;
 
-pub(crate) use context::{flush_instruction_cache, instruction_pointer};
-pub(crate) use endpoint::{Endpoint, join_endpoint, peer_is_present, wait, wake};
-pub(crate) use fault::catch_faults;
-pub(crate) use frames::{allocate_frames, free_frame, map_frames};
-pub(crate) use large::large_page_size;
-pub(crate) use machine::system;
-pub(crate) use mechanisms::mechanisms;
-pub(crate) use numa::{has_node, highest_node, processor_node};
-pub(crate) use placeholder::vacate;
-pub(crate) use process::{
+mod remote;
+
+mod local;
+
+mod fault;
+
+mod pages;
+
+mod section;
+
+mod ledger;
+
+mod kernel;
+
+pub(crate) use dispatch::{
     Process, allocate, call, give_section, map, open_process, protect, query, read_memory,
     take_section, write_memory,
 };
-pub(crate) use remote::serve;
-pub(crate) use reset::discard;
-pub(crate) use residency::{lock, page_info, prefetch, unlock};
-pub(crate) use section::{
-    Section, create_section, duplicate_section, open_section, section_access, section_is_memory,
-    section_len,
+pub(crate) use fault::context::{flush_instruction_cache, instruction_pointer, stack_pointer};
+pub(crate) use fault::handler::{catch_faults, prepare_thread};
+pub(crate) use kernel::large::large_page_size;
+pub(crate) use kernel::machine::generation;
+pub(crate) use kernel::numa::{has_node, highest_node, processor_node};
+pub(crate) use kernel::syscall::error_of_code;
+pub(crate) use local::map_file;
+pub(crate) use mechanisms::mechanisms;
+pub(crate) use pages::commit::protect_all;
+pub(crate) use pages::frames::{allocate_frames, free_frame, map_frames};
+pub(crate) use pages::residency::{lock, prefetch, unlock};
+pub(crate) use pages::view::{flush, split_view};
+pub(crate) use pages::working_set::page_info;
+pub(crate) use pages::{
+    placeholder::vacate, private::dispose, query::lendable, reset::discard,
+    targets::set_call_target, watch::written,
 };
-pub(crate) use targets::set_call_target;
-pub(crate) use view::{flush, map_file, split_view};
-pub(crate) use watch::written;
+pub(crate) use remote::server::serve;
+pub(crate) use section::endpoint::{Endpoint, join_endpoint, peer_is_present, wait, wake};
+pub(crate) use section::handle::section_kind;
+pub(crate) use section::handle::{
+    Section, create_section, duplicate_section, open_section, section_access, section_len,
+};
+pub(crate) use section::waitable::{
+    Waitable as Event, create_event, open_event, set_event, wait_for_event,
+};
+pub(crate) use startup::system;
+
+/// What only this system has, for [`crate::os`].
+pub(crate) mod native {
+    pub use super::dispatch::{give_file, give_section, is_placeholder, take_file};
+    pub use super::kernel::bell::Bell;
+    pub use super::kernel::descriptor::kept::{Descriptor, Role};
+    pub use super::kernel::descriptor::number;
+    pub use super::kernel::file::{grow as grow_file, identity};
+    pub use super::kernel::module::pin as pin_module;
+    pub use super::ledger::charge::{set_limit, setting};
+    pub use super::mechanisms::memory_status;
+    pub use super::pages::{query::preferred_node, targets::is_valid_call_target, touch::probe};
+    pub use super::remote::received_handles::take_section;
+    pub use super::section::waitable::{Waitable, wait};
+    pub use super::section::{layout::Backing, names::list, usage};
+}
+pub(crate) use kernel::file::{claim_file, extend_file, is_sealed};
+pub(crate) use pages::{residency::advise, view::start_flush};

@@ -1,57 +1,79 @@
 //! One of two sides of a shared section. Presence is a named event, which lives while its handle
 //! does. Each side waits on a second one.
+//!
+//! Each event is made twice: under `Global\`, for a peer in another logon session, and in this
+//! session, where the first release looks for it. An app container may have only the second.
 
-use super::{Section, last_error, own, terminated};
-use crate::model::{Error, ErrorKind, Result};
-use std::os::windows::io::{AsRawHandle, OwnedHandle};
+use super::event::{Event, create_event, open_event, set_event};
+use super::{Section, milliseconds};
+use crate::model::{Error, ErrorKind, Name, Result};
+use std::os::windows::io::AsRawHandle;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
-use windows_sys::Win32::System::Threading::*;
+use windows_sys::Win32::System::Threading::WaitForMultipleObjects;
 
 #[derive(Debug)]
 pub(crate) struct Endpoint {
-    _presence: OwnedHandle,
-    peer_name: Vec<u16>,
-    own_bell: OwnedHandle,
-    peer_bell: OwnedHandle,
+    _presence: Vec<Event>,
+    peer_names: [Name; 2],
+    own_bells: Vec<Event>,
+    peer_bells: Vec<Event>,
 }
 
 pub(crate) fn join_endpoint(_: &Section, key: u64, second: bool) -> Result<Endpoint> {
-    let name = |role: &str, side: bool| {
-        terminated(format!("placemap-{key:x}-{role}-{side}").encode_utf16())
+    let names = |role: &str, side: bool| -> Result<_> {
+        let name = |prefix| Name::new(&format!("{prefix}placemap-{key:x}-{role}-{side}"));
+        Ok([name("")?, name("Global\\")?])
     };
-    // SAFETY: the name is terminated, and the call makes a handle.
-    let event = |name: &[u16]| unsafe { own(CreateEventW(std::ptr::null(), 0, 0, name.as_ptr())) };
-    let own_name = name("presence", second);
-    let presence = event(&own_name)?;
-    if last_error().kind() == ErrorKind::AlreadyExists {
+    // The answer is the session's event alone, since session 0 has one namespace for both.
+    let events = |role, side| -> Result<_> {
+        let [local, global] = names(role, side)?;
+        let (local, existed) = create_event(Some(&local), false)?;
+        Ok((
+            Vec::from_iter(
+                [local].into_iter().chain(create_event(Some(&global), false).map(|made| made.0)),
+            ),
+            existed,
+        ))
+    };
+    let (presence, is_taken) = events("presence", second)?;
+    if is_taken {
         return Err(Error::new(ErrorKind::Busy, "that side is taken"));
     }
     Ok(Endpoint {
         _presence: presence,
-        peer_name: name("presence", !second),
-        own_bell: event(&name("bell", second))?,
-        peer_bell: event(&name("bell", !second))?,
+        peer_names: names("presence", !second)?,
+        own_bells: events("bell", second)?.0,
+        peer_bells: events("bell", !second)?.0,
     })
 }
 
 pub(crate) fn peer_is_present(endpoint: &Endpoint) -> bool {
-    // SAFETY: the name is terminated, and the call makes a handle.
-    let opened =
-        unsafe { own(OpenEventW(SYNCHRONIZATION_SYNCHRONIZE, 0, endpoint.peer_name.as_ptr())) };
-    !opened.is_err_and(|error| error.kind() == ErrorKind::NotFound)
+    let [local, global] =
+        endpoint.peer_names.each_ref().map(|name| open_event(name).map_err(|error| error.kind()));
+    // Another user's event exists, but cannot be opened.
+    let may_look = endpoint.own_bells.len() == 2;
+    !matches!(local, Err(ErrorKind::NotFound))
+        || may_look && !matches!(global, Err(ErrorKind::NotFound))
 }
 
 pub(crate) fn wait(endpoint: &Endpoint, word: &AtomicU32, expected: u32, timeout: Duration) {
     // An event stays set until it is waited for, so a wake after this test is not lost.
     if word.load(Ordering::SeqCst) == expected {
-        let milliseconds = timeout.as_micros().div_ceil(1000).min(u128::from(INFINITE - 1)) as u32;
-        // SAFETY: the handle is open.
-        unsafe { WaitForSingleObject(endpoint.own_bell.as_raw_handle(), milliseconds) };
+        let handles = Vec::from_iter(endpoint.own_bells.iter().map(|bell| bell.0.as_raw_handle()));
+        // SAFETY: the handles are open.
+        unsafe {
+            WaitForMultipleObjects(
+                handles.len() as u32,
+                handles.as_ptr(),
+                0,
+                milliseconds(Some(timeout)),
+            )
+        };
     }
 }
 
 pub(crate) fn wake(endpoint: &Endpoint, _: &AtomicU32) {
-    // SAFETY: the handle is open.
-    unsafe { SetEvent(endpoint.peer_bell.as_raw_handle()) };
+    // It fails only for a bad handle, and a sleeper looks again by itself.
+    endpoint.peer_bells.iter().for_each(|bell| set_event(bell, true).unwrap_or(()));
 }

@@ -8,12 +8,20 @@ use windows_sys::Win32::Foundation::{
     EXCEPTION_ACCESS_VIOLATION, EXCEPTION_GUARD_PAGE, EXCEPTION_IN_PAGE_ERROR,
 };
 use windows_sys::Win32::System::Diagnostics::Debug::*;
+use windows_sys::Win32::System::LibraryLoader::*;
 
 #[inline]
 pub(crate) fn catch_faults() -> Result<()> {
     static ADDED: OnceLock<Result<()>> = OnceLock::new();
     *ADDED.get_or_init(|| {
-        // SAFETY: the handler has the right signature, and is never removed.
+        copy::tune();
+        let (flags, mut module) = (
+            GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_PIN,
+            std::ptr::null_mut(),
+        );
+        // SAFETY: with the first flag, the name is an address in the module.
+        super::check(unsafe { GetModuleHandleExW(flags, handle as *const u16, &mut module) })?;
+        // SAFETY: the handler has the right signature, and its module now stays loaded.
         check_address(unsafe { AddVectoredExceptionHandler(1, Some(handle)) }).map(drop)
     })
 }
@@ -45,6 +53,34 @@ pub(crate) unsafe fn instruction_pointer(context: *mut c_void) -> *mut usize {
     unsafe { registers(context.cast())[0] }
 }
 
+pub(crate) unsafe fn stack_pointer(context: *mut c_void) -> *mut usize {
+    let context = context.cast::<CONTEXT>();
+    // SAFETY: the caller passes a live context.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        let register = &raw mut (*context).Rsp;
+        #[cfg(target_arch = "aarch64")]
+        let register = &raw mut (*context).Sp;
+        register.cast()
+    }
+}
+
+/// Does what a `ret` would in a function without a frame, and gives the address to go on at. With
+/// shadow stacks, Windows lets a handler resume only at such an address.
+unsafe fn leave_leaf(context: *mut CONTEXT) -> usize {
+    // SAFETY: the caller passes the live context of such a function.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        let address = {
+            (*context).Rsp += 8;
+            *super::pointer((*context).Rsp as usize - 8).cast::<usize>()
+        };
+        #[cfg(target_arch = "aarch64")]
+        let address = (*context).Anonymous.X[30] as usize;
+        address
+    }
+}
+
 unsafe extern "system" fn handle(exception: *mut EXCEPTION_POINTERS) -> i32 {
     // SAFETY: the system passes a live record and context, and `intercept` matches only inside
     // the copy routine.
@@ -63,10 +99,8 @@ unsafe extern "system" fn handle(exception: *mut EXCEPTION_POINTERS) -> i32 {
         };
         let address = record.ExceptionInformation[1];
         let [pc, watched, watched_len, first, second] = registers(context);
-        if let Some((resume, outcome)) =
-            copy::intercept(*pc, (*watched, *watched_len), address, kind)
-        {
-            (*pc, *first, *second) = (resume, outcome.address, outcome.fault);
+        if let Some((_, outcome)) = copy::intercept(*pc, (*watched, *watched_len), address, kind) {
+            (*pc, *first, *second) = (leave_leaf(context), outcome.address, outcome.fault);
         } else if !handlers::dispatch(&handlers::Fault {
             kind,
             access,

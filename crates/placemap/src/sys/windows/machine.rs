@@ -41,11 +41,15 @@ pub(crate) fn has_node(node: u32) -> bool {
 }
 
 pub(crate) fn processor_node(processor: u32) -> Option<u32> {
-    let number = PROCESSOR_NUMBER {
-        Group: (processor / 64).try_into().ok()?,
-        Number: (processor % 64) as u8,
-        Reserved: 0,
-    };
+    // Processors are counted through the groups, which need not be full.
+    let (mut group, mut index) = (0, processor);
+    // SAFETY: the call takes a number. It gives 0 beyond the last group.
+    while let size @ 1.. = unsafe { GetActiveProcessorCount(group) }
+        && index >= size
+    {
+        (group, index) = (group + 1, index - size);
+    }
+    let number = PROCESSOR_NUMBER { Group: group, Number: index.try_into().ok()?, Reserved: 0 };
     let mut node = 0;
     // SAFETY: the calls take no pointers but these locals.
     unsafe {
@@ -82,12 +86,7 @@ pub(crate) fn mechanisms() -> Mechanisms {
         unsafe {
             let address = super::allocate(&super::Process::CURRENT, &request).ok()?.address;
             let large = super::page_info(address).is_ok_and(|page| page.large);
-            _ = super::process::free(
-                HERE,
-                address,
-                0,
-                windows_sys::Win32::System::Memory::MEM_RELEASE,
-            );
+            super::dispose(crate::model::Span::at(address, size));
             large.then_some("MEM_LARGE_PAGES")
         }
     });

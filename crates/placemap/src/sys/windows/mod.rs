@@ -1,21 +1,26 @@
 //! Thin calls into Windows, which keeps all the state itself.
 
 mod endpoint;
+mod event;
 mod fault;
 mod frames;
 mod machine;
-pub mod os;
 mod pages;
 mod process;
 mod section;
 mod view;
 
 pub(crate) use endpoint::{Endpoint, join_endpoint, peer_is_present, wait, wake};
-pub(crate) use fault::{catch_faults, instruction_pointer};
+pub(crate) use event::{Event, create_event, open_event, set_event, wait_for_event};
+pub(crate) use fault::{
+    catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,
+};
+pub(crate) use file::{claim_file, extend_file, is_sealed};
 pub(crate) use frames::{allocate_frames, free_frame, map_frames};
 pub(crate) use machine::{
     has_node, highest_node, large_page_size, mechanisms, processor_node, system,
 };
+pub(crate) use pages::{advise, start_flush};
 pub(crate) use pages::{
     discard, flush, flush_instruction_cache, lock, page_info, prefetch, set_call_target, unlock,
     written,
@@ -25,9 +30,10 @@ pub(crate) use process::{
 };
 pub(crate) use section::{
     Section, create_section, duplicate_section, give_section, open_section, section_access,
-    section_is_memory, section_len, take_section,
+    section_kind, section_len, take_section,
 };
-pub(crate) use view::{map, map_file, split_view, vacate};
+pub(crate) use view::{dispose, lendable, map, map_file, protect_all, split_view, vacate};
+mod file;
 
 use crate::model::{Error, Result};
 use std::ffi::c_void;
@@ -41,9 +47,24 @@ fn pointer(address: usize) -> *mut c_void {
     std::ptr::with_exposed_provenance_mut(address)
 }
 
+pub(crate) fn error_of_code(code: i32) -> Error {
+    Error::from_win32_code(code as u32).with_os_error(code)
+}
+
+/// Windows has no `fork`.
+pub(crate) fn generation() -> usize {
+    0
+}
+
 fn last_error() -> Error {
     // SAFETY: the call has no conditions.
-    Error::from_win32_code(unsafe { GetLastError() })
+    error_of_code(unsafe { GetLastError() } as i32)
+}
+
+fn milliseconds(timeout: Option<std::time::Duration>) -> u32 {
+    timeout.map_or(u32::MAX, |time| {
+        time.as_nanos().div_ceil(1_000_000).min(u128::from(u32::MAX - 1)) as u32
+    })
 }
 
 /// The result of a call that returns `BOOL`.

@@ -1,20 +1,45 @@
 //! Calls on the pages of this process.
 
 use super::{HERE, check, last_error, machine, pointer};
+use crate::model::Advice;
 use crate::model::{Error, ErrorKind, PageInfo, Result, Span};
 use std::ffi::c_void;
-use windows_sys::Win32::Foundation::HANDLE;
+use std::{sync::Mutex, time::Duration};
+use windows_sys::Win32::Foundation::{ERROR_LOCK_VIOLATION, HANDLE};
 use windows_sys::Win32::System::Diagnostics::Debug::FlushInstructionCache;
 use windows_sys::Win32::System::LibraryLoader::{GetModuleHandleW, GetProcAddress};
 use windows_sys::Win32::System::Memory::*;
 use windows_sys::Win32::System::ProcessStatus::{
     K32QueryWorkingSetEx, PSAPI_WORKING_SET_EX_INFORMATION,
 };
+use windows_sys::Win32::System::Threading::{GetProcessWorkingSetSize, SetProcessWorkingSetSize};
 use windows_sys::{s, w};
 
 pub(crate) fn flush(span: Span) -> Result<()> {
-    // SAFETY: writing pages to their file changes nothing in memory.
-    check(unsafe { FlushViewOfFile(pointer(span.start), span.len()) })
+    // NTFS refuses now and then, while it writes its own log.
+    let mut nap = Duration::from_millis(1);
+    loop {
+        // SAFETY: writing pages to their file changes nothing in memory.
+        match check(unsafe { FlushViewOfFile(pointer(span.start), span.len()) }) {
+            Err(error) if error.win32_code() == ERROR_LOCK_VIOLATION && nap.as_secs() < 16 => {
+                std::thread::sleep(nap)
+            }
+            result => return result,
+        }
+        nap *= 2;
+    }
+}
+
+/// The call never waits for the disk's own cache.
+pub(crate) fn start_flush(span: Span) -> Result<()> {
+    flush(span)
+}
+
+/// Windows takes such hints only when a file is opened.
+pub(crate) fn advise(span: Span, advice: Advice) {
+    if matches!(advice, Advice::Populate | Advice::PopulateForWriting) {
+        prefetch(span);
+    }
 }
 
 pub(crate) fn flush_instruction_cache(span: Span) {
@@ -23,8 +48,24 @@ pub(crate) fn flush_instruction_cache(span: Span) {
 }
 
 pub(crate) fn lock(span: Span) -> Result<()> {
+    static RAISING: Mutex<()> = Mutex::new(());
     // SAFETY: locking changes no contents.
-    check(unsafe { VirtualLock(pointer(span.start), span.len()) })
+    let attempt = || check(unsafe { VirtualLock(pointer(span.start), span.len()) });
+    match attempt() {
+        // The least working set is the quota. A few of its pages are the system's.
+        Err(error) if error.kind() == ErrorKind::LockLimit => {
+            let _one_at_a_time = RAISING.lock();
+            let (mut least, mut most, more) = (0, 0, span.len() + 16 * machine::system().page_size);
+            // SAFETY: the calls take numbers and these locals.
+            unsafe {
+                check(GetProcessWorkingSetSize(HERE, &mut least, &mut most))?;
+                check(SetProcessWorkingSetSize(HERE, least + more, most + more))
+                    .map_err(|_| error)?;
+                attempt().inspect_err(|_| _ = SetProcessWorkingSetSize(HERE, least, most))
+            }
+        }
+        result => result,
+    }
 }
 
 pub(crate) fn unlock(span: Span) -> Result<()> {

@@ -21,6 +21,11 @@ pub(crate) struct Process(Option<OwnedHandle>);
 impl Process {
     pub const CURRENT: Self = Self(None);
 
+    pub fn is_current(&self) -> bool {
+        // SAFETY: the handle is open, with the right to ask.
+        unsafe { GetProcessId(self.handle()) == std::process::id() }
+    }
+
     pub(super) fn handle(&self) -> HANDLE {
         self.0.as_ref().map_or(HERE, AsRawHandle::as_raw_handle)
     }
@@ -46,7 +51,10 @@ pub(super) fn with_parameters<T>(
     use_them: impl FnOnce(*mut MEM_EXTENDED_PARAMETER, u32) -> T,
 ) -> T {
     let mut requirements = MEM_ADDRESS_REQUIREMENTS {
-        LowestStartingAddress: pointer(placement.lowest),
+        LowestStartingAddress: pointer(crate::model::align_up(
+            placement.lowest,
+            placement.align.max(1),
+        )),
         HighestEndingAddress: pointer(placement.highest),
         Alignment: placement.align,
     };
@@ -94,7 +102,12 @@ pub(crate) unsafe fn allocate(process: &Process, request: &AllocationRequest) ->
             VirtualAlloc2(process.handle(), base, request.len, flags, protection, parameters, count)
         }
     }))?;
-    Ok(Mapping { address, len: request.len, node: placement.node, large_pages })
+    Ok(Mapping {
+        address,
+        len: crate::model::align_up(request.len, machine::system().page_size),
+        node: placement.node,
+        large_pages,
+    })
 }
 
 /// # Safety

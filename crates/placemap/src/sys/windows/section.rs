@@ -55,20 +55,21 @@ fn mask_of(access: Access) -> u32 {
 
 #[derive(Debug)]
 pub(crate) struct Section {
-    pub(super) handle: OwnedHandle,
+    pub(crate) handle: OwnedHandle,
     access: Access,
     attributes: u32,
     /// What the section's protection allows, or everything if this process did not make it.
     allowed: Access,
+    is_own: bool,
 }
 
 impl Section {
     fn new(handle: OwnedHandle, access: Access, allowed: Access) -> Result<Self> {
         let attributes = basic_information(&handle)?.attributes;
-        Ok(Self { handle, access, attributes, allowed })
+        Ok(Self { handle, access, attributes, allowed, is_own: false })
     }
 
-    pub(super) fn from_handle(handle: OwnedHandle) -> Result<Self> {
+    pub(crate) fn from_handle(handle: OwnedHandle) -> Result<Self> {
         // The second word of class 0 is the granted access.
         let mut words = [0_u32; 14];
         // SAFETY: the call fills the local, whose size it is given.
@@ -94,7 +95,10 @@ impl Section {
             allowed: self.allowed,
             is_file: self.attributes & SEC_FILE != 0 && !is_image,
             is_image,
-            is_large: self.attributes & SEC_LARGE_PAGES != 0,
+            // Nothing says that a query reports the attribute. Of a section that another process
+            // has made, the system is the judge.
+            is_large: self.attributes & SEC_LARGE_PAGES != 0
+                || !self.is_own && self.attributes & SEC_FILE == 0,
         }
     }
 }
@@ -164,6 +168,7 @@ pub(crate) fn create_section(
         (backing.unwrap_or(INVALID_HANDLE_VALUE), request.node.unwrap_or(u32::MAX));
     // SAFETY: the file is open, the name is terminated, and the call makes a handle.
     let handle = unsafe {
+        SetLastError(0);
         own(CreateFileMappingNumaW(
             backing,
             null(),
@@ -175,7 +180,11 @@ pub(crate) fn create_section(
         ))
     }?;
     let existed = last_error().kind() == ErrorKind::AlreadyExists;
-    Ok((Section::new(handle, access, if existed { Access::ALL } else { access })?, existed))
+    let mut section = Section::new(handle, access, if existed { Access::ALL } else { access })?;
+    if !existed {
+        (section.attributes, section.is_own) = (section.attributes | kind & SEC_LARGE_PAGES, true);
+    }
+    Ok((section, existed))
 }
 
 pub(crate) fn open_section(name: &Name, access: Access) -> Result<Section> {
@@ -226,6 +235,15 @@ pub(crate) fn section_access(section: &Section) -> Access {
     section.access
 }
 
-pub(crate) fn section_is_memory(section: &Section) -> bool {
-    section.attributes & (SEC_FILE | SEC_IMAGE) == 0
+pub(crate) fn section_kind(section: &Section) -> (SectionKind, bool) {
+    let kinds = [
+        (SEC_IMAGE, SectionKind::Image),
+        (SEC_LARGE_PAGES, SectionKind::LargePages),
+        (SEC_RESERVE, SectionKind::Reserved),
+    ];
+    let kind = kinds.into_iter().find(|kind| section.attributes & kind.0 != 0);
+    (
+        kind.map_or(SectionKind::Committed, |kind| kind.1),
+        section.attributes & (SEC_FILE | SEC_IMAGE) != 0,
+    )
 }

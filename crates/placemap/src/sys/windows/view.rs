@@ -40,7 +40,8 @@ pub(crate) unsafe fn map(
         | flag(request.large_pages, MEM_LARGE_PAGES);
     let map_at = |placement: &Placement| {
         let (section, base) = (section.handle.as_raw_handle(), pointer(placement.address));
-        let (offset, protection) = (request.offset, request.protection.bits());
+        let (offset, protection) =
+            (request.offset, request.protection.with_base(request.widest()).bits());
         check_address(with_parameters(placement, |parameters, count| {
             // SAFETY: the handles and parameters are live, and the caller owns any placeholder.
             unsafe {
@@ -65,6 +66,28 @@ pub(crate) unsafe fn map(
     } else {
         map_at(placement)
     }?;
+    // A view can never get more than it was mapped with, so it starts wide.
+    if request.widest() != request.protection.base() {
+        let span = Span::at(address, len);
+        for info in
+            regions(process, span)?.into_iter().filter(|info| info.state == State::Committed)
+        {
+            let protection = request.protection.copying(request.widest().is_copy_on_write());
+            // SAFETY: nobody has been told of the view.
+            unsafe {
+                process::protect(process, Span::at(info.address, info.len), protection).inspect_err(
+                    |_| {
+                        process::unmap(
+                            process.handle(),
+                            address,
+                            flag(placement.replace, MEM_PRESERVE_PLACEHOLDER),
+                        )
+                        .unwrap_or(());
+                    },
+                )
+            }?;
+        }
+    }
     Ok(Mapping { address, len, node: placement.node, large_pages: request.large_pages })
 }
 
@@ -93,8 +116,12 @@ fn map_where_memory_would_go(
     Err(ErrorKind::OutOfAddressSpace.into())
 }
 
-pub(crate) unsafe fn map_file(file: &File, _len: u64, request: &ViewRequest) -> Result<Mapping> {
-    let protection = match request.protection.base() {
+pub(crate) unsafe fn map_file(
+    file: &File,
+    _: &std::fs::Metadata,
+    request: &ViewRequest,
+) -> Result<Mapping> {
+    let protection = match request.widest() {
         Protection::NoAccess => Protection::ReadOnly,
         Protection::Execute => Protection::ExecuteRead,
         other => other,
@@ -106,12 +133,12 @@ pub(crate) unsafe fn map_file(file: &File, _len: u64, request: &ViewRequest) -> 
 }
 
 /// The regions from the start of `span` to its end, or beyond.
-fn regions(span: Span) -> Result<Vec<Info>> {
+fn regions(process: &Process, span: Span) -> Result<Vec<Info>> {
     let mut all: Vec<Info> = Vec::new();
     while let Some(at) = Some(all.last().map_or(span.start, |last| last.address + last.len))
         .filter(|&at| at < span.end)
     {
-        all.push(process::query(CURRENT, at)?);
+        all.push(process::query(process, at)?);
     }
     Ok(all)
 }
@@ -152,7 +179,7 @@ pub(crate) unsafe fn split_view(
     offset: u64,
     at: usize,
 ) -> Result<()> {
-    let before = regions(view)?;
+    let before = regions(CURRENT, view)?;
     let halves = [Span::new(view.start, at), Span::new(at, view.end)];
     // SAFETY: the caller owns the view, and nothing borrows it.
     unsafe {
@@ -166,7 +193,7 @@ pub(crate) unsafe fn split_view(
 }
 
 pub(crate) unsafe fn vacate(span: Span) -> Result<()> {
-    let all = regions(span)?;
+    let all = regions(CURRENT, span)?;
     let beyond = process::query(CURRENT, span.end).ok();
     let is_cut_view = |info: &Info| {
         let continues = beyond.is_some_and(|next| next.allocation_base == info.allocation_base);
@@ -201,4 +228,56 @@ pub(crate) unsafe fn vacate(span: Span) -> Result<()> {
     }
     // SAFETY: the range is now exactly that many placeholders of the caller's.
     unsafe { process::free(HERE, span.start, span.len(), MEM_RELEASE | MEM_COALESCE_PLACEHOLDERS) }
+}
+
+pub(crate) fn lendable(address: usize) -> Result<Info> {
+    process::query(CURRENT, crate::model::align_down(address, machine::system().page_size))
+}
+
+pub(crate) unsafe fn dispose(span: Span) {
+    let mut at = span.start;
+    while at < span.end
+        && let Ok(first) = lendable(at)
+    {
+        // The end is found first, since another thread may take the addresses at once.
+        while at < span.end
+            && let Ok(info) = lendable(at)
+            && info.allocation_base == first.allocation_base
+        {
+            at = info.address + info.len;
+        }
+        // SAFETY: the caller owns the allocation, and is done with it. Only a wrong address fails.
+        unsafe {
+            match first.kind {
+                Some(Kind::Private) => process::free(HERE, first.allocation_base, 0, MEM_RELEASE),
+                Some(_) => process::unmap(HERE, first.allocation_base, 0),
+                None => Ok(()),
+            }
+        }
+        .unwrap_or(());
+    }
+}
+
+pub(crate) unsafe fn protect_all(span: Span, protection: Protection) -> Result<()> {
+    let before = regions(CURRENT, span)?;
+    // SAFETY: the caller vouches for the new protection, and the old one was in force.
+    let set = |info: &Info, protection: crate::model::PageProtection| unsafe {
+        let copying =
+            info.allocation_protection.is_some_and(|first| first.base().is_copy_on_write());
+        process::protect(
+            CURRENT,
+            Span::new(info.address, span.end.min(info.address + info.len)),
+            protection.copying(copying),
+        )
+        .map(drop)
+    };
+    for (done, info) in before.iter().enumerate() {
+        if let Err(error) = set(info, protection.into()) {
+            before[..done]
+                .iter()
+                .try_for_each(|info| info.protection.map_or(Ok(()), |old| set(info, old)))?;
+            return Err(error);
+        }
+    }
+    Ok(())
 }

@@ -5,7 +5,9 @@ use crate::model::{
     AllocationRequest, Call, Error, ErrorKind, Info, Mapping, Op, PageProtection, Result, Span,
     ViewRequest,
 };
-use crate::sys::chosen::{kernel::os_error, section::Section};
+use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
+use crate::sys::linux::kernel::{bulk, descriptor::number, file, syscall::os_error};
+use crate::sys::linux::section::handle::Section;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::io::Errno;
@@ -36,22 +38,23 @@ fn wait_for(fd: BorrowedFd, patience: Duration) -> bool {
 }
 
 #[derive(Debug)]
-pub(crate) struct Target {
+pub struct Target {
     pid: Pid,
     /// Shows that the process id has not passed to another process.
-    pidfd: OwnedFd,
+    pidfd: Descriptor,
 }
 
 impl Target {
     pub fn open(id: u32) -> Result<Self> {
         let unknown = Error::invalid("no process has that id").with_value(id as usize);
         let pid = i32::try_from(id).ok().and_then(Pid::from_raw).ok_or(unknown)?;
-        let pidfd =
-            rustix::process::pidfd_open(pid, PidfdFlags::empty()).map_err(|errno| match errno {
+        let pidfd = number::open(|| rustix::process::pidfd_open(pid, PidfdFlags::empty()))
+            .map_err(|errno| match errno {
                 Errno::SRCH | Errno::INVAL | Errno::NOENT => unknown,
                 _ => os_error(errno),
             })?;
-        let target = Self { pid, pidfd };
+        let identity = file::identity(pidfd.as_fd())?;
+        let target = Self { pid, pidfd: Descriptor::own(pidfd, Role::Plain, identity)? };
         target.connect()?;
         Ok(target)
     }
@@ -59,7 +62,7 @@ impl Target {
     fn connect(&self) -> Result<OwnedFd> {
         let socket = wire::socket(SocketFlags::NONBLOCK)?;
         let connected = net::connect(&socket, &wire::address_of(self.pid.as_raw_pid() as u32)?);
-        if wait_for(self.pidfd.as_fd(), Duration::ZERO) {
+        if wait_for(self.pidfd.get()?, Duration::ZERO) {
             return Err(ENDED);
         }
         connected.map_err(|errno| if errno == Errno::AGAIN { SILENT } else { REFUSED })?;
@@ -120,13 +123,59 @@ impl Target {
 
     pub fn map(&self, section: &Section, request: &ViewRequest) -> Result<Mapping> {
         let request = describe(Verb::Map, section).put_view(request);
-        Ok(self.exchange(request, &[], &[section.as_fd()], &mut [])?.take_mapping())
+        Ok(self.exchange(request, &[], &[section.descriptor()?.get()?], &mut [])?.take_mapping())
+    }
+
+    /// Moves as much as it can in a fast way, and tells how much. Messages then move the rest, and
+    /// tell exactly why and where that fails.
+    ///
+    /// # Safety
+    /// For a read, `local` is the caller's to change.
+    unsafe fn bulk(&self, local: Span, remote: usize, write: bool) -> usize {
+        // The question shows that the target has opted in, and that its id is still its own.
+        if local.len() <= CHUNK || self.query(remote).is_err() {
+            return 0;
+        }
+        // SAFETY: the target allows changes, and the caller lends its own side.
+        let mut done = unsafe { bulk::copy(self.pid.as_raw_nonzero().get(), local, remote, write) };
+        let Some([outlet, inlet]) = (done == 0).then(bulk::pipe).flatten() else { return done };
+        let there = |verb, end: &OwnedFd, at: usize, len| {
+            self.exchange(start(verb).put_all([remote + at, len]), &[], &[end.as_fd()], &mut [])
+                .map_or(0, |mut reply| len.min(reply.take() as usize))
+        };
+        while done < local.len() {
+            let rest = Span::new(local.start + done, local.end);
+            let poured = if write {
+                bulk::pour(inlet.as_fd(), rest)
+            } else {
+                there(Verb::Pour, &inlet, done, rest.len())
+            };
+            let drained = if write {
+                there(Verb::Drain, &outlet, done, poured)
+            } else {
+                // SAFETY: the caller lends its side.
+                unsafe { bulk::drain(outlet.as_fd(), Span::at(rest.start, poured)) }
+            };
+            done += drained;
+            if drained < poured.max(1) {
+                break;
+            }
+        }
+        done
     }
 
     pub fn read(&self, address: usize, buffer: &mut [u8]) -> Result<()> {
+        // SAFETY: the buffer is borrowed exclusively.
+        let first = unsafe {
+            self.bulk(
+                Span::at(buffer.as_mut_ptr().expose_provenance(), buffer.len()),
+                address,
+                false,
+            )
+        };
         // The answer comes through a buffer of our own: the kernel cannot write to watched memory.
         let mut answer = vec![0; buffer.len().min(CHUNK)];
-        for (done, part) in (0..).step_by(CHUNK).zip(buffer.chunks_mut(CHUNK)) {
+        for (done, part) in (first..).step_by(CHUNK).zip(buffer[first..].chunks_mut(CHUNK)) {
             let result = self.exchange(
                 start(Verb::Read).put_all([address + done, part.len()]),
                 &[],
@@ -144,7 +193,11 @@ impl Target {
     }
 
     pub fn write(&self, address: usize, bytes: &[u8]) -> Result<()> {
-        for (done, part) in (0..).step_by(CHUNK).zip(bytes.chunks(CHUNK)) {
+        // SAFETY: a write only reads this side.
+        let first = unsafe {
+            self.bulk(Span::at(bytes.as_ptr().expose_provenance(), bytes.len()), address, true)
+        };
+        for (done, part) in (first..).step_by(CHUNK).zip(bytes[first..].chunks(CHUNK)) {
             let request = start(Verb::Write).put_all([address + done]);
             self.exchange(request, part, &[], &mut []).map_err(|error| after(done, error))?;
         }
@@ -152,8 +205,8 @@ impl Target {
     }
 
     pub fn give_section(&self, section: &Section) -> Result<usize> {
-        let record = section.name.as_ref().and_then(|hold| hold.record());
-        let fds: Vec<_> = [section.as_fd()].into_iter().chain(record).collect();
+        let record = section.name.as_ref().map(|hold| hold.record()).transpose()?;
+        let fds: Vec<_> = [section.descriptor()?.get()?].into_iter().chain(record).collect();
         Ok(self.exchange(describe(Verb::GiveSection, section), &[], &fds, &mut [])?.take() as usize)
     }
 

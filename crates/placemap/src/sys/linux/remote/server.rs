@@ -1,22 +1,39 @@
 //! The target's side: one thread, which checks each request as if it came from a local caller.
 
+use super::received_handles::{self, Received};
 use super::wire::{self, CHUNK, Message, Verb};
 use crate::model::{Call, Error, ErrorKind, Op, Result, Span};
-use crate::sys::chosen::gift::{self, Gift};
-use crate::sys::chosen::section::{Layout, Object, Section, names::Hold};
-use crate::sys::chosen::{self as engine, Process, describe, kernel::os_error, machine};
-use rustix::event::{PollFd, PollFlags};
-use rustix::fd::{AsFd, AsRawFd, OwnedFd};
+use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
+use crate::sys::linux::kernel::descriptor::{hidden::Hidden, number};
+use crate::sys::linux::kernel::{bulk, large::large_page_size, machine, module, syscall::os_error};
+use crate::sys::linux::section::{handle::Section, layout::Layout, names, object::Object};
+use crate::sys::linux::{local, pages::query};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::net::{self, SocketFlags};
-use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 /// Connections that have not yet sent a request. Beyond this many, the oldest is dropped.
 const MAX_WAITING: usize = 64;
 
-/// The listening socket, so that a forked child can close its copy.
-static LISTENER: AtomicI32 = AtomicI32::new(-1);
+/// How often the thread looks whether the program has closed its socket, or changed its user.
+const PULSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
 
-pub(crate) fn serve_if_asked() {
+/// The process that has a serving thread. A forked child has none.
+static SERVING: AtomicU32 = AtomicU32::new(0);
+
+/// The listening socket. If the program closes it, it is made anew.
+fn listener() -> Result<BorrowedFd<'static>> {
+    static LISTENER: Hidden = Hidden::new();
+    let make = || {
+        let listener = wire::socket(SocketFlags::NONBLOCK)?;
+        net::bind(&listener, &wire::address_of(std::process::id())?).map_err(os_error)?;
+        net::listen(&listener, 128).map(|()| listener).map_err(os_error)
+    };
+    LISTENER.get(make).map(|found| found.0)
+}
+
+pub fn serve_if_asked() {
     if machine::environment(c"PLACEMAP_SERVE").is_some_and(|value| value == c"1")
         && let Err(error) = serve()
     {
@@ -24,60 +41,61 @@ pub(crate) fn serve_if_asked() {
     }
 }
 
-pub(crate) fn serve() -> Result<()> {
-    let listener = wire::socket(SocketFlags::NONBLOCK)?;
-    if LISTENER.compare_exchange(-1, listener.as_raw_fd(), SeqCst, SeqCst).is_err() {
+pub fn serve() -> Result<()> {
+    if SERVING.swap(std::process::id(), SeqCst) == std::process::id() {
         return Ok(());
     }
-    start(listener).inspect_err(|_| LISTENER.store(-1, SeqCst))
+    start().inspect_err(|_| SERVING.store(0, SeqCst))
 }
 
-fn start(listener: OwnedFd) -> Result<()> {
-    net::bind(&listener, &wire::address_of(std::process::id())?).map_err(os_error)?;
-    net::listen(&listener, 128).map_err(os_error)?;
+fn start() -> Result<()> {
+    listener()?;
+    module::pin();
     // The thread inherits this mask, so the program's signals never go to it.
     // SAFETY: both sets are locals, and the old mask is restored at once.
     let spawned = unsafe {
         let (mut all, mut old) = (std::mem::zeroed(), std::mem::zeroed());
         libc::sigfillset(&mut all);
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut old);
-        let spawned =
-            std::thread::Builder::new().name("placemap".into()).spawn(move || run(&listener));
+        let spawned = std::thread::Builder::new().name("placemap".into()).spawn(run);
         libc::pthread_sigmask(libc::SIG_SETMASK, &old, std::ptr::null_mut());
         spawned
     };
     spawned.map(drop).map_err(|_| Error::new(ErrorKind::Other, "no thread could be started"))
 }
 
-/// The child has no serving thread, and must not keep its parent's address alive.
-pub(crate) fn stop_in_child() {
-    let listener = LISTENER.swap(-1, SeqCst);
-    if listener >= 0 {
-        // SAFETY: the descriptor's owner is a thread that does not exist in the child.
-        unsafe { rustix::io::close(listener) };
-    }
-}
-
-fn run(listener: &OwnedFd) {
-    let mut waiting: Vec<OwnedFd> = Vec::new();
-    let mut bytes = vec![0; CHUNK];
+fn run() {
+    let mut waiting: Vec<Descriptor> = Vec::new();
+    let (mut bytes, mut user) = (vec![0; CHUNK], rustix::process::geteuid());
     loop {
-        let watched = waiting.iter().chain([listener]);
-        let mut polled: Vec<_> = watched.map(|fd| PollFd::new(fd, PollFlags::IN)).collect();
-        _ = rustix::event::poll(&mut polled, None);
+        waiting.retain(|socket| socket.get().is_ok());
+        let watched =
+            waiting.iter().map(|socket| Descriptor::get_or_invalid(Ok(socket))).chain(listener());
+        let mut polled: Vec<_> =
+            watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+        // After a failure no event is set, and the loop looks again.
+        rustix::event::poll(&mut polled, Some(&PULSE)).unwrap_or(0);
         let mut events = polled.iter().map(PollFd::revents).collect::<Vec<_>>().into_iter();
         waiting.retain(|socket| {
             let events = events.next().unwrap_or(PollFlags::empty());
             // A caller that has given up was told that nothing happened, so nothing may.
-            if events == PollFlags::IN {
+            if events == PollFlags::IN
+                && let Ok(socket) = socket.get()
+            {
                 answer(socket, &mut bytes);
             }
             events.is_empty()
         });
-        match net::accept_with(listener, SocketFlags::CLOEXEC) {
-            Ok(socket) if is_own_user(&socket) => waiting.push(socket),
+        let Ok(listener) = listener() else { continue };
+        // Callers see the user that last listened.
+        if user != rustix::process::geteuid() && net::listen(listener, 128).is_ok() {
+            user = rustix::process::geteuid();
+        }
+        match number::beyond_streams(|| net::accept_with(listener, SocketFlags::CLOEXEC)) {
+            Ok(socket) if is_own_user(&socket) => {
+                waiting.extend(Descriptor::new(socket, Role::Private))
+            }
             Ok(_) | Err(rustix::io::Errno::AGAIN) => {}
-            Err(rustix::io::Errno::BADF | rustix::io::Errno::NOTSOCK) => return,
             Err(_) => std::thread::sleep(std::time::Duration::from_millis(10)),
         }
         if waiting.len() > MAX_WAITING {
@@ -90,16 +108,17 @@ fn is_own_user(socket: &OwnedFd) -> bool {
     net::sockopt::socket_peercred(socket).is_ok_and(|peer| peer.uid == rustix::process::geteuid())
 }
 
-fn answer(socket: &OwnedFd, bytes: &mut [u8]) {
+fn answer(socket: BorrowedFd, bytes: &mut [u8]) {
     let mut answer_len = 0;
-    let reply = Message::receive(socket.as_fd(), bytes)
+    let reply = Message::receive(socket, bytes)
         .and_then(|(request, len, fds)| obey(request, bytes, len, fds, &mut answer_len))
         .unwrap_or_else(|error| {
             Message::new()
                 .put(error.win32_code().into())
                 .put(error.offset().map_or(0, |offset| offset + 1))
         });
-    _ = reply.send(socket.as_fd(), &bytes[..answer_len], &[]);
+    // A caller that has gone needs no reply.
+    reply.send(socket, &bytes[..answer_len], &[]).unwrap_or(());
 }
 
 /// The first `len` of `bytes` came with the request; the first `answer_len` go with the reply.
@@ -110,23 +129,22 @@ fn obey(
     fds: Vec<OwnedFd>,
     answer_len: &mut usize,
 ) -> Result<Message> {
-    let (here, system, done) = (&Process::CURRENT, &machine::system(), Message::new().put(0));
+    let (system, done) = (&machine::system(), Message::new().put(0));
     let mut fds = fds.into_iter();
     let missing = Error::from(ErrorKind::InvalidHandle);
     let mut section = |request: &mut Message| {
         let layout = Layout::from_words(std::array::from_fn(|_| request.take()))?;
         let object = Object::adopt(fds.next().ok_or(missing)?, layout)?;
-        let name = fds.next().map(|record| Hold::join(record.as_fd(), &object)).transpose()?;
-        Section::new(object, request.take_access(), name)
+        let name = fds.next().map(|record| names::join(record.as_fd(), &object)).transpose()?;
+        Ok::<_, Error>(Section::new(object, request.take_access(), name))
     };
     // SAFETY: by opting in, the program has let its user's other processes change its memory,
     // and they answer for each call as a local caller would.
     unsafe {
         Ok(match request.take_listed()? {
             Verb::Allocate => {
-                let checked =
-                    request.take_allocation()?.checked(system, engine::large_page_size)?;
-                done.put_mapping(engine::allocate(here, &checked)?)
+                let checked = request.take_allocation()?.checked(system, large_page_size)?;
+                done.put_mapping(local::allocate(&checked)?)
             }
             verb @ (Verb::Commit | Verb::Call) => {
                 let op = if verb == Verb::Commit {
@@ -135,29 +153,28 @@ fn obey(
                     request.take_listed()?
                 };
                 let [address, len] = request.take_all();
-                engine::call(here, &Call::new(op, address, len, system)?).map(|()| done)?
+                local::call(&Call::new(op, address, len, system)?).map(|()| done)?
             }
             Verb::Protect => {
                 let [address, len] = request.take_all();
                 let span = Span::covering(address, len, system)?;
-                done.put_protection(engine::protect(here, span, request.take_protection()?)?)
+                done.put_protection(local::protect(span, request.take_protection()?)?)
             }
             Verb::Query => {
                 let page = Span::covering(request.take() as usize, 1, system)?.start;
-                done.put_info(&engine::query(here, page)?)
-                    .put(describe::is_placeholder(page).into())
+                done.put_info(&query::query(page)?).put(query::is_placeholder(page).into())
             }
             Verb::Map => {
-                let section = section(&mut request)?;
-                let checked = request.take_view()?.checked(system, engine::large_page_size)?;
-                done.put_mapping(engine::map(here, &section, &checked)?)
+                let section = section(&mut request)?.checked()?;
+                let checked = request.take_view()?.checked(system, large_page_size)?;
+                done.put_mapping(local::map(&section, &checked)?)
             }
             Verb::Read => {
                 let [address, len] = request.take_all();
                 Span::covering(address, len, system)?;
                 let buffer =
                     bytes.get_mut(..len).ok_or(Error::invalid("the request is too long"))?;
-                let result = engine::read_memory(here, address, buffer);
+                let result = local::read_memory(address, buffer);
                 *answer_len =
                     result.map_or_else(|error| error.offset().unwrap_or(0) as usize, |()| len);
                 result.map(|()| done)?
@@ -165,13 +182,23 @@ fn obey(
             Verb::Write => {
                 let address = request.take() as usize;
                 Span::covering(address, len, system)?;
-                engine::write_memory(here, address, &bytes[..len]).map(|()| done)?
+                local::write_memory(address, &bytes[..len]).map(|()| done)?
             }
-            Verb::GiveSection => done.put_all([gift::keep(Gift::Section(section(&mut request)?))?]),
-            Verb::GiveFile => done.put_all([gift::keep(Gift::File(
+            verb @ (Verb::Pour | Verb::Drain) => {
+                let ([address, len], pipe) = (request.take_all(), fds.next().ok_or(missing)?);
+                Span::covering(address, len, system)?;
+                // A caller's descriptor must not be able to stall this thread.
+                rustix::fs::fcntl_setfl(&pipe, rustix::fs::OFlags::NONBLOCK).map_err(os_error)?;
+                let act = if verb == Verb::Pour { bulk::pour } else { bulk::drain };
+                done.put_all([act(pipe.as_fd(), Span::at(address, len))])
+            }
+            Verb::GiveSection => {
+                done.put_all([received_handles::keep(Received::Section(section(&mut request)?))?])
+            }
+            Verb::GiveFile => done.put_all([received_handles::keep_file(
                 fds.next().ok_or(missing)?,
                 request.take() as u32,
-            ))?]),
+            )?]),
         })
     }
 }

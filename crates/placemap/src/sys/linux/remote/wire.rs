@@ -7,7 +7,7 @@ use crate::model::{
     Access, AllocationKind, AllocationRequest, Error, ErrorKind, Info, Kind, LargePages, Mapping,
     Op, PageProtection, Placement, Result, State, ViewRequest,
 };
-use crate::sys::chosen::kernel::os_error;
+use crate::sys::linux::kernel::{descriptor::number, syscall::os_error};
 use rustix::fd::{BorrowedFd, OwnedFd};
 use rustix::io::{Errno, IoSlice, IoSliceMut};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
@@ -17,29 +17,36 @@ const MAGIC: u64 = u64::from_le_bytes(*b"plmp\0\0\0\0");
 const VERSION: u64 = 1;
 const WORDS: usize = 16;
 /// The most bytes that follow the words.
-pub(super) const CHUNK: usize = 1 << 15;
+pub const CHUNK: usize = 1 << 15;
 
 const MALFORMED: Error = Error::invalid("the message is malformed");
 
-pub(super) fn address_of(pid: u32) -> Result<SocketAddrUnix> {
+pub fn address_of(pid: u32) -> Result<SocketAddrUnix> {
     // Containers that share a network namespace share these names, but not their process ids.
-    let space = rustix::fs::stat(c"/proc/self/ns/pid").map_or(0, |stat| stat.st_ino);
+    let space = rustix::fs::stat(c"/proc/thread-self/ns/pid").map_or(0, |stat| stat.st_ino);
     SocketAddrUnix::new_abstract_name(format!("placemap/{space}/{pid}").as_bytes())
         .map_err(os_error)
 }
 
-pub(super) fn socket(flags: SocketFlags) -> Result<OwnedFd> {
-    net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, flags | SocketFlags::CLOEXEC, None)
-        .map_err(os_error)
+pub fn socket(flags: SocketFlags) -> Result<OwnedFd> {
+    number::open(|| {
+        net::socket_with(
+            AddressFamily::UNIX,
+            SocketType::SEQPACKET,
+            flags | SocketFlags::CLOEXEC,
+            None,
+        )
+    })
+    .map_err(os_error)
 }
 
 /// A value that is sent as its index in `ALL`, so that list only ever grows at its end.
-pub(super) trait Listed: Copy + PartialEq + 'static {
+pub trait Listed: Copy + PartialEq + 'static {
     const ALL: &[Self];
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Verb {
+pub enum Verb {
     Allocate,
     Commit,
     Call,
@@ -50,6 +57,10 @@ pub(super) enum Verb {
     Write,
     GiveSection,
     GiveFile,
+    /// Puts memory into the pipe that comes with it, and tells how much. An older target refuses it.
+    Pour,
+    /// Fills memory from that pipe, and tells how much.
+    Drain,
 }
 
 macro_rules! listed {
@@ -62,7 +73,7 @@ macro_rules! listed {
 
 listed! {
     Verb: Self::Allocate, Self::Commit, Self::Call, Self::Protect, Self::Query, Self::Map, Self::Read,
-        Self::Write, Self::GiveSection, Self::GiveFile;
+        Self::Write, Self::GiveSection, Self::GiveFile, Self::Pour, Self::Drain;
     Op: Self::Decommit, Self::DecommitAll, Self::Release, Self::Split, Self::Coalesce, Self::Reset,
         Self::UndoReset, Self::Unmap, Self::UnmapToPlaceholder;
     AllocationKind: Self::Reserved, Self::Committed, Self::Placeholder, Self::Window;
@@ -74,7 +85,7 @@ listed! {
 const RIGHTS: [Access; 3] = [Access::READ, Access::WRITE, Access::EXECUTE];
 
 /// Words that are written, or read, one after another.
-pub(super) struct Message {
+pub struct Message {
     words: [u64; WORDS],
     at: usize,
 }
@@ -188,13 +199,16 @@ impl Message {
             .put(request.offset)
             .put(request.len as u64)
             .put_protection(request.protection)
+            .put(request.limit.map_or(0, |limit| limit as u64))
     }
 
     pub fn take_view(&mut self) -> Result<ViewRequest> {
         let (placement, [reserve, large_pages]) = self.take_placement();
         let (offset, len, protection) =
             (self.take(), self.take() as usize, self.take_protection()?);
-        Ok(ViewRequest { offset, len, protection, placement, reserve, large_pages })
+        // The last word is 0 from a peer that knows no limit.
+        let limit = self.take_reported().map(PageProtection::base);
+        Ok(ViewRequest { offset, len, protection, limit, placement, reserve, large_pages })
     }
 
     pub fn put_mapping(self, mapping: Mapping) -> Self {
@@ -241,13 +255,15 @@ impl Message {
             [IoSliceMut::new(bytemuck::cast_slice_mut(&mut message.words)), IoSliceMut::new(bytes)];
         let flags = net::RecvFlags::DONTWAIT | net::RecvFlags::CMSG_CLOEXEC;
         let received =
-            net::recvmsg(socket, &mut parts, &mut control, flags).ok().filter(|got| got.bytes > 0);
+            number::beyond_streams(|| net::recvmsg(socket, &mut parts, &mut control, flags))
+                .ok()
+                .filter(|got| got.bytes > 0);
         let received =
             received.ok_or(Error::new(ErrorKind::AccessDenied, "the other process hung up"))?;
         let mut fds = Vec::new();
         for item in control.drain() {
             if let net::RecvAncillaryMessage::ScmRights(rights) = item {
-                fds.extend(rights);
+                fds.extend(rights.filter_map(|fd| number::lift(fd).ok()));
             }
         }
         let head = message.take();

@@ -3,154 +3,136 @@
 //! An opener asks the [record](super::record) for the holders, and reopens one's descriptor
 //! through `/proc`. The holder takes no part, so it may be stopped.
 
-use super::object::{Backing, Object, identity_of};
-use super::record::{self, Directory, Record};
+use super::directory::{Directory, RecordFile, is_linked};
+use super::holder::{self, Hold};
+use super::layout::{Backing, Layout};
+use super::object::{Object, Open};
+use super::orphans;
+use super::record::{self, Record};
 use crate::model::{Access, Error, ErrorKind, Name, Result};
-use crate::sys::chosen::book::{Lock, Registry, Shared};
-use crate::sys::chosen::kernel::{self, abi, os_error};
-use crate::sys::chosen::proc::{self, ShortPath};
-use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use rustix::fs::{Mode, OFlags};
+use crate::sys::linux::kernel::proc::{self, ShortPath};
+use crate::sys::linux::kernel::{descriptor::number, file, syscall::os_error};
+use rustix::fd::{AsFd, BorrowedFd};
 use rustix::io::Errno;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// How long an opener waits for a holder that is dying, or forking, or cannot be reached.
-const PATIENCE: Duration = Duration::from_secs(2);
-
-/// Held while a record is open but not in `HOLDERS`, so that `fork` never copies it unnoticed.
-pub(crate) static LOCK: Lock = Lock::new();
-pub(crate) static HOLDERS: Registry<Holder> = Registry::new();
-
-#[derive(Debug)]
-pub(crate) struct Holder {
-    record: Option<OwnedFd>,
-    /// Keeps open the descriptor that the lock points to.
-    object: Shared<Object>,
+/// Why no holder could be reached.
+#[derive(Clone, Copy)]
+struct Obstacle {
+    /// How long it may take to pass by itself.
+    patience: Duration,
+    why: &'static str,
 }
 
-impl Drop for Holder {
-    fn drop(&mut self) {
-        let Some(file) = self.record.take() else { return };
-        let record = Record::read(file.as_fd());
-        drop(file);
-        // This only tidies up: a record with no holder is no name, and its next user removes it.
-        if let (Ok(record), Ok(directory)) = (record, Directory::open()) {
-            let key = Directory::key(record.name());
-            if let Ok(Some(file)) = directory.open_record(key.get()) {
-                _ = directory.retire(key.get(), file);
-            }
-        }
-    }
-}
+/// The holder may also be dying, or forking.
+const UNSEEN: Obstacle = Obstacle {
+    patience: Duration::from_secs(2),
+    why: "no holder of the name can be reached: it is in another PID namespace, or has closed its descriptor",
+};
 
-/// One handle's share in keeping a name alive.
-#[derive(Clone, Debug)]
-pub(crate) struct Hold(Option<Shared<Holder>>);
-
-impl Hold {
-    fn new(record: OwnedFd, object: &Shared<Object>) -> Result<Self> {
-        HOLDERS.share(Holder { record: Some(record), object: object.clone() }).map(Some).map(Self)
-    }
-
-    /// Joins the holders of a record that another process has sent.
-    pub fn join(record: BorrowedFd, object: &Shared<Object>) -> Result<Self> {
-        let _held = LOCK.take();
-        let own = proc::reopen(record, true).map_err(os_error)?;
-        Record::read(own.as_fd())?;
-        record::enrol(own.as_fd(), object)?;
-        Self::new(own, object)
-    }
-
-    pub fn record(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.0.as_ref()?.record.as_ref()?.as_fd())
-    }
-}
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        let _held = LOCK.take();
-        self.0 = None;
-    }
-}
+/// A holder looks like this for a moment while it starts another program.
+const FORBIDDEN: Obstacle = Obstacle {
+    patience: Duration::from_millis(30),
+    why: "the kernel forbids reaching the holder of the name: it has another group id, or is not dumpable",
+};
 
 enum Attempt {
-    Held(Shared<Object>, Hold),
+    Held(Open, Hold),
     Absent,
-    Again,
+    Again(Obstacle),
 }
 
 /// Reopens a holder's descriptor, unless that is gone, out of reach, or another file by now.
-fn reach(record: &Record, pid: u32, fd: u32) -> Result<Option<Shared<Object>>> {
-    let path = ShortPath::new(format_args!("/proc/{pid}/fd/{fd}"));
-    // Opening only the path is harmless, whatever the number stands for now.
-    let found = match rustix::fs::open(path.get(), OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
-        Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => return Err(os_error(errno)),
-        Err(_) => return Ok(None),
+fn reach(record: &Record, pid: u32, fd: u32, obstacle: &mut Obstacle) -> Result<Option<Open>> {
+    let mut found = orphans::find_descriptor(pid, fd);
+    if matches!(found, Err(Errno::NOENT | Errno::ACCESS | Errno::PERM)) {
+        let Some(thread) = orphans::live_thread(pid) else { return Ok(None) };
+        found = orphans::find_descriptor(thread, fd);
+    }
+    let found = match found {
         Ok(found) => found,
+        Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => return Err(os_error(errno)),
+        Err(errno) => {
+            if matches!(errno, Errno::ACCESS | Errno::PERM) {
+                *obstacle = FORBIDDEN;
+            }
+            return Ok(None);
+        }
     };
-    if identity_of(&rustix::fs::fstat(&found).map_err(os_error)?) != record.identity() {
+    if file::identity(found.as_fd())? != record.identity() {
         return Ok(None);
     }
     let layout = record.layout()?;
-    let writable =
-        layout.backing != Backing::File || layout.protection.access_given().covers(Access::WRITE);
+    let is_file = layout.backing == Backing::File;
+    if is_file {
+        number::check_streams();
+    }
+    let writable = !is_file || layout.protection.access_given().covers(Access::WRITE);
     Object::adopt(proc::reopen(found, writable).map_err(os_error)?, layout).map(Some)
 }
 
 fn try_open(directory: &Directory, key: &ShortPath, name: &Name) -> Result<Attempt> {
-    let Some(file) = directory.open_record(key.get())? else { return Ok(Attempt::Absent) };
-    let record = Record::read(file.as_fd())?;
-    let Some(object) = record::find_holder(file.as_fd(), |pid, fd| reach(&record, pid, fd))? else {
-        return Ok(if directory.retire(key.get(), file)? {
+    let (kept, is_orphan) = match directory.open_record(key.get())? {
+        Some(kept) => (kept, false),
+        None => {
+            let is_held = |kept: &RecordFile| {
+                kept.0.get().and_then(|fd| file::find_lock(fd, 1 << 32, 0)) != Ok(None)
+            };
+            let found = orphans::find(directory, |record, kept| {
+                (record.name() == name.units() && is_held(&kept)).then_some(kept)
+            })?;
+            let Some(kept) = found else { return Ok(Attempt::Absent) };
+            (kept, true)
+        }
+    };
+    let (fd, mut obstacle) = (kept.0.get()?, UNSEEN);
+    let record = Record::read(fd)?;
+    let Some(object) = record::find_holder(fd, |pid, fd| reach(&record, pid, fd, &mut obstacle))?
+    else {
+        return Ok(if directory.retire(key.get(), fd)? {
             Attempt::Absent
         } else {
-            Attempt::Again
+            Attempt::Again(obstacle)
         });
     };
     if record.name() != name.units() {
         return Err(Error::new(ErrorKind::Busy, "another live name has the same hash"));
     }
-    if !record::enrol(file.as_fd(), &object)? || !record::is_linked(file.as_fd())? {
-        return Ok(Attempt::Again);
+    if !record::enrol(fd, &object)? || !is_orphan && !is_linked(fd)? {
+        return Ok(Attempt::Again(UNSEEN));
     }
-    let hold = Hold::new(file, &object)?;
+    let hold = holder::hold(kept, *key, &object)?;
     Ok(Attempt::Held(object, hold))
 }
 
 /// Opens the section called `name`, or with `create` makes it. Also tells whether it existed.
-pub(super) fn open_or_create(
+pub fn open_or_create(
     name: &Name,
-    create: Option<&dyn Fn() -> Result<Shared<Object>>>,
-) -> Result<(Shared<Object>, Hold, bool)> {
+    create: Option<&dyn Fn() -> Result<Open>>,
+) -> Result<(Open, Hold, bool)> {
     static SWEPT: AtomicBool = AtomicBool::new(false);
-    let (directory, key) = (Directory::open()?, Directory::key(name.units()));
-    if create.is_some() && !SWEPT.swap(true, Relaxed) {
-        let _held = LOCK.take();
-        _ = directory.sweep(|_, _| {});
-    }
-    let mut fresh = None;
-    let deadline = Instant::now() + PATIENCE;
+    let (key, start, mut fresh) = (Directory::key(name.units()), Instant::now(), None);
     loop {
-        let held = LOCK.take();
-        let attempt = try_open(&directory, &key, name)?;
-        drop(held);
-        match attempt {
+        let directory = Directory::open()?;
+        if create.is_some() && !SWEPT.swap(true, Relaxed) {
+            // This only tidies up.
+            directory.sweep(|_, _| {}).unwrap_or(());
+        }
+        match try_open(&directory, &key, name)? {
             Attempt::Held(object, hold) => return Ok((object, hold, true)),
-            Attempt::Again if Instant::now() < deadline => {
+            Attempt::Again(obstacle) if start.elapsed() < obstacle.patience => {
                 std::thread::sleep(Duration::from_micros(200))
             }
-            Attempt::Again => {
-                let why = "no holder of the name can be reached: it is in another PID namespace, or not dumpable";
-                return Err(Error::new(ErrorKind::AccessDenied, why));
+            Attempt::Again(obstacle) => {
+                return Err(Error::new(ErrorKind::AccessDenied, obstacle.why));
             }
             Attempt::Absent => {
                 let object = fresh.take().map_or_else(create.ok_or(ErrorKind::NotFound)?, Ok)?;
-                let _held = LOCK.take();
-                if let Some(file) =
+                if let Some(kept) =
                     directory.publish(key.get(), &Record::new(name, &object), &object)?
                 {
-                    let hold = Hold::new(file, &object)?;
+                    let hold = holder::hold(kept, key, &object)?;
                     return Ok((object, hold, false));
                 }
                 fresh = Some(object);
@@ -159,18 +141,46 @@ pub(super) fn open_or_create(
     }
 }
 
-/// A child shares its parent's locks, which carry the parent's process id. This gives it its own.
-pub(crate) fn rejoin_in_child() {
-    HOLDERS.for_each(|holder| {
-        if let Some(inherited) = &holder.record
-            && let Ok(own) = proc::reopen(inherited, true)
-            && record::enrol(own.as_fd(), &holder.object) == Ok(true)
+/// Joins the holders of a record that another process has sent.
+pub fn join(sent: BorrowedFd, object: &Open) -> Result<Hold> {
+    let kept = RecordFile::new(proc::reopen(sent, true).map_err(os_error)?)?;
+    let key = Directory::key(Record::read(kept.0.get()?)?.name());
+    record::enrol(kept.0.get()?, object)?;
+    holder::hold(kept, key, object)
+}
+
+/// A live name.
+pub struct Listed {
+    pub name: Name,
+    pub layout: Layout,
+    pub identity: file::Identity,
+    /// In ascending order.
+    pub holders: Vec<u32>,
+}
+
+pub fn list() -> Result<Vec<Listed>> {
+    let (directory, mut all) = (Directory::open()?, Vec::new());
+    let mut add = |record: &Record, fd: BorrowedFd| {
+        let mut holders = Vec::new();
+        let listed = record::find_holder(fd, |pid, _| {
+            holders.push(pid);
+            Ok(None::<()>)
+        });
+        holders.sort_unstable();
+        holders.dedup();
+        if let (Ok(name), Ok(layout), Ok(_), false) =
+            (Name::from_utf16(record.name()), record.layout(), listed, holders.is_empty())
         {
-            let [from, to] = [&own, inherited].map(|fd| fd.as_raw_fd() as usize);
-            // SAFETY: the holder's descriptor stays open, and refers to the same file.
-            _ = unsafe {
-                kernel::syscall(abi::__NR_dup3, [from, to, abi::O_CLOEXEC as usize, 0, 0, 0])
-            };
+            all.push(Listed { name, layout, identity: record.identity(), holders });
         }
-    });
+    };
+    directory.sweep(&mut add)?;
+    let mut seen = std::collections::HashSet::new();
+    orphans::find(&directory, |record, kept| {
+        if seen.insert(record.identity()) {
+            add(record, kept.0.get().ok()?);
+        }
+        None::<()>
+    })?;
+    Ok(all)
 }

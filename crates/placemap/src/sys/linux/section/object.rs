@@ -1,184 +1,130 @@
 //! What all handles and views of a section share in one process.
-//!
-//! A section with no file, or an image, is a sealed memfd. Its name carries its [`Layout`], so a
-//! bare descriptor is enough to use it. A reserved section or an image is followed, from the next
-//! multiple of 64 KiB, by one byte for each page: 0 while the page is reserved, and else 1 or the
-//! image page's protection. Bytes are only ever set, so writers need no lock.
 
-use crate::model::{
-    Access, Caching, Error, ErrorKind, GRANULARITY, PageProtection, Protection, Result,
-    SectionFacts,
-};
-use crate::sys::chosen::book::{Ledger, Registry, Shared};
-use crate::sys::chosen::kernel::{abi, os_error};
-use crate::sys::chosen::proc::{ShortPath, parse};
-use crate::sys::chosen::{charge::Charge, machine};
+use super::layout::{Backing, DAMAGED, Layout};
+use super::usage::Usage;
+use crate::model::{Access, Error, ErrorKind, Result};
+use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
+use crate::sys::linux::kernel::file::{self, Identity};
+use crate::sys::linux::kernel::{machine, proc, syscall::os_error};
+use crate::sys::linux::ledger::charge::Charge;
+use crate::sys::linux::ledger::shared::{Registry, Shared};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
-use rustix::fs::{FileType, OFlags, SealFlags, SeekFrom, Stat};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use rustix::fs::{FallocateFlags, FileType, SealFlags, SeekFrom, Stat};
+use std::ops::Deref;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
-pub(crate) static OBJECTS: Registry<Object> = Registry::new();
+pub static OBJECTS: Registry<Object> = Registry::new();
 
-/// The version of the memfd's name and contents.
-const VERSION: usize = 1;
-const DAMAGED: Error = Error::new(ErrorKind::Corrupt, "the section does not match its description");
-
-/// The numbers are part of the format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Backing {
-    Memory = 0,
-    Reserved = 1,
-    Large = 2,
-    File = 3,
-    Image = 4,
-    ImageNoExecute = 5,
-}
-
-/// The facts that are fixed when a section is made.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Layout {
-    pub backing: Backing,
-    pub len: u64,
-    pub protection: Protection,
-    pub caching: Caching,
-    pub node: Option<u32>,
-    /// Where an image would like to be, or 0.
-    pub image_base: usize,
-}
-
-impl Layout {
-    pub fn new(backing: Backing, len: u64, protection: Protection) -> Self {
-        Self { backing, len, protection, caching: Caching::Cached, node: None, image_base: 0 }
-    }
-
-    #[inline]
-    pub fn facts(&self, len: u64, access: Access) -> SectionFacts {
-        SectionFacts {
-            len,
-            access,
-            allowed: self.protection.access_given(),
-            is_file: self.backing == Backing::File,
-            is_image: matches!(self.backing, Backing::Image | Backing::ImageNoExecute),
-            is_large: self.backing == Backing::Large,
-        }
-    }
-
-    pub fn to_words(self) -> [u64; 4] {
-        let flags = (self.backing as u64) << 16 | self.protection as u64 | self.caching as u64;
-        [flags, self.len, self.node.map_or(0, |node| u64::from(node) + 1), self.image_base as u64]
-    }
-
-    pub fn from_words([flags, len, node, image_base]: [u64; 4]) -> Result<Self> {
-        use Backing::*;
-        let all = [Memory, Reserved, Large, File, Image, ImageNoExecute];
-        let backing = *all.get((flags >> 16) as usize).ok_or(DAMAGED)?;
-        let protection = PageProtection::from_bits(flags as u16 as u32).map_err(|_| DAMAGED)?;
-        let image_base = image_base as usize;
-        if len > 1 << 62 || !image_base.is_multiple_of(GRANULARITY) || image_base > 1 << 62 {
-            return Err(DAMAGED);
-        }
-        let node = node.checked_sub(1).map(|node| node as u32);
-        Ok(Self {
-            backing,
-            len,
-            protection: protection.base(),
-            caching: protection.caching(),
-            node,
-            image_base,
-        })
-    }
-
-    pub fn memory_file_name(self) -> ShortPath {
-        let [a, b, c, d] = self.to_words();
-        ShortPath::new(format_args!("placemap:{VERSION}:{a:x}:{b:x}:{c:x}:{d:x}"))
-    }
-
-    /// Reads a memfd's name. `None` means that placemap did not make the file.
-    pub fn of_memory_file(fd: BorrowedFd) -> Result<Option<Self>> {
-        let mut buffer = [0; 128];
-        let len =
-            rustix::fs::readlinkat_raw(rustix::fs::CWD, ShortPath::of(fd).get(), &mut buffer[..]);
-        let link = &buffer[..len.map_err(os_error)?];
-        let Some(text) = link.strip_prefix(b"/memfd:placemap:") else { return Ok(None) };
-        let mut fields = text.split(|byte| b": ".contains(byte)).map(|field| parse(field, 16));
-        let mut next = || fields.next().flatten().map(|word| word as u64).ok_or(DAMAGED);
-        match next()? as usize {
-            VERSION => Self::from_words([next()?, next()?, next()?, next()?]).map(Some),
-            other => Err(Error::from(ErrorKind::UnknownVersion).with_value(other)),
-        }
-    }
-
-    /// Where the byte for the page at `offset` is.
-    pub fn state_offset(&self, offset: u64) -> u64 {
-        self.len.next_multiple_of(GRANULARITY as u64) + offset / machine::page_size() as u64
-    }
-
-    pub fn memory_file_len(&self) -> u64 {
-        match self.backing {
-            Backing::Memory | Backing::Large | Backing::File => self.len,
-            _ => self.state_offset(self.len),
-        }
-    }
-}
-
-/// A file's device and inode.
-pub(crate) type Identity = (u64, u64);
-
-pub(crate) fn identity_of(stat: &Stat) -> Identity {
-    (stat.st_dev, stat.st_ino)
-}
-
-pub(super) fn is_writable(fd: BorrowedFd) -> Result<bool> {
-    Ok(rustix::fs::fcntl_getfl(fd).map_err(os_error)? & OFlags::ACCMODE == OFlags::RDWR)
-}
+/// How many files stay open for their views alone. Others are found again by their path.
+const MOST_RETAINED: usize = 16;
+static RETAINED: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Debug)]
-pub(crate) struct Object {
-    pub fd: OwnedFd,
+pub struct Object {
+    pub file: Descriptor,
     pub layout: Layout,
     pub identity: Identity,
-    /// The file that an image was read from.
-    pub source: Option<Identity>,
     pub is_writable: bool,
-    pub is_hugetlb: bool,
+    /// The size of its pages, on hugetlbfs.
+    pub huge_page: Option<usize>,
+    /// It is small-page memory whose seals are final, so it never refuses a shared mapping.
+    pub is_plain: bool,
     pub charge: Charge,
+    /// The file that it maps, or that an image was read from.
+    pub usage: Option<Usage>,
     /// How far commits in reserved views have taken a file section.
     grown: AtomicU64,
+    /// How many need the descriptor. It is closed once this is 0.
+    users: AtomicUsize,
+    is_retained: AtomicBool,
 }
 
 impl Object {
-    /// Checks that `fd` is what `layout` says, since either may come from another process.
-    pub fn new(fd: OwnedFd, layout: Layout) -> Result<Self> {
-        let stat = rustix::fs::fstat(&fd).map_err(os_error)?;
-        if FileType::from_raw_mode(stat.st_mode) != FileType::RegularFile {
-            return Err(ErrorKind::InvalidFile.into());
-        }
-        if layout.backing != Backing::File {
-            let sealed = match rustix::fs::fcntl_get_seals(&fd) {
-                Err(rustix::io::Errno::INVAL) => false,
-                seals => seals.map_err(os_error)?.contains(SealFlags::SHRINK),
-            };
-            let whole_pages = layout.len.is_multiple_of(machine::page_size() as u64);
-            if !sealed || !whole_pages || (stat.st_size as u64) < layout.memory_file_len() {
-                return Err(DAMAGED);
-            }
-        }
-        let is_hugetlb = layout.backing == Backing::Large
-            && rustix::fs::fstatfs(&fd).map_err(os_error)?.f_type as u32 == abi::HUGETLBFS_MAGIC;
+    fn new(file: Descriptor, layout: Layout, stat: &Stat) -> Result<Self> {
         Ok(Self {
-            is_writable: is_writable(fd.as_fd())?,
-            fd,
+            huge_page: match layout.backing {
+                Backing::Large | Backing::File => {
+                    file::huge_page_size(file.get()?, stat.st_blksize as usize)?
+                }
+                _ => None,
+            },
+            file,
             layout,
-            identity: identity_of(&stat),
-            source: None,
-            is_hugetlb,
+            identity: file::identity_of(stat),
+            is_writable: true,
+            is_plain: false,
             charge: Charge::new(),
+            usage: None,
             grown: AtomicU64::new(0),
+            users: AtomicUsize::new(1),
+            is_retained: AtomicBool::new(false),
         })
     }
 
-    pub fn adopt(fd: OwnedFd, layout: Layout) -> Result<Shared<Self>> {
-        OBJECTS.share(Self::new(fd, layout)?)
+    /// For a memfd that this process has just made and sealed.
+    pub fn of_new_memory(fd: OwnedFd, layout: Layout) -> Result<Self> {
+        let stat = file::stat(fd.as_fd())?;
+        let mut object =
+            Self::new(Descriptor::own(fd, Role::Plain, file::identity_of(&stat))?, layout, &stat)?;
+        object.is_plain = object.huge_page.is_none();
+        Ok(object)
+    }
+
+    pub fn over_file(
+        file: Descriptor,
+        layout: Layout,
+        stat: &Stat,
+        is_writable: bool,
+    ) -> Result<Self> {
+        if FileType::from_raw_mode(stat.st_mode) != FileType::RegularFile {
+            return Err(ErrorKind::InvalidFile.into());
+        }
+        let mut object = Self::new(file, layout, stat)?;
+        let writes = layout.protection.access_given().covers(Access::WRITE);
+        (object.is_writable, object.usage) =
+            (is_writable, Some(Usage::data(object.identity, writes)?));
+        Ok(object)
+    }
+
+    /// Checks that `fd` is what `layout` says, since either may come from another process.
+    pub fn adopt(fd: OwnedFd, layout: Layout) -> Result<Open> {
+        let (stat, is_writable) = (file::stat(fd.as_fd())?, file::is_writable(fd.as_fd())?);
+        let identity = file::identity_of(&stat);
+        if layout.backing == Backing::File {
+            let file = Descriptor::adopt(fd, Role::ProgramFile, identity)?;
+            return Self::over_file(file, layout, &stat, is_writable)?.open();
+        }
+        let seals = match rustix::fs::fcntl_get_seals(&fd) {
+            Err(rustix::io::Errno::INVAL) => SealFlags::empty(),
+            seals => seals.map_err(os_error)?,
+        };
+        let huge_page = file::huge_page_size(fd.as_fd(), stat.st_blksize as usize)?;
+        let whole_pages = layout.len != 0
+            && layout.len.is_multiple_of(huge_page.unwrap_or(machine::page_size()) as u64);
+        if !seals.contains(SealFlags::SHRINK)
+            || !whole_pages
+            || (stat.st_size as u64) < layout.memory_file_len()
+            || huge_page.is_some() && layout.backing != Backing::Large
+        {
+            return Err(DAMAGED);
+        }
+        let mut object = Self::new(Descriptor::adopt(fd, Role::Plain, identity)?, layout, &stat)?;
+        let refusing = SealFlags::WRITE | SealFlags::FUTURE_WRITE;
+        object.is_plain =
+            huge_page.is_none() && seals.contains(SealFlags::SEAL) && !seals.intersects(refusing);
+        object.is_writable = is_writable;
+        object.open()
+    }
+
+    pub fn open(self) -> Result<Open> {
+        OBJECTS.share(self).map(Open)
+    }
+
+    /// Only for callers that have an [`Open`], or know that it was [kept](Open::keep_for_views).
+    #[inline]
+    pub fn fd(&self) -> Result<BorrowedFd<'_>> {
+        self.file.get()
     }
 
     pub fn len(&self) -> u64 {
@@ -191,9 +137,9 @@ impl Object {
 
     /// The state byte of the page at `offset`, and how many of the next `len` bytes share it.
     pub fn stretch(&self, offset: u64, len: usize) -> Result<(u8, usize)> {
-        let page = machine::page_size();
+        let (page, fd) = (machine::page_size(), self.fd()?);
         if self.is_file() {
-            let size = rustix::fs::fstat(&self.fd).map_err(os_error)?.st_size as u64;
+            let size = rustix::fs::fstat(fd).map_err(os_error)?.st_size as u64;
             return Ok(match size.next_multiple_of(page as u64).saturating_sub(offset) as usize {
                 0 => (0, len),
                 inside => (1, inside.min(len)),
@@ -204,7 +150,7 @@ impl Object {
         while alike < pages {
             let mut bytes = [0; 512];
             let bytes = &mut bytes[..(pages - alike).min(512)];
-            rustix::io::pread(&self.fd, &mut *bytes, first + alike as u64).map_err(os_error)?;
+            rustix::io::pread(fd, &mut *bytes, first + alike as u64).map_err(os_error)?;
             let wanted = *state.get_or_insert(bytes[0]);
             let count = bytes.iter().take_while(|&&byte| byte == wanted).count();
             alike += count;
@@ -212,7 +158,7 @@ impl Object {
                 break;
             }
             if wanted == 0 && alike < pages {
-                alike = match rustix::fs::seek(&self.fd, SeekFrom::Data(first + alike as u64)) {
+                alike = match rustix::fs::seek(fd, SeekFrom::Data(first + alike as u64)) {
                     Ok(data) => ((data - first) as usize).min(pages),
                     Err(rustix::io::Errno::NXIO) => pages,
                     Err(_) => alike,
@@ -222,19 +168,23 @@ impl Object {
         Ok((state.unwrap_or(0), alike * page))
     }
 
-    /// Gives each page of `len` bytes at `offset` the state byte `state`.
+    /// Gives each page of `len` bytes at `offset` the state byte `state`: all of them, or none.
     pub fn set_state(&self, offset: u64, len: usize, state: u8) -> Result<()> {
-        let mut at = self.layout.state_offset(offset);
-        let end = self.layout.state_offset(offset + len as u64);
-        while at < end {
-            let bytes = &[state; 1024][..(end - at).min(1024) as usize];
-            at += rustix::io::pwrite(&self.fd, bytes, at).map_err(os_error)? as u64;
+        const STEP: usize = 1024;
+        let (fd, [start, end]) =
+            (self.fd()?, [offset, offset + len as u64].map(|at| self.layout.state_offset(at)));
+        file::check_size(end)?;
+        if end - start > 1 {
+            // With their memory in place, the writes cannot run out of it half way.
+            file::allocate(fd, FallocateFlags::KEEP_SIZE, start, end - start).map_err(no_memory)?;
         }
-        Ok(())
+        (start..end).step_by(STEP).try_for_each(|at| {
+            file::write_all_at(fd, &[state; STEP][..STEP.min((end - at) as usize)], at)
+        })
     }
 
     /// Commits `len` bytes at `offset`, of which `fresh` are reserved so far.
-    pub fn commit(&self, ledger: &Ledger, offset: u64, len: usize, fresh: usize) -> Result<()> {
+    pub fn commit(&self, offset: u64, len: usize, fresh: usize) -> Result<()> {
         // A file can end inside a committed page, or have been trimmed since.
         if fresh == 0 && !self.is_file() {
             return Ok(());
@@ -247,11 +197,101 @@ impl Object {
         }
         if self.is_file() {
             let end = offset + len as u64;
-            super::grow_file(self.fd.as_fd(), end)?;
+            file::grow(self.fd()?, end)?;
             self.grown.fetch_max(end, Relaxed);
             return Ok(());
         }
-        self.charge.grow(ledger, fresh)?;
-        self.set_state(offset, len, 1).inspect_err(|_| self.charge.shrink(fresh))
+        let charge = Charge::of(fresh)?;
+        self.back(offset, len as u64)?;
+        self.set_state(offset, len, 1)?;
+        self.charge.absorb(charge);
+        Ok(())
+    }
+
+    /// Where the kernel promises that committed memory never fails, this takes the pages now. It
+    /// charges a memfd only as each page is touched.
+    pub fn back(&self, offset: u64, len: u64) -> Result<()> {
+        if !proc::is_overcommit_strict(len >= 16 << 20) {
+            return Ok(());
+        }
+        file::allocate(self.fd()?, FallocateFlags::KEEP_SIZE, offset, len).map_err(no_memory)
+    }
+}
+
+fn no_memory(errno: rustix::io::Errno) -> Error {
+    match errno {
+        rustix::io::Errno::NOSPC => {
+            Error::from(ErrorKind::CommitLimit).with_os_error(errno.raw_os_error())
+        }
+        _ => os_error(errno),
+    }
+}
+
+impl Drop for Object {
+    fn drop(&mut self) {
+        RETAINED.fetch_sub(usize::from(*self.is_retained.get_mut()), Relaxed);
+    }
+}
+
+/// A reference that keeps the object's descriptor open. A view's reference does not.
+#[derive(Debug)]
+pub struct Open(Shared<Object>);
+
+impl Open {
+    /// `None` if the descriptor has been closed.
+    pub fn of(object: &Shared<Object>) -> Option<Self> {
+        object
+            .users
+            .fetch_update(Acquire, Relaxed, |users| (users != 0).then(|| users + 1))
+            .ok()?;
+        Some(Self(object.clone()))
+    }
+
+    /// Leaves the descriptor open for as long as the object lives.
+    pub fn keep_for_views(&self) {
+        self.0.users.fetch_add(1, Relaxed);
+    }
+
+    /// A view needs the file again only to pass between shared and copy-on-write.
+    fn is_worth_keeping(&self) -> bool {
+        let object = &self.0;
+        if !object.is_file() || !object.is_shared() {
+            return true;
+        }
+        let count = |count| (count < MOST_RETAINED).then_some(count + 1);
+        let has_room = RETAINED.fetch_update(Relaxed, Relaxed, count).is_ok();
+        object.is_retained.store(has_room, Relaxed);
+        has_room || object.fd().and_then(file::stat).is_ok_and(|stat| stat.st_nlink == 0)
+    }
+}
+
+impl Deref for Open {
+    type Target = Shared<Object>;
+
+    #[inline]
+    fn deref(&self) -> &Shared<Object> {
+        &self.0
+    }
+}
+
+impl Clone for Open {
+    fn clone(&self) -> Self {
+        self.0.users.fetch_add(1, Relaxed);
+        Self(self.0.clone())
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        let users = &self.0.users;
+        while users.fetch_update(AcqRel, Acquire, |users| (users > 1).then(|| users - 1)).is_err()
+            && !self.is_worth_keeping()
+        {
+            if users.compare_exchange(1, 0, AcqRel, Acquire).is_ok() {
+                // SAFETY: only holders of an `Open` borrow the descriptor, and this was the last.
+                unsafe { self.0.file.close() };
+                return;
+            }
+        }
     }
 }

@@ -1,0 +1,87 @@
+/* Facts about the process and the machine, and of files. */
+#define PLACEMAP_COMPANIONS
+#include "check.h"
+
+#include <bcrypt.h>
+#include <psapi.h>
+
+static char zeroed[1 << 20];
+
+CASE(a_module_is_one_image) {
+    ALLOCATION(zeroed + sizeof zeroed - 1, GetModuleHandleA(NULL), MEM_IMAGE, PAGE_EXECUTE_WRITECOPY);
+    ALLOCATION((void *)(ULONG_PTR)query, GetModuleHandleA(NULL), MEM_IMAGE, PAGE_EXECUTE_WRITECOPY);
+}
+
+CASE(counters_follow_what_is_touched) {
+    PROCESS_MEMORY_COUNTERS before, after;
+    PERFORMANCE_INFORMATION machine;
+    BOOL is_low = TRUE;
+    CHECK(GetProcessMemoryInfo(GetCurrentProcess(), &before, sizeof before));
+    memset(commit(32 << 20), 1, 32 << 20);
+    CHECK(GetProcessMemoryInfo(GetCurrentProcess(), &after, sizeof after) && after.WorkingSetSize > before.WorkingSetSize + (24 << 20));
+    FAILS(ERROR_INSUFFICIENT_BUFFER, GetProcessMemoryInfo(GetCurrentProcess(), &after, 8));
+    CHECK(GetPerformanceInfo(&machine, sizeof machine) && machine.PageSize == PAGE && machine.PhysicalAvailable < machine.PhysicalTotal);
+    CHECK(QueryMemoryResourceNotification(CreateMemoryResourceNotification(LowMemoryResourceNotification), &is_low) && !is_low);
+}
+
+CASE(bad_pointers_and_mapped_names_are_told) {
+    char *base = commit(2 * PAGE), path[1000], *view = view_of(try_section(file_of(10, GENERIC_READ), PAGE_READONLY, 0), FILE_MAP_READ);
+    CHECK(protect(base + PAGE, 1, PAGE_NOACCESS) && !IsBadWritePtr(base, PAGE) && IsBadReadPtr(base, PAGE + 1));
+    CHECK(!IsBadReadPtr(view, 1) && IsBadWritePtr(view, 1) && !IsBadReadPtr(NULL, 0) && IsBadStringPtrA(base + PAGE, 9));
+    CHECK(GetMappedFileNameA(GetCurrentProcess(), view, path, sizeof path) && strstr(path, "placemap-"));
+    EQUAL(GetMappedFileNameA(GetCurrentProcess(), base, path, sizeof path), 0);
+#ifndef __MINGW32__
+    WIN32_MEMORY_REGION_INFORMATION whole;
+    CHECK(QueryVirtualMemoryInformation(GetCurrentProcess(), base + PAGE, MemoryRegionInfo, &whole, sizeof whole, NULL));
+    CHECK(whole.AllocationBase == base && whole.Private && whole.RegionSize == 2 * PAGE && whole.CommitSize == 2 * PAGE);
+#endif
+}
+
+CASE(a_thread_runs_where_it_is_bound) {
+    DWORD_PTR own, machine;
+    PROCESSOR_NUMBER processor;
+    CHECK(GetProcessAffinityMask(GetCurrentProcess(), &own, &machine) && SetThreadAffinityMask(GetCurrentThread(), own & -own) == own);
+    GetCurrentProcessorNumberEx(&processor);
+    CHECK((DWORD_PTR)1 << processor.Number == (own & -own) && GetActiveProcessorCount(ALL_PROCESSOR_GROUPS) > processor.Number);
+#ifndef __MINGW32__
+    GROUP_AFFINITY near;
+    USHORT node;
+    CHECK(GetNumaProcessorNodeEx(&processor, &node) && GetNumaNodeProcessorMaskEx(node, &near) && near.Mask >> processor.Number & 1);
+#endif
+}
+
+CASE(clocks_advance) {
+    LARGE_INTEGER start, end, rate;
+    FILETIME created, ended, kernel, user = {0, 0};
+    CHECK(QueryPerformanceFrequency(&rate) && QueryPerformanceCounter(&start));
+    Sleep(20);
+    CHECK(QueryPerformanceCounter(&end) && end.QuadPart - start.QuadPart >= rate.QuadPart / 100);
+    while (GetProcessTimes(GetCurrentProcess(), &created, &ended, &kernel, &user) && !user.dwLowDateTime) memset(zeroed, 1, sizeof zeroed);
+    CHECK(user.dwLowDateTime && created.dwHighDateTime);
+}
+
+CASE(the_environment_and_random_bytes) {
+char value[8], path[1000], *last;
+    UCHAR bytes[2][16];
+    CHECK(SetEnvironmentVariableA("PLACEMAP_FACT", "seven"));
+    CHECK(GetEnvironmentVariableA("placemap_fact", value, 5) == 6 && GetEnvironmentVariableA("PLACEMAP_FACT", value, 6) == 5);
+    CHECK(!strcmp(value, "seven") && SetEnvironmentVariableA("PLACEMAP_FACT", NULL));
+    FAILS(ERROR_ENVVAR_NOT_FOUND, GetEnvironmentVariableA("PLACEMAP_FACT", value, 8));
+    CHECK(GetFullPathNameA("x\\..\\last", sizeof path, path, &last) == strlen(path) && !strcmp(last, "last") && !strstr(path, ".."));
+    memset(bytes, 0, sizeof bytes);
+    CHECK(!BCryptGenRandom(NULL, bytes[0], 32, BCRYPT_USE_SYSTEM_PREFERRED_RNG) && memcmp(bytes[0], bytes[1], 16));
+}
+
+CASE(ranges_of_a_file_are_locked_against_other_handles) {
+    const char *path = unique("");
+    HANDLE first = given(open_file(path, GENERIC_READ | GENERIC_WRITE, CREATE_NEW)), second = given(open_file(path, GENERIC_READ | GENERIC_WRITE, OPEN_EXISTING));
+    BY_HANDLE_FILE_INFORMATION one, two;
+    OVERLAPPED at;
+    memset(&at, 0, sizeof at);
+    CHECK(LockFileEx(first, 0, 0, 10, 0, &at) && LockFileEx(second, 0, 0, 10, 0, &at) && UnlockFileEx(second, 0, 10, 0, &at));
+    FAILS(ERROR_LOCK_VIOLATION, LockFileEx(second, LOCKFILE_EXCLUSIVE_LOCK | LOCKFILE_FAIL_IMMEDIATELY, 0, 1, 0, &at));
+    FAILS(ERROR_NOT_LOCKED, UnlockFile(first, 0, 0, 5, 0));
+    CHECK(resize(first, 77) && GetFileInformationByHandle(first, &one) && GetFileInformationByHandle(second, &two));
+    CHECK(one.nFileSizeLow == 77 && one.nFileIndexLow == two.nFileIndexLow && one.nNumberOfLinks == 1 && GetFileType(first) == FILE_TYPE_DISK);
+    CHECK(CloseHandle(first) && LockFile(second, 0, 0, 1, 0) && GetFileType(GetStdHandle(STD_OUTPUT_HANDLE)));
+}

@@ -1,0 +1,42 @@
+/* Heaps, and local, global and aligned memory. */
+#define PLACEMAP_COMPANIONS
+#include <malloc.h>
+
+#include "probe.h"
+
+CASE(blocks_keep_their_bytes_and_sizes) {
+    HANDLE heaps[] = {GetProcessHeap(), given(HeapCreate(0, 0, 0))};
+    for (int index = 0; index < 2; index++) {
+        HANDLE heap = heaps[index];
+        char *block = given(HeapAlloc(heap, HEAP_ZERO_MEMORY | HEAP_GENERATE_EXCEPTIONS, 13));
+        CHECK(!block[12] && HeapSize(heap, 0, block) == 13 && (ULONG_PTR)block % 16 == 0);
+        memset(block, 7, 13);
+        EQUAL(HeapReAlloc(heap, HEAP_REALLOC_IN_PLACE_ONLY, block, 1 << 24), NULL);
+        block = given(HeapReAlloc(heap, HEAP_ZERO_MEMORY, block, 1 << 20));
+        CHECK(block[12] == 7 && !block[13] && !block[(1 << 20) - 1] && HeapSize(heap, 0, block) == 1 << 20);
+        CHECK(HeapValidate(heap, 0, block) && HeapFree(heap, HEAP_NO_SERIALIZE, block) && HeapFree(heap, 0, NULL));
+    }
+}
+
+CASE(a_private_heap_is_bounded_walked_and_destroyed) {
+    HANDLE heap = given(HeapCreate(HEAP_CREATE_ENABLE_EXECUTE, 0, 4 * BLOCK));
+    char *block = given(HeapAlloc(heap, 0, 100));
+    PROCESS_HEAP_ENTRY entry;
+    int found = 0;
+    put_return(block);
+    CHECK(!try_call(block) && !HeapAlloc(heap, 0, 5 * BLOCK) && GetProcessHeaps(0, NULL) >= 2 && HeapLock(heap));
+    for (entry.lpData = NULL; HeapWalk(heap, &entry);) found += entry.lpData == block && entry.cbData == 100;
+    CHECK(GetLastError() == ERROR_NO_MORE_ITEMS && found == 1 && HeapUnlock(heap) && HeapDestroy(heap));
+    EQUAL(query(block).State, MEM_FREE);
+}
+
+CASE(local_global_and_aligned_memory) {
+    HGLOBAL moveable = given(GlobalAlloc(GHND, 10));
+    char *local = given(LocalAlloc(LPTR, 10)), *aligned = given(_aligned_malloc(10, BLOCK));
+    ((char *)GlobalLock(moveable))[9] = aligned[9] = 5;
+    GlobalUnlock(moveable);
+    moveable = given(GlobalReAlloc(moveable, 5000, GMEM_MOVEABLE)), aligned = given(_aligned_realloc(aligned, 5000, BLOCK));
+    CHECK(((char *)GlobalLock(moveable))[9] == 5 && GlobalSize(moveable) == 5000 && !GlobalFree(moveable));
+    CHECK(!local[9] && LocalSize(local) == 10 && !LocalFree(local) && aligned[9] == 5 && (ULONG_PTR)aligned % BLOCK == 0);
+    _aligned_free(aligned);
+}

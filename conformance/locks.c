@@ -1,0 +1,158 @@
+/* Locks, threads and their slots. */
+#define PLACEMAP_COMPANIONS
+#include "check.h"
+
+#define THREADS 4
+#define TURNS 5000
+
+static CRITICAL_SECTION section;
+static SRWLOCK lock = SRWLOCK_INIT;
+static CONDITION_VARIABLE changed = CONDITION_VARIABLE_INIT;
+static INIT_ONCE once = INIT_ONCE_STATIC_INIT;
+static volatile LONG atomic, plain[2], runs;
+static DWORD tls, fls;
+
+static void together(LPTHREAD_START_ROUTINE work) {
+    HANDLE threads[THREADS];
+    DWORD code;
+    for (SIZE_T index = 0; index < THREADS; index++) threads[index] = given(CreateThread(NULL, 0, work, (void *)index, 0, NULL));
+    EQUAL(WaitForMultipleObjects(THREADS, threads, TRUE, INFINITE), WAIT_OBJECT_0);
+    for (DWORD index = 0; index < THREADS; index++) CHECK(GetExitCodeThread(threads[index], &code) && code == index);
+}
+
+static DWORD WINAPI count(void *index) {
+    for (int turn = 0; turn < TURNS; turn++) {
+        EnterCriticalSection(&section);
+        CHECK(TryEnterCriticalSection(&section) && section.RecursionCount == 2);
+        plain[0]++;
+        LeaveCriticalSection(&section), LeaveCriticalSection(&section);
+        AcquireSRWLockExclusive(&lock);
+        plain[1]++;
+        if (turn % 500 == 0) SwitchToThread();
+        plain[1]++;
+        ReleaseSRWLockExclusive(&lock);
+        AcquireSRWLockShared(&lock);
+        CHECK(plain[1] % 2 == 0 && !TryAcquireSRWLockExclusive(&lock));
+        ReleaseSRWLockShared(&lock);
+        InterlockedIncrement(&atomic);
+    }
+    return (DWORD)(SIZE_T)index;
+}
+
+CASE(locks_exclude) {
+    CHECK(InitializeCriticalSectionAndSpinCount(&section, 100));
+    together(count);
+    CHECK(plain[0] == THREADS * TURNS && plain[1] == 2 * plain[0] && atomic == plain[0]);
+    DeleteCriticalSection(&section);
+}
+
+static DWORD WINAPI take_turns(void *index) {
+    for (int turn = 0; turn < 200; turn++) {
+        AcquireSRWLockExclusive(&lock);
+        while ((SIZE_T)runs % THREADS != (SIZE_T)index) SleepConditionVariableSRW(&changed, &lock, INFINITE, 0);
+        runs++;
+        ReleaseSRWLockExclusive(&lock);
+        WakeAllConditionVariable(&changed);
+    }
+    ExitThread((DWORD)(SIZE_T)index);
+}
+
+CASE(condition_variables_wake_and_time_out) {
+    runs = 0;
+    together(take_turns);
+    EQUAL(runs, 200 * THREADS);
+    InitializeCriticalSection(&section), EnterCriticalSection(&section);
+    FAILS(ERROR_TIMEOUT, SleepConditionVariableCS(&changed, &section, 1));
+    EQUAL(section.OwningThread, GetCurrentThreadId());
+}
+
+static BOOL CALLBACK initialise(PINIT_ONCE unused, void *argument, void **context) {
+    (void)unused;
+    Sleep(5);
+    *context = argument;
+    return InterlockedIncrement(&runs) == 2;
+}
+
+static DWORD WINAPI race(void *index) {
+    void *context = NULL;
+    while (!InitOnceExecuteOnce(&once, initialise, &tls, &context)) continue;
+    EQUAL(context, &tls);
+    return (DWORD)(SIZE_T)index;
+}
+
+CASE(initialisation_runs_until_it_succeeds_once) {
+    runs = 0;
+    together(race);
+    EQUAL(runs, 2);
+}
+
+static DWORD WINAPI relay(void *index) {
+    LONG seen;
+    while ((seen = InterlockedCompareExchange(&atomic, 0, 0)) != (LONG)(SIZE_T)index) WaitOnAddress(&atomic, &seen, 4, INFINITE);
+    InterlockedExchangeAdd(&atomic, 1);
+    WakeByAddressAll((void *)&atomic);
+    return (DWORD)(SIZE_T)index;
+}
+
+CASE(an_address_can_be_waited_on) {
+    LONG same = THREADS;
+    atomic = 0;
+    together(relay);
+    FAILS(ERROR_TIMEOUT, WaitOnAddress(&atomic, &same, 4, 1));
+    FAILS(ERROR_INVALID_PARAMETER, WaitOnAddress(&atomic, &same, 3, 1));
+    FlushProcessWriteBuffers();
+}
+
+static void WINAPI retire(void *value) { InterlockedExchangeAdd(&atomic, (LONG)(SIZE_T)value); }
+
+static DWORD WINAPI use_slots(void *index) {
+    NT_TIB *block = (NT_TIB *)NtCurrentTeb();
+    CHECK(block->Self == block && block->StackLimit < (void *)&block && (void *)&block < block->StackBase);
+    CHECK(!TlsGetValue(tls) && TlsSetValue(tls, block) && FlsSetValue(fls, (void *)1));
+    Sleep(2);
+    EQUAL(TlsGetValue(tls), block);
+    return (DWORD)(SIZE_T)index;
+}
+
+CASE(slots_are_each_threads_own_and_call_back) {
+    atomic = 0, tls = TlsAlloc(), fls = FlsAlloc(retire);
+    CHECK(TlsSetValue(tls, &tls) && FlsSetValue(fls, (void *)100));
+    together(use_slots);
+    CHECK(atomic == THREADS && FlsFree(fls) && atomic == 100 + THREADS);
+    CHECK(TlsFree(tls) && !TlsGetValue(TlsAlloc()));
+    FAILS(ERROR_INVALID_PARAMETER, TlsGetValue(100000));
+}
+
+static DWORD WINAPI own_id(void *unused) { return unused ? 0 : GetCurrentThreadId(); }
+
+CASE(a_suspended_thread_waits_to_be_resumed) {
+    DWORD id, code;
+    HANDLE thread = given(CreateThread(NULL, 0, own_id, NULL, CREATE_SUSPENDED, &id));
+    CHECK(WaitForSingleObject(thread, 10) == WAIT_TIMEOUT && GetExitCodeThread(thread, &code) && code == STILL_ACTIVE);
+    CHECK(ResumeThread(thread) == 1 && !WaitForSingleObject(thread, INFINITE));
+    CHECK(GetExitCodeThread(thread, &code) && code == id && id != GetCurrentThreadId() && CloseHandle(thread));
+}
+
+CASE(bits_are_found_and_exchanged) {
+    unsigned long index = 99;
+    volatile LONG64 wide = 1LL << 40;
+    void *volatile pointer = NULL;
+    CHECK(!_BitScanForward(&index, 0) && _BitScanForward(&index, 0x50) && index == 4);
+    CHECK(_BitScanReverse64(&index, 1ULL << 50 | 1) && index == 50);
+    CHECK(InterlockedOr64(&wide, 1) == 1LL << 40 && InterlockedDecrement64(&wide) == 1LL << 40);
+    CHECK(!InterlockedCompareExchangePointer(&pointer, &index, NULL) && InterlockedExchangePointer(&pointer, NULL) == &index);
+}
+
+static void NTAPI on_thread(PVOID module, DWORD reason, PVOID reserved) {
+    (void)module, (void)reserved;
+    if (reason == DLL_THREAD_DETACH && tls && TlsGetValue(tls) == &once) InterlockedIncrement(&runs);
+}
+__attribute__((section(".CRT$XLB"), used)) const PIMAGE_TLS_CALLBACK listed = on_thread;
+
+static DWORD WINAPI hold_a_value(void *index) { return TlsSetValue(tls, &once) ? (DWORD)(SIZE_T)index : 99; }
+
+CASE(a_listed_callback_sees_the_value_of_a_thread_that_ends) {
+    runs = 0, tls = TlsAlloc();
+    together(hold_a_value);
+    EQUAL(runs, THREADS);
+}

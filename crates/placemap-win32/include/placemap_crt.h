@@ -1,0 +1,83 @@
+/* Names from Microsoft's C library that memory code uses in passing. */
+#if !defined(PLACEMAP_CRT_H) && defined(PLACEMAP_COMPANIONS)
+#define PLACEMAP_CRT_H
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+#include <wchar.h>
+
+#include "placemap_format.h"
+#include "placemap_types.h"
+#include "stringapiset.h"
+
+#ifndef O_BINARY
+#define O_BINARY 0
+#define O_TEXT 0
+#endif
+#define _O_BINARY O_BINARY
+#define _stricmp strcasecmp
+#define _strnicmp strncasecmp
+#define _wcsicmp wcscasecmp
+#define _wcsnicmp wcsncasecmp
+#define _alloca __builtin_alloca
+#define _getch getchar
+#define wprintf_s placemap_wprintf
+#define printf_s placemap_printf
+
+/* Only for conversions that take no buffer, whose size Microsoft's function would expect too. */
+static __inline__ int swscanf_s(const wchar_t *text, const wchar_t *format, ...) {
+    wchar_t *own = placemap_wide_format(format);
+    char *plain = placemap_format(NULL, format), *at = plain;
+    int result = EOF, has_buffer = 0;
+    va_list values;
+    while (at && (at = strchr(at, '%')) != NULL) {
+        at += 1 + strspn(at + 1, "0123456789lhz");
+        if (*at && strchr("sc[", *at++)) has_buffer = 1;
+    }
+    va_start(values, format);
+    if (own && plain && !has_buffer) result = vswscanf(text, own, values);
+    va_end(values);
+    free(own), free(plain);
+    return result;
+}
+
+/* The arguments of main as wide strings, or NULL without memory. They are never freed. */
+static __inline__ WCHAR **placemap_wide_arguments(int count, char **arguments) {
+    WCHAR **wide = (WCHAR **)calloc((size_t)count + 1, sizeof *wide);
+    while (wide && count--) {
+        int room = (int)strlen(arguments[count]) + 1;
+        if (!(wide[count] = (WCHAR *)calloc((size_t)room, sizeof(WCHAR)))) return NULL;
+        MultiByteToWideChar(CP_UTF8, 0, arguments[count], -1, wide[count], room);
+    }
+    return wide;
+}
+
+#ifdef __cplusplus
+extern "C++" {
+template <class T> inline int placemap_status(T (*)(void), int status) { return status; }
+inline int placemap_status(void (*)(void), int) { return 0; }
+}
+#else
+#define placemap_status(function, status) (__builtin_types_compatible_p(__typeof__(function()), void) ? 0 : status)
+#endif
+
+/* A program may define wmain, in any of its forms, in place of main. */
+#define wmain(...) PLACEMAP_MAIN(WCHAR, placemap_wide_arguments(count, arguments), __VA_ARGS__)
+
+/*
+ * The type before the name goes to the first declaration, so the result may be int or void. The
+ * parameters may be none, two or three, since a callee ignores the registers that it does not expect.
+ */
+#define PLACEMAP_MAIN(unit, list, ...)                                                                    \
+    placemap_main(__VA_ARGS__), (*placemap_main_result)(void);                                            \
+    int main(int count, char **arguments) {                                                               \
+        int (*volatile entry)(int, unit **, unit **) = (int (*)(int, unit **, unit **))(FARPROC)placemap_main; \
+        unit *none = NULL;                                                                                \
+        int status = entry(count, list, &none);                                                           \
+        return placemap_status(placemap_main_result, status);                                             \
+    }                                                                                                     \
+    __typeof__(placemap_main_result()) placemap_main(__VA_ARGS__)
+
+#endif

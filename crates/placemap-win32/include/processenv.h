@@ -1,0 +1,7 @@
+/* With the companions, windows.h has what Windows keeps here. Without, a port's own header is used. */
+#pragma GCC system_header
+#if !defined(PLACEMAP_COMPANIONS) && __has_include_next(<processenv.h>)
+#include_next <processenv.h>
+#else
+#include "windows.h"
+#endif

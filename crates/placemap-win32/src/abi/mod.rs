@@ -1,0 +1,7 @@
+//! The boundary with C: symbols, pointers, text and errors.
+
+pub mod argument;
+pub mod error;
+pub mod export;
+pub mod status;
+pub mod text;

@@ -1,0 +1,197 @@
+//! Critical sections, slim reader-writer locks and condition variables.
+
+use crate::abi::error::{require, succeeds};
+use crate::abi::{argument::Bool, export::companions};
+use crate::system::clock::timeout;
+use crate::system::lock::{ALL, CriticalSection, acquired, releasing, sleep, wake};
+use std::mem::MaybeUninit;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use windows_sys::Win32::Foundation::ERROR_TIMEOUT;
+use {
+    InitializeCriticalSection as DeleteCriticalSection,
+    InitializeCriticalSectionAndSpinCount as InitializeCriticalSectionEx,
+    InitializeSRWLock as InitializeConditionVariable, InitializeSRWLock as InitOnceInitialize,
+};
+
+companions!(
+    InitializeCriticalSection,
+    InitializeCriticalSectionAndSpinCount,
+    InitializeCriticalSectionEx,
+    DeleteCriticalSection,
+    SetCriticalSectionSpinCount,
+    EnterCriticalSection,
+    TryEnterCriticalSection,
+    LeaveCriticalSection,
+    InitializeSRWLock,
+    AcquireSRWLockExclusive,
+    AcquireSRWLockShared,
+    TryAcquireSRWLockExclusive,
+    TryAcquireSRWLockShared,
+    ReleaseSRWLockExclusive,
+    ReleaseSRWLockShared,
+    InitializeConditionVariable,
+    SleepConditionVariableCS,
+    SleepConditionVariableSRW,
+    WakeConditionVariable,
+    WakeAllConditionVariable,
+    InitOnceInitialize
+);
+
+extern "C" fn InitializeCriticalSection(section: &mut MaybeUninit<CriticalSection>) {
+    section.write(CriticalSection::new(0));
+}
+
+extern "C" fn InitializeCriticalSectionAndSpinCount(
+    section: &mut MaybeUninit<CriticalSection>,
+    spins: u32,
+) -> Bool {
+    section.write(CriticalSection::new(spins));
+    1
+}
+
+extern "C" fn SetCriticalSectionSpinCount(section: &CriticalSection, spins: u32) -> u32 {
+    section.spins.swap(spins as usize, Relaxed) as u32
+}
+
+extern "C" fn EnterCriticalSection(section: &CriticalSection) {
+    section.enter();
+}
+
+extern "C" fn TryEnterCriticalSection(section: &CriticalSection) -> Bool {
+    section.try_enter().into()
+}
+
+extern "C" fn LeaveCriticalSection(section: &CriticalSection) {
+    section.leave();
+}
+
+extern "C" fn InitializeSRWLock(word: &mut MaybeUninit<usize>) {
+    word.write(0);
+}
+
+/// A slim lock's word has these bits, over the count of readers.
+const WRITER: u32 = 1 << 31;
+/// A thread sleeps. New readers then wait too, so that no writer starves.
+const SLEEPERS: u32 = 1 << 30;
+
+#[cold]
+fn wait_for(lock: &AtomicU32, attempt: extern "C" fn(&AtomicU32) -> bool, in_the_way: u32) {
+    for turn in 0_u64.. {
+        let state = lock.load(Relaxed);
+        if state & in_the_way == 0 {
+            if attempt(lock) {
+                return;
+            }
+        } else if turn < 100 {
+            std::hint::spin_loop();
+        } else if lock.compare_exchange(state, state | SLEEPERS, Relaxed, Relaxed).is_ok() {
+            sleep(lock, state | SLEEPERS, None);
+        }
+    }
+}
+
+extern "C" fn TryAcquireSRWLockExclusive(lock: &AtomicU32) -> bool {
+    lock.compare_exchange(0, WRITER, Acquire, Relaxed).inspect(|_| acquired(lock)).is_ok()
+}
+
+extern "C" fn TryAcquireSRWLockShared(lock: &AtomicU32) -> bool {
+    lock.fetch_update(Acquire, Relaxed, |state| (state < SLEEPERS).then(|| state + 1))
+        .inspect(|_| acquired(lock))
+        .is_ok()
+}
+
+extern "C" fn AcquireSRWLockExclusive(lock: &AtomicU32) {
+    if !TryAcquireSRWLockExclusive(lock) {
+        wait_for(lock, TryAcquireSRWLockExclusive, u32::MAX);
+    }
+}
+
+extern "C" fn AcquireSRWLockShared(lock: &AtomicU32) {
+    if !TryAcquireSRWLockShared(lock) {
+        wait_for(lock, TryAcquireSRWLockShared, WRITER | SLEEPERS);
+    }
+}
+
+extern "C" fn ReleaseSRWLockExclusive(lock: &AtomicU32) {
+    releasing(lock);
+    if lock.swap(0, Release) & SLEEPERS != 0 {
+        wake(lock, ALL);
+    }
+}
+
+extern "C" fn ReleaseSRWLockShared(lock: &AtomicU32) {
+    releasing(lock);
+    if lock.fetch_sub(1, Release) == SLEEPERS + 1 {
+        // No other thread changes a word that holds only that bit.
+        lock.store(0, Release);
+        wake(lock, ALL);
+    }
+}
+
+#[repr(C)]
+struct Condition {
+    wakes: AtomicU32,
+    /// It may be too high, since a woken thread must not touch the variable again.
+    sleepers: AtomicU32,
+}
+
+impl Condition {
+    fn sleep(&self, milliseconds: u32, unlock: impl FnOnce(), lock: impl FnOnce()) -> Bool {
+        let seen = self.wakes.load(SeqCst);
+        self.sleepers.fetch_update(SeqCst, SeqCst, |count| count.checked_add(1)).unwrap_or(0);
+        unlock();
+        let woken = sleep(&self.wakes, seen, timeout(milliseconds));
+        lock();
+        succeeds(|| require(woken, ERROR_TIMEOUT))
+    }
+
+    fn wake(&self, count: u32) {
+        if self
+            .sleepers
+            .fetch_update(SeqCst, SeqCst, |sleepers| {
+                (sleepers > 0).then(|| sleepers.saturating_sub(count))
+            })
+            .is_ok()
+        {
+            self.wakes.fetch_add(1, SeqCst);
+            wake(&self.wakes, count);
+        }
+    }
+}
+
+extern "C" fn SleepConditionVariableCS(
+    condition: &Condition,
+    section: &CriticalSection,
+    milliseconds: u32,
+) -> Bool {
+    condition.sleep(milliseconds, || section.leave(), || section.enter())
+}
+
+extern "C" fn SleepConditionVariableSRW(
+    condition: &Condition,
+    lock: &AtomicU32,
+    milliseconds: u32,
+    shared: u32,
+) -> Bool {
+    match shared & 1 {
+        0 => condition.sleep(
+            milliseconds,
+            || ReleaseSRWLockExclusive(lock),
+            || AcquireSRWLockExclusive(lock),
+        ),
+        _ => condition.sleep(
+            milliseconds,
+            || ReleaseSRWLockShared(lock),
+            || AcquireSRWLockShared(lock),
+        ),
+    }
+}
+
+extern "C" fn WakeConditionVariable(condition: &Condition) {
+    condition.wake(1);
+}
+
+extern "C" fn WakeAllConditionVariable(condition: &Condition) {
+    condition.wake(ALL);
+}

@@ -1,0 +1,270 @@
+//! Threads, which are POSIX threads with a handle.
+
+use crate::abi::argument::{Bool, Pointer, pointer};
+use crate::abi::error::{fail, reply, reply_or, require, succeeds};
+use crate::abi::export::companions;
+use crate::objects::object::{Handle, Object, Thread};
+use crate::objects::{handle, security};
+use crate::system::lock::{ALL, acquired, releasing, sleep, thread_id, wake};
+use libc::c_void;
+use placemap::os::{Waitable, WaitableKind};
+use placemap::{Result, raw};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use windows_sys::Win32::Foundation::*;
+use windows_sys::Win32::System::Threading::{CREATE_SUSPENDED, STACK_SIZE_PARAM_IS_A_RESERVATION};
+use {CreateThread as _beginthreadex, ExitThread as _endthreadex};
+
+companions!(
+    CreateThread,
+    ExitThread,
+    ResumeThread,
+    GetExitCodeThread,
+    GetCurrentThread,
+    GetCurrentThreadId,
+    GetThreadId,
+    GetCurrentThreadStackLimits,
+    NtCurrentTeb,
+    SwitchToThread,
+    SleepEx,
+    _beginthreadex,
+    _endthreadex
+);
+
+type Routine = unsafe extern "C-unwind" fn(usize) -> u32;
+
+/// `pthread_exit` unwinds, which the `libc` crate's declarations do not allow.
+mod unwinding {
+    use libc::{c_void, pthread_attr_t, pthread_t};
+    unsafe extern "C-unwind" {
+        pub fn pthread_exit(value: *mut c_void) -> !;
+        pub fn pthread_create(
+            thread: *mut pthread_t,
+            attributes: *const pthread_attr_t,
+            start: unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void,
+            argument: *mut c_void,
+        ) -> i32;
+    }
+}
+
+thread_local! {
+    static EXIT_CODE: Cell<u32> = const { Cell::new(0) };
+    /// The start of a `TEB`. Word 1 is the stack's base, 2 its limit and 6 the block's own address.
+    static BLOCK: Cell<[usize; 16]> = const { Cell::new([0; 16]) };
+}
+
+/// A key whose destructor runs as a thread ends.
+pub fn key_with(destructor: unsafe extern "C" fn(*mut c_void)) -> Option<libc::pthread_key_t> {
+    let mut key = 0;
+    placemap::os::pin_module();
+    // SAFETY: the key is a local, and the destructor's module is pinned.
+    (unsafe { libc::pthread_key_create(&mut key, Some(destructor)) } == 0).then_some(key)
+}
+
+fn key() -> Result<libc::pthread_key_t> {
+    /// It puts itself off once, by the lowest bit, so that the other destructors have run.
+    unsafe extern "C" fn thread_ends(value: *mut c_void) {
+        // SAFETY: the value is a count of the `Arc` that `attach` has given up.
+        unsafe {
+            if value.addr() & 1 == 0
+                && key().is_ok_and(|key| {
+                    libc::pthread_setspecific(key, value.map_addr(|address| address | 1)) == 0
+                })
+            {
+                return;
+            }
+            let thread = Arc::from_raw(value.map_addr(|address| address & !1).cast::<Thread>());
+            thread.exit_code.store(EXIT_CODE.get(), SeqCst);
+            releasing(&*thread);
+            reply(|| thread.ended.set());
+        }
+    }
+    static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
+    KEY.get_or_init(|| key_with(thread_ends)).map_or_else(|| fail(ERROR_NO_SYSTEM_RESOURCES), Ok)
+}
+
+fn new_thread(is_suspended: bool) -> Result<Arc<Thread>> {
+    let (ended, _) =
+        Waitable::create(None, WaitableKind::Event { manual_reset: true, set: false })?;
+    Ok(Arc::new(Thread {
+        id: AtomicU32::new(0),
+        exit_code: AtomicU32::new(STILL_ACTIVE as u32),
+        is_suspended: AtomicU32::new(is_suspended.into()),
+        ended,
+    }))
+}
+
+fn attach(thread: &Arc<Thread>, key: libc::pthread_key_t) {
+    // SAFETY: the key is live, and its destructor takes the count back.
+    unsafe { libc::pthread_setspecific(key, Arc::into_raw(thread.clone()).cast()) };
+    thread.id.store(thread_id(), SeqCst);
+    wake(&thread.id, ALL);
+}
+
+fn this_thread() -> Result<Object> {
+    // SAFETY: the key's value is null, or holds a count of this thread's object.
+    unsafe {
+        let own =
+            libc::pthread_getspecific(key()?).map_addr(|address| address & !1).cast::<Thread>();
+        if !own.is_null() {
+            Arc::increment_strong_count(own);
+            return Ok(Object::Thread(Arc::from_raw(own)));
+        }
+    }
+    let thread = new_thread(false)?;
+    attach(&thread, key()?);
+    Ok(Object::Thread(thread))
+}
+
+struct Start(Arc<Thread>, libc::pthread_key_t, Routine, usize);
+
+unsafe extern "C-unwind" fn start(start: *mut c_void) -> *mut c_void {
+    // Nothing is left to drop while the routine runs, since `ExitThread` may end it.
+    let (routine, argument) = {
+        // SAFETY: `CreateThread` has given up this box.
+        let Start(thread, key, routine, argument) =
+            *unsafe { Box::from_raw(start.cast::<Start>()) };
+        attach(&thread, key);
+        while thread.is_suspended.load(SeqCst) != 0 {
+            sleep(&thread.is_suspended, 1, None);
+        }
+        acquired(&thread.is_suspended);
+        (routine, argument)
+    };
+    // SAFETY: the routine and its argument are the program's.
+    EXIT_CODE.set(unsafe { routine(argument) });
+    pointer(0)
+}
+
+unsafe extern "C" fn CreateThread(
+    security: security::Security,
+    stack: usize,
+    routine: Option<Routine>,
+    argument: usize,
+    flags: u32,
+    id: Pointer<u32>,
+) -> Handle {
+    reply(|| {
+        let Some(routine) = routine else { return fail(ERROR_INVALID_PARAMETER) };
+        security::check(security)?;
+        let (id, key, thread) = (id.optional_output()?, key()?, new_thread(true)?);
+        let made = handle::insert(Object::Thread(thread.clone()), false)?;
+        // A size is otherwise only what to commit at first. The C library takes its share of either.
+        let least =
+            if flags & STACK_SIZE_PARAM_IS_A_RESERVATION != 0 && stack != 0 { 0 } else { 1 << 20 };
+        let packet = Box::into_raw(Box::new(Start(thread.clone(), key, routine, argument)));
+        // SAFETY: the attributes are initialised before use. The box goes to the thread, if it starts.
+        unsafe {
+            let (mut attributes, mut native) = (std::mem::zeroed(), std::mem::zeroed());
+            libc::pthread_attr_init(&mut attributes);
+            libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
+            libc::pthread_attr_setstacksize(
+                &mut attributes,
+                stack.max(least).saturating_add(256 << 10),
+            );
+            let failure = unwinding::pthread_create(&mut native, &attributes, start, packet.cast());
+            libc::pthread_attr_destroy(&mut attributes);
+            if failure != 0 {
+                drop(Box::from_raw(packet));
+                return handle::close(made).and(fail(ERROR_NOT_ENOUGH_MEMORY));
+            }
+        }
+        while thread.id.load(SeqCst) == 0 {
+            sleep(&thread.id, 0, None);
+        }
+        id.put(thread.id.load(SeqCst));
+        if flags & CREATE_SUSPENDED == 0 {
+            ResumeThread(made);
+        }
+        Ok(made)
+    })
+}
+
+unsafe extern "C-unwind" fn ExitThread(code: u32) -> ! {
+    EXIT_CODE.set(code);
+    // SAFETY: the frames of this library on the stack have nothing to drop.
+    unsafe { unwinding::pthread_exit(pointer(0)) }
+}
+
+pub fn thread(handle: Handle) -> Result<Arc<Thread>> {
+    GetCurrentThread();
+    let Object::Thread(thread) = handle::get(handle)? else { return fail(ERROR_INVALID_HANDLE) };
+    Ok(thread)
+}
+
+extern "C" fn ResumeThread(handle: Handle) -> u32 {
+    reply_or(u32::MAX, || {
+        let word = &thread(handle)?.is_suspended;
+        releasing(word);
+        let before = word.swap(0, SeqCst);
+        wake(word, ALL);
+        Ok(before)
+    })
+}
+
+extern "C" fn GetExitCodeThread(handle: Handle, out: Pointer<u32>) -> Bool {
+    succeeds(|| out.set(thread(handle)?.exit_code.load(SeqCst)))
+}
+
+extern "C" fn GetCurrentThread() -> Handle {
+    handle::THIS_THREAD.get_or_init(|| this_thread);
+    handle::CURRENT_THREAD
+}
+
+extern "C" fn GetCurrentThreadId() -> u32 {
+    thread_id()
+}
+
+extern "C" fn GetThreadId(handle: Handle) -> u32 {
+    if handle == handle::CURRENT_THREAD {
+        thread_id()
+    } else {
+        reply(|| Ok(thread(handle)?.id.load(SeqCst)))
+    }
+}
+
+/// The C library's own call for this allocates.
+fn stack() -> Result<(usize, usize)> {
+    let here = 0_u8;
+    let info = raw::query((&raw const here).addr())?;
+    Ok((info.allocation_base, info.address + info.len))
+}
+
+extern "C" fn GetCurrentThreadStackLimits(low: Pointer<usize>, high: Pointer<usize>) {
+    reply(|| {
+        let (start, end) = stack()?;
+        // The first thread's stack grows as far as its limit.
+        let most = rustix::process::getrlimit(rustix::process::Resource::Stack)
+            .current
+            .filter(|_| thread_id() == std::process::id());
+        low.set(most.map_or(start, |most| start.min(end.saturating_sub(most as usize))))
+            .and(high.set(end))
+    });
+}
+
+extern "C" fn NtCurrentTeb() -> *mut [usize; 16] {
+    #[cold]
+    fn fill(own: usize) {
+        let (mut block, (limit, base)) = ([0; 16], stack().unwrap_or_default());
+        (block[1], block[2], block[6], block[8], block[9]) =
+            (base, limit, own, std::process::id() as usize, thread_id() as usize);
+        BLOCK.set(block);
+    }
+    let block = BLOCK.with(Cell::as_ptr);
+    if BLOCK.get()[6] == 0 {
+        fill(block.expose_provenance());
+    }
+    block
+}
+
+extern "C" fn SwitchToThread() -> Bool {
+    // SAFETY: the call takes nothing.
+    succeeds(|| require(unsafe { libc::sched_yield() } == 0, ERROR_GEN_FAILURE))
+}
+
+/// Nothing queues a procedure call here, so nothing ends the sleep early.
+extern "C" fn SleepEx(milliseconds: u32, _alertable: Bool) -> u32 {
+    crate::system::clock::Sleep(milliseconds);
+    0
+}

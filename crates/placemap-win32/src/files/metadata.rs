@@ -1,0 +1,137 @@
+//! The length, position and times of an open file.
+
+use crate::abi::argument::{Bool, Pointer, join_halves};
+use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
+use crate::abi::export::exports;
+use crate::objects::{handle, object::Handle, open_file::WRITE};
+use crate::system::clock::{file_time, timespec};
+use placemap::{Result, os};
+use rustix::fs::{SeekFrom, Stat, Timespec, Timestamps};
+use windows_sys::Win32::Foundation::*;
+use windows_sys::Win32::Storage::FileSystem::{FILE_BEGIN, FILE_CURRENT, FILE_END};
+
+exports!(
+    GetFileSize,
+    GetFileSizeEx,
+    SetFilePointer,
+    SetFilePointerEx,
+    SetEndOfFile,
+    SetFileTime,
+    GetFileTime
+);
+
+pub fn stat(file: Handle) -> Result<Stat> {
+    rustix::fs::fstat(handle::file(file, 0)?.fd()?).map_err(os_error)
+}
+
+/// Gives the low half. Where that looks like a failure, the last error says that it is none.
+fn in_halves(high: Pointer<u32>, value: impl FnOnce() -> Result<u64>) -> u32 {
+    reply_or(u32::MAX, || {
+        let (high, value) = (high.optional_output()?, value()?);
+        high.put((value >> 32) as u32);
+        if value as u32 == u32::MAX {
+            error::set_last(0);
+        }
+        Ok(value as u32)
+    })
+}
+
+extern "C" fn GetFileSize(file: Handle, high: Pointer<u32>) -> u32 {
+    in_halves(high, || Ok(stat(file)?.st_size as u64))
+}
+
+extern "C" fn GetFileSizeEx(file: Handle, out: Pointer<u64>) -> Bool {
+    succeeds(|| out.set(stat(file)?.st_size as u64))
+}
+
+/// Moves the position, unless it would pass `limit`.
+fn seek(handle: Handle, distance: i64, method: u32, limit: u64) -> Result<u64> {
+    let file = handle::file(handle, 0)?;
+    let from = match method {
+        FILE_BEGIN => 0,
+        FILE_CURRENT => rustix::fs::tell(file.fd()?).map_err(os_error)?,
+        FILE_END => stat(handle)?.st_size as u64,
+        _ => return fail(ERROR_INVALID_PARAMETER),
+    };
+    let Some(to) = from.checked_add_signed(distance) else { return fail(ERROR_NEGATIVE_SEEK) };
+    require(to <= limit, ERROR_INVALID_PARAMETER)?;
+    rustix::fs::seek(file.fd()?, SeekFrom::Start(to)).map_err(os_error)
+}
+
+extern "C" fn SetFilePointer(file: Handle, low: i32, high: Pointer<u32>, method: u32) -> u32 {
+    in_halves(high, || match high.get_if_given()? {
+        Some(upper) => seek(file, join_halves(upper, low as u32) as i64, method, u64::MAX),
+        None => seek(file, low.into(), method, u32::MAX.into()),
+    })
+}
+
+extern "C" fn SetFilePointerEx(
+    file: Handle,
+    distance: i64,
+    out: Pointer<u64>,
+    method: u32,
+) -> Bool {
+    succeeds(|| {
+        out.optional_output().and_then(|out| {
+            seek(file, distance, method, u64::MAX).map(|position| out.put(position))
+        })
+    })
+}
+
+extern "C" fn SetEndOfFile(handle: Handle) -> Bool {
+    succeeds(|| {
+        let (file, stat) = (handle::file(handle, WRITE)?, stat(handle)?);
+        let end = rustix::fs::tell(file.fd()?).map_err(os_error)?;
+        if end >= stat.st_size as u64 {
+            return os::grow_file(file.fd()?, end);
+        }
+        require(!os::file_use(stat.st_dev, stat.st_ino).mapped, ERROR_USER_MAPPED_FILE)?;
+        rustix::fs::ftruncate(file.fd()?, end).map_err(os_error)
+    })
+}
+
+/// Linux lets no program set the time of creation.
+extern "C" fn SetFileTime(
+    file: Handle,
+    _created: usize,
+    accessed: Pointer<i64>,
+    written: Pointer<i64>,
+) -> Bool {
+    let unchanged = Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_OMIT };
+    let convert = |time: Pointer<i64>| {
+        time.get_if_given()
+            .map(|steps| steps.filter(|&steps| steps > 0).map_or(unchanged, timespec))
+    };
+    succeeds(|| {
+        let times =
+            Timestamps { last_access: convert(accessed)?, last_modification: convert(written)? };
+        rustix::fs::futimens(handle::file(file, 0)?.fd()?, &times).map_err(os_error)
+    })
+}
+
+/// When the file was created, read and written.
+pub fn times(file: Handle) -> Result<[u64; 3]> {
+    let (stat, metadata) =
+        (stat(file)?, handle::file(file, 0)?.with_file(|file| Ok(file.metadata()))?);
+    let modified = file_time(stat.st_mtime, stat.st_mtime_nsec as i64);
+    let birth = metadata
+        .and_then(|metadata| metadata.created())
+        .ok()
+        .and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
+    let created =
+        birth.map_or(modified, |age| file_time(age.as_secs() as i64, age.subsec_nanos().into()));
+    Ok([created, file_time(stat.st_atime, stat.st_atime_nsec as i64), modified])
+}
+
+extern "C" fn GetFileTime(
+    file: Handle,
+    created: Pointer<u64>,
+    accessed: Pointer<u64>,
+    written: Pointer<u64>,
+) -> Bool {
+    succeeds(|| {
+        let outputs =
+            [created.optional_output()?, accessed.optional_output()?, written.optional_output()?];
+        times(file).map(|times| outputs.iter().zip(times).for_each(|(out, time)| out.put(time)))
+    })
+}

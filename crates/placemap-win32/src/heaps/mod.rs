@@ -1,0 +1,5 @@
+//! The process heap, private heaps, and local and global memory.
+
+pub mod calls;
+pub mod local;
+mod private;

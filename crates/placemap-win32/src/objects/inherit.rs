@@ -1,0 +1,143 @@
+//! Handles that keep their value in a child after `exec`.
+//!
+//! Two descriptors stay open across it: one of the object, and an empty memfd whose name describes
+//! the handle. The name is `placemap-handle`, the version, and the [`Ticket`]'s numbers, in
+//! hexadecimal with colons between. A child looks for such names when it first uses a handle.
+
+use super::object::{Handle, Object, section_rights};
+use super::open_file::{OpenFile, identity};
+use super::table;
+use crate::abi::error::{fail, io_error, os_error};
+use placemap::os::{Descriptor, Waitable};
+use placemap::raw::{self, SectionRequest};
+use placemap::{Access, Protection, Result, SectionKind};
+use rustix::fs::MemfdFlags;
+use rustix::io::FdFlags;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::sync::{Arc, Once, PoisonError};
+use windows_sys::Win32::Foundation::ERROR_INVALID_HANDLE;
+use windows_sys::Win32::System::Memory::{FILE_MAP_EXECUTE, FILE_MAP_READ, FILE_MAP_WRITE};
+
+const VERSION: u64 = 1;
+
+const SECTION: u64 = 1;
+const FILE_SECTION: u64 = 2;
+const FILE: u64 = 3;
+const WAITABLE: u64 = 4;
+
+/// The handle's value; the kind and its rights; a section's length; and the object's descriptor,
+/// with its device and inode.
+type Ticket = [u64; 7];
+
+fn bequeath(handle: Handle, object: &Object) -> Result<Option<[Descriptor; 2]>> {
+    let (kind, rights, len, fd) = match object {
+        Object::Section(section) => {
+            let all = [
+                (Access::READ, FILE_MAP_READ),
+                (Access::WRITE, FILE_MAP_WRITE),
+                (Access::EXECUTE, FILE_MAP_EXECUTE),
+            ];
+            let mask = all
+                .into_iter()
+                .filter(|right| section.access().covers(right.0))
+                .map(|right| right.1)
+                .sum();
+            let is_data_file = section.has_file() && section.kind() == SectionKind::Committed;
+            (
+                if is_data_file { FILE_SECTION } else { SECTION },
+                mask,
+                section.len(),
+                section.as_fd(),
+            )
+        }
+        Object::File(file, rights) => (FILE, *rights, 0, file.fd()?),
+        Object::Waitable(waitable, rights) => (WAITABLE, *rights, 0, waitable.as_fd()),
+        // The others mean nothing in another process.
+        _ => return Ok(None),
+    };
+    let copy = Descriptor::duplicate(fd)?;
+    let (device, inode) = identity(&rustix::fs::fstat(fd).map_err(os_error)?);
+    let ticket: Ticket =
+        [handle as u64, kind, rights.into(), len, copy.get()?.as_raw_fd() as u64, device, inode];
+    let name = ticket
+        .iter()
+        .fold(format!("placemap-handle:{VERSION:x}"), |name, word| format!("{name}:{word:x}"));
+    let ticket = Descriptor::open(|| Ok(rustix::fs::memfd_create(&name[..], MemfdFlags::CLOEXEC)?))
+        .map_err(io_error)?;
+    for kept in [&copy, &ticket] {
+        rustix::io::fcntl_setfd(kept.get()?, FdFlags::empty()).map_err(os_error)?;
+    }
+    Ok(Some([copy, ticket]))
+}
+
+pub fn set(handle: Handle, inherit: bool) -> Result<()> {
+    let Some(entry) = table::get(handle) else { return fail(ERROR_INVALID_HANDLE) };
+    let mut bequest = entry.bequest.lock().unwrap_or_else(PoisonError::into_inner);
+    if inherit != bequest.is_some() {
+        *bequest = if inherit { bequeath(handle, &entry.object)? } else { None };
+    }
+    Ok(())
+}
+
+fn revive([_, kind, rights, len, ..]: Ticket, fd: BorrowedFd) -> Result<Object> {
+    let (rights, access) = (rights as u32, section_rights(rights as u32));
+    let section = match kind {
+        FILE => return Ok(Object::File(Arc::new(OpenFile::duplicate(fd)?), rights)),
+        WAITABLE => return Ok(Object::Waitable(Waitable::from_descriptor(fd)?, rights)),
+        SECTION => placemap::os::section_from_descriptor(fd)?,
+        _ => {
+            let writes = access.covers(Access::WRITE)
+                && rustix::fs::fcntl_getfl(fd)
+                    .map_err(os_error)?
+                    .contains(rustix::fs::OFlags::RDWR);
+            let protection = match (writes, access.covers(Access::EXECUTE)) {
+                (true, true) => Protection::ExecuteReadWrite,
+                (true, false) => Protection::ReadWrite,
+                (false, true) => Protection::ExecuteRead,
+                (false, false) => Protection::ReadOnly,
+            };
+            OpenFile::duplicate(fd)?
+                .with_file(|file| {
+                    raw::create_section(Some(file), &SectionRequest::new(len, protection), None)
+                })?
+                .0
+        }
+    };
+    Ok(Object::Section(Arc::new(section.with_access(access)?)))
+}
+
+/// Takes over one inherited handle. A ticket of an unknown version leaves its handle invalid.
+fn claim(number: i32, link: &str) -> Option<()> {
+    let text = link.strip_prefix("/memfd:placemap-handle:")?.split(' ').next()?;
+    let words = text
+        .split(':')
+        .map(|word| u64::from_str_radix(word, 16).ok())
+        .collect::<Option<Vec<_>>>()?;
+    let ticket @ [handle, .., fd, device, inode] =
+        Ticket::try_from(words.strip_prefix(&[VERSION])?).ok()?;
+    // SAFETY: the number is not negative, and the next step only asks what it is.
+    let fd = unsafe { BorrowedFd::borrow_raw(i32::try_from(fd).ok()?) };
+    // The program may have closed it and reused the number.
+    rustix::fs::fstat(fd).ok().filter(|stat| identity(stat) == (device, inode))?;
+    let handle = table::insert_at(handle as Handle, revive(ticket, fd).ok()?)?;
+    // SAFETY: the parent's library left both descriptors for this one, which is done with them.
+    drop([number, fd.as_raw_fd()].map(|number| unsafe { OwnedFd::from_raw_fd(number) }));
+    set(handle, true).ok()
+}
+
+/// Enters the handles that this process has inherited, the first time that it is called.
+#[inline]
+pub fn receive() {
+    static RECEIVED: Once = Once::new();
+    RECEIVED.call_once(|| {
+        let entries = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten().flatten();
+        let links: Vec<_> = entries
+            .filter_map(|entry| {
+                Some((entry.file_name().to_str()?.parse().ok()?, entry.path().read_link().ok()?))
+            })
+            .collect();
+        for (number, link) in links {
+            link.to_str().and_then(|link| claim(number, link));
+        }
+    });
+}

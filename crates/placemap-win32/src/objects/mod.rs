@@ -1,0 +1,8 @@
+//! What handles stand for, and their table.
+
+pub mod handle;
+pub mod inherit;
+pub mod object;
+pub mod open_file;
+pub mod security;
+pub mod table;

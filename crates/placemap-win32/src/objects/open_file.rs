@@ -1,0 +1,91 @@
+//! An open file, which any number of handles share.
+
+use placemap::Result;
+use placemap::os::Descriptor;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
+use std::sync::{Mutex, OnceLock};
+use std::{fs::File, mem::ManuallyDrop, ops::Range, path::PathBuf};
+use windows_sys::Win32::Foundation::*;
+use windows_sys::Win32::Storage::FileSystem::{self as win, *};
+
+/// The rights of a handle. The first three have the values of their `FILE_SHARE_*` flags.
+pub const READ: u32 = FILE_SHARE_READ;
+pub const WRITE: u32 = FILE_SHARE_WRITE;
+pub const DELETE: u32 = FILE_SHARE_DELETE;
+pub const EXECUTE: u32 = 8;
+
+pub fn rights(access: u32) -> u32 {
+    let all = [
+        (GENERIC_READ | FILE_READ_DATA, READ),
+        (GENERIC_WRITE | FILE_WRITE_DATA | FILE_APPEND_DATA, WRITE),
+        (GENERIC_EXECUTE | FILE_EXECUTE, EXECUTE),
+        (win::DELETE, DELETE),
+    ];
+    let asked = all.into_iter().filter(|(bits, _)| access & (bits | GENERIC_ALL) != 0);
+    asked.fold(0, |rights, (_, right)| rights | right)
+}
+
+pub type Identity = (u64, u64);
+
+pub fn identity(stat: &rustix::fs::Stat) -> Identity {
+    (stat.st_dev, stat.st_ino)
+}
+
+pub enum Source {
+    Kept(Descriptor),
+    /// A descriptor that belongs to the C library.
+    Borrowed(i32),
+}
+
+pub struct OpenFile {
+    pub source: Source,
+    /// The file, and the rights that other handles to it may have.
+    pub sharing: Option<(Identity, u32)>,
+    /// The path to delete on close, and the process that does it.
+    pub doomed: Option<(PathBuf, u32)>,
+    /// The ranges that `LockFileEx` has locked, and whether each is exclusive.
+    pub locks: Mutex<Vec<(Range<u64>, bool)>>,
+    /// The description that holds them. No section shares it, so they go with the last handle.
+    pub locker: OnceLock<Descriptor>,
+}
+
+impl OpenFile {
+    pub fn new(source: Source) -> Self {
+        Self {
+            source,
+            sharing: None,
+            doomed: None,
+            locks: Mutex::default(),
+            locker: OnceLock::new(),
+        }
+    }
+
+    pub fn duplicate(fd: BorrowedFd) -> Result<Self> {
+        Descriptor::duplicate(fd).map(Source::Kept).map(Self::new)
+    }
+
+    pub fn fd(&self) -> Result<BorrowedFd<'_>> {
+        match &self.source {
+            Source::Kept(kept) => kept.get(),
+            // SAFETY: the number is not negative, and the caller keeps it open while it uses the handle.
+            Source::Borrowed(number) => Ok(unsafe { BorrowedFd::borrow_raw(*number) }),
+        }
+    }
+
+    pub fn with_file<T>(&self, act: impl FnOnce(&File) -> Result<T>) -> Result<T> {
+        // SAFETY: the descriptor is open while `self` is borrowed, and the file is never dropped.
+        act(&ManuallyDrop::new(unsafe { File::from_raw_fd(self.fd()?.as_raw_fd()) }))
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        if let (Some((path, owner)), Some((own, _))) = (&self.doomed, self.sharing)
+            && *owner == std::process::id()
+            && rustix::fs::stat(path).is_ok_and(|now| identity(&now) == own)
+        {
+            // Windows does not report a failure here either.
+            rustix::fs::unlink(path).unwrap_or(());
+        }
+    }
+}

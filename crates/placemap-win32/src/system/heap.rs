@@ -1,0 +1,58 @@
+//! The process heap, which is the C library's. A block's size is kept in its last bytes, so that
+//! `free` still takes it.
+
+use crate::abi::{argument::pointer, error::require};
+use placemap::Result;
+use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
+
+pub struct ProcessHeap;
+
+const WORD: usize = size_of::<usize>();
+
+impl ProcessHeap {
+    /// Zeroed memory, which suits callers who asked for it and those who did not.
+    pub fn allocate(size: usize) -> Result<usize> {
+        // SAFETY: `calloc` takes any size.
+        let block = unsafe { libc::calloc(size.saturating_add(WORD), 1) }.expose_provenance();
+        // SAFETY: the block is new.
+        require(
+            block != 0 && unsafe { Self::resize_in_place(block, size) },
+            ERROR_NOT_ENOUGH_MEMORY,
+        )
+        .map(|()| block)
+    }
+
+    /// # Safety
+    /// The block is live.
+    unsafe fn room(block: usize) -> usize {
+        // SAFETY: it came from the C library.
+        unsafe { libc::malloc_usable_size(pointer(block)) }.saturating_sub(WORD)
+    }
+
+    /// # Safety
+    /// The block is live.
+    pub unsafe fn size(block: usize) -> usize {
+        // SAFETY: the word lies within the block.
+        unsafe {
+            pointer::<usize>(block + Self::room(block)).read_unaligned().min(Self::room(block))
+        }
+    }
+
+    /// # Safety
+    /// The block is live.
+    pub unsafe fn resize_in_place(block: usize, size: usize) -> bool {
+        // SAFETY: the word lies within the block, beyond the caller's bytes.
+        unsafe {
+            (size <= Self::room(block))
+                .then(|| pointer::<usize>(block + Self::room(block)).write_unaligned(size))
+                .is_some()
+        }
+    }
+
+    /// # Safety
+    /// The block is null, or is live and given up.
+    pub unsafe fn free(block: usize) {
+        // SAFETY: it came from the C library.
+        unsafe { libc::free(pointer(block)) }
+    }
+}

@@ -1,0 +1,156 @@
+//! Futexes, thread ids and the critical section. Nothing here allocates.
+
+use rustix::thread::futex::{self, Flags, Timespec};
+use std::cell::Cell;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::time::Duration;
+
+/// Sleeps while `word` holds `expected`. It gives `false` if the time has passed.
+pub fn sleep(word: &AtomicU32, expected: u32, timeout: Option<Duration>) -> bool {
+    let timeout = timeout.and_then(|time| Timespec::try_from(time).ok());
+    futex::wait(word, Flags::PRIVATE, expected, timeout.as_ref())
+        != Err(rustix::io::Errno::TIMEDOUT)
+}
+
+pub const ALL: u32 = i32::MAX as u32;
+
+pub fn wake(word: &AtomicU32, count: u32) {
+    // It fails only if a waiter has already freed the word.
+    futex::wake(word, Flags::PRIVATE, count).unwrap_or(0);
+}
+
+/// Defines a function that calls ThreadSanitizer's, if that is in the program. The sanitizer does
+/// not see this library's atomics.
+macro_rules! annotation {
+    ($name:ident, $symbol:literal) => {
+        #[inline(always)]
+        pub fn $name<T>(object: &T) {
+                        let function: usize;
+            // SAFETY: it loads a word of the global offset table, which is null or that function.
+            unsafe {
+                #[cfg(target_arch = "x86_64")]
+                std::arch::asm!(concat!(".weak ", $symbol, "; mov {}, [rip + ", $symbol, "@GOTPCREL]"), out(reg) function, options(pure, nomem, nostack));
+                #[cfg(target_arch = "aarch64")]
+                std::arch::asm!(concat!(".weak ", $symbol, "; adrp {0}, :got:", $symbol, "; ldr {0}, [{0}, :got_lo12:", $symbol, "]"), out(reg) function, options(pure, nomem, nostack));
+                if let Some(function) = std::mem::transmute::<usize, Option<extern "C" fn(*const T)>>(function) {
+                    function(object);
+                }
+            }
+        }
+    };
+}
+annotation!(acquired, "__tsan_acquire");
+annotation!(releasing, "__tsan_release");
+
+thread_local! {
+    static ID: Cell<u32> = const { Cell::new(0) };
+}
+
+#[inline]
+pub fn thread_id() -> u32 {
+    #[cold]
+    fn ask() -> u32 {
+        ID.set(rustix::thread::gettid().as_raw_nonzero().get() as u32);
+        ID.get()
+    }
+    match ID.get() {
+        0 => ask(),
+        id => id,
+    }
+}
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static FORGET_ID_IN_CHILD: extern "C" fn() = {
+    extern "C" fn forget() {
+        ID.set(0);
+    }
+    extern "C" fn register() {
+        // SAFETY: the handler is a function of this library, and goes if that is unloaded.
+        unsafe { libc::pthread_atfork(None, None, Some(forget)) };
+    }
+    register
+};
+
+/// `CRITICAL_SECTION`. Programs read its owner and its depth.
+#[repr(C)]
+pub struct CriticalSection {
+    debug: usize,
+    state: AtomicU32,
+    pub depth: AtomicU32,
+    pub owner: AtomicUsize,
+    semaphore: usize,
+    pub spins: AtomicUsize,
+}
+
+const FREE: u32 = u32::MAX;
+const HELD: u32 = FREE - 1;
+const WANTED: u32 = FREE - 5;
+
+impl CriticalSection {
+    pub const fn new(spins: u32) -> Self {
+        Self {
+            debug: usize::MAX,
+            state: AtomicU32::new(FREE),
+            depth: AtomicU32::new(0),
+            owner: AtomicUsize::new(0),
+            semaphore: 0,
+            spins: AtomicUsize::new(spins as usize & 0xFF_FFFF),
+        }
+    }
+
+    #[inline]
+    fn own(&self, id: usize) {
+        acquired(self);
+        self.owner.store(id, Relaxed);
+        self.depth.store(1, Relaxed);
+    }
+
+    #[inline]
+    pub fn try_enter(&self) -> bool {
+        let id = thread_id() as usize;
+        if self.state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok() {
+            self.own(id);
+        } else if self.owner.load(Relaxed) == id {
+            self.depth.store(self.depth.load(Relaxed) + 1, Relaxed);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    #[inline]
+    pub fn enter(&self) {
+        if !self.try_enter() {
+            self.wait();
+        }
+    }
+
+    #[cold]
+    fn wait(&self) {
+        for _ in 0..self.spins.load(Relaxed).clamp(50, 4000) {
+            if self.state.load(Relaxed) == FREE && self.try_enter() {
+                return;
+            }
+            std::hint::spin_loop();
+        }
+        while self.state.swap(WANTED, Acquire) != FREE {
+            sleep(&self.state, WANTED, None);
+        }
+        self.own(thread_id() as usize);
+    }
+
+    #[inline]
+    pub fn leave(&self) {
+        let depth = self.depth.load(Relaxed).saturating_sub(1);
+        self.depth.store(depth, Relaxed);
+        if depth == 0 {
+            self.owner.store(0, Relaxed);
+            releasing(self);
+            if self.state.swap(FREE, Release) == WANTED {
+                wake(&self.state, 1);
+            }
+        }
+    }
+}

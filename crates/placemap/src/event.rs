@@ -1,0 +1,74 @@
+//! Waking a thread in any process.
+
+use crate::raw::{self, Name};
+use crate::{ErrorKind, Result};
+use std::time::Duration;
+
+/// A flag that one wait takes. It is the auto-reset event of `CreateEvent`, which C code can open
+/// by the same name.
+///
+/// Names are those of sections, and last while a handle does. A wait on a manual-reset event that
+/// C code has made leaves it set.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let event = placemap::Event::new()?;
+/// event.set()?;
+/// event.wait()?;
+/// assert!(!event.wait_timeout(Duration::ZERO)?);
+/// # Ok::<(), placemap::Error>(())
+/// ```
+#[doc(alias = "CreateEvent")]
+#[derive(Debug)]
+pub struct Event(raw::Event);
+
+impl Event {
+    /// An event with no name, not set.
+    pub fn new() -> Result<Self> {
+        raw::create_event(None, false).map(|made| Self(made.0))
+    }
+
+    /// Makes the event called `name`, not set. It fails if the name is taken.
+    pub fn create(name: &str) -> Result<Self> {
+        match Self::open_or_create(name)? {
+            (event, false) => Ok(event),
+            (_, true) => Err(ErrorKind::AlreadyExists.into()),
+        }
+    }
+
+    /// Opens the event called `name`.
+    #[doc(alias = "OpenEvent")]
+    pub fn open(name: &str) -> Result<Self> {
+        raw::open_event(&Name::new(name)?).map(Self)
+    }
+
+    /// Does one or the other, and tells whether the event was there.
+    pub fn open_or_create(name: &str) -> Result<(Self, bool)> {
+        raw::create_event(Some(&Name::new(name)?), false)
+            .map(|(event, existed)| (Self(event), existed))
+    }
+
+    /// Ends one wait, now or later. That thread sees what this one wrote before.
+    #[doc(alias = "SetEvent")]
+    pub fn set(&self) -> Result<()> {
+        raw::set_event(&self.0, true)
+    }
+
+    /// Takes back a [`set`](Self::set) that no wait has taken.
+    #[doc(alias = "ResetEvent")]
+    pub fn reset(&self) -> Result<()> {
+        raw::set_event(&self.0, false)
+    }
+
+    /// Waits until it is set.
+    #[doc(alias = "WaitForSingleObject")]
+    pub fn wait(&self) -> Result<()> {
+        raw::wait_for_event(&self.0, None).map(drop)
+    }
+
+    /// Waits at most that long, and tells whether it was set.
+    pub fn wait_timeout(&self, timeout: Duration) -> Result<bool> {
+        raw::wait_for_event(&self.0, Some(timeout))
+    }
+}

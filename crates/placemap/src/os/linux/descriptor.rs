@@ -1,0 +1,48 @@
+//! The library's care for descriptors, for code that builds on it.
+
+use crate::sys::native::{self, Role, number};
+use crate::{Error, Result};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+/// A descriptor that stays out of the program's way, as a handle does on Windows.
+///
+/// It is never a standard stream's number, and beyond the first few it takes none that the program
+/// could use. If the program closes the number and reuses it, this neither uses nor closes that.
+///
+/// ```
+/// use placemap::os::Descriptor;
+/// use std::os::fd::AsRawFd;
+///
+/// let kept = Descriptor::open(|| Ok(std::fs::File::open("/proc/self/exe")?.into()))?;
+/// assert!(kept.get()?.as_raw_fd() > 2);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Descriptor(native::Descriptor);
+
+impl Descriptor {
+    /// Keeps what `open` opens. If that meets the soft `RLIMIT_NOFILE`, it is called once more
+    /// with the limit raised; it should then make no more than system calls.
+    pub fn open(mut open: impl FnMut() -> io::Result<OwnedFd>) -> io::Result<Self> {
+        let errno = |error: io::Error| {
+            rustix::io::Errno::from_io_error(&error).unwrap_or(rustix::io::Errno::IO)
+        };
+        number::check_streams();
+        let fd = number::open_once(|| open().map_err(errno))
+            .map_err(|errno| io::Error::from_raw_os_error(errno.raw_os_error()))?;
+        let identity = native::identity(fd.as_fd())?;
+        Ok(Self(native::Descriptor::own(fd, Role::Plain, identity)?))
+    }
+
+    /// Keeps a duplicate of `fd`, which shares its position.
+    pub fn duplicate(fd: BorrowedFd) -> Result<Self> {
+        native::Descriptor::duplicate(fd, native::identity(fd)?, Role::Plain).map(Self)
+    }
+
+    /// The descriptor. It fails with [`InvalidHandle`](crate::ErrorKind::InvalidHandle) once the
+    /// program has closed it.
+    pub fn get(&self) -> Result<BorrowedFd<'_>, Error> {
+        self.0.get()
+    }
+}

@@ -1,0 +1,18 @@
+//! What only this system has. On Linux: descriptors, the list of named sections, limits on memory,
+//! and the parts of Windows' behaviour that the library supplies itself.
+
+mod descriptor;
+mod files;
+mod memory;
+mod sections;
+mod waitable;
+
+pub use crate::model::{CommitLimit, MemoryStatus, WaitableKind, Woken};
+pub use descriptor::Descriptor;
+pub use files::{FileUse, file_use, give_file, grow_file, take_file};
+pub use memory::{
+    check_call_target, is_placeholder, is_valid_call_target, memory_status, pin_module,
+    preferred_node, probe, set_commit_limit,
+};
+pub use sections::{NamedSection, named_sections, section_from_descriptor};
+pub use waitable::Waitable;

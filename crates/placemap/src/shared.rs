@@ -1,0 +1,121 @@
+//! Atomics, and structures of them, in a section.
+#![allow(unsafe_code, reason = "lends memory that it owns")]
+
+use crate::{Error, Rejected, Result, View};
+use std::ops::Deref;
+use std::sync::atomic::*;
+
+/// A type that other processes may change at any time: an atomic integer, an array of such types,
+/// or a structure from [`shareable!`](crate::shareable).
+///
+/// # Safety
+/// Any bytes are a valid value, and every access to them is atomic.
+pub unsafe trait Shareable: Sync {}
+
+macro_rules! atomics {
+    ($($type:ty),*) => {$(
+        // SAFETY: it is an atomic, and any bits are an integer.
+        unsafe impl Shareable for $type {}
+    )*};
+}
+atomics!(
+    AtomicU8,
+    AtomicU16,
+    AtomicU32,
+    AtomicU64,
+    AtomicUsize,
+    AtomicI8,
+    AtomicI16,
+    AtomicI32,
+    AtomicI64,
+    AtomicIsize
+);
+
+// SAFETY: an array is nothing but its elements.
+unsafe impl<T: Shareable, const N: usize> Shareable for [T; N] {}
+
+/// Defines a `#[repr(C)]` structure that is [`Shareable`]. Each field must be so too.
+///
+/// ```compile_fail,E0277
+/// placemap::shareable! {
+///     struct Torn { count: u32 }
+/// }
+/// ```
+#[macro_export]
+macro_rules! shareable {
+    ($($(#[$attribute:meta])* $visibility:vis struct $name:ident {
+        $($(#[$note:meta])* $access:vis $field:ident: $type:ty),* $(,)?
+    })*) => {$(
+        $(#[$attribute])*
+        #[repr(C)]
+        $visibility struct $name { $($(#[$note])* $access $field: $type),* }
+
+        // SAFETY: each field is shareable, and nothing reads the padding.
+        unsafe impl $crate::Shareable for $name where $($type: $crate::Shareable),* {}
+    )*};
+}
+
+/// A view of a section, seen as one `T` or a slice of them.
+///
+/// It owns the view, so no access of another width can reach the same addresses. To it, any other
+/// view is another process. Like a view, it does not keep the section's name.
+///
+/// ```
+/// use std::sync::atomic::{AtomicU16, Ordering};
+///
+/// let section = placemap::Section::new(4096)?;
+/// let cells = section.view().map()?.into_shared_slice::<AtomicU16>()?;
+/// cells[3].store(7, Ordering::Release);
+/// assert_eq!(section.view().map()?.load::<u16>(6)?, 7);
+/// # Ok::<(), placemap::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Shared<T: ?Sized> {
+    value: *const T,
+    _view: View,
+}
+
+// SAFETY: it gives out only `&T`, and a view may go to any thread.
+unsafe impl<T: ?Sized + Sync> Send for Shared<T> {}
+// SAFETY: it gives out only `&T`.
+unsafe impl<T: ?Sized + Sync> Sync for Shared<T> {}
+
+impl View {
+    fn share<T, U: ?Sized>(
+        self,
+        count: usize,
+        cast: fn(*const T, usize) -> *const U,
+    ) -> Result<Shared<U>, Rejected<Self>> {
+        let first = self.as_ptr().cast::<T>();
+        match self.lend(..count * size_of::<T>()) {
+            Ok(_) if first.is_aligned() => Ok(Shared { value: cast(first, count), _view: self }),
+            Ok(_) => Err(Rejected::new(
+                Error::invalid("the view does not start at a multiple of the type's alignment"),
+                self,
+            )),
+            Err(error) => Err(Rejected::new(error, self)),
+        }
+    }
+
+    /// Gives the view up for the `T` at its start. Those bytes are committed and writable, and the
+    /// section has no file.
+    pub fn into_shared<T: Shareable>(self) -> Result<Shared<T>, Rejected<Self>> {
+        self.share(1, |first: *const T, _| first)
+    }
+
+    /// Like [`into_shared`](Self::into_shared), for as many as fit in the view.
+    pub fn into_shared_slice<T: Shareable>(self) -> Result<Shared<[T]>, Rejected<Self>> {
+        let count = self.len().checked_div(size_of::<T>()).unwrap_or(0);
+        self.share(count, std::ptr::slice_from_raw_parts::<T>)
+    }
+}
+
+impl<T: ?Sized> Deref for Shared<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the bytes are aligned, writable and valid, and their view is out of reach.
+        unsafe { &*self.value }
+    }
+}

@@ -1,0 +1,181 @@
+//! Files: their identity, their length and their locks.
+
+use super::proc;
+use super::syscall::{abi, fcntl, os_error};
+use crate::model::{Error, ErrorKind, Result};
+use rustix::fd::{AsFd, BorrowedFd};
+use rustix::fs::{FallocateFlags, OFlags, Stat};
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
+/// A file's device and inode.
+pub type Identity = (u64, u64);
+
+pub fn identity_of(stat: &Stat) -> Identity {
+    (stat.st_dev, stat.st_ino)
+}
+
+pub fn stat(fd: BorrowedFd) -> Result<Stat> {
+    rustix::fs::fstat(fd).map_err(os_error)
+}
+
+pub fn identity(fd: BorrowedFd) -> Result<Identity> {
+    Ok(identity_of(&stat(fd)?))
+}
+
+pub fn is_writable(fd: BorrowedFd) -> Result<bool> {
+    Ok(rustix::fs::fcntl_getfl(fd).map_err(os_error)? & OFlags::ACCMODE == OFlags::RDWR)
+}
+
+/// The size of its pages, if the file is on hugetlbfs. The kernel rounds a mapping up to that.
+pub fn huge_page_size(fd: BorrowedFd, block_size: usize) -> Result<Option<usize>> {
+    // There the block is the page, so other files need no second look.
+    if block_size <= super::machine::page_size() {
+        return Ok(None);
+    }
+    let kind = rustix::fs::fstatfs(fd).map_err(os_error)?.f_type;
+    Ok((kind as u32 == abi::HUGETLBFS_MAGIC).then_some(block_size))
+}
+
+pub fn size_limit() -> u64 {
+    getrlimit(Resource::Fsize).current.unwrap_or(i64::MAX as u64)
+}
+
+/// Beyond the limit the kernel would not just fail, but end the process with `SIGXFSZ`.
+pub fn check_size(len: u64) -> Result<()> {
+    match size_limit() {
+        limit if len > limit => Err(Error::from(ErrorKind::DiskFull).beyond(len, limit)),
+        _ => Ok(()),
+    }
+}
+
+pub fn write_all_at(fd: BorrowedFd, mut bytes: &[u8], mut offset: u64) -> Result<()> {
+    check_size(offset + bytes.len() as u64)?;
+    while !bytes.is_empty() {
+        let done = rustix::io::retry_on_intr(|| rustix::io::pwrite(fd, bytes, offset))
+            .map_err(os_error)?;
+        (bytes, offset) = (&bytes[done..], offset + done as u64);
+    }
+    Ok(())
+}
+
+pub fn allocate(fd: BorrowedFd, flags: FallocateFlags, offset: u64, len: u64) -> Result<(), Errno> {
+    rustix::io::retry_on_intr(|| rustix::fs::fallocate(fd, flags, offset, len))
+}
+
+/// Makes the file at least `len` bytes long, with disk space for the new bytes.
+pub fn grow(fd: BorrowedFd, len: u64) -> Result<()> {
+    let old = stat(fd)?.st_size as u64;
+    if old >= len {
+        return Ok(());
+    }
+    check_size(len)?;
+    // Otherwise a hopeless request fills the disk for a moment before it fails.
+    let disk = rustix::fs::fstatvfs(fd).map_err(os_error)?;
+    let free = disk.f_bfree.saturating_mul(disk.f_frsize);
+    if disk.f_blocks != 0 && len - old > free.saturating_add(disk.f_frsize) {
+        return Err(Error::from(ErrorKind::DiskFull).beyond(len - old, free));
+    }
+    // Space first, length second: running out of space then leaves the length as it was.
+    let step = |flags| allocate(fd, flags, old, len - old);
+    match step(FallocateFlags::KEEP_SIZE).and_then(|()| step(FallocateFlags::empty())) {
+        // Another thread may have grown it further, and must not be cut short.
+        Err(Errno::OPNOTSUPP) if stat(fd)?.st_size as u64 >= len => Ok(()),
+        Err(Errno::OPNOTSUPP) => rustix::fs::ftruncate(fd, len),
+        other => other,
+    }
+    .map_err(os_error)
+}
+
+fn lock_call(
+    file: BorrowedFd,
+    command: u32,
+    kind: u32,
+    start: i64,
+    len: i64,
+) -> Result<abi::flock, Errno> {
+    let mut lock =
+        abi::flock { l_type: kind as i16, l_whence: 0, l_start: start, l_len: len, l_pid: 0 };
+    // SAFETY: both commands take a `flock`, and this one outlives the call.
+    unsafe { fcntl(file, command, (&raw mut lock).expose_provenance()) }?;
+    Ok(lock)
+}
+
+/// Locks `len` bytes, or with 0 all from `start` on, for this open file description.
+/// Gives `false` if another description is in the way.
+pub fn try_lock(file: BorrowedFd, exclusive: bool, start: i64, len: i64) -> Result<bool> {
+    let kind = if exclusive { abi::F_WRLCK } else { abi::F_RDLCK };
+    match lock_call(file, abi::F_OFD_SETLK, kind, start, len) {
+        Ok(_) => Ok(true),
+        Err(Errno::AGAIN | Errno::ACCESS) => Ok(false),
+        Err(errno) => Err(os_error(errno)),
+    }
+}
+
+/// Drops the description's locks before it is closed, since a child that another thread is just
+/// starting shares it. If this fails, they go when the last descriptor does.
+pub fn unlock(file: BorrowedFd) {
+    lock_call(file, abi::F_OFD_SETLK, abi::F_UNLCK, 0, 0).map(drop).unwrap_or(());
+}
+
+/// The start of some lock that another description has in the range.
+pub fn find_lock(file: BorrowedFd, start: i64, len: i64) -> Result<Option<i64>> {
+    let lock = lock_call(file, abi::F_OFD_GETLK, abi::F_WRLCK, start, len).map_err(os_error)?;
+    Ok((lock.l_type != abi::F_UNLCK as i16).then_some(lock.l_start))
+}
+
+/// Whether closing a descriptor of the file may release a classic `fcntl` lock.
+pub fn is_locked_by_this_process(file: BorrowedFd, (_, inode): Identity) -> bool {
+    let found = lock_call(file, abi::F_OFD_GETLK, abi::F_WRLCK, 0, 0).ok();
+    let Some(lock) = found.filter(|lock| lock.l_type != abi::F_UNLCK as i16) else { return false };
+    let pid = rustix::process::getpid().as_raw_pid();
+    // The kernel reports one lock only, which may hide ours.
+    let is_ours = |line: &[u8]| {
+        let mut fields = line.split(|&byte| byte == b' ').filter(|field| !field.is_empty());
+        let (kind, owner, place) = (fields.nth(1)?, fields.nth(2)?, fields.next()?);
+        let numbers = [owner, place.rsplit(|&byte| byte == b':').next()?]
+            .map(|digits| proc::parse(digits, 10));
+        (kind == b"POSIX" && numbers == [Some(pid as usize), Some(inode as usize)]).then_some(())
+    };
+    let listed =
+        || proc::open(c"/proc/locks").and_then(|all| proc::find_in_lines(all.as_fd(), is_ours));
+    lock.l_pid == pid || listed() != Ok(None)
+}
+
+/// Makes the file `len` bytes long, with room on the disk, and ending in `tail`. One write does the
+/// first and the last, so a kill never comes between them.
+pub fn extend_file(file: &std::fs::File, len: u64, tail: &[u8]) -> Result<()> {
+    use std::os::{fd::AsFd, unix::fs::FileExt};
+    let old = stat(file.as_fd())?.st_size as u64;
+    check_size(len)?;
+    match allocate(file.as_fd(), FallocateFlags::KEEP_SIZE, old, len.saturating_sub(old)) {
+        Ok(()) | Err(Errno::OPNOTSUPP) => {
+            file.write_all_at(tail, len - tail.len() as u64).map_err(crate::sys::from_io)
+        }
+        Err(errno) => {
+            // This frees what the failed call has taken.
+            rustix::fs::ftruncate(file, old).unwrap_or(());
+            Err(os_error(errno))
+        }
+    }
+}
+
+/// Keeps other writers out, until this description is closed.
+pub fn claim_file(file: &std::fs::File) -> Result<()> {
+    // With this flag, Linux ignores the offset of a write.
+    let flags = rustix::fs::fcntl_getfl(file).map_err(os_error)?;
+    rustix::fs::fcntl_setfl(file, flags - rustix::fs::OFlags::APPEND).map_err(os_error)?;
+    rustix::fs::flock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive).map_err(|errno| {
+        match errno {
+            Errno::WOULDBLOCK => Error::new(ErrorKind::Busy, "the file has a writer already"),
+            _ => os_error(errno),
+        }
+    })
+}
+
+/// Whether nobody can change or shrink the file, ever again.
+pub fn is_sealed(file: &std::fs::File) -> bool {
+    use rustix::fs::SealFlags;
+    rustix::fs::fcntl_get_seals(file)
+        .is_ok_and(|seals| seals.contains(SealFlags::WRITE | SealFlags::SHRINK))
+}

@@ -1,0 +1,23 @@
+//! System calls, `/proc`, descriptors, and facts about the machine. It knows no ledger.
+
+pub mod bell;
+pub mod bulk;
+pub mod cgroup;
+pub mod descriptor;
+pub mod file;
+pub mod large;
+pub mod machine;
+pub mod maps;
+pub mod memory;
+pub mod module;
+pub mod numa;
+pub mod pagemap;
+pub mod probe;
+pub mod proc;
+pub mod sanitizer;
+pub mod signals;
+pub mod spare;
+pub mod syscall;
+pub mod table;
+pub mod userfault;
+pub mod weak;

@@ -1,0 +1,81 @@
+//! Finding out by effect, since an emulator may accept advice and ignore it.
+
+use super::machine::{Probed, page_size};
+use super::memory::{self, Contents, Hint, READ_WRITE, Scratch};
+use super::syscall::{abi, pointer, syscall};
+use crate::model::Span;
+use rustix::io::Errno;
+
+/// Has the kernel read, or atomically rewrite, the first word of a page. It raises no signal.
+pub fn allows(page: usize, write: bool) -> bool {
+    /// Adds 0 to the word, and wakes its waiters only if it is below the least operand.
+    const ADD_NOTHING: usize = 1 << 28 | 2 << 24 | 0x800;
+    let nobody = 0_u32;
+    let (unused, private) = ((&raw const nobody).expose_provenance(), abi::FUTEX_PRIVATE_FLAG);
+    let arguments = if write {
+        [unused, (abi::FUTEX_WAKE_OP | private) as usize, 0, 0, page, ADD_NOTHING]
+    } else {
+        [page, (abi::FUTEX_CMP_REQUEUE | private) as usize, 0, 0, unused, 0]
+    };
+    // SAFETY: the kernel checks the address, and the word keeps its value. A futex's waiters
+    // must put up with a wake that has no cause.
+    matches!(unsafe { syscall(abi::__NR_futex, arguments) }, Ok(_) | Err(Errno::AGAIN))
+}
+
+/// Whether every page allows the access. It brings them into RAM, as the access would.
+pub fn all_allow(span: Span, write: bool) -> bool {
+    let hint = if write { Hint::PopulateWrite } else { Hint::PopulateRead };
+    span.len() > page_size() && has_populate() && memory::hint(span, hint).is_ok()
+        || (span.start..span.end).step_by(page_size()).all(|page| allows(page, write))
+}
+
+/// Runs `trial` on a page that holds data. Without room for the page, the answer is not kept.
+fn try_once(known: &Probed, trial: fn(Span) -> bool) -> bool {
+    let answer = known.get(|| {
+        let Ok(page) = Scratch::anywhere(page_size(), &Contents::private(READ_WRITE)) else {
+            return Probed::UNKNOWN;
+        };
+        if memory::unlock(page.span()).is_err() {
+            return Probed::UNKNOWN;
+        }
+        // SAFETY: the page is new and writable.
+        unsafe { pointer(page.span().start).cast::<u8>().write_volatile(1) };
+        trial(page.span()).into()
+    });
+    answer == 1
+}
+
+fn is_empty(page: Span) -> bool {
+    // SAFETY: the page belongs to a trial, and the kernel has just read it.
+    allows(page.start, false) && unsafe { pointer(page.start).cast::<u8>().read_volatile() } == 0
+}
+
+/// Whether guard markers work (Linux 6.13).
+pub fn has_markers() -> bool {
+    static KNOWN: Probed = Probed::new();
+    // SAFETY: the page belongs to the trial.
+    try_once(&KNOWN, |page| unsafe {
+        memory::advise(page, abi::MADV_GUARD_INSTALL).is_ok()
+            && !allows(page.start, false)
+            && memory::advise(page, abi::MADV_GUARD_REMOVE).is_ok()
+            && is_empty(page)
+    })
+}
+
+/// Whether [`memory::drop_pages`] works.
+pub fn can_drop_pages() -> bool {
+    static KNOWN: Probed = Probed::new();
+    // SAFETY: the page belongs to the trial.
+    try_once(&KNOWN, |page| unsafe { memory::drop_pages(page) }.is_ok() && is_empty(page))
+}
+
+/// Whether the kernel really populates a range when it says so.
+pub fn has_populate() -> bool {
+    static KNOWN: Probed = Probed::new();
+    try_once(&KNOWN, |page| {
+        memory::hint(page, Hint::PopulateWrite).is_ok()
+            // SAFETY: the page belongs to the trial.
+            && unsafe { memory::protect(page, Contents::RESERVED.prot) }.is_ok()
+            && memory::hint(page, Hint::PopulateRead).is_err()
+    })
+}

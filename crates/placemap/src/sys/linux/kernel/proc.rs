@@ -1,0 +1,117 @@
+//! Readers of `/proc` and `/sys` that use small stack buffers only.
+
+use super::descriptor::number;
+use super::machine::{Probed, page_size};
+use super::syscall::os_error;
+use crate::model::{Error, ErrorKind, Result};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use std::{ffi::CStr, fmt, io::Write};
+
+pub fn open(path: &CStr) -> Result<OwnedFd> {
+    let opened = number::open_here(|| {
+        rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())
+    });
+    opened.map_err(|errno| match errno {
+        Errno::NOENT => Error::new(ErrorKind::Unsupported, "this call needs /proc; mount it"),
+        _ => os_error(errno),
+    })
+}
+
+/// A short path, formatted on the stack.
+#[derive(Clone, Copy)]
+pub struct ShortPath([u8; 96]);
+
+impl ShortPath {
+    pub fn new(text: fmt::Arguments) -> Self {
+        let mut bytes = [0; 96];
+        let fits = (&mut bytes[..95]).write_fmt(text).is_ok();
+        debug_assert!(fits, "every caller's text has a few numbers at most");
+        Self(bytes)
+    }
+
+    /// The link to one of this thread's descriptors.
+    pub fn of(fd: BorrowedFd) -> Self {
+        Self::new(format_args!("/proc/thread-self/fd/{}", fd.as_raw_fd()))
+    }
+
+    pub fn get(&self) -> &CStr {
+        CStr::from_bytes_until_nul(&self.0).unwrap_or_default()
+    }
+}
+
+/// Opens the file behind `fd` anew, with its own access mode, offset and locks.
+pub fn reopen(fd: impl AsFd, writable: bool) -> Result<OwnedFd, Errno> {
+    let mode = if writable { OFlags::RDWR } else { OFlags::RDONLY };
+    let link = ShortPath::of(fd.as_fd());
+    number::open(|| rustix::fs::open(link.get(), mode | OFlags::CLOEXEC, Mode::empty()))
+}
+
+/// Offers the first 512 bytes of each line to `visit`, until it gives an answer.
+pub fn find_in_lines<T>(
+    file: BorrowedFd,
+    mut visit: impl FnMut(&[u8]) -> Option<T>,
+) -> Result<Option<T>> {
+    let (mut buffer, mut line) = ([0; 512], [0; 512]);
+    let (mut offset, mut len) = (0, 0);
+    loop {
+        let read = rustix::io::retry_on_intr(|| rustix::io::pread(file, &mut buffer, offset));
+        let count = read.map_err(os_error)?;
+        if count == 0 {
+            return Ok(None);
+        }
+        offset += count as u64;
+        for &byte in &buffer[..count] {
+            if byte == b'\n' {
+                if let Some(answer) = visit(&line[..std::mem::take(&mut len)]) {
+                    return Ok(Some(answer));
+                }
+            } else if len < line.len() {
+                line[len] = byte;
+                len += 1;
+            }
+        }
+    }
+}
+
+pub fn parse(digits: &[u8], radix: u32) -> Option<usize> {
+    usize::from_str_radix(str::from_utf8(digits).ok()?, radix).ok()
+}
+
+/// The first decimal number after `label`, on the first line of the file that begins with it.
+pub fn labelled_number(path: &CStr, label: &[u8]) -> Option<usize> {
+    let found = find_in_lines(open(path).ok()?.as_fd(), |line| number_after(line, label));
+    found.ok()?
+}
+
+pub fn number_after(line: &[u8], label: &[u8]) -> Option<usize> {
+    parse(line.strip_prefix(label)?.trim_ascii_start().split(u8::is_ascii_whitespace).next()?, 10)
+}
+
+/// The number that a file begins with.
+pub fn number(path: &CStr) -> Option<usize> {
+    labelled_number(path, b"")
+}
+
+/// The bytes of RAM that can be had without swapping.
+pub fn available_ram() -> Option<usize> {
+    labelled_number(c"/proc/meminfo", b"MemAvailable:").map(|kib| kib << 10)
+}
+
+/// The bytes of address space in use.
+pub fn mapped_bytes() -> Option<usize> {
+    number(c"/proc/thread-self/statm").map(|pages| pages * page_size())
+}
+
+pub fn mapping_limit() -> usize {
+    static LIMIT: Probed = Probed::new();
+    LIMIT.get(|| number(c"/proc/sys/vm/max_map_count").unwrap_or(65530))
+}
+
+/// Whether the kernel refuses memory that it cannot back. The setting is read again if `anew`.
+pub fn is_overcommit_strict(anew: bool) -> bool {
+    static MODE: Probed = Probed::new();
+    let read = || number(c"/proc/sys/vm/overcommit_memory").unwrap_or(0);
+    (if anew { MODE.refresh(read) } else { MODE.get(read) }) == 2
+}

@@ -1,0 +1,129 @@
+//! Reference-counted values that are made and dropped without a lock or an allocator.
+
+use super::pool::{Pool, Pooled};
+use super::sync::{Table, Zeroed};
+use crate::model::Result;
+use crate::sys::linux::kernel::sanitizer;
+use std::mem::{ManuallyDrop, MaybeUninit};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::{cell::UnsafeCell, fmt, num::NonZeroU32, ops::Deref};
+
+struct Cell<T> {
+    link: AtomicU32,
+    /// The value is there exactly while this is not 0.
+    count: AtomicU64,
+    value: UnsafeCell<MaybeUninit<T>>,
+}
+
+// SAFETY: the value is written only while the count is 0, by the thread that has taken the cell.
+unsafe impl<T: Send + Sync> Sync for Cell<T> {}
+// SAFETY: zeros are a cell with no value.
+unsafe impl<T: Send + Sync> Zeroed for Cell<T> {}
+
+impl<T: Send + Sync> Pooled for Cell<T> {
+    fn link(&self) -> &AtomicU32 {
+        &self.link
+    }
+}
+
+/// The home of all [`Shared`] values of one type.
+pub struct Registry<T>(Pool<Cell<T>, 64>);
+
+impl<T: Send + Sync> Registry<T> {
+    pub const fn new() -> Self {
+        Self(Pool { cells: Table::new(), free: AtomicU64::new(0), used: AtomicU32::new(0) })
+    }
+
+    pub fn share(&'static self, value: T) -> Result<Shared<T>> {
+        let (index, cell) = self.0.try_take()?;
+        sanitizer::acquire(cell);
+        // SAFETY: the cell was just taken, and its count of 0 keeps others from reading it.
+        unsafe { cell.value.get().write(MaybeUninit::new(value)) };
+        sanitizer::release(cell);
+        cell.count.store(1, Release);
+        Ok(Shared { home: self, cell, index })
+    }
+
+    /// A new reference to whatever value has that index now. Unless the caller knows that the
+    /// leaked reference is still held, it must check afterwards that this is the value it wants.
+    #[inline]
+    pub fn find(&'static self, index: NonZeroU32) -> Option<Shared<T>> {
+        let cell = self.0.get(index.get())?;
+        cell.count.fetch_update(Acquire, Relaxed, |count| (count != 0).then(|| count + 1)).ok()?;
+        sanitizer::acquire(cell);
+        Some(Shared { home: self, cell, index: index.get() })
+    }
+
+    /// # Safety
+    /// The index came from [`Shared::leak`], and this call takes that reference over.
+    #[inline]
+    pub unsafe fn reclaim(&'static self, index: NonZeroU32) -> Option<Shared<T>> {
+        self.0.get(index.get()).map(|cell| Shared { home: self, cell, index: index.get() })
+    }
+
+    pub fn all(&'static self) -> impl Iterator<Item = Shared<T>> {
+        (1..=self.0.used.load(Relaxed)).filter_map(|index| self.find(NonZeroU32::new(index)?))
+    }
+}
+
+/// Like `Arc`.
+pub struct Shared<T: Send + Sync + 'static> {
+    home: &'static Registry<T>,
+    cell: &'static Cell<T>,
+    index: u32,
+}
+
+// A panic cannot leave the value half changed, since it is only ever shared.
+impl<T: Send + Sync> std::panic::UnwindSafe for Shared<T> {}
+impl<T: Send + Sync> std::panic::RefUnwindSafe for Shared<T> {}
+
+impl<T: Send + Sync> Shared<T> {
+    /// Turns the reference into a number, which [`Registry::reclaim`] turns back.
+    pub fn leak(self) -> Option<NonZeroU32> {
+        NonZeroU32::new(ManuallyDrop::new(self).index)
+    }
+
+    /// Whether anything else refers to the value.
+    pub fn is_shared(&self) -> bool {
+        self.cell.count.load(Acquire) > 1
+    }
+}
+
+impl<T: Send + Sync> Deref for Shared<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: this reference keeps the count above 0, so the value is there and unchanging.
+        unsafe { (*self.cell.value.get()).assume_init_ref() }
+    }
+}
+
+impl<T: Send + Sync> Clone for Shared<T> {
+    #[inline]
+    fn clone(&self) -> Self {
+        self.cell.count.fetch_add(1, Relaxed);
+        Self { ..*self }
+    }
+}
+
+impl<T: Send + Sync> Drop for Shared<T> {
+    #[inline]
+    fn drop(&mut self) {
+        sanitizer::release(self.cell);
+        if self.cell.count.fetch_sub(1, AcqRel) == 1 {
+            sanitizer::acquire(self.cell);
+            // SAFETY: this was the last reference, and a count of 0 is never raised by others.
+            unsafe { (*self.cell.value.get()).assume_init_drop() };
+            sanitizer::release(self.cell);
+            self.home.0.give(self.index, self.cell);
+        }
+    }
+}
+
+impl<T: Send + Sync + fmt::Debug> fmt::Debug for Shared<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        T::fmt(self, f)
+    }
+}

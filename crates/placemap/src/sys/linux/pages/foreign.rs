@@ -1,0 +1,160 @@
+//! Memory that is not in the ledger: stacks, the heap, loaded code and other libraries' mappings.
+
+use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
+use crate::sys::linux::kernel::maps::{Maps, Vma};
+use crate::sys::linux::kernel::{machine, memory, module, spare};
+use crate::sys::linux::ledger::runs;
+use rustix::mm::ProtFlags;
+
+fn protection_of(prot: ProtFlags) -> PageProtection {
+    match (prot.contains(ProtFlags::WRITE), prot.contains(ProtFlags::EXEC)) {
+        (true, true) => Protection::ExecuteReadWrite,
+        (true, false) => Protection::ReadWrite,
+        (false, true) => Protection::ExecuteRead,
+        (false, false) if prot.is_empty() => Protection::NoAccess,
+        (false, false) => Protection::ReadOnly,
+    }
+    .into()
+}
+
+/// A module is one allocation, and the gaps between its segments are reserved.
+fn describe_module(
+    maps: &Maps,
+    module: Span,
+    address: usize,
+    mut next: Option<Vma>,
+) -> Result<Info> {
+    let state_at = |at: usize, next: Option<Vma>| match next {
+        Some(vma) if vma.span.start <= at => {
+            (Some(vma.prot).filter(|prot| !prot.is_empty()), vma.span.end)
+        }
+        _ => (None, next.map_or(module.end, |vma| vma.span.start)),
+    };
+    let (prot, mut end) = state_at(address, next);
+    while end < module.end {
+        next = maps.at_or_after(end)?;
+        match state_at(end, next) {
+            (same, further) if same == prot => end = further,
+            _ => break,
+        }
+    }
+    // The program may have closed a page of a segment, which stays committed.
+    let is_gap = prot.is_none() && !module::has_segment_at(module, address);
+    Ok(Info {
+        address,
+        len: end.min(module.end) - address,
+        state: if is_gap { State::Reserved } else { State::Committed },
+        protection: (!is_gap).then(|| protection_of(prot.unwrap_or(ProtFlags::empty()))),
+        kind: Some(Kind::Image),
+        allocation_base: module.start,
+        allocation_protection: Some(Protection::ExecuteWriteCopy.into()),
+    })
+}
+
+/// `next` is the mapping that holds `address`, or else the next one.
+pub fn describe(maps: &Maps, address: usize, next: Option<Vma>) -> Result<Info> {
+    let (stack, here) = (machine::stack_zone(), next.filter(|vma| vma.span.start <= address));
+    let module = match here {
+        _ if module::program().contains(address) => Some(module::program()),
+        Some(vma) if !stack.contains(address) => module::holding(maps, vma)?,
+        _ => None,
+    };
+    if let Some(module) = module.filter(|module| module.contains(address)) {
+        return describe_module(maps, module, address, next);
+    }
+    // The kernel may have merged a foreign mapping with one of ours, or with a module's zeroed data.
+    let floor = runs::before(address)
+        .map_or(0, |run| run.span.end)
+        .max(module.map_or(0, |module| module.end))
+        .min(address);
+    let ceiling =
+        runs::from(address + 1).map_or(machine::system().address_limit, |run| run.span.start);
+    let until = |end: usize| end.min(ceiling) - address;
+    let mut info = Info {
+        address,
+        len: until(next.map_or(usize::MAX, |vma| vma.span.start.max(address))),
+        state: State::Reserved,
+        protection: None,
+        kind: Some(Kind::Private),
+        allocation_base: stack.start,
+        allocation_protection: Some(Protection::ReadWrite.into()),
+    };
+    let Some(vma) = here else {
+        if stack.contains(address) {
+            return Ok(info);
+        }
+        let len =
+            if address < stack.start { info.len.min(stack.start - address) } else { info.len };
+        return Ok(Info {
+            len,
+            state: State::Free,
+            kind: None,
+            allocation_base: 0,
+            allocation_protection: None,
+            ..info
+        });
+    };
+    let mut protection = protection_of(vma.prot);
+    info.len = until(vma.span.end);
+    if !(stack.contains(address) && vma.span.end >= stack.end) {
+        info.allocation_base = vma.span.start.max(floor);
+    }
+    if vma.inode != 0 {
+        (info.kind, protection) = (Some(Kind::Mapped), protection.copying(!vma.shared));
+    }
+    info.allocation_protection = Some(protection);
+    if vma.inode != 0 || !vma.prot.is_empty() {
+        (info.state, info.protection) = (State::Committed, Some(protection));
+    }
+    Ok(info)
+}
+
+/// Visits the mappings of `span`, clipped to it. Fails if any page is free or in the ledger.
+pub fn for_each_mapping(span: Span, mut visit: impl FnMut(Vma) -> Result<()>) -> Result<()> {
+    let outside = Error::new(ErrorKind::InvalidAddress, "the range is not inside one allocation");
+    if runs::before(span.end).is_some_and(|run| run.span.end > span.start) {
+        return Err(outside.with_address(span.start));
+    }
+    let maps = Maps::open()?;
+    let mut at = span.start;
+    while at < span.end {
+        let vma = maps.at(at)?.ok_or(outside.with_address(at))?;
+        let end = vma.span.end.min(span.end);
+        visit(Vma { span: Span::new(at, end), ..vma })?;
+        at = end;
+    }
+    Ok(())
+}
+
+/// # Safety
+/// No borrow of the pages needs an access that `protection` lacks.
+#[cold]
+pub unsafe fn protect(span: Span, protection: PageProtection) -> Result<PageProtection> {
+    // What to restore if the kernel fails half way.
+    let (mut before, mut count) = ([(span, ProtFlags::empty()); 16], 0);
+    for_each_mapping(span, |vma| {
+        if protection.base().is_copy_on_write() && (vma.inode == 0 || vma.shared) {
+            return Err(Error::invalid("that memory cannot be copy-on-write"));
+        }
+        let many =
+            Error::new(ErrorKind::InvalidAddress, "the range crosses over 16 foreign mappings");
+        *before.get_mut(count).ok_or(many)? = (vma.span, vma.prot);
+        count += 1;
+        Ok(())
+    })?;
+    if protection.is_guard() {
+        let why = "guard pages need memory that placemap allocated";
+        return Err(Error::new(ErrorKind::Unsupported, why));
+    }
+    // SAFETY: each borrow keeps its access, and the old protections were in force just now.
+    unsafe {
+        if let Err(error) = memory::protect(span, memory::prot_of(protection.base())) {
+            let undone = spare::retry(|| {
+                before[..count].iter().try_for_each(|&(part, prot)| memory::protect(part, prot))
+            });
+            // Such memory has no record but the kernel's, so a query shows whatever is left.
+            return undone.and(Err(error));
+        }
+    }
+    Ok(protection_of(before[0].1))
+}

@@ -1,0 +1,30 @@
+//! The operations on pages, one mechanism a file.
+
+mod claims;
+pub mod commit;
+mod copy_on_write;
+mod cursor;
+pub mod decommit;
+mod departure;
+mod foreign;
+mod frame_file;
+pub mod frames;
+mod image_view;
+mod notes;
+mod place;
+pub mod placeholder;
+mod pledge;
+pub mod private;
+pub mod query;
+pub mod repair;
+mod reserved_view;
+pub mod reset;
+pub mod residency;
+mod scatter;
+mod state;
+pub mod targets;
+pub mod touch;
+mod transition;
+pub mod view;
+pub mod watch;
+pub mod working_set;

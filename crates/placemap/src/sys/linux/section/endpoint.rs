@@ -1,0 +1,73 @@
+//! One of two sides of a shared section. Presence is a file lock, which the kernel drops when its
+//! holder dies, whatever namespace that is in. Waiting is a shared futex.
+//!
+//! A forked child closes its copy of the lock at once, so it never makes a dead parent look alive.
+//! If it goes on to use the side, it takes a lock of its own.
+
+use super::{handle::Section, object::Open};
+use crate::model::{Error, ErrorKind, Result};
+use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
+use crate::sys::linux::kernel::{file, machine, proc, syscall::os_error};
+use rustix::thread::futex;
+use std::sync::{Mutex, PoisonError, atomic::AtomicU32};
+use std::time::Duration;
+
+#[derive(Debug)]
+pub struct Endpoint {
+    /// With the generation of the process that opened it.
+    lock: Mutex<(Descriptor, usize)>,
+    object: Open,
+    /// The byte that this side locks. The other side's differs in the lowest bit.
+    byte: i64,
+}
+
+/// The first holder proves with an exclusive lock that the side is vacant.
+fn take_side(object: &Open, byte: i64, is_first: bool) -> Result<(Descriptor, usize)> {
+    let (fd, generation) =
+        (proc::reopen(object.fd()?, true).map_err(os_error)?, machine::generation());
+    let kept = Descriptor::own(fd, Role::Private, object.identity)?;
+    let lock = |exclusive| file::try_lock(kept.get()?, exclusive, byte, 1);
+    if is_first && !lock(true)? || !lock(false)? {
+        return Err(Error::new(ErrorKind::Busy, "that side is taken"));
+    }
+    Ok((kept, generation))
+}
+
+pub fn join_endpoint(section: &Section, key: u64, second: bool) -> Result<Endpoint> {
+    let byte = (key << 2 >> 1) as i64 & (i64::MAX >> 1) | i64::from(second);
+    Ok(Endpoint {
+        lock: Mutex::new(take_side(&section.object, byte, true)?),
+        object: section.object.clone(),
+        byte,
+    })
+}
+
+pub fn peer_is_present(endpoint: &Endpoint) -> bool {
+    let mut lock = endpoint.lock.lock().unwrap_or_else(PoisonError::into_inner);
+    if lock.0.get().is_err()
+        && let Ok(own) = take_side(&endpoint.object, endpoint.byte, false)
+    {
+        *lock = own;
+    }
+    lock.0.get().and_then(|fd| file::find_lock(fd, endpoint.byte ^ 1, 1)) != Ok(None)
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        let (kept, generation) = self.lock.get_mut().unwrap_or_else(PoisonError::into_inner);
+        if *generation == machine::generation() {
+            kept.get().into_iter().for_each(file::unlock);
+        }
+    }
+}
+
+pub fn wait(_: &Endpoint, word: &AtomicU32, expected: u32, timeout: Duration) {
+    // Each way to fail is an early return, which callers allow for.
+    futex::wait(word, futex::Flags::empty(), expected, timeout.try_into().ok().as_ref())
+        .unwrap_or(());
+}
+
+pub fn wake(_: &Endpoint, word: &AtomicU32) {
+    // It fails only for a bad address, and this is a reference.
+    futex::wake(word, futex::Flags::empty(), 1).unwrap_or(0);
+}

@@ -1,0 +1,104 @@
+//! Reaching other processes' descriptors, and finding records whose folder was deleted.
+//!
+//! Holders keep their locks on a deleted record. `/proc/locks` names those processes, and their
+//! descriptors lead to the record, which then goes on serving its name without a file name.
+
+use super::directory::{Directory, RecordFile};
+use super::record::Record;
+use crate::model::Result;
+use crate::sys::linux::kernel::descriptor::number;
+use crate::sys::linux::kernel::proc::{self, ShortPath};
+use crate::sys::linux::kernel::syscall::os_error;
+use rustix::fd::{AsFd, OwnedFd};
+use rustix::fs::{CWD, Mode, OFlags};
+use rustix::io::Errno;
+
+/// The numbers in a folder of `/proc`.
+fn numbers_in(path: &ShortPath) -> Vec<usize> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let opened = number::open(|| rustix::fs::open(path.get(), flags, Mode::empty()));
+    let entries =
+        opened.and_then(rustix::fs::Dir::new).into_iter().flatten().map_while(|entry| entry.ok());
+    entries.filter_map(|entry| proc::parse(entry.file_name().to_bytes(), 10)).collect()
+}
+
+/// A thread of the process that has not ended. A main thread that has left shows no descriptors.
+pub fn live_thread(pid: u32) -> Option<u32> {
+    let has_memory = |&thread: &usize| {
+        proc::number(ShortPath::new(format_args!("/proc/{pid}/task/{thread}/statm")).get())
+            .is_some_and(|pages| pages != 0)
+    };
+    numbers_in(&ShortPath::new(format_args!("/proc/{pid}/task")))
+        .into_iter()
+        .find(has_memory)
+        .map(|thread| thread as u32)
+}
+
+/// Opens only the path, which is harmless whatever the number stands for.
+pub fn find_descriptor(thread: u32, fd: u32) -> Result<OwnedFd, Errno> {
+    let path = ShortPath::new(format_args!("/proc/{thread}/fd/{fd}"));
+    number::open(|| rustix::fs::open(path.get(), OFlags::PATH | OFlags::CLOEXEC, Mode::empty()))
+}
+
+/// The processes that have a lock like a holder's on any file.
+fn possible_holders() -> Result<Vec<u32>> {
+    let mut pids = Vec::new();
+    proc::find_in_lines(proc::open(c"/proc/locks")?.as_fd(), |line| {
+        let mut fields = line.split(|&byte| byte == b' ').filter(|field| !field.is_empty());
+        let (kind, start, end) = (fields.nth(1)?, fields.nth(4)?, fields.next()?);
+        if kind == b"OFDLCK" && start == end {
+            pids.extend(
+                u32::try_from(proc::parse(start, 10)? >> 32)
+                    .ok()
+                    .filter(|&pid| pid != 0 && pid <= 1 << 22),
+            );
+        }
+        None::<()>
+    })?;
+    pids.sort_unstable();
+    pids.dedup();
+    Ok(pids)
+}
+
+/// Offers each deleted record of this folder that is still held to `visit`, until it answers.
+pub fn find<T>(
+    directory: &Directory,
+    mut visit: impl FnMut(&Record, RecordFile) -> Option<T>,
+) -> Result<Option<T>> {
+    if directory.is_complete {
+        return Ok(None);
+    }
+    let link = |path: ShortPath| {
+        rustix::fs::readlinkat(CWD, path.get(), Vec::new()).map(std::ffi::CString::into_bytes)
+    };
+    let mut folder = link(ShortPath::of(directory.fd.as_fd())).map_err(os_error)?;
+    folder.push(b'/');
+    let mut is_complete = true;
+    for thread in possible_holders()?.into_iter().filter_map(live_thread) {
+        for fd in numbers_in(&ShortPath::new(format_args!("/proc/{thread}/fd"))) {
+            let is_inside = link(ShortPath::new(format_args!("/proc/{thread}/fd/{fd}")))
+                .is_ok_and(|path| path.starts_with(&folder));
+            let is_deleted = |found: &OwnedFd| {
+                rustix::fs::fstat(found).is_ok_and(|stat| stat.st_nlink == 0 && stat.st_size > 0)
+            };
+            let Some(found) = is_inside
+                .then(|| find_descriptor(thread, fd as u32).ok())
+                .flatten()
+                .filter(is_deleted)
+            else {
+                continue;
+            };
+            let file = RecordFile::new(proc::reopen(found, true).map_err(os_error)?)?;
+            is_complete = false;
+            if let Ok(record) = Record::read(file.0.get()?)
+                && let Some(answer) = visit(&record, file)
+            {
+                return Ok(Some(answer));
+            }
+        }
+    }
+    if is_complete {
+        directory.mark_complete();
+    }
+    Ok(None)
+}

@@ -1,0 +1,100 @@
+//! Version 1 of each shared format, as the first release wrote it. These bytes must never change.
+
+use crate::{kernel::*, support::*};
+use placemap::{Access, Ring, Section, SectionKind};
+use rustix::fs::{MemfdFlags, SealFlags};
+use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketAddrUnix, SocketType};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::{fs::File, os::fd::AsFd, os::fd::AsRawFd, os::fd::OwnedFd};
+
+fn bytes(words: &[u64]) -> Vec<u8> {
+    words.iter().flat_map(|word| word.to_le_bytes()).collect()
+}
+
+fn memory_file(name: &str, len: usize, content: &[(usize, &[u8])]) -> Section {
+    let file = File::from(rustix::fs::memfd_create(name, MemfdFlags::ALLOW_SEALING).unwrap());
+    file.set_len(len as u64).unwrap();
+    content.iter().for_each(|(at, part)| file.write_all_at(part, *at as u64).unwrap());
+    rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)
+        .unwrap();
+    Section::try_from(OwnedFd::from(file)).unwrap()
+}
+
+#[test]
+fn a_sections_memory_file() {
+    let (name, pages) = ("placemap:1:10004:100000:0:0", (1 << 20) / page_size());
+    let made = Section::options().kind(SectionKind::Reserved).create(1 << 20).unwrap();
+    let link = std::fs::read_link(format!("/proc/self/fd/{}", made.as_fd().as_raw_fd())).unwrap();
+    assert_eq!(link.to_str().unwrap(), format!("/memfd:{name} (deleted)"));
+    // One byte for each page follows the contents, and is 1 once that is committed.
+    let view = memory_file(
+        name,
+        (1 << 20) + pages.next_multiple_of(page_size()),
+        &[(0, b"x"), (1 << 20, &[1])],
+    )
+    .view()
+    .map()
+    .unwrap();
+    assert!(view.load(0) == Ok(b'x') && view.load::<u8>(page_size()).is_err());
+}
+
+#[test]
+fn a_rings_header() {
+    let page = page_size();
+    let header = bytes(&[0x1_676E_6972, page as u64, 99, 2]);
+    let section = memory_file(
+        &format!("placemap:1:4:{:x}:0:0", 2 * page),
+        2 * page,
+        &[(0, &header), (128, &[3]), (page, b"old")],
+    );
+    let (view, mut text) = (section.view().map().unwrap(), String::new());
+    std::io::Read::read_to_string(
+        &mut Ring::from_section(section).unwrap().consumer().unwrap(),
+        &mut text,
+    )
+    .unwrap();
+    assert_eq!((&*text, view.load(256), view.load(28)), ("old", Ok(3_u64), Ok(2_u32)));
+}
+
+#[test]
+fn a_names_record() {
+    isolated(|| {
+        let (folder, section) = (
+            crate::names::private_directory(),
+            Section::options().name("frozen").create(65_536).unwrap(),
+        );
+        let stat = rustix::fs::fstat(&section).unwrap();
+        let record = std::fs::read(folder.path().join("550e7e13dc1a02531d6f40a1d3896b11")).unwrap();
+        assert_eq!(
+            record,
+            [
+                bytes(&[0x7061_6D65_6361_6C70, 1, stat.st_dev, stat.st_ino, 4, 65_536, 0, 0, 6]),
+                b"f\0r\0o\0z\0e\0n\0".to_vec(),
+                vec![0; 2052]
+            ]
+            .concat()
+        );
+        assert!(Section::open("frozen", Access::READ).is_ok());
+    });
+}
+
+#[test]
+fn a_request_and_its_reply() {
+    isolated(|| {
+        let child = Forked::holding(|| placemap::raw::serve().unwrap());
+        let space = std::fs::metadata("/proc/self/ns/pid").unwrap().ino();
+        let socket = net::socket(AddressFamily::UNIX, SocketType::SEQPACKET, None).unwrap();
+        net::connect(
+            &socket,
+            &SocketAddrUnix::new_abstract_name(format!("placemap/{space}/{}", child.0).as_bytes())
+                .unwrap(),
+        )
+        .unwrap();
+        // Commit 1 MiB, read-write, anywhere.
+        let (request, mut reply) =
+            (bytes(&[0x1_706D_6C70, 0, 0, 0, 0, 0, 0, 1, 1 << 20, 4, 0, 0, 0, 0, 0, 0]), [0; 200]);
+        net::send(&socket, &request, SendFlags::empty()).unwrap();
+        assert_eq!(net::recv(&socket, &mut reply, RecvFlags::empty()).unwrap().0, 128);
+        assert_eq!((&reply[..16], &reply[24..32]), (&request[..16], &request[64..72]));
+    });
+}

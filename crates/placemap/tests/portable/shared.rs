@@ -1,0 +1,73 @@
+use crate::support::*;
+use placemap::{
+    Access, AddressSpace, ErrorKind, Event, Protection, Section, SectionKind, View, raw,
+};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+#[test]
+fn only_lasting_aligned_writable_bytes_are_shared() {
+    let section = Section::new(4096).unwrap();
+    let share = |view: placemap::ViewOptions| view.map().unwrap().into_shared::<AtomicU32>();
+    assert_eq!(code(share(section.view().range(2..))), 87);
+    assert_eq!(code(share(section.view().range(..3))), 87);
+    assert_eq!(kind(share(section.view().protection(Protection::ReadOnly))), ErrorKind::NoAccess);
+    assert_eq!(kind(share(View::options(&file_with(&[0; 8])))), ErrorKind::MappedFile);
+    share(section.view().range(4..)).unwrap().store(0x0403_0201, SeqCst);
+    let reader = section.with_access(Access::READ).unwrap().view().map().unwrap();
+    assert_eq!(
+        (reader.load(7), reader.load(6), reader.load(0)),
+        (Ok(4_u8), Ok(0x403_u16), Ok(0x0403_0201_u64 << 32))
+    );
+    assert_eq!(code(reader.load::<u32>(1)), 87);
+    let hidden =
+        section.view().protection(Protection::NoAccess).limit(Protection::ReadOnly).map().unwrap();
+    assert_eq!(failure(hidden.load::<u8>(9)).offset(), Some(9));
+}
+
+#[test]
+fn a_named_event_wakes_another_process_and_goes_with_its_handles() {
+    if let Some(name) = role() {
+        let event = Event::open(&name).unwrap();
+        tell("waiting");
+        return event.wait().unwrap();
+    }
+    let name = unique_name();
+    let event = Event::create(&name).unwrap();
+    assert_eq!(kind(Event::create(&name)), ErrorKind::AlreadyExists);
+    assert_eq!(kind(Section::open(&name, Access::READ)), ErrorKind::InvalidHandle);
+    let mut child = Helper::start(&name);
+    child.hear();
+    event.set().unwrap();
+    assert!(child.finish().success() && event.wait_timeout(Duration::ZERO) == Ok(false));
+    drop(event);
+    assert_eq!(kind(Event::open(&name)), ErrorKind::NotFound);
+}
+
+#[test]
+fn an_address_space_raises_a_mapping_and_takes_a_reserved_section_read_only() {
+    let (mut space, len) = (AddressSpace::reserve(1 << 20).unwrap(), 1 << 16);
+    space.map(..len, &Section::new(len as u64).unwrap(), 0, Protection::ReadOnly).unwrap();
+    assert!(!poke(space.as_ptr().addr(), 1));
+    space.protect(..page_size(), Protection::ReadWrite).unwrap();
+    assert!(poke(space.as_ptr().addr(), 1));
+    let reserved = Section::options().kind(SectionKind::Reserved).create(len as u64).unwrap();
+    space.map(len..2 * len, &reserved, 0, Protection::ReadOnly).unwrap();
+    assert_eq!(peek(space.as_ptr().addr() + len), None);
+}
+
+#[test]
+fn traps_nest_and_tell_the_access() {
+    let region = placemap::Region::reserve(1).unwrap();
+    // SAFETY: the closures own nothing, and touch only the reservation.
+    let (inner, outer) = unsafe {
+        let mut inner = None;
+        let outer = raw::catch(|| {
+            inner = raw::catch(|| region.as_ptr().read_volatile()).unwrap().err();
+            region.as_ptr().add(5).write_volatile(1);
+        });
+        (inner.unwrap(), outer.unwrap().unwrap_err())
+    };
+    assert_eq!((inner.access, outer.access), (raw::FaultAccess::Read, raw::FaultAccess::Write));
+    assert_eq!(outer.address, inner.address + 5);
+}
