@@ -1,6 +1,8 @@
 /* Times the usual calls, and prints "job|target|seconds" for each. MinGW builds it unchanged. */
+#define PLACEMAP_COMPANIONS
+#include <process.h>
 #include <stdio.h>
-#include <time.h>
+#include <unistd.h>
 #include <windows.h>
 
 #include "../conformance/newer.h"
@@ -14,16 +16,12 @@
 static char *base, *live[LIVE];
 static HANDLE section;
 
+static HANDLE events[2];
+
 static double now(void) {
-#ifdef __MINGW32__
     LARGE_INTEGER count, rate;
     QueryPerformanceCounter(&count), QueryPerformanceFrequency(&rate);
     return (double)count.QuadPart / (double)rate.QuadPart;
-#else
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
-#endif
 }
 
 static void time_job(const char *name, double target, int count, void (*job)(void)) {
@@ -68,6 +66,18 @@ static void query(void) {
     MUST(VirtualQuery(live[(state >> 8) % LIVE], &info, sizeof info));
 }
 
+static void query_data(void) {
+    MEMORY_BASIC_INFORMATION info;
+    MUST(VirtualQuery(&section, &info, sizeof info));
+}
+
+static void query_stack(void) {
+    MEMORY_BASIC_INFORMATION info;
+    MUST(VirtualQuery(&info, &info, sizeof info));
+}
+
+static void serve(void) { MUST(SetEvent(events[0]) && !WaitForSingleObject(events[1], INFINITE)); }
+
 static void write_and_collect(void) {
     static PVOID pages[HEAP / PAGE];
     ULONG_PTR count = HEAP / PAGE;
@@ -80,7 +90,21 @@ static char *placeholder(SIZE_T size) {
     return (char *)VirtualAlloc2(NULL, NULL, size, MEM_RESERVE | MEM_RESERVE_PLACEHOLDER, PAGE_NOACCESS, NULL, 0);
 }
 
-int main(void) {
+int main(int count, char **arguments) {
+    MUST(events[0] = CreateEventA(NULL, FALSE, FALSE, "placemap-bench-0"));
+    MUST(events[1] = CreateEventA(NULL, FALSE, FALSE, "placemap-bench-1"));
+    if (count > 1) {
+        for (int turn = 0; turn <= 3000; turn++) MUST(!WaitForSingleObject(events[0], INFINITE) && SetEvent(events[1]));
+        return 0;
+    }
+#ifdef __MINGW32__
+    MUST(_spawnl(_P_NOWAIT, arguments[0], "bench", "answer", NULL) != -1);
+#else
+    if (!fork()) _exit(execl(arguments[0], "bench", "answer", (char *)NULL));
+#endif
+    time_job("A named event's round trip", 5, 3000, serve);
+    time_job("Query the program's data", 1 / 1.5, 10000, query_data);
+    time_job("Query the stack", 1 / 1.5, 10000, query_stack);
     time_job("Reserve, release", 1.3, 10000, reserve_and_release);
     MUST(base = (char *)VirtualAlloc(NULL, BLOCK, MEM_RESERVE, PAGE_READWRITE));
     time_job("Commit, touch, decommit", 1.3, 10000, commit_and_decommit);

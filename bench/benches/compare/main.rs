@@ -2,6 +2,8 @@
 #![allow(unsafe_code, reason = "it makes plain system calls")]
 
 mod calls;
+mod copies;
+mod objects;
 mod pages;
 mod plain;
 mod race;
@@ -9,7 +11,7 @@ mod rings;
 mod scale;
 mod win32;
 
-const GROUPS: [(&str, fn()); 12] = [
+const GROUPS: [(&str, fn()); 19] = [
     ("private", calls::private),
     ("views", calls::views),
     ("decommit", calls::other_decommits),
@@ -22,12 +24,25 @@ const GROUPS: [(&str, fn()); 12] = [
     ("parallel", scale::two_threads),
     ("live", scale::live_allocations),
     ("size", scale::size),
+    ("copies", copies::sweep),
+    ("remote", copies::remote),
+    ("names", objects::names),
+    ("waits", objects::waits),
+    ("async", objects::async_ring),
+    ("append", objects::append),
+    ("independence", objects::query_beside_a_free),
 ];
 
 fn main() {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let names = GROUPS.map(|group| group.0);
     assert!(wanted.iter().all(|word| names.contains(&word.as_str())), "the groups are {names:?}");
+    if std::thread::available_parallelism().is_ok_and(|count| count.get() > 1) {
+        println!(
+            "A cache line takes {:.0} ns from one core to another.\n",
+            objects::core_latency() * 1e9
+        );
+    }
     println!("| Job | Against | placemap | Other | Speed | Target | Result |");
     println!("|---|---|--:|--:|--:|--:|---|");
     for (name, group) in GROUPS {

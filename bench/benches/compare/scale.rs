@@ -33,7 +33,7 @@ pub fn two_threads() {
         4000,
         [in_parallel(ours, our_decommit), in_parallel(theirs, |mapping| plain_decommit(mapping))],
     );
-    report("Two threads commit, touch, decommit", ours, "system calls", theirs, 0.9);
+    report("Two threads commit, touch, decommit", ours, "system calls", theirs, 0.95);
     let [two, one] = race(51, 2_000_000, [2, 1].map(|count| in_parallel(regions(count), query)));
     report("Two threads query", two, "one thread", one, 1.7);
 }

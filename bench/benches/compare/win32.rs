@@ -14,11 +14,18 @@ pub const NO_ACCESS: u32 = 1;
 pub const READ_ONLY: u32 = 2;
 pub const READ_WRITE: u32 = 4;
 
+type LockCall = extern "C" fn(&mut [usize; 5]);
+
 /// Loads the functions. Each method asserts success, so that a failure is never timed.
 macro_rules! functions {
     ($($method:ident = $symbol:literal($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
         pub struct Win32 {
-            $($method: extern "C" fn($($type),*) -> $result,)*
+                        $($method: extern "C" fn($($type),*) -> $result,)*
+            pub initialise: LockCall,
+            pub enter: LockCall,
+            pub leave: LockCall,
+            pub acquire: LockCall,
+            pub release: LockCall,
         }
 
         impl Win32 {
@@ -29,7 +36,13 @@ macro_rules! functions {
                 unsafe {
                     let library = libc::dlopen(path.as_ptr(), libc::RTLD_NOW);
                     assert!(!library.is_null(), "{path:?} is missing");
+                    let lock = |name: &std::ffi::CStr| std::mem::transmute::<*mut libc::c_void, Option<LockCall>>(libc::dlsym(library, name.as_ptr())).unwrap();
                     Self {
+                                                initialise: lock(c"placemap_InitializeCriticalSection"),
+                        enter: lock(c"placemap_EnterCriticalSection"),
+                        leave: lock(c"placemap_LeaveCriticalSection"),
+                        acquire: lock(c"placemap_AcquireSRWLockExclusive"),
+                        release: lock(c"placemap_ReleaseSRWLockExclusive"),
                         $($method: std::mem::transmute::<*mut libc::c_void, Option<extern "C" fn($($type),*) -> $result>>(
                             libc::dlsym(library, $symbol.as_ptr()),
                         ).unwrap(),)*
