@@ -38,11 +38,13 @@ install: all
 	cd "$(headers)" && for name in Windows.h WinBase.h Psapi.h BaseTsd.h; do \
 		[ -e $$name ] || ln -s "$$(echo $$name | tr A-Z a-z)" $$name; done
 	$(call fill,packaging/placemap.pc.in) >"$(lib)/pkgconfig/placemap.pc"
+	$(call fill,packaging/placemap-companions.pc.in) >"$(lib)/pkgconfig/placemap-companions.pc"
 	install -m 644 packaging/placemap-config.cmake "$(lib)/cmake/placemap"
 	sed 's/@VERSION@/$(VERSION)/' packaging/placemap-config-version.cmake.in \
 		>"$(lib)/cmake/placemap/placemap-config-version.cmake"
-	chmod 644 "$(lib)/pkgconfig/placemap.pc" "$(lib)"/cmake/placemap/*
+chmod 644 "$(lib)"/pkgconfig/placemap.pc "$(lib)"/pkgconfig/placemap-companions.pc "$(lib)"/cmake/placemap/*
 
 uninstall:
 	rm -rf "$(headers)" "$(lib)/cmake/placemap"
-	rm -f "$(DESTDIR)$(prefix)/bin/placemap" "$(lib)/pkgconfig/placemap.pc" "$(lib)"/$(NAME).*
+	rm -f "$(DESTDIR)$(prefix)/bin/placemap" "$(lib)/pkgconfig/placemap.pc" \
+		"$(lib)/pkgconfig/placemap-companions.pc" "$(lib)"/$(NAME).*

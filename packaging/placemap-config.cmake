@@ -1,4 +1,5 @@
-# Defines placemap::placemap, the shared library, and placemap::static.
+# Defines placemap::placemap, the shared library, and placemap::static. placemap::companions and
+# placemap::companions_static are the same with PLACEMAP_COMPANIONS defined.
 if(TARGET placemap::placemap)
   return()
 endif()
@@ -15,5 +16,13 @@ set_target_properties(placemap::static PROPERTIES
   IMPORTED_LOCATION "${_placemap_prefix}/lib/libplacemap_win32.a"
   INTERFACE_INCLUDE_DIRECTORIES "${_placemap_prefix}/include/placemap"
   INTERFACE_LINK_LIBRARIES "pthread;dl;m;rt;util")
+
+add_library(placemap::companions INTERFACE IMPORTED)
+set_target_properties(placemap::companions PROPERTIES
+  INTERFACE_LINK_LIBRARIES placemap::placemap INTERFACE_COMPILE_DEFINITIONS PLACEMAP_COMPANIONS)
+
+add_library(placemap::companions_static INTERFACE IMPORTED)
+set_target_properties(placemap::companions_static PROPERTIES
+  INTERFACE_LINK_LIBRARIES placemap::static INTERFACE_COMPILE_DEFINITIONS PLACEMAP_COMPANIONS)
 
 unset(_placemap_prefix)

@@ -52,7 +52,7 @@ cross_cargo() {
 # link_with_placemap SOURCE PROGRAM OPTIONS...
 link_with_placemap() {
     cargo build -q --release -p placemap-win32
-    cc "${@:3}" "${WARNINGS[@]}" -Icrates/placemap-win32/include "$1" -o "$2" \
+    "${CC:-cc}" "${@:3}" "${WARNINGS[@]}" -Icrates/placemap-win32/include "$1" -o "$2" \
         -L"$TARGET/release" -Wl,-rpath,"$TARGET/release" -lplacemap_win32
 }
 
