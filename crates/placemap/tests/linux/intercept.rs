@@ -9,7 +9,7 @@ const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
 static TRAPPING: AtomicU8 = AtomicU8::new(0);
 /// Which calls fail after the victim.
 pub static LATER: AtomicU8 = AtomicU8::new(0);
-/// Those that map or protect, until something is unmapped: the mapping limit.
+/// Those that map or protect, until room is made: the mapping limit.
 pub const UNTIL_ROOM: u8 = 1;
 /// All that map, protect or unmap.
 pub const ALL: u8 = 2;
@@ -39,7 +39,9 @@ unsafe extern "C" fn handle(_: i32, _: *mut libc::siginfo_t, context: *mut libc:
         .contains(&number)
             || number == SYS_fcntl && b == F_GETFD.into();
         let is_after = COUNT.load(SeqCst) > VICTIM.load(SeqCst);
-        if is_after && number == SYS_munmap && LATER.load(SeqCst) == UNTIL_ROOM {
+                // Closing the library's spare pages, which lie above the tests' own, joins their mappings.
+        let makes_room = number == SYS_munmap || number == SYS_mprotect && c == 0 && a > 1 << 44;
+        if is_after && makes_room && LATER.load(SeqCst) == UNTIL_ROOM {
             LATER.store(0, SeqCst);
         }
         let is_later = is_after
