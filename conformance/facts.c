@@ -72,6 +72,13 @@ char value[8], path[1000], *last;
     CHECK(!BCryptGenRandom(NULL, bytes[0], 32, BCRYPT_USE_SYSTEM_PREFERRED_RNG) && memcmp(bytes[0], bytes[1], 16));
 }
 
+CASE(only_a_whole_lock_can_be_unlocked) {
+    HANDLE file = given(open_file(unique(""), GENERIC_READ | GENERIC_WRITE, CREATE_NEW));
+    CHECK(LockFile(file, 0, 0, 10, 0));
+    FAILS(ERROR_NOT_LOCKED, UnlockFile(file, 0, 0, 5, 0));
+    CHECK(UnlockFile(file, 0, 0, 10, 0));
+}
+
 CASE(ranges_of_a_file_are_locked_against_other_handles) {
     const char *path = unique("");
     HANDLE first = given(open_file(path, GENERIC_READ | GENERIC_WRITE, CREATE_NEW)), second = given(open_file(path, GENERIC_READ | GENERIC_WRITE, OPEN_EXISTING));
@@ -80,7 +87,6 @@ CASE(ranges_of_a_file_are_locked_against_other_handles) {
     memset(&at, 0, sizeof at);
     CHECK(LockFileEx(first, 0, 0, 10, 0, &at) && LockFileEx(second, 0, 0, 10, 0, &at) && UnlockFileEx(second, 0, 10, 0, &at));
     FAILS(ERROR_LOCK_VIOLATION, LockFileEx(second, LOCKFILE_EXCLUSIVE_LOCK | LOCKFILE_FAIL_IMMEDIATELY, 0, 1, 0, &at));
-    FAILS(ERROR_NOT_LOCKED, UnlockFile(first, 0, 0, 5, 0));
     CHECK(resize(first, 77) && GetFileInformationByHandle(first, &one) && GetFileInformationByHandle(second, &two));
     CHECK(one.nFileSizeLow == 77 && one.nFileIndexLow == two.nFileIndexLow && one.nNumberOfLinks == 1 && GetFileType(first) == FILE_TYPE_DISK);
     CHECK(CloseHandle(first) && LockFile(second, 0, 0, 1, 0) && GetFileType(GetStdHandle(STD_OUTPUT_HANDLE)));

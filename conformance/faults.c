@@ -68,7 +68,7 @@ CASE(a_handler_can_commit_and_continue) {
     PVOID handler = AddVectoredExceptionHandler(1, commit_on_touch);
     for (SIZE_T at = 0; at < BLOCK; at += 1024) base[at] = 7;
     CHECK(RemoveVectoredExceptionHandler(handler));
-    EQUAL(commits, 16);
+    EQUAL(commits, BLOCK / PAGE);
     EQUAL(base[BLOCK - 1024], 7);
 }
 

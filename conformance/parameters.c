@@ -91,7 +91,7 @@ CASE(the_highest_address_is_inclusive) {
     ULONG_PTR base = (ULONG_PTR)vacancy(2 * BLOCK);
     FAILS(8, within(base, base + BLOCK - PAGE - 1, 0));
     EQUAL(within(base, base + BLOCK - 1, 0), base);
-    CHECK((ULONG_PTR)given(within(0, 0x20000FFF, 0)) + BLOCK <= 0x20001000);
+    CHECK((ULONG_PTR)given(within(0, 0x20000000 + PAGE - 1, 0)) + BLOCK <= 0x20000000 + PAGE);
     CHECK(within(0, top(), 0));
 }
 

@@ -43,10 +43,10 @@ CASE(a_placeholder_needs_the_newer_call_and_no_access) {
 }
 
 CASE(split_works_at_any_page) {
-    char *base = placeholder(BLOCK);
+    char *base = placeholder(16 * PAGE);
     CHECK(split(base + 4 * PAGE, PAGE));
     CHECK(split(base, PAGE));
-    CHECK(split(base + BLOCK - PAGE, PAGE));
+    CHECK(split(base + 15 * PAGE, PAGE));
     IS_PLACEHOLDER(base, PAGE);
     IS_PLACEHOLDER(base + PAGE, 3 * PAGE);
     IS_PLACEHOLDER(base + 4 * PAGE, PAGE);

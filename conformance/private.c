@@ -50,7 +50,7 @@ CASE(a_reservation_cannot_touch_another) {
     char *base = vacancy(3 * BLOCK);
     EQUAL(VirtualAlloc(base + BLOCK, PAGE, MEM_RESERVE, PAGE_NOACCESS), base + BLOCK);
     FAILS(487, VirtualAlloc(base, BLOCK + 1, MEM_RESERVE, PAGE_NOACCESS));
-    FAILS(487, VirtualAlloc(base + BLOCK + 4 * PAGE, PAGE, MEM_RESERVE, PAGE_NOACCESS));
+    FAILS(487, VirtualAlloc(base + 2 * BLOCK - PAGE, PAGE, MEM_RESERVE, PAGE_NOACCESS));
     EQUAL(query(base).State, MEM_FREE);
 }
 

@@ -70,7 +70,7 @@ CASE(the_app_form_makes_code_on_the_desktop) {
 }
 
 CASE(code_and_data_of_the_program_can_be_protected) {
-    static char data[3 * 0x1000] = {1};
+    static char data[3 * BLOCK] = {1};
     char *page = data + (PAGE - (ULONG_PTR)data % PAGE);
     CHECK(protect(page, PAGE, PAGE_READONLY));
     EQUAL(try_write(page), VIOLATION);
@@ -110,7 +110,7 @@ CASE(unlock_refuses_a_page_that_is_not_locked) {
 }
 
 CASE(query_runs_forward_from_the_page) {
-    char *base = commit(BLOCK);
+    char *base = commit(16 * PAGE);
     CHECK(protect(base + 8 * PAGE, PAGE, PAGE_READONLY));
     EQUAL(query(base + 2 * PAGE + 5).BaseAddress, base + 2 * PAGE);
     REGION(base + 2 * PAGE + 5, 6 * PAGE, MEM_COMMIT, PAGE_READWRITE);

@@ -35,6 +35,7 @@ CASE(reset_refuses_files_other_flags_and_bad_protections) {
 
 CASE(an_undo_in_time_keeps_the_data) {
     char *base = commit(2 * PAGE);
+    base[0] = 1; /* Windows may not undo the reset of a page that was never written. */
     base[PAGE + 9] = 7;
     CHECK(reset(base, 2 * PAGE));
     EQUAL(VirtualAlloc(base, 2 * PAGE, MEM_RESET_UNDO, PAGE_NOACCESS), base);

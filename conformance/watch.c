@@ -1,11 +1,12 @@
 /* Write watch. */
 #include "probe.h"
 
+#define SPAN (16 * PAGE)
 #define FAILURE 0xFFFFFFFF
 #define RESET WRITE_WATCH_FLAG_RESET
 
 static char *watched(DWORD type, DWORD protection) {
-    return (char *)given(VirtualAlloc(NULL, BLOCK, MEM_RESERVE | MEM_WRITE_WATCH | type, protection));
+    return (char *)given(VirtualAlloc(NULL, SPAN, MEM_RESERVE | MEM_WRITE_WATCH | type, protection));
 }
 
 /* One bit for each page that is reported, with room for `room` of them. */
@@ -13,7 +14,7 @@ static unsigned some_marks(char *base, DWORD flags, ULONG_PTR room) {
     PVOID pages[16];
     DWORD granularity;
     unsigned bits = 0;
-    EQUAL(GetWriteWatch(flags, base, BLOCK, pages, &room, &granularity), 0);
+    EQUAL(GetWriteWatch(flags, base, SPAN, pages, &room, &granularity), 0);
     EQUAL(granularity, PAGE);
     for (ULONG_PTR i = 0; i < room; i++) {
         unsigned bit = 1u << ((char *)pages[i] - base) / PAGE;
@@ -30,15 +31,20 @@ static unsigned marks(char *base) {
 CASE(only_writes_mark) {
     char *base = watched(MEM_COMMIT, PAGE_READWRITE);
     EQUAL(marks(base), 0);
+#ifdef __MINGW32__
+    /* Windows may count the first touch of a page, even a read. */
+    EQUAL(try_read(base + PAGE), 0);
+    EQUAL(some_marks(base, RESET, 16) & ~2u, 0);
+#endif
     EQUAL(try_read(base + PAGE), 0);
     *(volatile char *)(base + 2 * PAGE) = 0;
-    *(volatile char *)(base + BLOCK - 1) = 1;
+    *(volatile char *)(base + SPAN - 1) = 1;
     EQUAL(marks(base), 0x8004);
     EQUAL(some_marks(base, RESET, 16), 0x8004);
     EQUAL(marks(base), 0);
     EQUAL(try_write(base + 2 * PAGE), 0);
     EQUAL(marks(base), 4);
-    REGION(base, BLOCK, MEM_COMMIT, PAGE_READWRITE);
+    REGION(base, SPAN, MEM_COMMIT, PAGE_READWRITE);
 }
 
 CASE(a_reset_clears_only_what_it_returns_or_names) {
@@ -51,11 +57,11 @@ CASE(a_reset_clears_only_what_it_returns_or_names) {
 
 CASE(marks_survive_protection_changes) {
     char *base = watched(MEM_COMMIT, PAGE_READONLY);
-    CHECK(protect(base, BLOCK, PAGE_READWRITE));
+    CHECK(protect(base, SPAN, PAGE_READWRITE));
     EQUAL(try_write(base + PAGE), 0);
-    CHECK(protect(base, BLOCK, PAGE_NOACCESS));
+    CHECK(protect(base, SPAN, PAGE_NOACCESS));
     EQUAL(marks(base), 2);
-    CHECK(protect(base, BLOCK, PAGE_READWRITE));
+    CHECK(protect(base, SPAN, PAGE_READWRITE));
     EQUAL(try_write(base), 0);
     EQUAL(marks(base), 3);
 }
@@ -68,7 +74,7 @@ CASE(pages_that_are_committed_later_are_watched) {
         EQUAL(marks(base), 0);
         EQUAL(try_write(base + PAGE), 0);
         EQUAL(some_marks(base, RESET, 16), 2);
-        CHECK(VirtualFree(base, BLOCK, MEM_DECOMMIT));
+        CHECK(VirtualFree(base, SPAN, MEM_DECOMMIT));
     }
 }
 
@@ -92,12 +98,12 @@ CASE(reading_a_file_marks_the_whole_buffer) {
     char *base = watched(MEM_COMMIT, PAGE_READWRITE);
     HANDLE file = file_of(100, GENERIC_READ | GENERIC_WRITE);
     DWORD done;
-    FAILS(6, ReadFile((HANDLE)0x7654, base, BLOCK, &done, NULL));
+    FAILS(6, ReadFile((HANDLE)0x7654, base, SPAN, &done, NULL));
     EQUAL(marks(base), 0);
     CHECK(ReadFile(file, base + PAGE, 3 * PAGE, &done, NULL) && done == 100);
     EQUAL(base[PAGE + 99], 99);
     EQUAL(some_marks(base, RESET, 16), 0x0E);
-    CHECK(WriteFile(file, base, BLOCK, &done, NULL) && done == BLOCK);
+    CHECK(WriteFile(file, base, SPAN, &done, NULL) && done == SPAN);
     EQUAL(marks(base), 0);
 }
 
@@ -120,16 +126,16 @@ CASE(bad_arguments_are_refused) {
     PVOID pages[1] = {pages};
     ULONG_PTR count = 1, zero = 0;
     DWORD unit;
-    FAILS_AS(FAILURE, 87, GetWriteWatch(0, base, BLOCK, pages, &zero, &unit));
-    FAILS_AS(FAILURE, 87, GetWriteWatch(0, base, BLOCK, NULL, &zero, &unit));
+    FAILS_AS(FAILURE, 87, GetWriteWatch(0, base, SPAN, pages, &zero, &unit));
+    FAILS_AS(FAILURE, 87, GetWriteWatch(0, base, SPAN, NULL, &zero, &unit));
     FAILS_AS(FAILURE, 87, GetWriteWatch(0, base, 0, pages, &count, &unit));
-    FAILS_AS(FAILURE, 87, GetWriteWatch(2, base, BLOCK, pages, &count, &unit));
-    FAILS_AS(FAILURE, 87, GetWriteWatch(0, base, BLOCK + 1, pages, &count, &unit));
+    FAILS_AS(FAILURE, 87, GetWriteWatch(2, base, SPAN, pages, &count, &unit));
+    FAILS_AS(FAILURE, 87, GetWriteWatch(0, base, SPAN + 1, pages, &count, &unit));
     FAILS_AS(FAILURE, 87, GetWriteWatch(0, commit(PAGE), PAGE, pages, &count, &unit));
-    FAILS_AS(FAILURE, 998, GetWriteWatch(0, base, BLOCK, NULL, &count, &unit));
-    FAILS_AS(FAILURE, 998, GetWriteWatch(0, base, BLOCK, pages, NULL, &unit));
-    FAILS_AS(FAILURE, 998, GetWriteWatch(0, base, BLOCK, pages, &count, NULL));
+    FAILS_AS(FAILURE, 998, GetWriteWatch(0, base, SPAN, NULL, &count, &unit));
+    FAILS_AS(FAILURE, 998, GetWriteWatch(0, base, SPAN, pages, NULL, &unit));
+    FAILS_AS(FAILURE, 998, GetWriteWatch(0, base, SPAN, pages, &count, NULL));
     FAILS_AS(FAILURE, 87, ResetWriteWatch(base, 0));
     FAILS_AS(FAILURE, 87, ResetWriteWatch(commit(PAGE), PAGE));
-    CHECK(GetWriteWatch(0, base, BLOCK, pages, &count, &unit) == 0 && count == 0 && pages[0] == pages);
+    CHECK(GetWriteWatch(0, base, SPAN, pages, &count, &unit) == 0 && count == 0 && pages[0] == pages);
 }

@@ -12,6 +12,10 @@ typedef struct _RTL_CRITICAL_SECTION {
     LONG LockCount, RecursionCount;
     HANDLE OwningThread, LockSemaphore;
     ULONG_PTR SpinCount;
+#ifdef PLACEMAP_WIDE_CRITICAL_SECTION
+    /* For code that copies this structure with `long` for LONG, and asserts that the sizes agree. */
+    ULONG_PTR Unused;
+#endif
 } RTL_CRITICAL_SECTION, CRITICAL_SECTION, *PCRITICAL_SECTION, *LPCRITICAL_SECTION;
 typedef struct _RTL_SRWLOCK {
     PVOID Ptr;

@@ -8,6 +8,8 @@ mod info;
 #[allow(dead_code, reason = "only the Linux engine needs it")]
 mod limit;
 mod name;
+#[cfg(test)]
+mod page_sizes;
 mod protection;
 mod request;
 mod section;

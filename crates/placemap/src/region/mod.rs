@@ -194,7 +194,8 @@ impl Region {
     }
 
     /// Takes back the reset of whole pages. `true` means that every byte is intact and can be
-    /// borrowed again. After `false`, [`zero`](Self::zero) or decommit them.
+    /// borrowed again. After `false`, [`zero`](Self::zero) or decommit them. The answer may be
+    /// `false` for pages that were never written.
     #[doc(alias = "MEM_RESET_UNDO", alias = "ReclaimVirtualMemory")]
     pub fn undo_reset(&mut self, range: impl RangeBounds<usize>) -> Result<bool> {
         let range = range::whole_pages(range, self.len())?;
@@ -243,6 +244,8 @@ impl Region {
 
     /// The pages that were written since they were committed, or last [taken](Self::take_written).
     /// The region must have been made with [`write_watch`](RegionOptions::write_watch).
+    ///
+    /// No write is missed. Windows may also list a page whose first touch was a read.
     #[doc(alias = "GetWriteWatch")]
     pub fn written(&self, range: impl RangeBounds<usize>) -> Result<Written> {
         self.collect_written(range, false)

@@ -98,10 +98,13 @@ impl Mirror {
         if format as u32 == MAGIC && (format >> 32) as u32 != VERSION {
             return Err(Error::from(ErrorKind::UnknownVersion).with_value((format >> 32) as usize));
         }
-        if format as u32 != MAGIC
-            || header.capacity.load(Ordering::Relaxed) != self.capacity() as u64
-        {
+        if format as u32 != MAGIC {
             return Err(Error::new(ErrorKind::Corrupt, "the section does not hold a ring"));
+        }
+        // The header takes one page, so the capacity also tells what the creator took for a page.
+        if header.capacity.load(Ordering::Relaxed) != self.capacity() as u64 {
+            let why = "the ring is damaged, or was made for another page size";
+            return Err(Error::new(ErrorKind::Corrupt, why));
         }
         Ok(self.capacity())
     }

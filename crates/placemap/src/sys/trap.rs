@@ -28,6 +28,7 @@ struct Landing {
 }
 
 thread_local! {
+    #[allow(clippy::missing_const_for_thread_local, reason = "it is const; the lint errs for MinGW")]
     static INNERMOST: Cell<*mut Landing> = const { Cell::new(std::ptr::null_mut()) };
 }
 

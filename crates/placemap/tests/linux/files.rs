@@ -7,7 +7,7 @@ use std::process::Stdio;
 
 #[test]
 fn a_shrunk_file_gives_an_error_with_the_offset() {
-    let file = file_with(&pattern(BLOCK));
+    let file = file_with(&pattern(16 * page_size()));
     let view = View::options(&file).range(100..).protection(ReadWrite).map().unwrap();
     file.set_len(2 * page_size() as u64).unwrap();
     std::thread::scope(|scope| {

@@ -11,13 +11,13 @@ fn bytes(words: &[u64]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_le_bytes()).collect()
 }
 
-fn memory_file(name: &str, len: usize, content: &[(usize, &[u8])]) -> Section {
+fn memory_file(name: &str, len: usize, content: &[(usize, &[u8])]) -> placemap::Result<Section> {
     let file = File::from(rustix::fs::memfd_create(name, MemfdFlags::ALLOW_SEALING).unwrap());
     file.set_len(len as u64).unwrap();
     content.iter().for_each(|(at, part)| file.write_all_at(part, *at as u64).unwrap());
     rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)
         .unwrap();
-    Section::try_from(OwnedFd::from(file)).unwrap()
+    Section::try_from(OwnedFd::from(file))
 }
 
 #[test]
@@ -27,15 +27,22 @@ fn a_sections_memory_file() {
     let link = std::fs::read_link(format!("/proc/self/fd/{}", made.as_fd().as_raw_fd())).unwrap();
     assert_eq!(link.to_str().unwrap(), format!("/memfd:{name} (deleted)"));
     // One byte for each page follows the contents, and is 1 once that is committed.
-    let view = memory_file(
-        name,
-        (1 << 20) + pages.next_multiple_of(page_size()),
-        &[(0, b"x"), (1 << 20, &[1])],
-    )
-    .view()
-    .map()
-    .unwrap();
+    let section = memory_file(name, (1 << 20) + pages, &[(0, b"x"), (1 << 20, &[1])]).unwrap();
+    assert_eq!(rustix::fs::fstat(&made).unwrap().st_size as usize, (1 << 20) + pages);
+    let view = section.view().map().unwrap();
     assert!(view.load(0) == Ok(b'x') && view.load::<u8>(page_size()).is_err());
+}
+
+#[test]
+fn what_was_made_for_smaller_pages_is_refused() {
+    let (page, small) = (page_size(), page_size() / 4);
+    let reserved = memory_file("placemap:1:10004:100000:0:0", (1 << 20) + (1 << 20) / small, &[]);
+    let header = bytes(&[0x1_676E_6972, (2 * page - small) as u64, 99]);
+    let name = format!("placemap:1:4:{:x}:0:0", 2 * page);
+    let ring = Ring::from_section(memory_file(&name, 2 * page, &[(0, &header)]).unwrap());
+    for error in [reserved.unwrap_err(), ring.unwrap_err()] {
+        assert!(error.to_string().contains("another page size"), "{error}");
+    }
 }
 
 #[test]
@@ -46,7 +53,8 @@ fn a_rings_header() {
         &format!("placemap:1:4:{:x}:0:0", 2 * page),
         2 * page,
         &[(0, &header), (128, &[3]), (page, b"old")],
-    );
+    )
+    .unwrap();
     let (view, mut text) = (section.view().map().unwrap(), String::new());
     std::io::Read::read_to_string(
         &mut Ring::from_section(section).unwrap().consumer().unwrap(),

@@ -244,7 +244,7 @@ fn try_one(operation: fn(&Scene) -> Result<()>, victim: usize) {
         assert!(again.is_ok() || code(again) == 1450, "{again:?}");
     }
     assert!(result.is_ok() || victim < calls || code(result) == 1450, "{result:?}");
-        // The next call finishes an undo that the kernel has refused.
+    // The next call finishes an undo that the kernel has refused.
     placemap::Region::new(1).unwrap().protect(.., ReadOnly).unwrap();
     assert_consistent(&snapshot(&scene));
     std::process::exit(if victim >= calls { 0 } else { 2 + i32::from(result.is_err()) });

@@ -39,7 +39,7 @@ unsafe extern "C" fn handle(_: i32, _: *mut libc::siginfo_t, context: *mut libc:
         .contains(&number)
             || number == SYS_fcntl && b == F_GETFD.into();
         let is_after = COUNT.load(SeqCst) > VICTIM.load(SeqCst);
-                // Closing the library's spare pages, which lie above the tests' own, joins their mappings.
+        // Closing the library's spare pages, which lie above the tests' own, joins their mappings.
         let makes_room = number == SYS_munmap || number == SYS_mprotect && c == 0 && a > 1 << 44;
         if is_after && makes_room && LATER.load(SeqCst) == UNTIL_ROOM {
             LATER.store(0, SeqCst);

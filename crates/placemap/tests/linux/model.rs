@@ -11,6 +11,11 @@ const ARENA: usize = 0x40 << 32;
 const PAGES: usize = 96;
 const SECTION_PAGES: usize = 48;
 
+/// The pages in 64 KiB.
+fn block() -> usize {
+    BLOCK / page_size()
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Shape {
     Private { watched: bool },
@@ -77,7 +82,7 @@ impl Model {
             };
             return require(self.pages[span.start].owner.is_some_and(fits), 487);
         }
-        require(span.start.is_multiple_of(16), misaligned)?;
+        require(span.start.is_multiple_of(block()), misaligned)?;
         require(self.pages[span.clone()].iter().all(|page| page.owner.is_none()), 487)
     }
 
@@ -244,7 +249,7 @@ impl Model {
 /// Often a whole allocation, or that and its neighbour, since many calls need exactly those.
 fn aim(model: &Model, random: &mut fastrand::Rng) -> Range<usize> {
     let useful = |&index: &usize| {
-        model.pages[index].owner.is_some() || model.pages[index / 16 * 16].owner.is_none()
+        model.pages[index].owner.is_some() || model.pages[index / block() * block()].owner.is_none()
     };
     let start = (0..8).map(|_| random.usize(..PAGES)).find(useful).unwrap_or(0);
     match (model.pages[start].owner, random.u8(..8)) {
@@ -253,7 +258,10 @@ fn aim(model: &Model, random: &mut fastrand::Rng) -> Range<usize> {
             owner.start..model.pages[owner.end].owner.map_or(owner.end, |next| next.end)
         }
         (Some(owner), 4..7) => start..random.usize(start + 1..=owner.end),
-        (None, 0..7) => start / 16 * 16..PAGES.min(start / 16 * 16 + random.usize(1..40)),
+        (None, 0..7) => {
+            start / block() * block()
+                ..PAGES.min(start / block() * block() + random.usize(1..5 * block() / 2))
+        }
         _ => start..PAGES.min(start + random.usize(1..20)),
     }
 }
@@ -308,11 +316,11 @@ unsafe fn step(
             }
             3 => {
                 let first = if protection == NoAccess { ReadWrite } else { protection };
-                let offset = if replace { random.usize(..24) } else { random.usize(..2) * 16 };
+                let offset = if replace { random.usize(..24) } else { random.usize(..2) * block() };
                 let mut request = ViewRequest::new(first);
                 (request.placement.address, request.placement.replace) = (address, replace);
                 (request.offset, request.len) = ((offset * page_size()) as u64, len);
-                let allowed = require(replace || span.start.is_multiple_of(16), 1132)
+                let allowed = require(replace || span.start.is_multiple_of(block()), 1132)
                     .and(require(offset + span.len() <= SECTION_PAGES, 5))
                     .and(model.check_place(&span, replace, 1132));
                 (

@@ -13,7 +13,7 @@ fn written_pages(region: &Region) -> Vec<usize> {
 }
 
 fn watched() -> Region {
-    Region::options().write_watch().commit(BLOCK, ReadWrite).unwrap()
+    Region::options().write_watch().commit(16 * page_size(), ReadWrite).unwrap()
 }
 
 #[test]

@@ -82,3 +82,15 @@ fn a_range_past_the_end_is_named_as_that() {
         "{error}"
     );
 }
+
+#[test]
+fn no_advice_and_no_flush_changes_a_byte() {
+    let bytes = pattern(1 << 18);
+    let view = View::options(&file_with(&bytes)).protection(Protection::ReadWrite).map().unwrap();
+    use Advice::*;
+    for advice in [Random, Sequential, Normal, Populate, PopulateForWriting, Cold] {
+        let mut found = vec![0; bytes.len()];
+        view.advise(.., advice).and(view.flush_async(..)).and(view.read_at(0, &mut found)).unwrap();
+        assert!(found == bytes, "{advice:?}");
+    }
+}

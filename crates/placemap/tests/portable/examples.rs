@@ -39,7 +39,8 @@ fn guest_ram_is_mirrored() {
 #[test]
 fn snapshots_restore_the_heap() {
     let output = run("snapshots", &[]).unwrap();
-    assert!(output.contains("50 stores, 200 of") && output.ends_with("equal: true\n"), "{output}");
+    let saved = format!("50 stores, {} of", (50 * placemap::page_size()) >> 10);
+    assert!(output.contains(&saved) && output.ends_with("equal: true\n"), "{output}");
 }
 
 #[test]

@@ -92,3 +92,14 @@ fn an_undo_in_time_gives_the_data_back() {
     assert!(region.undo_reset(..).unwrap());
     assert_eq!(region.bytes(..).unwrap(), vec![7; page_size()]);
 }
+
+#[test]
+fn untouched_pages_are_zeros_whichever_way_their_undo_goes() {
+    let mut region = Region::new(2 * page_size()).unwrap();
+    region.reset(..).unwrap();
+    if !region.undo_reset(..).unwrap() {
+        assert!(region.bytes(..).is_err());
+        region.zero(..).unwrap();
+    }
+    assert_eq!(region.bytes(..).unwrap(), vec![0; 2 * page_size()]);
+}

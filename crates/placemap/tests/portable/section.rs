@@ -90,7 +90,7 @@ fn a_commit_shows_in_another_process() {
     view.commit(page_size()..3 * page_size(), ReadWrite)
         .and_then(|()| view.write_at(page_size(), &[7]))
         .unwrap();
-    assert_eq!(other.ask(""), "Some(7) 8192");
+    assert_eq!(other.ask(""), format!("Some(7) {}", 2 * page_size()));
     assert_eq!(view.query(0).unwrap().state, State::Reserved);
 }
 
@@ -106,9 +106,10 @@ fn image(bytes: &[u8], kind: SectionKind) -> placemap::Result<placemap::View> {
 
 #[test]
 fn an_image_is_laid_out_and_protected_as_it_asks() {
+    let page = page_size();
     for is_64_bit in [true, false] {
         let view = image(&pe::build(is_64_bit), SectionKind::Image).unwrap();
-        let runs = [0, 0x1000, 0x2000].map(|at| view.query(at).unwrap());
+        let runs = [0, page, 2 * page].map(|at| view.query(at).unwrap());
         assert_eq!(
             runs.map(|run| (run.len, run.protection.unwrap().base())),
             [(page_size(), ReadOnly), (page_size(), ExecuteRead), (3 * page_size(), WriteCopy)]
@@ -116,18 +117,36 @@ fn an_image_is_laid_out_and_protected_as_it_asks() {
         assert_eq!(runs[1].kind, Some(Kind::Image));
         let mut bytes = vec![1; view.len()];
         view.read_at(0, &mut bytes).unwrap();
-        assert!(bytes[0x1000..].starts_with(pe::CODE) && bytes[0x2000..].starts_with(pe::DATA));
-        assert!(bytes.len() == 0x5000 && bytes[0x2200..].iter().all(|&byte| byte == 0));
+        assert!(bytes[page..].starts_with(pe::CODE) && bytes[2 * page..].starts_with(pe::DATA));
+        assert!(bytes.len() == 5 * page && bytes[2 * page + 0x200..].iter().all(|&byte| byte == 0));
         assert_eq!(
-            (code(view.write_at(0x1000, &[1])), code(view.write_at(0x4000, &[1]))),
+            (code(view.write_at(page, &[1])), code(view.write_at(4 * page, &[1]))),
             (998, 0)
         );
     }
     assert_eq!(code(image(&pe::build(true)[..100], SectionKind::Image)), 193);
 }
 
+/// The usual alignment is 4 KiB, which is less than a page on some machines.
+#[test]
+fn a_page_of_an_image_allows_what_any_of_its_sections_does() {
+    let view = image(&pe::build_aligned(true, 0x1000), SectionKind::Image).unwrap();
+    let mut bytes = vec![1; view.len()];
+    view.read_at(0, &mut bytes).unwrap();
+    assert!(bytes[0x1000..].starts_with(pe::CODE) && bytes[0x2000..].starts_with(pe::DATA));
+    assert!(bytes.starts_with(b"MZ") && bytes[0x2200..].iter().all(|&byte| byte == 0));
+    assert_eq!(view.len(), 0x5000usize.next_multiple_of(page_size()));
+    for start in (0..view.len()).step_by(page_size()) {
+        let (has_code, has_data) =
+            ((start..start + page_size()).contains(&0x1000), start + page_size() > 0x2000);
+        let found = view.query(start).unwrap().protection.unwrap().base();
+        assert_eq!((found.is_executable(), found.is_copy_on_write()), (has_code, has_data));
+        assert_eq!(view.write_at(start, &[1]).is_ok(), has_data);
+    }
+}
+
 #[test]
 fn an_image_can_be_mapped_without_execute() {
     let view = image(&pe::build(true), SectionKind::ImageNoExecute).unwrap();
-    assert_eq!(view.query(0x1000).unwrap().protection, Some(ReadOnly.into()));
+    assert_eq!(view.query(page_size()).unwrap().protection, Some(ReadOnly.into()));
 }

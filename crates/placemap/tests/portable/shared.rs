@@ -45,12 +45,17 @@ fn a_named_event_wakes_another_process_and_goes_with_its_handles() {
 }
 
 #[test]
-fn an_address_space_raises_a_mapping_and_takes_a_reserved_section_read_only() {
+fn an_address_space_raises_a_mapping_as_far_as_its_section_allows() {
     let (mut space, len) = (AddressSpace::reserve(1 << 20).unwrap(), 1 << 16);
     space.map(..len, &Section::new(len as u64).unwrap(), 0, Protection::ReadOnly).unwrap();
     assert!(!poke(space.as_ptr().addr(), 1));
     space.protect(..page_size(), Protection::ReadWrite).unwrap();
     assert!(poke(space.as_ptr().addr(), 1));
+}
+
+#[test]
+fn an_address_space_maps_a_reserved_section_read_only() {
+    let (mut space, len) = (AddressSpace::reserve(1 << 20).unwrap(), 1 << 16);
     let reserved = Section::options().kind(SectionKind::Reserved).create(len as u64).unwrap();
     space.map(len..2 * len, &reserved, 0, Protection::ReadOnly).unwrap();
     assert_eq!(peek(space.as_ptr().addr() + len), None);

@@ -10,11 +10,12 @@ fn elements_never_move_and_memory_goes_back() {
     let first = numbers.as_ptr();
     numbers.extend(1..1_000_000);
     assert!(numbers.as_ptr() == first && numbers.iter().copied().eq(0..1_000_000));
-    numbers.truncate(513);
+    let in_a_page = page_size() / 8;
+    numbers.truncate(in_a_page + 1);
     numbers.shrink_to_fit().unwrap();
-    assert_eq!((numbers.capacity(), peek(first.addr() + 2 * page_size())), (1024, None));
+    assert_eq!((numbers.capacity(), peek(first.addr() + 2 * page_size())), (2 * in_a_page, None));
     numbers.try_extend_from_slice(&[7; 1000]).unwrap();
-    assert_eq!((numbers[512], numbers.pop()), (512, Some(7)));
+    assert_eq!((numbers[in_a_page], numbers.pop()), (in_a_page as u64, Some(7)));
 }
 
 #[test]

@@ -15,6 +15,10 @@ fn exactly_the_written_pages_are_reported() {
     let mut heap = watched(2000 * page_size());
     let base = heap.as_ptr().addr();
     assert_eq!(peek(base), Some(0));
+    // Windows may count the first touch of a page, even a read. Linux never does.
+    let first_touch = pages(heap.take_written(..).unwrap());
+    assert!(first_touch.is_empty() || cfg!(windows) && first_touch == [(0, 1)]);
+    assert_eq!(peek(base), Some(0));
     // More separate ranges than one scan holds.
     let mut wanted: Vec<_> = (10..1999).step_by(3).map(|page| (page, page + 2)).collect();
     wanted.iter().for_each(|&(first, _)| {
@@ -31,10 +35,11 @@ fn exactly_the_written_pages_are_reported() {
 
 #[test]
 fn a_limited_reset_clears_only_what_it_reports() {
-    let mut heap = watched(BLOCK);
+    let mut heap = watched(16 * page_size());
     heap.bytes_mut(..).unwrap().fill(1);
     let mut reported = 0;
-    raw::written(heap.as_ptr().addr(), BLOCK, true, 3, |range| reported += range.len()).unwrap();
+    raw::written(heap.as_ptr().addr(), heap.len(), true, 3, |range| reported += range.len())
+        .unwrap();
     assert_eq!((reported, pages(heap.written(..).unwrap())), (3 * page_size(), vec![(3, 16)]));
 }
 

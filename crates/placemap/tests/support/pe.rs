@@ -5,6 +5,11 @@ pub const DATA: &[u8] = b"initial data";
 
 /// An image of five pages: headers, code, and three pages of data of which the file holds a part.
 pub fn build(is_64_bit: bool) -> Vec<u8> {
+    build_aligned(is_64_bit, placemap::page_size() as u32)
+}
+
+/// The same, in five units of another size.
+pub fn build_aligned(is_64_bit: bool, unit: u32) -> Vec<u8> {
     let mut file = vec![0; 0x600];
     let mut put = |at: usize, bytes: &[u8]| file[at..at + bytes.len()].copy_from_slice(bytes);
     let words =
@@ -19,13 +24,13 @@ pub fn build(is_64_bit: bool) -> Vec<u8> {
     let optional = 0x58;
     put(optional + if is_64_bit { 24 } else { 28 }, &words(&[0x3000_0000]));
     // Alignments, versions, the sizes of the image and of the headers, a checksum and a subsystem.
-    put(optional + 32, &words(&[0x1000, 0x200, 6, 0, 6, 0, 0x5000, 0x200, 0, 3]));
+    put(optional + 32, &words(&[unit, 0x200, 6, 0, 6, 0, 5 * unit, 0x200, 0, 3]));
     put(optional + optional_len as usize - 132, &words(&[16]));
     let table = optional + optional_len as usize;
     put(table, b".text");
-    put(table + 8, &words(&[0x100, 0x1000, 0x200, 0x200, 0, 0, 0, 0x6000_0020]));
+    put(table + 8, &words(&[0x100, unit, 0x200, 0x200, 0, 0, 0, 0x6000_0020]));
     put(table + 40, b".data");
-    put(table + 48, &words(&[0x2800, 0x2000, 0x200, 0x400, 0, 0, 0, 0xC000_0040]));
+    put(table + 48, &words(&[5 * unit / 2, 2 * unit, 0x200, 0x400, 0, 0, 0, 0xC000_0040]));
     put(0x200, CODE);
     put(0x400, DATA);
     file

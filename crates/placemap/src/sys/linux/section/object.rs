@@ -109,6 +109,14 @@ impl Object {
         {
             return Err(DAMAGED);
         }
+        // An emulator can give a process smaller pages than its peer has, and so a longer map.
+        if layout.memory_file_len() != layout.len && stat.st_size as u64 != layout.memory_file_len()
+        {
+            return Err(Error::new(
+                ErrorKind::Corrupt,
+                "the section was made for another page size",
+            ));
+        }
         let mut object = Self::new(Descriptor::adopt(fd, Role::Plain, identity)?, layout, &stat)?;
         let refusing = SealFlags::WRITE | SealFlags::FUTURE_WRITE;
         object.is_plain =
