@@ -42,7 +42,7 @@ install: all
 	install -m 644 packaging/placemap-config.cmake "$(lib)/cmake/placemap"
 	sed 's/@VERSION@/$(VERSION)/' packaging/placemap-config-version.cmake.in \
 		>"$(lib)/cmake/placemap/placemap-config-version.cmake"
-chmod 644 "$(lib)"/pkgconfig/placemap.pc "$(lib)"/pkgconfig/placemap-companions.pc "$(lib)"/cmake/placemap/*
+	chmod 644 "$(lib)"/pkgconfig/placemap.pc "$(lib)"/pkgconfig/placemap-companions.pc "$(lib)"/cmake/placemap/*
 
 uninstall:
 	rm -rf "$(headers)" "$(lib)/cmake/placemap"

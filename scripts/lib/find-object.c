@@ -1,6 +1,10 @@
 /* GCC's unwinder asks glibc which module holds an address. In a static musl program there is one. */
 #include <elf.h>
+#include <pthread.h>
 #include <stddef.h>
+
+/* The unwinder refers to these weakly, which would leave them out of a static program. */
+const void *const wanted_by_the_unwinder[] = {pthread_once, pthread_mutex_lock, pthread_mutex_unlock};
 
 extern const Elf64_Ehdr __ehdr_start;
 

@@ -54,22 +54,24 @@ extern "C++" {
  * The entry returns 0 at first, 1 to run the filter on the fault handler's stack, and 2 to run the
  * handler. It never returns 3. The alloca only makes the compiler reach locals by frame pointer.
  */
-#define __try                                                                                              \
-    if (PLACEMAP_SEH_SITE) {                                                                               \
-        __label__ placemap_leave;                                                                          \
-        PLACEMAP_SEH_FRAME placemap_frame __attribute__((__cleanup__(placemap_SehLeave)));                 \
-        int placemap_step = placemap_SehEnter(&placemap_frame, __builtin_frame_address(0), placemap_site); \
-        if (placemap_step == 3) placemap_frame.state[0] = __builtin_alloca((size_t)placemap_frame.state[0]); \
-        if (placemap_step == 0) {
+#define __try                                                                                                    \
+    if (PLACEMAP_SEH_SITE) {                                                                                     \
+        __label__ placemap_leave;                                                                                \
+        {                                                                                                        \
+            PLACEMAP_SEH_FRAME placemap_frame __attribute__((__cleanup__(placemap_SehLeave)));                   \
+            int placemap_step = placemap_SehEnter(&placemap_frame, __builtin_frame_address(0), placemap_site);   \
+            if (placemap_step == 3) placemap_frame.state[0] = __builtin_alloca((size_t)placemap_frame.state[0]); \
+            if (placemap_step == 0) {
 #define __except(...) PLACEMAP_SEH_EXCEPT(PLACEMAP_SEH_LABEL(__COUNTER__), __VA_ARGS__)
 #define PLACEMAP_SEH_LABEL(number) PLACEMAP_SEH_JOIN(placemap_handler_, number)
 #define PLACEMAP_SEH_JOIN(name, number) name##number
-#define PLACEMAP_SEH_EXCEPT(handler, ...)                                            \
-        placemap_leave: __attribute__((__unused__));                                 \
-        } else {                                                                     \
-            if (placemap_step == 1) placemap_SehVerdict(&placemap_frame, (__VA_ARGS__)); \
-            goto handler;                                                            \
-        }                                                                            \
+#define PLACEMAP_SEH_EXCEPT(handler, ...)                                                    \
+            } else {                                                                         \
+                if (placemap_step == 1) placemap_SehVerdict(&placemap_frame, (__VA_ARGS__)); \
+                goto handler;                                                                \
+            }                                                                                \
+        }                                                                                    \
+    placemap_leave: __attribute__((__unused__));                                             \
     } else handler:
 #define __leave goto placemap_leave
 #define GetExceptionCode() placemap_SehCode(__builtin_frame_address(0), placemap_site)

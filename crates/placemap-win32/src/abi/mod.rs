@@ -3,5 +3,6 @@
 pub mod argument;
 pub mod error;
 pub mod export;
+pub mod once;
 pub mod status;
 pub mod text;

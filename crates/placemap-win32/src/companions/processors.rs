@@ -54,12 +54,18 @@ fn first_group(is_in: impl Fn(u32) -> bool) -> GROUP_AFFINITY {
     GROUP_AFFINITY { Mask: found.1, Group: found.0 as u16, Reserved: [0; 3] }
 }
 
+/// The C library's call also works under Valgrind, and rustix's does not.
+fn current_processor() -> u32 {
+    // SAFETY: it takes no argument.
+    unsafe { libc::sched_getcpu() }.max(0) as u32
+}
+
 extern "C" fn GetCurrentProcessorNumber() -> u32 {
-    rustix::thread::sched_getcpu() as u32 % 64
+    current_processor() % 64
 }
 
 extern "C" fn GetCurrentProcessorNumberEx(out: Pointer<PROCESSOR_NUMBER>) {
-    let cpu = rustix::thread::sched_getcpu();
+    let cpu = current_processor();
     reply(|| {
         out.set(PROCESSOR_NUMBER {
             Group: (cpu / 64) as u16,

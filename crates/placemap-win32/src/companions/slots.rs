@@ -3,11 +3,11 @@
 use crate::abi::argument::{Bool, pointer};
 use crate::abi::error::{self, fail, os_error, reply, reply_or, require, succeeds};
 use crate::abi::export::companions;
+use crate::abi::once::Once;
 use placemap::Result;
 use rustix::mm::{MapFlags, ProtFlags};
 use std::cell::Cell;
 use std::ops::Range;
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use windows_sys::Win32::Foundation::*;
@@ -77,8 +77,8 @@ extern "C" fn thread_ends(block: *mut libc::c_void) {
 
 #[cold]
 fn adopt() -> Result<&'static Block> {
-    static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
-    let Some(key) = *KEY.get_or_init(|| super::threads::key_with(thread_ends)) else {
+    static KEY: Once<Option<libc::pthread_key_t>> = Once::new();
+    let Some(key) = KEY.get_or_init(|| super::threads::key_with(thread_ends)) else {
         return fail(ERROR_NO_SYSTEM_RESOURCES);
     };
     let block =

@@ -3,6 +3,7 @@
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
 use crate::abi::export::companions;
+use crate::abi::once::Once;
 use crate::objects::object::{Handle, Object, Thread};
 use crate::objects::{handle, security};
 use crate::system::lock::{ALL, acquired, releasing, sleep, thread_id, wake};
@@ -10,8 +11,8 @@ use libc::c_void;
 use placemap::os::{Waitable, WaitableKind};
 use placemap::{Result, raw};
 use std::cell::Cell;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Threading::{CREATE_SUSPENDED, STACK_SIZE_PARAM_IS_A_RESERVATION};
 use {CreateThread as _beginthreadex, ExitThread as _endthreadex};
@@ -80,7 +81,7 @@ fn key() -> Result<libc::pthread_key_t> {
             reply(|| thread.ended.set());
         }
     }
-    static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
+    static KEY: Once<Option<libc::pthread_key_t>> = Once::new();
     KEY.get_or_init(|| key_with(thread_ends)).map_or_else(|| fail(ERROR_NO_SYSTEM_RESOURCES), Ok)
 }
 

@@ -2,13 +2,12 @@
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{io_error, succeeds};
-use crate::abi::export::companions;
+use crate::abi::{export::companions, once::Once};
 use crate::objects::{handle, object::Handle};
 use crate::system::clock::{
     self, GetSystemTimeAsFileTime as GetSystemTimePreciseAsFileTime, STEPS,
 };
 use placemap::Result;
-use rustix::time::{ClockId, clock_gettime};
 use windows_sys::Win32::System::Threading::PROCESS_QUERY_LIMITED_INFORMATION;
 
 companions!(
@@ -20,7 +19,7 @@ companions!(
 );
 
 extern "C" fn QueryPerformanceCounter(out: Pointer<i64>) -> Bool {
-    let now = clock_gettime(ClockId::Monotonic);
+    let now = clock::read(libc::CLOCK_MONOTONIC);
     succeeds(|| out.trusted_output().map(|out| out.put(now.tv_sec * STEPS + now.tv_nsec / 100)))
 }
 
@@ -45,7 +44,7 @@ fn times(path: &str, outputs: [Pointer<u64>; 4]) -> Result<()> {
     // SAFETY: the call takes a number.
     let (field, tick) =
         (stat_of(path)?, (STEPS / unsafe { libc::sysconf(libc::_SC_CLK_TCK) }.max(1)) as u64);
-    static BOOT: std::sync::OnceLock<u64> = std::sync::OnceLock::new();
+    static BOOT: Once<u64> = Once::new();
     let boot = BOOT.get_or_init(|| clock::now() - (clock::GetTickCount64() + 1) * 10_000);
     let outputs = outputs.into_iter().map(|out| out.output(1)).collect::<Result<Vec<_>>>()?;
     outputs

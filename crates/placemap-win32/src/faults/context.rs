@@ -26,6 +26,7 @@ pub unsafe fn transfer(context: &mut CONTEXT, machine: &mut mcontext_t, to_linux
     use libc::*;
     /// The control words, x87 and XMM registers. The kernel keeps notes of its own after them.
     const FXSAVE_LEN: usize = 416;
+    const MXCSR_AT: usize = 24;
     // `CONTEXT` has these in one row, from `Rax` to `Rip`.
     const ORDER: [i32; 17] = [
         REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI, REG_R8, REG_R9,
@@ -34,16 +35,18 @@ pub unsafe fn transfer(context: &mut CONTEXT, machine: &mut mcontext_t, to_linux
     context.ContextFlags = CONTEXT_FULL_AMD64;
     context.SegCs = machine.gregs[REG_CSGSFS as usize] as u16;
     let whole = std::ptr::from_mut(context);
-    // SAFETY: each pair of places has the length given, and the kernel filled `fpregs`.
+    // SAFETY: each pair of places has the length given, and the kernel filled `fpregs`. That
+    // follows `gregs`, where the `libc` crate hides it for musl.
     unsafe {
         let row = (&raw mut (*whole).Rax).cast::<u64>();
         for (index, register) in ORDER.into_iter().enumerate() {
             exchange(row.add(index), &raw mut machine.gregs[register as usize], 8, to_linux);
         }
         exchange(&raw mut (*whole).EFlags, &raw mut machine.gregs[REG_EFL as usize], 4, to_linux);
-        if !machine.fpregs.is_null() {
-            exchange(&raw mut (*whole).Anonymous, machine.fpregs, FXSAVE_LEN, to_linux);
-            exchange(&raw mut (*whole).MxCsr, &raw mut (*machine.fpregs).mxcsr, 4, to_linux);
+        let vectors = std::ptr::from_mut(machine).cast::<*mut u8>().add(machine.gregs.len()).read();
+        if !vectors.is_null() {
+            exchange(&raw mut (*whole).Anonymous, vectors, FXSAVE_LEN, to_linux);
+            exchange(&raw mut (*whole).MxCsr, vectors.add(MXCSR_AT), 4, to_linux);
         }
     }
 }

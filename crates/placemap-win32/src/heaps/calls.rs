@@ -3,12 +3,12 @@
 use super::private::{PrivateHeap, locked};
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
-use crate::abi::export::exports;
+use crate::abi::{export::exports, once::Once};
 use crate::objects::object::Handle;
 use crate::system::{heap::ProcessHeap, lock::CriticalSection};
 use placemap::{Protection, Result};
-use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockWriteGuard};
+use std::{cell::RefCell, collections::BTreeMap};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Diagnostics::Debug::EXCEPTION_RECORD;
 use windows_sys::Win32::System::Memory::{
@@ -46,8 +46,28 @@ struct Heap {
     inner: Mutex<PrivateHeap>,
 }
 
-static HEAPS: RwLock<BTreeMap<Handle, Arc<Heap>>> = RwLock::new(BTreeMap::new());
+type Heaps = BTreeMap<Handle, Arc<Heap>>;
+
+static HEAPS: RwLock<Heaps> = RwLock::new(BTreeMap::new());
 static PROCESS_GATE: CriticalSection = CriticalSection::new(0);
+
+/// Locks the list for a change. From the first, `fork` does so too, so that a child finds it free.
+fn change() -> RwLockWriteGuard<'static, Heaps> {
+    thread_local! {
+        static FORKING: RefCell<Option<RwLockWriteGuard<'static, Heaps>>> = const { RefCell::new(None) };
+    }
+    extern "C" fn prepare() {
+        FORKING.with_borrow_mut(|held| _ = held.get_or_insert_with(change));
+    }
+    extern "C" fn resume() {
+        FORKING.take();
+    }
+    static REGISTERED: Once<i32> = Once::new();
+    // SAFETY: the handlers are functions of this library, and go if it is unloaded.
+    REGISTERED
+        .get_or_init(|| unsafe { libc::pthread_atfork(Some(prepare), Some(resume), Some(resume)) });
+    HEAPS.write().unwrap_or_else(PoisonError::into_inner)
+}
 
 fn find(heap: Handle) -> Result<Arc<Heap>> {
     HEAPS
@@ -108,13 +128,13 @@ extern "C" fn HeapCreate(flags: u32, initial: usize, most: usize) -> Handle {
         inner: Mutex::new(PrivateHeap::new(protection, most.unwrap_or(usize::MAX))),
     });
     let handle = Arc::as_ptr(&heap).addr() | 2;
-    HEAPS.write().unwrap_or_else(PoisonError::into_inner).insert(handle, heap);
+    change().insert(handle, heap);
     handle
 }
 
 /// The process heap stays.
 unsafe extern "C" fn HeapDestroy(heap: Handle) -> Bool {
-    let removed = HEAPS.write().unwrap_or_else(PoisonError::into_inner).remove(&heap);
+    let removed = change().remove(&heap);
     succeeds(|| require(removed.is_some() || heap == PROCESS_HEAP, ERROR_INVALID_HANDLE))
 }
 

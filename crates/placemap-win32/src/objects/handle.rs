@@ -5,14 +5,14 @@ use super::open_file::{self, OpenFile, READ, Source, WRITE};
 use super::{inherit, table};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, os_error, require, succeeds};
-use crate::abi::export::exports;
+use crate::abi::{export::exports, once::Once};
 use placemap::os::{self, Waitable};
 use placemap::{Result, raw, raw::Process};
 use rustix::fs::OFlags;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, MutexGuard, Once, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use windows_sys::Win32::Foundation::{self as win, DUPLICATE_CLOSE_SOURCE, DUPLICATE_SAME_ACCESS};
 use windows_sys::Win32::System::Threading::{EVENT_ALL_ACCESS, PROCESS_DUP_HANDLE};
 
@@ -27,7 +27,7 @@ const FIRST_DESCRIPTOR: Handle = 0x2000_0000;
 const FIRST_RECEIVED: Handle = 0x4000_0000;
 
 /// Finds the calling thread's object. `GetCurrentThread` supplies it with the pseudo-handle.
-pub static THIS_THREAD: OnceLock<fn() -> Result<Object>> = OnceLock::new();
+pub static THIS_THREAD: Once<fn() -> Result<Object>> = Once::new();
 
 /// The table's handle for each received one. Its lock also keeps other threads out while a file is
 /// opened or deleted, so that sharing is checked once.
@@ -38,14 +38,14 @@ pub fn lock() -> MutexGuard<'static, BTreeMap<Handle, Handle>> {
         static FORKING: RefCell<Option<MutexGuard<'static, BTreeMap<Handle, Handle>>>> = const { RefCell::new(None) };
     }
     extern "C" fn prepare() {
-        FORKING.set(Some(lock()));
+        FORKING.with_borrow_mut(|held| _ = held.get_or_insert_with(lock));
     }
     extern "C" fn resume() {
         FORKING.take();
     }
     // Registered late, these run before those of an allocator, which a holder calls.
-    static REGISTERED: Once = Once::new();
-    REGISTERED.call_once(|| {
+    static REGISTERED: Once<()> = Once::new();
+    REGISTERED.get_or_init(|| {
         // SAFETY: the handlers are functions of this library, and go if it is unloaded.
         unsafe { libc::pthread_atfork(Some(prepare), Some(resume), Some(resume)) };
     });

@@ -8,13 +8,14 @@ use super::object::{Handle, Object, section_rights};
 use super::open_file::{OpenFile, identity};
 use super::table;
 use crate::abi::error::{fail, io_error, os_error};
+use crate::abi::once::Once;
 use placemap::os::{Descriptor, Waitable};
 use placemap::raw::{self, SectionRequest};
 use placemap::{Access, Protection, Result, SectionKind};
 use rustix::fs::MemfdFlags;
 use rustix::io::FdFlags;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::sync::{Arc, Once, PoisonError};
+use std::sync::{Arc, PoisonError};
 use windows_sys::Win32::Foundation::ERROR_INVALID_HANDLE;
 use windows_sys::Win32::System::Memory::{FILE_MAP_EXECUTE, FILE_MAP_READ, FILE_MAP_WRITE};
 
@@ -128,8 +129,8 @@ fn claim(number: i32, link: &str) -> Option<()> {
 /// Enters the handles that this process has inherited, the first time that it is called.
 #[inline]
 pub fn receive() {
-    static RECEIVED: Once = Once::new();
-    RECEIVED.call_once(|| {
+    static RECEIVED: Once<()> = Once::new();
+    RECEIVED.get_or_init(|| {
         let entries = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten().flatten();
         let links: Vec<_> = entries
             .filter_map(|entry| {

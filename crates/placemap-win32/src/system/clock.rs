@@ -1,7 +1,7 @@
 //! Clocks.
 
 use crate::abi::{argument::Pointer, error::reply, export::exports};
-use rustix::time::{ClockId, Timespec, clock_gettime};
+use rustix::time::Timespec;
 use std::time::Duration;
 
 exports!(GetTickCount, GetTickCount64, GetSystemTimeAsFileTime, Sleep);
@@ -27,18 +27,25 @@ pub fn timeout(milliseconds: u32) -> Option<Duration> {
     (milliseconds != u32::MAX).then(|| Duration::from_millis(milliseconds.into()))
 }
 
+pub fn read(clock: libc::clockid_t) -> libc::timespec {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it fills the local, and callers name clocks that every kernel has.
+    unsafe { libc::clock_gettime(clock, &mut now) };
+    now
+}
+
 extern "C" fn GetTickCount() -> u32 {
     GetTickCount64() as u32
 }
 
 /// Milliseconds since boot, sleep included.
 pub extern "C" fn GetTickCount64() -> u64 {
-    let now = clock_gettime(ClockId::Boottime);
+    let now = read(libc::CLOCK_BOOTTIME);
     (now.tv_sec * 1000 + now.tv_nsec / 1_000_000) as u64
 }
 
 pub fn now() -> u64 {
-    let now = clock_gettime(ClockId::Realtime);
+    let now = read(libc::CLOCK_REALTIME);
     file_time(now.tv_sec, now.tv_nsec)
 }
 

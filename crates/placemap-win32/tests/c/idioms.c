@@ -1,5 +1,5 @@
 /* What programs write around their memory calls. */
-#define PLACEMAP_COMPANIONS
+#define PLACEMAP_COMPANIONS 1
 #include <fibersapi.h>
 #include <intsafe.h>
 #include <io.h>

@@ -1,6 +1,7 @@
 /* The C layer adds no system call. The kernel turns each one into a signal, which counts it. */
 #include <signal.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "check.h"
@@ -34,8 +35,11 @@ CASE(each_usual_call_takes_one_system_call_or_none) {
     char *base = commit(PAGE);
     memset(&action, 0, sizeof action);
     action.sa_sigaction = count_call, action.sa_flags = SA_SIGINFO;
-    CHECK(!sigaction(SIGSYS, &action, NULL) && !sigaction(SIGSYS, NULL, &action));
-    if (prctl(PR_SET_SYSCALL_USER_DISPATCH, PR_SYS_DISPATCH_ON, action.sa_restorer, 16, &trapping)) {
+    CHECK(!sigaction(SIGSYS, &action, NULL) );
+    /* The handler returns through the C library's restorer, which only the kernel tells on musl. */
+    unsigned long installed[4];
+    CHECK(!syscall(SYS_rt_sigaction, SIGSYS, NULL, installed, 8));
+    if (prctl(PR_SET_SYSCALL_USER_DISPATCH, PR_SYS_DISPATCH_ON, installed[2], 16, &trapping)) {
         puts("SKIPPED each_usual_call_takes_one_system_call_or_none: no syscall-dispatch here");
         return;
     }

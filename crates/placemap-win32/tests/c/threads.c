@@ -3,6 +3,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#define PLACEMAP_COMPANIONS
 #include "check.h"
 
 static int done;
@@ -13,6 +14,7 @@ static void *use_handles(void *unused) {
         HANDLE section = section_of(PAGE_READWRITE, PAGE);
         CHECK(UnmapViewOfFile(view_of(section, FILE_MAP_READ)) && CloseHandle(section));
         FAILS(6, CloseHandle(section));
+        CHECK(HeapDestroy(HeapCreate(0, 0, 0)));
     } while (!__atomic_load_n(&done, __ATOMIC_SEQ_CST));
     return unused;
 }
@@ -26,7 +28,7 @@ CASE(a_child_can_use_handles_that_other_threads_were_using) {
         pid_t child = fork();
         if (!child) {
             alarm(60);
-            _exit(!CloseHandle(section_of(PAGE_READWRITE, PAGE)));
+_exit(!CloseHandle(section_of(PAGE_READWRITE, PAGE)) || !HeapDestroy(HeapCreate(0, 0, 0)));
         }
         CHECK(waitpid(child, &status, 0) == child && status == 0);
     }

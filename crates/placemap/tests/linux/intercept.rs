@@ -79,9 +79,11 @@ pub fn start() -> bool {
         let mut action: libc::sigaction = std::mem::zeroed();
         (action.sa_sigaction, action.sa_flags) = (handle as *const () as usize, libc::SA_SIGINFO);
         libc::sigaction(libc::SIGSYS, &action, std::ptr::null_mut());
-        libc::sigaction(libc::SIGSYS, std::ptr::null(), &mut action);
+        // Only the kernel tells the restorer on musl. It is the third word.
+        let mut installed = [0_usize; 4];
+        libc::syscall(libc::SYS_rt_sigaction, libc::SIGSYS, 0_usize, &mut installed, 8_usize);
         // The code that returns from a handler makes a call of its own, which must go through.
-        let exempt = action.sa_restorer.map_or(0, |restorer| restorer as usize);
+        let exempt = installed[2];
         cfg!(target_arch = "x86_64")
             && libc::prctl(PR_SET_SYSCALL_USER_DISPATCH, 1, exempt, 16, TRAPPING.as_ptr()) == 0
     };

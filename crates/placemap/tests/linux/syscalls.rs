@@ -38,13 +38,14 @@ fn safe_copies_and_flowing_data_take_none() {
     isolated(|| {
         let view = View::options(&file_with(&[0; BLOCK])).protection(ReadWrite).map().unwrap();
         let (mut producer, mut consumer) = Ring::pair(page_size()).unwrap();
+        let mut buffer = vec![0; 3 * page_size()];
         view.read_at(0, &mut [0]).unwrap();
         if !intercept::start() {
             return;
         }
         exactly(0, || {
-            view.write_at(1, &vec![1; page_size()])
-                .and_then(|()| view.read_at(9, &mut vec![0; 3 * page_size()]))
+            view.write_at(1, &buffer[..page_size()])
+                .and_then(|()| view.read_at(9, &mut buffer))
                 .unwrap()
         });
         for _ in 0..1000 {

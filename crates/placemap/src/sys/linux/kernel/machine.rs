@@ -110,3 +110,11 @@ pub fn has_several_processors() -> bool {
     static COUNT: Probed = Probed::new();
     COUNT.get(|| rustix::thread::sched_getaffinity(None).map_or(1, |set| set.count() as usize)) > 1
 }
+
+/// The time of `CLOCK_MONOTONIC`.
+pub fn uptime() -> std::time::Duration {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it fills the local, and every kernel has this clock.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
+    std::time::Duration::new(now.tv_sec as u64, now.tv_nsec as u32)
+}

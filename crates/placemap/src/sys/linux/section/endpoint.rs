@@ -8,14 +8,15 @@ use super::{handle::Section, object::Open};
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::{file, machine, proc, syscall::os_error};
+use crate::sys::linux::ledger::lock::Guarded;
 use rustix::thread::futex;
-use std::sync::{Mutex, PoisonError, atomic::AtomicU32};
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 #[derive(Debug)]
 pub struct Endpoint {
     /// With the generation of the process that opened it.
-    lock: Mutex<(Descriptor, usize)>,
+    lock: Guarded<(Descriptor, usize)>,
     object: Open,
     /// The byte that this side locks. The other side's differs in the lowest bit.
     byte: i64,
@@ -36,25 +37,27 @@ fn take_side(object: &Open, byte: i64, is_first: bool) -> Result<(Descriptor, us
 pub fn join_endpoint(section: &Section, key: u64, second: bool) -> Result<Endpoint> {
     let byte = (key << 2 >> 1) as i64 & (i64::MAX >> 1) | i64::from(second);
     Ok(Endpoint {
-        lock: Mutex::new(take_side(&section.object, byte, true)?),
+        lock: Guarded::new(take_side(&section.object, byte, true)?),
         object: section.object.clone(),
         byte,
     })
 }
 
 pub fn peer_is_present(endpoint: &Endpoint) -> bool {
-    let mut lock = endpoint.lock.lock().unwrap_or_else(PoisonError::into_inner);
-    if lock.0.get().is_err()
-        && let Ok(own) = take_side(&endpoint.object, endpoint.byte, false)
-    {
-        *lock = own;
-    }
-    lock.0.get().and_then(|fd| file::find_lock(fd, endpoint.byte ^ 1, 1)) != Ok(None)
+    let found = endpoint.lock.with(|lock| {
+        if lock.0.get().is_err()
+            && let Ok(own) = take_side(&endpoint.object, endpoint.byte, false)
+        {
+            *lock = own;
+        }
+        lock.0.get().and_then(|fd| file::find_lock(fd, endpoint.byte ^ 1, 1))
+    });
+    found != Ok(None)
 }
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        let (kept, generation) = self.lock.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let (kept, generation) = self.lock.get_mut();
         if *generation == machine::generation() {
             kept.get().into_iter().for_each(file::unlock);
         }

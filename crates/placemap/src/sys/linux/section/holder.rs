@@ -5,8 +5,8 @@ use super::object::Open;
 use super::record;
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::{kept::Role, number};
-use crate::sys::linux::kernel::file;
 use crate::sys::linux::kernel::proc::{self, ShortPath};
+use crate::sys::linux::kernel::{file, machine};
 use crate::sys::linux::ledger::shared::{Registry, Shared};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
@@ -29,8 +29,7 @@ thread_local! {
 }
 
 fn now() -> u64 {
-    let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
-    now.tv_sec as u64 * 1_000_000 + now.tv_nsec as u64 / 1000
+    machine::uptime().as_micros() as u64
 }
 
 pub struct Holder {

@@ -10,10 +10,11 @@ use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::memory::{Contents, READ_WRITE, Scratch};
 use crate::sys::linux::kernel::syscall::{os_error, pointer};
 use crate::sys::linux::kernel::{file, machine, proc, sanitizer};
+use crate::sys::linux::ledger::lock::Guarded;
 use rustix::thread::futex;
 use std::cell::{Cell, RefCell};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 const OTHER_KIND: Error = Error::new(ErrorKind::InvalidHandle, "the object is of another kind");
@@ -30,7 +31,7 @@ struct Mapped {
     page: Scratch,
     kind: u32,
     /// For a mutex: the lock that shows this process alive, its token, and the process's generation.
-    presence: Mutex<Option<(Descriptor, u32, usize)>>,
+    presence: Guarded<Option<(Descriptor, u32, usize)>>,
     section: Section,
 }
 
@@ -69,7 +70,7 @@ impl Waitable {
         let contents = Contents::file(section.object.fd()?, 0, READ_WRITE, false);
         let page = Scratch::anywhere(machine::page_size(), &contents)
             .map_err(|errno| contents.error(errno, 0))?;
-        let mut mapped = Mapped { page, kind: 0, presence: Mutex::new(None), section };
+        let mut mapped = Mapped { page, kind: 0, presence: Guarded::new(None), section };
         mapped.kind = mapped.state().check()?;
         Ok(Self(Arc::new(mapped)))
     }
@@ -187,25 +188,28 @@ impl Waitable {
 
     /// This process's token, and whether the process with the token `other` has ended.
     fn presence(&self, other: Option<u32>) -> Result<(u32, bool)> {
-        let mut presence = self.0.presence.lock().unwrap_or_else(PoisonError::into_inner);
-        let (lock, token, _) = match presence.take().filter(|own| own.2 == machine::generation()) {
-            Some(own) => presence.insert(own),
-            None => {
-                let object = &self.section().object;
-                let lock = Descriptor::own(
-                    proc::reopen(object.fd()?, true).map_err(os_error)?,
-                    Role::Private,
-                    object.identity,
-                )?;
-                let token = self.0.state().tokens.fetch_add(1, SeqCst) % (ABANDONED - 1) + 1;
-                file::try_lock(lock.get()?, false, token.into(), 1)?;
-                presence.insert((lock, token, machine::generation()))
-            }
-        };
-        let found = other
-            .filter(|other| other != token)
-            .map(|other| file::find_lock(lock.get()?, other.into(), 1));
-        Ok((*token, found.transpose()? == Some(None)))
+        self.0.presence.with(|presence| {
+            let (lock, token, _) =
+                match presence.take().filter(|own| own.2 == machine::generation()) {
+                    Some(own) => presence.insert(own),
+                    None => {
+                        let object = &self.section().object;
+                        let lock = Descriptor::own(
+                            proc::reopen(object.fd()?, true).map_err(os_error)?,
+                            Role::Private,
+                            object.identity,
+                        )?;
+                        let token =
+                            self.0.state().tokens.fetch_add(1, SeqCst) % (ABANDONED - 1) + 1;
+                        file::try_lock(lock.get()?, false, token.into(), 1)?;
+                        presence.insert((lock, token, machine::generation()))
+                    }
+                };
+            let found = other
+                .filter(|other| other != token)
+                .map(|other| file::find_lock(lock.get()?, other.into(), 1));
+            Ok((*token, found.transpose()? == Some(None)))
+        })
     }
 
     /// Gives whether the object was an abandoned mutex, if it could be taken. With `thorough` it
@@ -371,17 +375,13 @@ fn sleep(
                     .then_some(Woken { index: 0, abandoned: false })
             }
             _ => {
-                let clock = rustix::time::ClockId::Monotonic;
-                let until = nap
-                    .try_into()
-                    .ok()
-                    .and_then(|nap| rustix::time::clock_gettime(clock).checked_add(nap));
+                let until = machine::uptime().checked_add(nap).and_then(|at| at.try_into().ok());
                 // The call came with Linux 5.16.
                 if let Err(rustix::io::Errno::NOSYS | rustix::io::Errno::PERM) = futex::waitv(
                     &waits[..objects.len()],
                     futex::WaitvFlags::empty(),
                     until.as_ref(),
-                    clock,
+                    futex::ClockId::Monotonic,
                 ) {
                     std::thread::sleep(nap.min(Duration::from_millis(1)));
                 }
