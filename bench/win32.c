@@ -72,7 +72,7 @@ static void query_data(void) {
 }
 
 static void query_stack(void) {
-    MEMORY_BASIC_INFORMATION info;
+    MEMORY_BASIC_INFORMATION info = {0};
     MUST(VirtualQuery(&info, &info, sizeof info));
 }
 

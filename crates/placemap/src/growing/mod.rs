@@ -79,10 +79,12 @@ impl GrowingFile {
     pub fn new(file: File, capacity: usize) -> Result<Self> {
         let mut span = Span::new(file, capacity, Protection::ReadWrite)?;
         raw::claim_file(&span.file)?;
-        let size = span.size()?;
-        let len = span.count(size)?.unwrap_or(size);
-        span.admit(len)?;
-        span.map_to(len)?;
+        let mut open = || {
+            let size = span.size()?;
+            let len = span.count(size)?.unwrap_or(size);
+            span.admit(len).and_then(|()| span.map_to(len)).map(|()| len)
+        };
+        let len = open().inspect_err(|_| raw::release_file(&span.file))?;
         Ok(Self { span, len, ready: 0, count: 0, generation: Some(generation()) })
     }
 
@@ -163,6 +165,12 @@ impl GrowingFile {
             return Ok(());
         }
         self.span.unmap();
+        let cut = self.cut();
+        raw::release_file(&self.span.file);
+        cut
+    }
+
+    fn cut(&self) -> Result<()> {
         // Contents that end like a trailer would be taken for one, so they keep the real one.
         if self.span.size()? <= self.len || self.span.count(self.len) != Ok(None) {
             return Ok(());

@@ -1,6 +1,7 @@
 //! What may be done to a page, and what a handle permits.
 
 use super::{Error, Result};
+use std::{fmt, num::NonZeroU8};
 
 /// What a program may do to a committed page.
 ///
@@ -95,18 +96,34 @@ pub enum Caching {
 }
 
 /// A [`Protection`] with Windows' modifiers: guard, caching and call targets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct PageProtection {
-    base: Protection,
-    guard: bool,
-    targets: bool,
-    caching: Caching,
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct PageProtection(
+    /// From the lowest bit: 3 for the base, guard, 2 for caching, call targets, and a 1. Each call
+    /// copies many of these, so it is one byte.
+    NonZeroU8,
+);
+
+impl fmt::Debug for PageProtection {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        (formatter.debug_struct("PageProtection"))
+            .field("base", &self.base())
+            .field("guard", &self.is_guard())
+            .field("targets", &self.withholds_targets())
+            .field("caching", &self.caching())
+            .finish()
+    }
 }
 
 const GUARD: u32 = 0x100;
 const TARGETS: u32 = 0x4000_0000;
 
 impl PageProtection {
+    #[inline]
+    const fn of(base: Protection, guard: bool, targets: bool, caching: Caching) -> Self {
+        let modifiers = (guard as u8) << 3 | (caching as u32 >> 5) as u8 | (targets as u8) << 6;
+        Self::unpacked((base as u8).trailing_zeros() as u8 | modifiers)
+    }
+
     /// Checks a word of `PAGE_*` flags.
     #[inline(always)]
     pub const fn from_bits(bits: u32) -> Result<Self> {
@@ -138,27 +155,37 @@ impl PageProtection {
         if targets && !base.is_executable() {
             return refuse("the call-target flag needs an executable protection", bits);
         }
-        Ok(Self { base, guard: modifiers == GUARD, targets, caching })
+        Ok(Self::of(base, modifiers == GUARD, targets, caching))
     }
 
     /// Reads what a query reports: 0 for none, and a guard may stand beside a caching attribute.
     pub(crate) fn from_report(bits: u32) -> Option<Self> {
         let plain = Self::from_bits(bits & 0xFF).ok()?;
-        let caching = Self::from_bits(bits & 0x600 | 0x04).ok()?.caching;
-        Some(Self { guard: bits & GUARD != 0, caching, ..plain })
+        let caching = Self::from_bits(bits & 0x600 | 0x04).ok()?.caching();
+        Some(Self::of(plain.base(), bits & GUARD != 0, false, caching))
     }
 
     /// The word of `PAGE_*` flags.
     pub const fn bits(self) -> u32 {
-        self.base as u32
-            | self.caching as u32
-            | (self.guard as u32 * GUARD)
-            | (self.targets as u32 * TARGETS)
+        self.base() as u32
+            | self.caching() as u32
+            | (self.is_guard() as u32 * GUARD)
+            | (self.withholds_targets() as u32 * TARGETS)
     }
 
     /// The protection without its modifiers.
+    #[inline]
     pub const fn base(self) -> Protection {
-        self.base
+        match self.packed() & 7 {
+            0 => Protection::NoAccess,
+            1 => Protection::ReadOnly,
+            2 => Protection::ReadWrite,
+            3 => Protection::WriteCopy,
+            4 => Protection::Execute,
+            5 => Protection::ExecuteRead,
+            6 => Protection::ExecuteReadWrite,
+            _ => Protection::ExecuteWriteCopy,
+        }
     }
 
     /// Makes the first touch of each page raise a guard fault.
@@ -176,12 +203,17 @@ impl PageProtection {
 
     /// Whether the next touch raises a guard fault.
     pub const fn is_guard(self) -> bool {
-        self.guard
+        self.packed() & 8 != 0
     }
 
     /// The caching attribute.
+    #[inline]
     pub const fn caching(self) -> Caching {
-        self.caching
+        match self.packed() >> 4 & 3 {
+            1 => Caching::Uncached,
+            2 => Caching::WriteCombined,
+            _ => Caching::Cached,
+        }
     }
 }
 
@@ -189,64 +221,51 @@ impl PageProtection {
 #[allow(dead_code, reason = "Windows keeps this state in its kernel")]
 impl PageProtection {
     pub(crate) const fn withholds_targets(self) -> bool {
-        self.targets
+        self.packed() & 0x40 != 0
     }
 
     /// A [settled](Self::settled) protection in one byte, which is never 0.
     #[inline]
     pub(crate) const fn packed(self) -> u8 {
-        0x80 | (self.base as u8).trailing_zeros() as u8
-            | (self.guard as u8) << 3
-            | (self.caching as u32 >> 5) as u8
+        self.0.get()
     }
 
     #[inline]
     pub(crate) const fn unpacked(byte: u8) -> Self {
-        use {Caching::*, Protection::*};
-        const BASES: [Protection; 8] = [
-            NoAccess,
-            ReadOnly,
-            ReadWrite,
-            WriteCopy,
-            Execute,
-            ExecuteRead,
-            ExecuteReadWrite,
-            ExecuteWriteCopy,
-        ];
-        let caching = [Cached, Uncached, WriteCombined, Cached][byte as usize >> 4 & 3];
-        Self { base: BASES[byte as usize & 7], guard: byte & 8 != 0, targets: false, caching }
+        Self(NonZeroU8::new(byte | 0x80).unwrap())
     }
 
+    #[inline]
     pub(crate) const fn with_base(self, base: Protection) -> Self {
-        Self { base, ..self }
+        Self::unpacked(self.packed() & !7 | (base as u8).trailing_zeros() as u8)
     }
 
     pub(crate) const fn without_guard(self) -> Self {
-        Self { guard: false, ..self }
+        Self::unpacked(self.packed() & !8)
     }
 
     /// The form that a page keeps and a query reports, in memory allocated with `caching`.
     pub(crate) const fn settled(self, caching: Caching) -> Self {
-        Self { targets: false, caching, ..self }
+        Self::unpacked(self.packed() & 0xF | (caching as u32 >> 5) as u8)
     }
 
     /// The twin protection whose writes are copied (`true`) or land in the page (`false`).
     pub(crate) const fn copying(self, copying: bool) -> Self {
-        let base = match (self.base.is_writable(), self.base.is_executable(), copying) {
-            (false, ..) => self.base,
+        let base = match (self.base().is_writable(), self.base().is_executable(), copying) {
+            (false, ..) => self.base(),
             (true, false, false) => Protection::ReadWrite,
             (true, false, true) => Protection::WriteCopy,
             (true, true, false) => Protection::ExecuteReadWrite,
             (true, true, true) => Protection::ExecuteWriteCopy,
         };
-        Self { base, ..self }
+        self.with_base(base)
     }
 }
 
 impl From<Protection> for PageProtection {
     #[inline]
     fn from(base: Protection) -> Self {
-        Self { base, guard: false, targets: false, caching: Caching::Cached }
+        Self::of(base, false, false, Caching::Cached)
     }
 }
 

@@ -43,8 +43,8 @@ pub use crate::sys::handlers::{Fault, HandlerOrder};
 pub(crate) use crate::sys::native::Bell;
 pub use crate::sys::trap::Trap;
 pub(crate) use crate::sys::{
-    Event, claim_file, create_event, extend_file, from_io, is_sealed, open_event, set_event,
-    wait_for_event,
+    Event, claim_file, create_event, extend_file, from_io, is_sealed, open_event, release_file,
+    set_event, wait_for_event,
 };
 pub use code::{
     check_code_generation, flush_instruction_cache, give_up_code_generation, set_call_target,

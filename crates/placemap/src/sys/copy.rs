@@ -6,19 +6,33 @@
 
 use crate::model::{Error, ErrorKind, FaultKind, Result, align_down};
 use std::arch::naked_asm;
+#[cfg(target_arch = "x86_64")]
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// The routine is padded to this length, which makes the handler's test exact.
 const ROUTINE_LEN: usize = 1024;
 
 /// Whether the processor has 32-byte vectors.
 #[cfg(target_arch = "x86_64")]
-static IS_WIDE: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
+static IS_WIDE: AtomicBool = AtomicBool::new(false);
+
+/// From this length on, `rep movsb` is the quickest way.
+#[cfg(target_arch = "x86_64")]
+static STRING_FROM: AtomicUsize = AtomicUsize::new(usize::MAX);
 
 /// Chooses the routine's instructions. Until then it uses those that every processor has.
 pub(super) fn tune() {
     #[cfg(target_arch = "x86_64")]
-    IS_WIDE
-        .store(std::arch::is_x86_feature_detected!("avx2"), std::sync::atomic::Ordering::Relaxed);
+    {
+        IS_WIDE.store(std::arch::is_x86_feature_detected!("avx2"), Relaxed);
+        // On AMD's processors it is many times slower for some distances between the two sides.
+        #[allow(unused_unsafe, reason = "older compilers need it")]
+        // SAFETY: every x86-64 processor has the instruction.
+        let is_intel = unsafe { std::arch::x86_64::__cpuid(0) }.ebx == u32::from_le_bytes(*b"Genu");
+        if is_intel && std::arch::is_x86_feature_detected!("ermsb") {
+            STRING_FROM.store(4096, Relaxed);
+        }
+    }
 }
 
 /// The routine's two result registers.
@@ -30,9 +44,8 @@ pub(super) struct Outcome {
     pub fault: usize,
 }
 
-/// Copies `len` bytes. It reaches each page before the next, though not each byte. `rep movsb` is
-/// many times slower for some distances between the two sides. `watched` and `watched_len` stay in
-/// their registers, and tell the handler which faults are the routine's to report.
+/// Copies `len` bytes. It reaches each page before the next, though not each byte. `watched` and
+/// `watched_len` stay in their registers, and tell the handler which faults are the routine's to report.
 #[cfg(target_arch = "x86_64")]
 #[unsafe(naked)]
 unsafe extern "sysv64" fn routine(
@@ -111,8 +124,22 @@ unsafe extern "sysv64" fn routine(
         "6: lea r10, [rsi + rcx - 128]",
         "lea r11, [rdi + rcx - 128]",
         "cmp rcx, 256",
-        "jbe 61f",
-        "vmovups ymm8, [rsi]",
+                "jbe 61f",
+        "cmp rcx, [rip + {string_from}]",
+        "jb 62f",
+        // It is quickest when the stores are aligned.
+        "vmovups ymm1, [rsi + 32]",
+        "vmovups [rdi], ymm0",
+        "vmovups [rdi + 32], ymm1",
+        "mov eax, edi",
+        "neg eax",
+        "and eax, 63",
+        "add rsi, rax",
+        "add rdi, rax",
+        "sub rcx, rax",
+        "rep movsb",
+        "jmp 9f",
+                "62: vmovups ymm8, [rsi]",
         "mov rax, rdi",
         "or rdi, 31",
         "inc rdi",
@@ -162,7 +189,8 @@ unsafe extern "sysv64" fn routine(
         "ret",
         ".org 2b + {len} - 1, 0xCC",
         "ret",
-        is_wide = sym IS_WIDE,
+                is_wide = sym IS_WIDE,
+        string_from = sym STRING_FROM,
         len = const ROUTINE_LEN,
     )
 }

@@ -87,6 +87,7 @@ contract! {
     extend_file: fn(&File, u64, &[u8]) -> Result<()>;
     /// Fails if another handle has claimed the file.
     claim_file: fn(&File) -> Result<()>;
+    release_file: fn(&File);
     is_sealed: fn(&File) -> bool;
 
     lock: fn(Span) -> Result<()>;

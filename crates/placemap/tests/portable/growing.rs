@@ -118,3 +118,13 @@ fn a_file_that_cannot_grow_is_an_error_and_loses_nothing() {
         assert_eq!(file.metadata().unwrap().len(), 1_048_000);
     });
 }
+
+#[test]
+fn a_duplicate_of_the_file_keeps_no_later_writer_out() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let shared = file.reopen().unwrap();
+    let mut log = GrowingFile::new(shared.try_clone().unwrap(), 1 << 20).unwrap();
+    log.append(&pattern(1 << 17)).and_then(|_| log.close()).unwrap();
+    assert!(GrowingFile::new(shared.try_clone().unwrap(), 1).is_err());
+    assert_eq!(writer(file.path(), 1 << 20).unwrap().len(), 1 << 17);
+}

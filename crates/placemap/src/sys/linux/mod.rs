@@ -69,5 +69,5 @@ pub(crate) mod native {
     pub use super::section::waitable::{Waitable, wait};
     pub use super::section::{layout::Backing, names::list, usage};
 }
-pub(crate) use kernel::file::{claim_file, extend_file, is_sealed};
+pub(crate) use kernel::file::{claim_file, extend_file, is_sealed, release_file};
 pub(crate) use pages::{residency::advise, view::start_flush};

@@ -15,7 +15,7 @@ pub(crate) use event::{Event, create_event, open_event, set_event, wait_for_even
 pub(crate) use fault::{
     catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,
 };
-pub(crate) use file::{claim_file, extend_file, is_sealed};
+pub(crate) use file::{claim_file, extend_file, is_sealed, release_file};
 pub(crate) use frames::{allocate_frames, free_frame, map_frames};
 pub(crate) use machine::{
     has_node, highest_node, large_page_size, mechanisms, processor_node, system,

@@ -173,6 +173,12 @@ pub fn claim_file(file: &std::fs::File) -> Result<()> {
     })
 }
 
+/// Closing would not do, since a child that another thread has just forked shares the lock.
+pub fn release_file(file: &std::fs::File) {
+    // If this fails, the lock goes with the last descriptor.
+    rustix::fs::flock(file, rustix::fs::FlockOperation::Unlock).unwrap_or(());
+}
+
 /// Whether nobody can change or shrink the file, ever again.
 pub fn is_sealed(file: &std::fs::File) -> bool {
     use rustix::fs::SealFlags;

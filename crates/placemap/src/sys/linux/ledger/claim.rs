@@ -55,14 +55,14 @@ impl Claim {
     }
 
     /// Waits for any call that has a part of `span`.
-    #[inline]
+    #[inline(always)]
     pub fn new(span: Span, signals: Signals) -> Result<Self> {
         let blocked = signals.apply();
         SLOTS.claim(span).map(|ticket| Self::of(ticket, span, blocked)).map_err(|_| INTERRUPTED)
     }
 
     /// Does not wait, but gives the range of a call that is in the way.
-    #[inline]
+    #[inline(always)]
     pub fn try_new(span: Span, signals: Signals) -> Result<Self, Span> {
         let blocked = signals.apply();
         SLOTS
@@ -72,13 +72,13 @@ impl Claim {
     }
 
     /// Claims what `choose` makes of the run at `address`, which is then still so.
-    #[inline]
+    #[inline(always)]
     pub fn around(
         address: usize,
         choose: impl Fn(Option<&Run>) -> (Span, Signals),
     ) -> Result<Self> {
         loop {
-            let (version, seen) = (runs::version(), runs::get(address));
+            let (version, seen) = (runs::version(), runs::get_directly(address));
             let choice = choose(seen.as_ref());
             let claim = Self::new(choice.0, choice.1)?;
             if runs::version() == version {
@@ -96,15 +96,26 @@ impl Claim {
     }
 
     /// The run that holds `address`. Only its part inside the claim is sure to stay as it is.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, address: usize) -> Option<Run> {
-        let known =
-            self.last.get().filter(|run| run.span.contains(address) && self.span.contains(address));
-        known.or_else(|| {
-            let found = runs::get(address);
-            self.last.set(found);
-            found
-        })
+        if !self
+            .last
+            .get()
+            .is_some_and(|run| run.span.contains(address) && self.span.contains(address))
+        {
+            self.read(address);
+        }
+        self.last.get()
+    }
+
+    fn read(&self, address: usize) {
+        self.last.set(runs::get_directly(address));
+    }
+
+    /// The run that holds all of `span`, clipped to it.
+    #[inline(always)]
+    pub fn sole_run(&self, span: Span) -> Option<Run> {
+        self.get(span.start).filter(|run| span.end <= run.span.end).map(|run| Run { span, ..run })
     }
 
     /// The allocation that holds all of `span`.
@@ -138,11 +149,11 @@ impl Claim {
         charge::take(len).map(|()| self.prepaid.set(self.prepaid.get() + len))
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish(&self, span: Span, new: &[Entry]) {
         debug_assert!(self.span.start <= span.start && span.end <= self.span.end);
         self.last.set(None);
-        let change = runs::replace(span, new);
+        let change = runs::replace(span, new, self.ticket.scratch());
         let paid = change.clamp(0, self.prepaid.get() as isize);
         self.prepaid.set(self.prepaid.get() - paid as usize);
         charge::adjust(change - paid);
@@ -151,7 +162,13 @@ impl Claim {
     /// Records a new allocation, in the place of anything in its range.
     #[inline]
     pub fn put(&self, allocation: Allocation, pages: Pages) {
-        self.publish(allocation.span, &[Run::whole(allocation, pages).to_entry()]);
+        self.set(Run::whole(allocation, pages));
+    }
+
+    /// Records one run, in the place of anything in its range.
+    #[inline]
+    pub fn set(&self, run: Run) {
+        self.publish(run.span, &[run.to_entry()]);
     }
 
     #[inline]
@@ -166,7 +183,7 @@ impl Claim {
         let Some(mut first) = self.take_run(&mut span) else { return };
         change(&mut first);
         if span.len() == 0 {
-            return self.publish(first.span, &[first.to_entry()]);
+            return self.set(first);
         }
         self.write(std::iter::once(first).chain(self.runs(span).map(|mut run| {
             change(&mut run);

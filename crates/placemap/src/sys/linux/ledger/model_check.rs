@@ -2,6 +2,8 @@
 #![allow(clippy::absurd_extreme_comparisons, reason = "the model never spins")]
 #![allow(dead_code, clippy::duplicate_mod, reason = "the checks use a part of each module")]
 
+#[path = "leaf.rs"]
+mod leaf;
 #[path = "pool.rs"]
 mod pool;
 #[path = "slots.rs"]
@@ -75,6 +77,7 @@ fn overlapping_claims_exclude_each_other_and_others_never_wait() {
             end: 0.into(),
             thread: 0.into(),
             note: 0.into(),
+            scratch: Default::default(),
         };
         let slots =
             Slots { busy: [0.into()], last_word: 0.into(), slots: std::array::from_fn(slot) };
@@ -110,18 +113,28 @@ fn a_reader_sees_a_whole_version_while_its_nodes_are_reused() {
         let nodes = std::ptr::from_mut(Box::leak(Box::new(nodes)));
         // SAFETY: the nodes are freed below, after the last use of the tree.
         let tree = Arc::new(Tree { nodes: unsafe { &*nodes }, root: 0.into() });
-        let put = |tree: &Tree, key, value| {
+        let put = |tree: &Tree, key, value, spare: &sync::AtomicU32| {
+            let (keys, new) = (key..key + 1, [Entry { key, value: [value; 6] }]);
             tree.with(|version| {
-                version.replace(key..key + 1, &[Entry { key, value: [value; 6] }], &mut drop)
+                // Each way of changing the tree meets the other.
+                let Some(leaf) = leaf::Leaf::find(version, key)?.filter(|_| value == 11) else {
+                    return version.replace(keys.clone(), &new, &mut drop);
+                };
+                let entry = |at| if at == 0 { new[0] } else { leaf.node.entry(at) };
+                leaf.rewrite(leaf.len, spare, |made| {
+                    (0..leaf.len).for_each(|at| made.put(at, entry(at)))
+                })
             })
         };
         let get = |tree: &Tree, key| tree.with(|version| version.at_or_before(key)).unwrap().0;
-        put(&tree, 1, 10);
+        let [own, others] = [0.into(), 0.into()];
+        put(&tree, 1, 10, &own);
         let other = tree.clone();
-        let writer = thread::spawn(move || (11..13).for_each(|value| put(&other, 1, value)));
+        let writer =
+            thread::spawn(move || (11..13).for_each(|value| put(&other, 1, value, &others)));
         let seen = get(&tree, 1).value;
         assert!((10..13).contains(&seen[0]) && seen == [seen[0]; 6]);
-        put(&tree, 2, 20);
+        put(&tree, 2, 20, &own);
         writer.join().unwrap();
         assert_eq!((get(&tree, 1).value, get(&tree, 2).value), ([12; 6], [20; 6]));
         // SAFETY: the box was leaked above, and the tree is not used again.

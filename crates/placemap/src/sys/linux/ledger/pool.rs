@@ -70,7 +70,6 @@ impl<T: Pooled, const FIRST: usize> Pool<T, FIRST> {
 
     /// For callers that have [prepared](Self::prepare), or that give back more than they take. If
     /// other threads have used up the headroom, this waits for them to give it back.
-    #[inline]
     pub fn take(&self) -> (u32, &T) {
         loop {
             match self.try_take() {
@@ -78,6 +77,26 @@ impl<T: Pooled, const FIRST: usize> Pool<T, FIRST> {
                 Err(_) => sync::pause(),
             }
         }
+    }
+
+    /// Like [`take`](Self::take), but first from a list that no other thread uses.
+    #[inline]
+    pub fn take_spare(&self, list: &AtomicU32) -> (u32, &T) {
+        let index = list.load(Relaxed);
+        match self.get(index).filter(|_| index != 0) {
+            Some(cell) => {
+                list.store(cell.link().load(Relaxed), Relaxed);
+                (index, cell)
+            }
+            None => self.take(),
+        }
+    }
+
+    #[inline]
+    pub fn give_spare(&self, list: &AtomicU32, index: u32, cell: &T) {
+        cell.link().store(list.load(Relaxed), Relaxed);
+        // A child that is forked meanwhile finds a whole list.
+        list.store(index, Release);
     }
 
     #[inline]

@@ -166,9 +166,10 @@ impl Run {
     #[inline]
     pub fn state(&self) -> u64 {
         let (allocation, pages) = (&self.allocation, &self.pages);
-        u64::from(allocation.protection.packed())
+        let packed = |protection: PageProtection| protection.packed() & !0x40;
+        u64::from(packed(allocation.protection))
             | u64::from(PageProtection::from(allocation.limit).packed()) << 8
-            | u64::from(pages.protection.map_or(0, PageProtection::packed)) << 16
+            | u64::from(pages.protection.map_or(0, packed)) << 16
             | u64::from(allocation.traits.bits()) << 24
             | u64::from(pages.marks.bits()) << 32
             | (allocation.shape as u64) << 48

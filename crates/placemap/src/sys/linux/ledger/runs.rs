@@ -1,9 +1,10 @@
 //! Every run of every allocation. Runs never overlap, the runs of an allocation cover it, and
 //! neighbours in one allocation differ in state. Reading never waits.
 
+use super::leaf::Leaf;
 use super::pool::Pool;
 use super::run::Run;
-use super::slots::Slots;
+use super::slots::{Scratch, Slots};
 use super::sync::Table;
 use super::tree::{Entry, MOST_NEW, Nodes, Tree};
 use crate::model::{GRANULARITY, Result, Span};
@@ -37,8 +38,9 @@ pub fn prepare_for(entries: usize) -> Result<()> {
     (256..last).step_by(512).chain([last]).try_for_each(|headroom| NODES.prepare(headroom))
 }
 
+/// About how many runs there are.
 pub fn count() -> usize {
-    COUNT.load(Ordering::Relaxed)
+    (COUNT.load(Ordering::Relaxed) as isize).max(0) as usize
 }
 
 /// The sum of [`Run::deferred`].
@@ -68,6 +70,13 @@ pub fn get(address: usize) -> Option<Run> {
         .filter(|entry| holds(entry, address))
         .or_else(|| look_up(address, bookmark))
         .map(Run::from_entry)
+}
+
+/// Like [`get`], for a caller that is changing the runs, to whom a bookmark is of no use.
+#[inline(always)]
+pub(super) fn get_directly(address: usize) -> Option<Run> {
+    let (entry, _) = RUNS.with(|tree| tree.at_or_before(address as u64))?;
+    holds(&entry, address).then(|| Run::from_entry(entry))
 }
 
 fn look_up(address: usize, bookmark: &AtomicU64) -> Option<Entry> {
@@ -102,43 +111,132 @@ pub fn overlapping(mut span: Span) -> impl Iterator<Item = Run> {
     })
 }
 
+#[inline(always)]
+fn are_alike(one: &Entry, other: &Entry) -> bool {
+    (1..one.value.len()).all(|at| one.value[at] == other.value[at])
+}
+
 /// Appends `entry`, or lengthens the last one if nothing tells them apart.
 #[inline]
 pub(super) fn append(entries: &mut [Entry], len: &mut usize, entry: Entry) {
     match entries[..*len].last_mut() {
-        Some(last) if last.value[0] == entry.key && last.value[1..] == entry.value[1..] => {
+        Some(last) if last.value[0] == entry.key && are_alike(last, &entry) => {
             last.value[0] = entry.value[0]
         }
         _ => (entries[*len], *len) = (entry, *len + 1),
     }
 }
 
-/// Puts `new` in the place of whatever `span` holds, in one step, and gives the change in the
-/// commit charge. The caller has claimed the span. Its neighbours may be changing meanwhile.
-pub(super) fn replace(span: Span, new: &[Entry]) -> isize {
-    // Most changes add one run, and clearing room for more would show in their time.
-    if new.len() <= 1 {
-        replace_within::<3>(span, new)
-    } else {
-        replace_within::<MOST_NEW>(span, new)
+/// What a change has added to the commit charge, the count of runs and the deferred bytes.
+#[derive(Default)]
+struct Totals {
+    charge: isize,
+    count: isize,
+    deferred: isize,
+}
+
+impl Totals {
+    /// Runs outside the changed `span` are only cut or joined, and weigh the same afterwards.
+    #[inline(always)]
+    fn weigh(&mut self, sign: isize, entry: Entry, span: Span) {
+        let inside =
+            Span::new(span.start.max(entry.key as usize), span.end.min(entry.value[0] as usize));
+        if inside.start < inside.end {
+            let run = Run { span: inside, ..Run::from_entry(entry) };
+            self.charge += sign * run.charge() as isize;
+            self.deferred += sign * run.deferred() as isize;
+        }
     }
 }
 
-#[inline]
-fn replace_within<const ROOM: usize>(span: Span, new: &[Entry]) -> isize {
-    let (start, end) = (span.start as u64, span.end as u64);
-    let weigh = |totals: &mut [isize; 3], sign: isize, entry: Entry| {
-        let run = Run::from_entry(entry);
-        for (total, amount) in totals.iter_mut().zip([run.charge(), 1, run.deferred()]) {
-            *total += sign * amount as isize;
+/// Puts `new` in the place of whatever `span` holds, in one step, and gives the change in the
+/// commit charge. The caller has claimed the span. Its neighbours may be changing meanwhile.
+#[inline(always)]
+pub(super) fn replace(span: Span, new: &[Entry], scratch: &Scratch) -> isize {
+    let quick = replace_in_leaf(span, new, &scratch.spare_nodes);
+    let mut totals = quick.unwrap_or_else(|| replace_anywhere(span, new));
+    new.iter().for_each(|&entry| totals.weigh(1, entry, span));
+    let count = totals.count + scratch.uncounted.load(Ordering::Relaxed) as i32 as isize;
+    scratch.uncounted.store((count % 16) as u32, Ordering::Relaxed);
+    for (total, change) in [(&COUNT, count - count % 16), (&DEFERRED, totals.deferred)] {
+        if change != 0 {
+            total.fetch_add(change as usize, Ordering::Relaxed);
         }
-    };
-    let [charge, count, deferred] = RUNS.with(|tree| {
-        let (mut all, mut len, mut keys) = ([Entry::default(); ROOM], 0, start..end);
-        // A neighbour matters if it reaches into the span, or may join a new run.
-        let joins = |old: &Entry, new: Option<&Entry>| {
-            new.is_some_and(|new| new.value[1..] == old.value[1..])
+    }
+    totals.charge
+}
+
+/// Gives `None`, and changes nothing, if more than one leaf would change. `new` is all of `span`.
+fn replace_in_leaf(span: Span, new: &[Entry], spare: &AtomicU32) -> Option<Totals> {
+    let (start, end) = (span.start as u64, span.end as u64);
+    RUNS.with(|tree| {
+        let Some(leaf) = Leaf::find(tree, end)? else { return Ok(None) };
+        let (old, to) = (leaf.node, leaf.rank);
+        let mut from = to;
+        while from > 0 && old.key(from - 1) >= start {
+            from -= 1;
+        }
+        let starts_anew = || {
+            old.key(0) == start
+                && new
+                    .first()
+                    .is_none_or(|new| Run::from_entry(*new).allocation.span.start == span.start)
         };
+        if from == 0 && !leaf.is_first && !starts_anew() {
+            return Ok(None);
+        }
+        let joins =
+            |at: usize, new: Option<&Entry>| new.is_some_and(|new| are_alike(new, &old.entry(at)));
+        let end_of = |at: usize| old.first_value(at).load(Ordering::Relaxed);
+        // The run that goes on above the span, and the two seams.
+        let upper = to.checked_sub(1).filter(|&at| end_of(at) > end);
+        let joins_lower = from > 0 && joins(from - 1, new.first());
+        let joins_upper = upper.is_some_and(|at| joins(at, new.last()));
+        let (added, kept) = (&new[usize::from(joins_lower)..], upper.filter(|_| !joins_upper));
+        let after = from + added.len();
+        let rest = after + usize::from(kept.is_some());
+        let len = rest + leaf.len.saturating_sub(to);
+        if !leaf.may_have(len) {
+            return Ok(None);
+        }
+        leaf.rewrite(len, spare, |made| {
+            let set_end = |at: usize, end| made.first_value(at).store(end, Ordering::Relaxed);
+            for at in 0..from {
+                made.put(at, old.entry(at));
+            }
+            if from > 0 {
+                set_end(
+                    from - 1,
+                    if joins_lower { new[0].value[0] } else { end_of(from - 1).min(start) },
+                );
+            }
+            for (entry, at) in added.iter().zip(from..) {
+                made.put(at, *entry);
+            }
+            match upper {
+                Some(at) if joins_upper => set_end(after - 1, end_of(at)),
+                Some(at) => made.put(after, Entry { key: end, ..old.entry(at) }),
+                None => {}
+            }
+            for at in rest..len {
+                made.put(at, old.entry(at - rest + to));
+            }
+        })?;
+        let mut totals = Totals { count: len as isize - leaf.len as isize, ..Totals::default() };
+        for at in from.saturating_sub(1)..to {
+            totals.weigh(-1, old.entry(at), span);
+        }
+        Ok(Some(totals))
+    })
+}
+
+#[cold]
+fn replace_anywhere(span: Span, new: &[Entry]) -> Totals {
+    let (start, end) = (span.start as u64, span.end as u64);
+    RUNS.with(|tree| {
+        let (mut all, mut len, mut keys) = ([Entry::default(); MOST_NEW], 0, start..end);
+        // A neighbour matters if it reaches into the span, or may join a new run.
+        let joins = |old: &Entry, new: Option<&Entry>| new.is_some_and(|new| are_alike(new, old));
         let last = tree.at_or_before(end)?.map(|found| found.0);
         let lower = match last {
             Some(last) if last.key >= start => tree.at_or_before(start - 1)?.map(|found| found.0),
@@ -157,15 +255,11 @@ fn replace_within<const ROOM: usize>(span: Span, new: &[Entry]) -> isize {
             keys.end = end + 1;
             append(&mut all, &mut len, Entry { key: end, ..upper });
         }
-        let mut totals = [0; 3];
-        tree.replace(keys, &all[..len], &mut |entry| weigh(&mut totals, -1, entry))?;
-        all[..len].iter().for_each(|&entry| weigh(&mut totals, 1, entry));
+        let mut totals = Totals { count: len as isize, ..Totals::default() };
+        tree.replace(keys, &all[..len], &mut |entry| {
+            totals.count -= 1;
+            totals.weigh(-1, entry, span);
+        })?;
         Ok(totals)
-    });
-    for (total, change) in [(&COUNT, count), (&DEFERRED, deferred)] {
-        if change != 0 {
-            total.fetch_add(change as usize, Ordering::Relaxed);
-        }
-    }
-    charge
+    })
 }

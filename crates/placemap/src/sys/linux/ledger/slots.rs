@@ -25,6 +25,16 @@ pub struct Slot {
     pub thread: AtomicU64,
     /// What the holder is about to do, or 0.
     pub note: AtomicU64,
+    pub scratch: Scratch,
+}
+
+/// What each holder of a slot leaves to the next, so that most calls need no shared counter.
+#[derive(Default)]
+pub struct Scratch {
+    /// The first of a few free nodes.
+    pub spare_nodes: AtomicU32,
+    /// A change in the count of runs that has not been added to it.
+    pub uncounted: AtomicU32,
 }
 
 pub struct Slots {
@@ -217,6 +227,11 @@ impl Slots {
 }
 
 impl Ticket<'_> {
+    #[inline]
+    pub fn scratch(&self) -> &Scratch {
+        &self.all.slots[self.index].scratch
+    }
+
     #[inline]
     pub fn set_note(&self, note: u64) {
         self.all.slots[self.index].note.store(note, Release);

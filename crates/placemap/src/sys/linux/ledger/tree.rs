@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 const WIDTH: usize = 6;
 const WORDS: usize = LEAF * (1 + WIDTH);
 /// Half-full nodes of this depth would hold more entries than there can be.
-const DEPTH: usize = 8;
+pub const DEPTH: usize = 8;
 /// The most entries that one change adds.
 pub const MOST_NEW: usize = 2 * LEAF;
 
@@ -53,7 +53,7 @@ const fn form(height: usize) -> (usize, usize) {
 
 impl Node {
     #[inline]
-    fn len_and_height(&self) -> (usize, usize) {
+    pub fn len_and_height(&self) -> (usize, usize) {
         let shape = self.shape.load(Relaxed) as usize;
         (shape & 0xFF, shape >> 8)
     }
@@ -65,7 +65,7 @@ impl Node {
     }
 
     #[inline]
-    fn entry(&self, at: usize) -> Entry {
+    pub fn entry(&self, at: usize) -> Entry {
         let value = &self.words[LEAF + at * WIDTH..][..WIDTH];
         Entry {
             key: self.words[at].load(Relaxed),
@@ -74,12 +74,38 @@ impl Node {
     }
 
     #[inline]
+    pub fn key(&self, at: usize) -> u64 {
+        self.words[at].load(Relaxed)
+    }
+
+    #[inline]
+    pub fn first_value(&self, at: usize) -> &AtomicU64 {
+        &self.words[LEAF + at * WIDTH]
+    }
+
+    #[inline(always)]
+    pub fn put(&self, at: usize, entry: Entry) {
+        let value = &self.words[LEAF + at * WIDTH..][..WIDTH];
+        self.words[at].store(entry.key, Relaxed);
+        value.iter().zip(entry.value).for_each(|(word, new)| word.store(new, Relaxed));
+    }
+
+    #[inline]
     fn child(&self, at: usize) -> u32 {
         (self.words[BRANCH + at].load(Relaxed) & INDEX_MASK) as u32
     }
 
-    fn index(&self) -> u32 {
+    #[inline]
+    pub fn index(&self) -> u32 {
         (self.stamp.load(Relaxed) & INDEX_MASK) as u32
+    }
+
+    /// Says that it has left the tree, and gives its index.
+    #[inline]
+    pub fn unstamp(&self) -> u32 {
+        let index = self.index();
+        self.stamp.store(index.into(), Relaxed);
+        index
     }
 }
 
@@ -97,7 +123,7 @@ pub type Bookmark = u64;
 
 impl<'a> Tree<'a> {
     /// Runs `work` on the present version, and again whenever that proves outdated.
-    #[inline]
+    #[inline(always)]
     pub fn with<T>(&'a self, mut work: impl FnMut(Version<'a>) -> Result<T, Outdated>) -> T {
         loop {
             if let Ok(result) = work(Version { tree: self, root: self.version() }) {
@@ -135,11 +161,11 @@ pub struct Version<'a> {
 
 /// A node on the way to a key.
 #[derive(Clone, Copy)]
-struct Step<'a> {
-    node: &'a Node,
-    len: usize,
+pub struct Step<'a> {
+    pub node: &'a Node,
+    pub len: usize,
     /// In a branch, the child that was taken. In a leaf, how many keys are below the cut.
-    at: usize,
+    pub at: usize,
 }
 
 /// By height.
@@ -147,7 +173,33 @@ type Path<'a> = [Option<Step<'a>>; DEPTH];
 
 impl<'a> Version<'a> {
     #[inline]
-    fn check(&self) -> Result<(), Outdated> {
+    pub fn nodes(&self) -> &'a Nodes {
+        self.tree.nodes
+    }
+
+    /// Starts to write a node that is to be part of the next version.
+    #[inline]
+    pub fn begin(&self, index: u32, node: &Node, shape: usize) {
+        // A reader that sees any of the new words also sees that its version is outdated.
+        fence(Release);
+        let unique = (self.root >> INDEX_BITS << 1 | 1) & ((1 << 36) - 1);
+        node.stamp.store(unique << INDEX_BITS | u64::from(index), Relaxed);
+        node.shape.store(shape as u32, Relaxed);
+    }
+
+    /// Publishes the next version.
+    #[inline]
+    pub fn swap_root(&self, root: u32) -> Result<(), Outdated> {
+        let next = (self.root | INDEX_MASK).wrapping_add(1) | u64::from(root);
+        self.tree
+            .root
+            .compare_exchange(self.root, next, AcqRel, Relaxed)
+            .map(drop)
+            .or(Err(Outdated))
+    }
+
+    #[inline]
+    pub fn check(&self) -> Result<(), Outdated> {
         fence(Acquire);
         if self.tree.root.load(Relaxed) == self.root { Ok(()) } else { Err(Outdated) }
     }
@@ -162,8 +214,12 @@ impl<'a> Version<'a> {
 
     /// Visits each node from the root down to the leaf where `key` belongs, with its height and
     /// the rank of the key in it.
-    #[inline]
-    fn descend(&self, key: u64, mut visit: impl FnMut(Step<'a>, usize)) -> Result<(), Outdated> {
+    #[inline(always)]
+    pub fn descend(
+        &self,
+        key: u64,
+        mut visit: impl FnMut(Step<'a>, usize),
+    ) -> Result<(), Outdated> {
         let mut index = (self.root & INDEX_MASK) as u32;
         while index != 0 {
             let (node, len, height) = self.open(index)?;
@@ -226,14 +282,8 @@ impl<'a> Version<'a> {
         let (left, right) = (self.path(keys.start, false)?, self.path(keys.end - 1, true)?);
         let mut draft =
             Draft { version: *self, made: [0; 5 * DEPTH], made_count: 0, absorbed: [None; DEPTH] };
-        let next = (self.root | INDEX_MASK).wrapping_add(1);
-        let swap = |root: u32| {
-            self.tree
-                .root
-                .compare_exchange(self.root, next | u64::from(root), AcqRel, Relaxed)
-                .map_err(|_| Outdated)
-        };
-        if let Err(outdated) = draft.build(&left, &right, new).and_then(swap) {
+        if let Err(outdated) = draft.build(&left, &right, new).and_then(|root| self.swap_root(root))
+        {
             let made = draft.made[..draft.made_count]
                 .iter()
                 .filter_map(|&index| self.tree.nodes.get(index));
@@ -276,9 +326,7 @@ impl<'a> Version<'a> {
 
     #[inline]
     fn retire(&self, node: &Node) {
-        let index = node.index();
-        node.stamp.store(index.into(), Relaxed);
-        self.tree.nodes.give(index, node);
+        self.tree.nodes.give(node.unstamp(), node);
     }
 }
 
@@ -366,11 +414,7 @@ impl<'a> Draft<'a> {
             let len =
                 if total <= capacity { total } else { total.div_ceil(total.div_ceil(capacity)) };
             let (index, node) = nodes.take();
-            // A reader that sees any of the new words also sees that its version is outdated.
-            fence(Release);
-            let unique = (self.version.root >> INDEX_BITS << 1 | 1) & ((1 << 36) - 1);
-            node.stamp.store(unique << INDEX_BITS | u64::from(index), Relaxed);
-            node.shape.store((height << 8 | len) as u32, Relaxed);
+            self.version.begin(index, node, height << 8 | len);
             let mut filled = 0;
             while filled < len {
                 while items.is_empty() {
@@ -387,15 +431,10 @@ impl<'a> Draft<'a> {
                         copy(values, &old.words[capacity + part.start * width..]);
                     }
                     Source::Entries(entries) => {
-                        for ((entry, key), value) in
-                            entries[part].iter().zip(keys).zip(values.chunks_exact(WIDTH))
-                        {
-                            key.store(entry.key, Relaxed);
-                            value
-                                .iter()
-                                .zip(entry.value)
-                                .for_each(|(word, new)| word.store(new, Relaxed));
-                        }
+                        entries[part]
+                            .iter()
+                            .zip(filled..)
+                            .for_each(|(entry, at)| node.put(at, *entry));
                     }
                     Source::Made(_) => {
                         for ((&child, key), value) in self.made[part].iter().zip(keys).zip(values) {
@@ -416,6 +455,6 @@ impl<'a> Draft<'a> {
 }
 
 #[inline]
-fn copy(to: &[AtomicU64], from: &[AtomicU64]) {
+pub fn copy(to: &[AtomicU64], from: &[AtomicU64]) {
     to.iter().zip(from).for_each(|(to, from)| to.store(from.load(Relaxed), Relaxed));
 }

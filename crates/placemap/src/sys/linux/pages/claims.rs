@@ -24,12 +24,12 @@ pub fn begin_call() {
 }
 
 /// Claims `span`, for a call within one allocation. Watched memory is claimed as a whole.
-#[inline]
+#[inline(always)]
 pub fn range(span: Span) -> Result<Claim> {
     range_with(span, Signals::Allowed)
 }
 
-#[inline]
+#[inline(always)]
 pub fn range_with(span: Span, at_least: Signals) -> Result<Claim> {
     begin_call();
     Claim::around(span.start, |run| match run {
@@ -45,7 +45,7 @@ pub fn range_with(span: Span, at_least: Signals) -> Result<Claim> {
 }
 
 /// Claims all of the allocation at `address`, or that page if there is none.
-#[inline]
+#[inline(always)]
 pub fn whole(address: usize) -> Result<Claim> {
     begin_call();
     Claim::around(address, |run| {

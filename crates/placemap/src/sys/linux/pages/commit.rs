@@ -1,7 +1,7 @@
 //! Commit and protect.
 
 use super::state::CatchFaults;
-use super::transition::transition;
+use super::transition::{plain_run, protect_plain, transition};
 use super::{claims, copy_on_write, foreign, reserved_view, scatter, targets, watch, working_set};
 use crate::model::{Error, ErrorKind, PageProtection, Protection, Result, Span};
 use crate::sys::linux::kernel::{large, memory};
@@ -39,7 +39,7 @@ fn admit(allocation: &Allocation, span: Span, protection: PageProtection) -> Res
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 fn claim_for(span: Span, protection: PageProtection) -> Result<Claim> {
     claims::range_with(
         span,
@@ -56,6 +56,28 @@ pub unsafe fn commit(
     catch_faults: CatchFaults,
 ) -> Result<()> {
     let claim = claim_for(span, protection)?;
+    let is_usual = !protection.base().is_copy_on_write() && !scatter::is_crowded();
+    let Some(run) = plain_run(&claim, span).filter(|_| is_usual) else {
+        // SAFETY: the condition is this function's own.
+        return unsafe { commit_any(claim, span, protection, catch_faults) };
+    };
+    claim.prepay(span.len() - run.charge())?;
+    // SAFETY: the condition is this function's own.
+    unsafe { protect_plain(&claim, run, protection) }?;
+    memory::honour_lock_all(span);
+    targets::after_commit(&claim, span, protection);
+    Ok(())
+}
+
+/// # Safety
+/// No borrow of pages that are committed already needs an access that `protection` lacks.
+#[inline(never)]
+unsafe fn commit_any(
+    claim: Claim,
+    span: Span,
+    protection: PageProtection,
+    catch_faults: CatchFaults,
+) -> Result<()> {
     let allocation = match claim.allocation(span) {
         Err(_)
             if protection.base().is_copy_on_write()
@@ -150,6 +172,27 @@ pub unsafe fn protect(
     catch_faults: CatchFaults,
 ) -> Result<PageProtection> {
     let claim = claim_for(span, protection)?;
+    let plain = plain_run(&claim, span).filter(|_| !protection.base().is_copy_on_write());
+    let Some((run, old)) = plain.and_then(|run| Some((run, run.pages.protection?))) else {
+        // SAFETY: the condition is this function's own.
+        return unsafe { protect_any(claim, span, protection, catch_faults) };
+    };
+    // SAFETY: the condition is this function's own.
+    unsafe { protect_plain(&claim, run, protection) }?;
+    targets::after_protect(span, protection);
+    working_set::after_protect(&claim, span, old.base());
+    Ok(old)
+}
+
+/// # Safety
+/// No borrow of the pages needs an access that `protection` lacks.
+#[inline(never)]
+unsafe fn protect_any(
+    claim: Claim,
+    span: Span,
+    protection: PageProtection,
+    catch_faults: CatchFaults,
+) -> Result<PageProtection> {
     let Ok(allocation) = claim.allocation(span) else {
         // SAFETY: each borrow keeps its access, as the caller promises.
         return unsafe { foreign::protect(span, protection) };

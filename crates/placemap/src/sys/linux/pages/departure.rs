@@ -50,7 +50,7 @@ pub unsafe fn forget(claim: &Claim, span: Span) {
 ///
 /// # Safety
 /// The claim is whole allocations, which nothing uses.
-#[inline]
+#[inline(always)]
 pub unsafe fn free(claim: Claim) -> Result<(), (Claim, crate::model::Error)> {
     let span = claim.span();
     let is_window = claim.get(span.start).is_some_and(|run| run.allocation.shape == Shape::Window);

@@ -28,7 +28,7 @@ impl Placed {
         &self.claim
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn record(self) -> Claim {
         self.claim.put(self.run.allocation, self.run.pages);
         self.keep()
@@ -83,7 +83,7 @@ struct Search<'a> {
 ///
 /// # Safety
 /// If it replaces a placeholder, the caller owns that.
-#[inline]
+#[inline(always)]
 pub unsafe fn place(wanted: &Run, placement: &Placement, contents: &Contents) -> Result<Placed> {
     claims::begin_call();
     runs::prepare()?;
@@ -111,7 +111,7 @@ fn known_obstacle(span: Span) -> Option<Span> {
 
 impl Search<'_> {
     /// Gives `None` if a part of the claimed range is in use.
-    #[inline]
+    #[inline(always)]
     fn try_at(&self, claim: Claim) -> Result<Option<Placed>> {
         claim.prepay(self.wanted.charge())?;
         claim.expect(self.wanted);
@@ -159,12 +159,15 @@ impl Search<'_> {
         vacant().and_then(|()| self.try_at(claim))?.ok_or(taken)
     }
 
-    #[inline]
+    #[inline(always)]
     fn anywhere(&self) -> Result<Placed> {
-        self.by_guessing()?.map_or_else(|| self.after_a_miss(), Ok)
+        match self.by_guessing()? {
+            Some(placed) => Ok(placed),
+            None => self.after_a_miss(),
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     fn by_guessing(&self) -> Result<Option<Placed>> {
         // A guess can land on what is left of a placeholder that was released in pieces, or on the
         // guess of another thread.

@@ -77,7 +77,7 @@ pub fn find_to_free(claim: &Claim, address: usize) -> Result<Allocation> {
 }
 
 /// Claims the allocation whose first page is at `address`.
-#[inline]
+#[inline(always)]
 pub fn claim_whole(address: usize) -> Result<Claim> {
     let claim = claims::whole(address)?;
     if find_to_free(&claim, address)?.span.start != address {

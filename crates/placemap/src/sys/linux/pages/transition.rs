@@ -5,10 +5,10 @@
 //! marks it stale: such pages are never lent, and each later call tries once more.
 
 use super::{notes, pledge};
-use crate::model::{Result, Span};
+use crate::model::{PageProtection, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::spare;
-use crate::sys::linux::ledger::run::{Marks, Pages, Run, Traits};
+use crate::sys::linux::ledger::run::{Marks, Pages, Run, Shape, Traits};
 use crate::sys::linux::ledger::{claim::Claim, runs};
 use rustix::io::Errno;
 
@@ -20,6 +20,31 @@ use rustix::io::Errno;
 pub unsafe fn transition(claim: &Claim, span: Span, next: impl Fn(&Run) -> Pages) -> Result<()> {
     // SAFETY: the conditions are this function's own.
     unsafe { transition_with(claim, span, next, || Ok(())) }
+}
+
+/// The run of private memory that holds all of `span`, if a change to its protection needs one
+/// system call and nothing else. Most changes are such.
+#[inline(always)]
+pub fn plain_run(claim: &Claim, span: Span) -> Option<Run> {
+    claim.sole_run(span).filter(|run| {
+        run.allocation.shape == Shape::Private
+            && !run.allocation.has(Traits::WATCHED | Traits::LARGE)
+            && !run.has(Marks::STALE | Marks::MARKER | Marks::STRAY_MARKER)
+    })
+}
+
+/// [`transition`] for a [`plain_run`].
+///
+/// # Safety
+/// No borrow needs an access that `protection` lacks.
+#[inline(always)]
+pub unsafe fn protect_plain(claim: &Claim, run: Run, protection: PageProtection) -> Result<()> {
+    runs::prepare()?;
+    let new = run.with(run.pages.protected(protection, &run.allocation));
+    // SAFETY: each borrow keeps its access, as the caller promises.
+    unsafe { memory::protect(run.span, new.prot()) }.inspect_err(|_| restore(claim, run.span))?;
+    claim.set(new);
+    Ok(())
 }
 
 /// Like [`transition`], with a last step that cannot be undone.

@@ -129,6 +129,11 @@ impl Directory {
         if !file::try_lock(file, true, 0, 0)? {
             return Ok(false);
         }
+        self.remove(key, file).map(|()| true)
+    }
+
+    /// Removes a record that `file` has locked exclusively.
+    pub fn remove(&self, key: &CStr, file: BorrowedFd) -> Result<()> {
         // After a change of user or a deletion, another record may have that name here.
         match rustix::fs::statat(&self.fd, key, AtFlags::SYMLINK_NOFOLLOW) {
             Ok(stat) if file::identity_of(&stat) == file::identity(file)? => {
@@ -137,7 +142,6 @@ impl Directory {
             Ok(_) | Err(Errno::NOENT) => Ok(()),
             Err(errno) => Err(errno),
         }
-        .map(|()| true)
         .map_err(os_error)
     }
 

@@ -71,15 +71,16 @@ impl Holder {
 impl Drop for Holder {
     fn drop(&mut self) {
         // This only tidies up: a record with no holder is no name, and its next user removes it.
-        let (Ok(fd), Ok(directory)) = (self.record(), Directory::open()) else { return };
+        let Ok(fd) = self.record() else { return };
         file::unlock(fd);
         let deadline = now() + SPAWN.as_micros() as u64;
-        while directory.retire(self.key.get(), fd) == Ok(false)
-            && now() < deadline
-            && self.is_held_by_a_spawn(fd)
-        {
+        while file::try_lock(fd, true, 0, 0) != Ok(true) {
+            if now() >= deadline || !self.is_held_by_a_spawn(fd) {
+                return;
+            }
             std::thread::sleep(Duration::from_micros(100));
         }
+        Directory::open().and_then(|directory| directory.remove(self.key.get(), fd)).unwrap_or(());
     }
 }
 
