@@ -55,7 +55,10 @@ fn rows(all: &[Allocation]) -> Vec<&[Allocation]> {
     };
     let mut cuts = Vec::from_iter((1..all.len()).filter(|cut| worth(cut) != (None, 0)));
     cuts.sort_by_cached_key(|cut| std::cmp::Reverse(worth(cut)));
-    cuts.truncate(ROWS - 1);
+    // Of equal cuts it takes all or none, since a few of them would tell nothing.
+    if let Some(too_little) = cuts.get(ROWS - 1).map(worth) {
+        cuts.retain(|cut| worth(cut) > too_little);
+    }
     cuts.extend([0, all.len()]);
     cuts.sort_unstable();
     cuts.windows(2).map(|ends| &all[ends[0]..ends[1]]).filter(|row| !row.is_empty()).collect()
@@ -83,7 +86,7 @@ fn row(y: usize, parts: &[Allocation], largest: u64) -> String {
         x += widths[0];
     }
     drawn.extend((1..).zip(whole).map(|(column, bytes)| {
-        text(LEFT + BAR + 72.0 * f64::from(column), y + 11, "text-anchor=\"end\"", &size(bytes))
+        text(LEFT + BAR + 78.0 * f64::from(column), y + 11, "text-anchor=\"end\"", &size(bytes))
     }));
     let named = parts
         .iter()
@@ -104,7 +107,7 @@ fn row(y: usize, parts: &[Allocation], largest: u64) -> String {
         (count, None) => format!("{count} allocations"),
         (count, Some(name)) => format!("{count} allocations, with {name}"),
     };
-    drawn + &text(LEFT + BAR + 230.0, y + 11, "", &label)
+    drawn + &text(LEFT + BAR + 248.0, y + 11, "", &label)
 }
 
 pub fn draw(pid: u32, all: &[Allocation]) -> String {
@@ -132,7 +135,7 @@ pub fn draw(pid: u32, all: &[Allocation]) -> String {
         + &text(LEFT, TOP - 8, "font-weight=\"bold\"", "Size, by its logarithm"));
     drawn.extend((1..).zip(["Size", "Committed", "Resident"]).map(|(column, name)| {
         text(
-            LEFT + BAR + 72.0 * f64::from(column),
+            LEFT + BAR + 78.0 * f64::from(column),
             TOP - 8,
             "text-anchor=\"end\" font-weight=\"bold\"",
             name,

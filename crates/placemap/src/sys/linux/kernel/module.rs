@@ -105,7 +105,9 @@ pub fn holding(maps: &Maps, mut vma: Vma) -> Result<Option<Span>> {
 }
 
 weak!(dladdr = "dladdr" as unsafe extern "C" fn(*const c_void, *mut libc::Dl_info) -> c_int);
-weak!(dlopen = "dlopen" as unsafe extern "C" fn(*const c_char, c_int) -> *mut c_void);
+// To name `dlopen` itself would make each static link warn.
+weak!(dlsym = "dlsym" as unsafe extern "C" fn(*mut c_void, *const c_char) -> Option<Dlopen>);
+type Dlopen = unsafe extern "C" fn(*const c_char, c_int) -> *mut c_void;
 
 /// Keeps `dlclose` from unmapping this code, which a signal handler or a thread is about to need.
 pub fn pin() {
@@ -114,11 +116,14 @@ pub fn pin() {
     if program().contains(here.addr()) || PINNED.swap(true, std::sync::atomic::Ordering::Relaxed) {
         return;
     }
-    let (Some(dladdr), Some(dlopen)) = (dladdr(), dlopen()) else { return };
-    // SAFETY: the first call fills the local, and the second gets the name of a loaded module.
+    let (Some(dladdr), Some(dlsym)) = (dladdr(), dlsym()) else { return };
+    // SAFETY: `dladdr` fills the local, and `dlopen`, which has that signature, gets the name of a
+    // loaded module.
     unsafe {
         let mut info: libc::Dl_info = std::mem::zeroed();
-        if dladdr(here, &mut info) != 0 {
+        if dladdr(here, &mut info) != 0
+            && let Some(dlopen) = dlsym(libc::RTLD_DEFAULT, c"dlopen".as_ptr())
+        {
             dlopen(info.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE);
         }
     }
