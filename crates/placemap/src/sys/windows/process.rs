@@ -113,14 +113,14 @@ pub(crate) unsafe fn allocate(process: &Process, request: &AllocationRequest) ->
 /// # Safety
 /// Nothing uses the range.
 pub(super) unsafe fn free(process: HANDLE, address: usize, len: usize, how: u32) -> Result<()> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller gives the pages up, and the system checks the handle.
     check(unsafe { VirtualFreeEx(process, pointer(address), len, how) })
 }
 
 /// # Safety
 /// Nothing uses the view.
 pub(super) unsafe fn unmap(process: HANDLE, address: usize, how: u32) -> Result<()> {
-    // SAFETY: passed on to the caller.
+    // SAFETY: the caller gives the view up, and the system checks the handle.
     check(unsafe {
         UnmapViewOfFile2(process, MEMORY_MAPPED_VIEW_ADDRESS { Value: pointer(address) }, how)
     })

@@ -58,11 +58,11 @@ pub unsafe fn commit(
     let claim = claim_for(span, protection)?;
     let is_usual = !protection.base().is_copy_on_write() && !scatter::is_crowded();
     let Some(run) = plain_run(&claim, span).filter(|_| is_usual) else {
-        // SAFETY: the condition is this function's own.
+        // SAFETY: the caller promises that no borrow needs an access that `protection` lacks.
         return unsafe { commit_any(claim, span, protection, catch_faults) };
     };
     claim.prepay(span.len() - run.charge())?;
-    // SAFETY: the condition is this function's own.
+    // SAFETY: the caller promises that no borrow needs an access that `protection` lacks.
     unsafe { protect_plain(&claim, run, protection) }?;
     memory::honour_lock_all(span);
     targets::after_commit(&claim, span, protection);
@@ -138,7 +138,7 @@ unsafe fn commit_private(
         }
         pages
     };
-    // SAFETY: the conditions are this function's own.
+    // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
     unsafe {
         if has_markers {
             scatter::commit_over_markers(claim, span, next)
@@ -174,10 +174,10 @@ pub unsafe fn protect(
     let claim = claim_for(span, protection)?;
     let plain = plain_run(&claim, span).filter(|_| !protection.base().is_copy_on_write());
     let Some((run, old)) = plain.and_then(|run| Some((run, run.pages.protection?))) else {
-        // SAFETY: the condition is this function's own.
+        // SAFETY: the caller promises that no borrow needs an access that `protection` lacks.
         return unsafe { protect_any(claim, span, protection, catch_faults) };
     };
-    // SAFETY: the condition is this function's own.
+    // SAFETY: the caller promises that no borrow needs an access that `protection` lacks.
     unsafe { protect_plain(&claim, run, protection) }?;
     targets::after_protect(span, protection);
     working_set::after_protect(&claim, span, old.base());

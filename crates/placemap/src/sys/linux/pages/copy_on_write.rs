@@ -98,7 +98,7 @@ impl Source {
     /// # Safety
     /// The run is claimed, and has no private copies.
     unsafe fn undo(&self, claim: &Claim, run: &Run) {
-        // SAFETY: the conditions are this function's own.
+        // SAFETY: the run is claimed, and has no private copies that a new mapping would lose.
         let is_undone = spare::retry(|| unsafe { self.remap(run, run.prot()) }).is_ok();
         let copying = run.has(Marks::COPYING) == is_undone;
         claim.update(run.span, |now| {
@@ -134,7 +134,7 @@ pub unsafe fn protect_view(
     let differs = |run: &Run| {
         run.allocation.shape != Shape::Image && run.has(Marks::COPYING) != base.is_copy_on_write()
     };
-    // SAFETY: the conditions are this function's own.
+    // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
     let change = || unsafe { transition_with(claim, span, next, finish) };
     let Some(first) = claim.runs(span).find(|run| base.is_writable() && differs(run)) else {
         return change();

@@ -88,7 +88,7 @@ pub unsafe fn commit(
     refresh(claim, span)?;
     let fresh = claim.runs(span).filter(|run| !run.is_committed()).map(|run| run.span.len()).sum();
     let in_section = || object.commit(view.offset_of(span.start), span.len(), fresh);
-    // SAFETY: the conditions are this function's own.
+    // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
     unsafe { copy_on_write::protect_view(claim, span, protection, catch_faults, in_section) }
 }
 

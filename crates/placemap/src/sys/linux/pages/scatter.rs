@@ -81,7 +81,7 @@ pub unsafe fn commit_over_markers(
         claim.update(span, |run| run.pages = next(run));
         return Ok(());
     }
-    // SAFETY: the conditions are this function's own.
+    // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
     unsafe { transition_with(claim, span, next, unmark) }
 }
 

@@ -18,7 +18,7 @@ use rustix::io::Errno;
 /// The span is claimed and has no gap, and no borrow needs an access that the new states lack.
 #[inline]
 pub unsafe fn transition(claim: &Claim, span: Span, next: impl Fn(&Run) -> Pages) -> Result<()> {
-    // SAFETY: the conditions are this function's own.
+    // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
     unsafe { transition_with(claim, span, next, || Ok(())) }
 }
 
