@@ -115,10 +115,21 @@ fn a_drop_at_the_limit_frees_the_ram_and_an_undo_can_be_repeated() {
             .protect(.., ReadOnly)
             .and(regions[0].reset(page_size()..2 * page_size()))
             .unwrap();
-        let (Some(ballast), before) = (exhaust(), resident()) else { return };
+        let start = regions[1].as_ptr();
+        let resident_pages = || {
+            let is_resident = |&offset: &usize| {
+                let mut state = 0;
+                // SAFETY: the call fills one byte, and fails for a page that is not mapped.
+                unsafe { libc::mincore(start.wrapping_add(offset).cast(), 1, &mut state) };
+                state & 1 != 0
+            };
+            (0..16 << 20).step_by(page_size()).filter(is_resident).count()
+        };
+        let Some(ballast) = exhaust() else { return };
+        assert_eq!(resident_pages() * page_size(), 16 << 20);
         let first_try = regions[0].undo_reset(page_size()..2 * page_size());
         regions.remove(1);
-        assert!(resident() + (12 << 20) < before);
+        assert_eq!(resident_pages(), 0);
         drop(ballast);
         assert_eq!(
             first_try.or_else(|_| regions[0].undo_reset(page_size()..2 * page_size())),

@@ -88,7 +88,7 @@ fn build_scene() -> Result<Scene> {
         raw::protect(PRIVATE + 2 * page_size(), page_size(), NoAccess.into())?;
         raw::decommit(PRIVATE + 8 * page_size(), page_size())?;
     }
-        // After many such queries the library keeps a descriptor, which no snapshot must see appear.
+    // After many such queries the library keeps a descriptor, which no snapshot must see appear.
     (0..40).try_for_each(|_| raw::query(COPY).map(drop))?;
     Ok(Scene { section, file: file_with(b"abc"), image: file_with(&pe::build(true)), name, frames })
 }
