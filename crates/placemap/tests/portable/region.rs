@@ -103,3 +103,18 @@ fn untouched_pages_are_zeros_whichever_way_their_undo_goes() {
     }
     assert_eq!(region.bytes(..).unwrap(), vec![0; 2 * page_size()]);
 }
+
+#[test]
+fn resetting_one_region_never_makes_another_lend_reserved_pages() {
+    isolated(|| {
+        let mut data = Region::new(64 * page_size()).unwrap();
+        data.bytes_mut(..).unwrap().fill(2);
+        let looked_at = |block: &Region| assert!(block.bytes(..1).is_err());
+        let blocks: Vec<_> =
+            (0..64).map(|_| Region::reserve(BLOCK).unwrap()).inspect(looked_at).collect();
+        for page in 0..64 {
+            data.reset(page * page_size()..(page + 1) * page_size()).unwrap();
+            looked_at(&blocks[page.saturating_sub(1)]);
+        }
+    });
+}

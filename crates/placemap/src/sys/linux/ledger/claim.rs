@@ -78,7 +78,7 @@ impl Claim {
         choose: impl Fn(Option<&Run>) -> (Span, Signals),
     ) -> Result<Self> {
         loop {
-            let (version, seen) = (runs::version(), runs::get_directly(address));
+            let (version, seen) = (runs::version(), runs::get(address));
             let choice = choose(seen.as_ref());
             let claim = Self::new(choice.0, choice.1)?;
             if runs::version() == version {
@@ -109,7 +109,7 @@ impl Claim {
     }
 
     fn read(&self, address: usize) {
-        self.last.set(runs::get_directly(address));
+        self.last.set(runs::get(address));
     }
 
     /// The run that holds all of `span`, clipped to it.

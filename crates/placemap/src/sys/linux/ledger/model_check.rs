@@ -92,7 +92,6 @@ fn overlapping_claims_exclude_each_other_and_others_never_wait() {
         add(&shared, Span::new(1, 3));
         assert!(shared.0.try_claim(Span::new(2, 4)).is_ok());
         other.join().unwrap();
-        assert!(shared.0.is_quiet());
     });
 }
 
@@ -126,7 +125,7 @@ fn a_reader_sees_a_whole_version_while_its_nodes_are_reused() {
                 })
             })
         };
-        let get = |tree: &Tree, key| tree.with(|version| version.at_or_before(key)).unwrap().0;
+        let get = |tree: &Tree, key| tree.with(|version| version.at_or_before(key)).unwrap();
         let [own, others] = [0.into(), 0.into()];
         put(&tree, 1, 10, &own);
         let other = tree.clone();

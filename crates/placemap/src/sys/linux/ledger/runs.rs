@@ -7,7 +7,7 @@ use super::run::Run;
 use super::slots::{Scratch, Slots};
 use super::sync::Table;
 use super::tree::{Entry, MOST_NEW, Nodes, Tree};
-use crate::model::{GRANULARITY, Result, Span};
+use crate::model::{Result, Span};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
 
 /// The nodes of all trees.
@@ -18,9 +18,6 @@ pub(super) static SLOTS: Slots = unsafe { std::mem::zeroed() };
 static RUNS: Tree = Tree { nodes: &NODES, root: AtomicU64::new(0) };
 static COUNT: AtomicUsize = AtomicUsize::new(0);
 static DEFERRED: AtomicUsize = AtomicUsize::new(0);
-
-/// The entry last seen in each 64 KiB of address space, modulo 4 GiB. It spares the walk down.
-static BOOKMARKS: [AtomicU64; 1 << 16] = [const { AtomicU64::new(0) }; 1 << 16];
 
 /// The most runs that [`replace`] takes, besides what is left of the two neighbours.
 pub(super) const BATCH: usize = MOST_NEW - 2;
@@ -62,38 +59,14 @@ fn holds(entry: &Entry, address: usize) -> bool {
 /// The run that holds `address`.
 #[inline(always)]
 pub fn get(address: usize) -> Option<Run> {
-    let bookmark = &BOOKMARKS[address / GRANULARITY % BOOKMARKS.len()];
-    let marked = bookmark.load(Ordering::Acquire);
-    // A change in progress may have replaced the leaf, and not yet have said so in it.
-    let known = SLOTS.is_quiet().then(|| RUNS.revisit(marked)).flatten();
-    known
-        .filter(|entry| holds(entry, address))
-        .or_else(|| look_up(address, bookmark))
-        .map(Run::from_entry)
-}
-
-/// Like [`get`], for a caller that is changing the runs, to whom a bookmark is of no use.
-#[inline(always)]
-pub(super) fn get_directly(address: usize) -> Option<Run> {
-    let (entry, _) = RUNS.with(|tree| tree.at_or_before(address as u64))?;
+    let entry = RUNS.with(|tree| tree.at_or_before(address as u64))?;
     holds(&entry, address).then(|| Run::from_entry(entry))
-}
-
-fn look_up(address: usize, bookmark: &AtomicU64) -> Option<Entry> {
-    let (entry, place) = RUNS.with(|tree| tree.at_or_before(address as u64))?;
-    holds(&entry, address).then(|| {
-        // A bookmark for one part of a block would only drive out that for another.
-        if SLOTS.is_quiet() && bookmark.load(Ordering::Relaxed) >> 4 != place >> 4 {
-            bookmark.store(place, Ordering::Release);
-        }
-        entry
-    })
 }
 
 /// The last run that starts below `address`.
 pub fn before(address: usize) -> Option<Run> {
     let key = (address as u64).checked_sub(1)?;
-    RUNS.with(|tree| tree.at_or_before(key)).map(|found| Run::from_entry(found.0))
+    RUNS.with(|tree| tree.at_or_before(key)).map(Run::from_entry)
 }
 
 /// The first run that starts at or above `address`.
@@ -237,9 +210,9 @@ fn replace_anywhere(span: Span, new: &[Entry]) -> Totals {
         let (mut all, mut len, mut keys) = ([Entry::default(); MOST_NEW], 0, start..end);
         // A neighbour matters if it reaches into the span, or may join a new run.
         let joins = |old: &Entry, new: Option<&Entry>| new.is_some_and(|new| are_alike(new, old));
-        let last = tree.at_or_before(end)?.map(|found| found.0);
+        let last = tree.at_or_before(end)?;
         let lower = match last {
-            Some(last) if last.key >= start => tree.at_or_before(start - 1)?.map(|found| found.0),
+            Some(last) if last.key >= start => tree.at_or_before(start - 1)?,
             other => other,
         };
         if let Some(mut lower) =

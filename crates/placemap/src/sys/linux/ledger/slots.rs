@@ -103,12 +103,6 @@ impl Slots {
         &self.busy[..=self.last_word.load(Acquire) as usize]
     }
 
-    /// Whether no call is in progress. All earlier ones have then finished.
-    #[inline]
-    pub fn is_quiet(&self) -> bool {
-        self.words().iter().all(|word| word.load(Acquire) == 0)
-    }
-
     /// Offers each announcement of that kind that overlaps `span` to `visit`, until it answers.
     #[inline]
     fn find<T>(

@@ -38,8 +38,8 @@ impl Sparse {
     fn update_entry(&'static self, key: usize, change: impl Fn(&mut [u64; WORDS])) -> [u64; WORDS] {
         let key = key as u64;
         self.0.with(|tree| {
-            let found = tree.at_or_before(key)?.filter(|found| found.0.key == key);
-            let old = found.map_or([0; WORDS], |found| found.0.value);
+            let found = tree.at_or_before(key)?.filter(|found| found.key == key);
+            let old = found.map_or([0; WORDS], |found| found.value);
             let mut entry = [Entry { key, value: old }];
             change(&mut entry[0].value);
             if entry[0].value != old {

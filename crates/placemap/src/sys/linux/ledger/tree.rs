@@ -118,9 +118,6 @@ pub struct Tree<'a> {
     pub root: AtomicU64,
 }
 
-/// Where an entry was found. It is never 0.
-pub type Bookmark = u64;
-
 impl<'a> Tree<'a> {
     /// Runs `work` on the present version, and again whenever that proves outdated.
     #[inline(always)]
@@ -140,16 +137,6 @@ impl<'a> Tree<'a> {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.version() & INDEX_MASK == 0
-    }
-
-    /// The marked entry, unless a change that has finished has replaced its leaf.
-    #[inline]
-    pub fn revisit(&self, bookmark: Bookmark) -> Option<Entry> {
-        let stamp = bookmark >> 4;
-        let leaf = self.nodes.get((stamp & INDEX_MASK) as u32)?;
-        let entry = leaf.entry((bookmark as usize & 15).min(LEAF - 1));
-        fence(Acquire);
-        (stamp > INDEX_MASK && leaf.stamp.load(Relaxed) == stamp).then_some(entry)
     }
 }
 
@@ -232,11 +219,11 @@ impl<'a> Version<'a> {
 
     /// The last entry whose key is at most `key`.
     #[inline]
-    pub fn at_or_before(&self, key: u64) -> Result<Option<(Entry, Bookmark)>, Outdated> {
+    pub fn at_or_before(&self, key: u64) -> Result<Option<Entry>, Outdated> {
         let mut found = None;
         self.descend(key, |Step { node, at, .. }, height| {
             if height == 0 && at > 0 {
-                found = Some((node.entry(at - 1), node.stamp.load(Relaxed) << 4 | (at as u64 - 1)));
+                found = Some(node.entry(at - 1));
             }
         })?;
         Ok(found)
@@ -251,7 +238,7 @@ impl<'a> Version<'a> {
                 next = Some(node.words[at - usize::from(is_exact)].load(Relaxed));
             }
         })?;
-        next.map_or(Ok(None), |key| Ok(self.at_or_before(key)?.map(|found| found.0)))
+        next.map_or(Ok(None), |key| self.at_or_before(key))
     }
 
     /// The way to `key`. With `after` the cut in the leaf lies behind that key, else before it.
