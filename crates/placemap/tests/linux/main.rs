@@ -22,6 +22,8 @@ mod model;
 mod names;
 mod remote;
 mod residency;
+mod stepping;
 mod structure;
 mod syscalls;
+mod waiting;
 mod watch;

@@ -1,0 +1,74 @@
+//! Each call that changes pages, stopped at every instruction.
+//!
+//! At a stop, queries show the whole arena as it is either before or after the call, never go back,
+//! and agree with the kernel. Then one more thing happens in a copy of the process: a call from the
+//! handler or from another thread, a `fork`, or a foreign `mmap`. `actions` says what may come of it.
+//!
+//! The stops and actions are a seeded sample. At full length every stop gets the queries, and those
+//! beside a system call get most actions. `PLACEMAP_TEST_EVERY_PAIR=1` gives every stop every
+//! action, and `PLACEMAP_TEST_SCENARIO` keeps only the scenarios whose names hold its text.
+
+mod actions;
+mod arena;
+mod checks;
+mod model;
+mod run;
+mod scenarios;
+pub mod stepper;
+mod supervisor;
+
+use crate::support::*;
+use checks::Watch;
+use run::Setting;
+use scenarios::Scenario;
+use std::sync::atomic::AtomicUsize;
+
+const USUAL: Setting = Setting { pairs: 500, watch_in_child: Watch::Exact };
+
+/// A word that children of `fork` share.
+fn shared_word() -> &'static AtomicUsize {
+    let (prot, flags) =
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
+    // SAFETY: the page is new, holds zeros, and is never unmapped.
+    unsafe {
+        let page = libc::mmap(std::ptr::null_mut(), page_size(), prot, flags, -1, 0);
+        assert_ne!(page, libc::MAP_FAILED);
+        &*page.cast()
+    }
+}
+
+fn step_through(mut scenarios: Vec<Scenario>, setting: Setting) {
+    if let Ok(text) = std::env::var("PLACEMAP_TEST_SCENARIO") {
+        scenarios.retain(|scenario| scenario.name.contains(&text));
+    } else if !run::is_every_pair_wanted() {
+        // A divisor above the usual one is for an emulator, where even stepping is slow.
+        scenarios.truncate(rounds(10 * scenarios.len() as u64) as usize);
+    }
+    let reached = shared_word();
+    let faults =
+        Vec::from_iter(scenarios.iter().flat_map(|one| run::faults(one, setting, reached)));
+    assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
+}
+
+fn where_stepping_works(test: impl FnOnce()) {
+    isolated(|| {
+        if stepper::is_available() {
+            test();
+        }
+    });
+}
+
+#[test]
+fn reserve_and_release_are_right_at_every_instruction() {
+    where_stepping_works(|| step_through(scenarios::allocations(), USUAL));
+}
+
+#[test]
+fn commit_and_decommit_are_right_at_every_instruction() {
+    where_stepping_works(|| step_through(scenarios::commits(), USUAL));
+}
+
+#[test]
+fn protect_is_right_at_every_instruction() {
+    where_stepping_works(|| step_through(scenarios::protections(), USUAL));
+}

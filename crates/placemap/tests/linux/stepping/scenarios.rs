@@ -1,0 +1,131 @@
+//! The calls that are stepped, and what lies in the arena before each.
+//!
+//! Cell 32 starts on a boundary of every size, so a range that holds cells 31 and 32 crosses them.
+
+use super::model::{CELLS, Call, Op, Op::*, Place::*, SUBJECT, Shape, Shape::*};
+use placemap::Protection::*;
+
+#[derive(Clone)]
+pub struct Scenario {
+    pub name: String,
+    pub pages_in_cell: usize,
+    /// The model makes the state before of these, and the state after of `call`.
+    pub setup: Vec<Call>,
+    pub call: Call,
+    /// A call on some of the same pages.
+    pub rival: Call,
+}
+
+fn scenario(name: &str, subject: &[Call], call: Call, rival: Call) -> Scenario {
+    // The kernel merges committed pages with one neighbour, and reserved pages with the other.
+    let neighbours = [
+        Make(Committed, Given).on(0..SUBJECT.start),
+        Store.on(0..SUBJECT.start),
+        Make(Reserved, Given).on(SUBJECT.end..CELLS),
+    ];
+    Scenario {
+        name: name.into(),
+        pages_in_cell: 1,
+        setup: [&neighbours, subject].concat(),
+        call,
+        rival,
+    }
+}
+
+impl Scenario {
+    /// With cells of 192 KiB, so that ranges hold whole units of 256 KiB and 2 MiB, and parts too.
+    fn wide(self) -> Self {
+        Self { name: format!("{} (wide)", self.name), pages_in_cell: 48, ..self }
+    }
+}
+
+fn make(shape: Shape) -> Call {
+    Make(shape, Given).on(SUBJECT)
+}
+
+fn filled() -> Vec<Call> {
+    vec![make(Committed), Store.on(SUBJECT)]
+}
+
+/// Committed throughout, in runs of several protections.
+fn striped() -> Vec<Call> {
+    let stripes =
+        [Protect(ReadOnly).on(24..29), Protect(NoAccess).on(31..33), Protect(ReadOnly).on(36..37)];
+    [filled(), stripes.into()].concat()
+}
+
+/// Like `striped`, with reserved runs too.
+fn patchy() -> Vec<Call> {
+    [striped(), vec![Decommit.on(20..22), Decommit.on(34..36), Decommit.on(40..48)]].concat()
+}
+
+/// The usual rival. It fails on free pages and placeholders, and changes any others.
+fn commit_read_only() -> Call {
+    Commit(ReadOnly).on(31..34)
+}
+
+pub fn allocations() -> Vec<Scenario> {
+    let anywhere = |shape| Make(shape, Anywhere).on(SUBJECT);
+    let release = || Release.on(SUBJECT);
+    vec![
+        scenario("reserve", &[], make(Reserved), make(Committed)),
+        scenario("reserve and commit", &[], make(Committed), Protect(ReadOnly).on(31..34)),
+        scenario("reserve and commit", &[], make(Committed), release()).wide(),
+        scenario("reserve anywhere", &[], anywhere(Reserved), commit_read_only()),
+        scenario("reserve and commit anywhere", &[], anywhere(Committed), commit_read_only()),
+        scenario("release one run", &filled(), release(), make(Reserved)),
+        scenario("release several runs", &patchy(), release(), commit_read_only()),
+        scenario("release several runs", &patchy(), release(), release()).wide(),
+    ]
+}
+
+pub fn commits() -> Vec<Scenario> {
+    let reserved = [make(Reserved)];
+    vec![
+        scenario("commit", &reserved, Commit(ReadWrite).on(29..35), commit_read_only()),
+        scenario("commit a page", &reserved, Commit(ReadWrite).on(18..19), Release.on(SUBJECT)),
+        scenario(
+            "commit as no-access",
+            &reserved,
+            Commit(NoAccess).on(29..35),
+            Decommit.on(30..36),
+        ),
+        scenario(
+            "commit several runs",
+            &patchy(),
+            Commit(ReadWrite).on(21..42),
+            Decommit.on(30..36),
+        ),
+        scenario("commit", &reserved, Commit(ReadWrite).on(19..45), commit_read_only()).wide(),
+        scenario("decommit", &filled(), Decommit.on(29..35), commit_read_only()),
+        scenario("decommit all", &filled(), Decommit.on(SUBJECT), Protect(ReadOnly).on(31..34)),
+        scenario("decommit several runs", &patchy(), Decommit.on(19..38), commit_read_only()),
+        scenario("decommit several runs", &patchy(), Decommit.on(19..45), commit_read_only())
+            .wide(),
+    ]
+}
+
+pub fn protections() -> Vec<Scenario> {
+    let from = |op: Op| [filled(), vec![op.on(29..36)]].concat();
+    let decommit = || Decommit.on(31..34);
+    vec![
+        scenario("protect one run", &filled(), Protect(ReadOnly).on(29..35), decommit()),
+        scenario("protect several runs", &striped(), Protect(ReadOnly).on(22..40), decommit()),
+        scenario("protect several runs", &striped(), Protect(ReadOnly).on(19..45), decommit())
+            .wide(),
+        scenario(
+            "protect to no-access",
+            &filled(),
+            Protect(NoAccess).on(29..35),
+            commit_read_only(),
+        ),
+        scenario(
+            "protect from no-access",
+            &from(Protect(NoAccess)),
+            Protect(ReadWrite).on(29..35),
+            decommit(),
+        ),
+        scenario("protect to guard", &filled(), Guard.on(29..35), commit_read_only()),
+        scenario("protect from guard", &from(Guard), Protect(ReadWrite).on(29..35), decommit()),
+    ]
+}
