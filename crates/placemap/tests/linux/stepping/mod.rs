@@ -72,3 +72,13 @@ fn commit_and_decommit_are_right_at_every_instruction() {
 fn protect_is_right_at_every_instruction() {
     where_stepping_works(|| step_through(scenarios::protections(), USUAL));
 }
+
+#[test]
+fn placeholders_are_right_at_every_instruction() {
+    where_stepping_works(|| step_through(scenarios::placeholders(), USUAL));
+}
+
+#[test]
+fn views_are_right_at_every_instruction() {
+    where_stepping_works(|| step_through(scenarios::views(), USUAL));
+}

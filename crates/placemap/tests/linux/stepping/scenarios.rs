@@ -59,6 +59,10 @@ fn patchy() -> Vec<Call> {
     [striped(), vec![Decommit.on(20..22), Decommit.on(34..36), Decommit.on(40..48)]].concat()
 }
 
+fn replaced(shape: Shape) -> Vec<Call> {
+    vec![make(Placeholder), Make(shape, OverPlaceholder).on(SUBJECT)]
+}
+
 /// The usual rival. It fails on free pages and placeholders, and changes any others.
 fn commit_read_only() -> Call {
     Commit(ReadOnly).on(31..34)
@@ -127,5 +131,64 @@ pub fn protections() -> Vec<Scenario> {
         ),
         scenario("protect to guard", &filled(), Guard.on(29..35), commit_read_only()),
         scenario("protect from guard", &from(Guard), Protect(ReadWrite).on(29..35), decommit()),
+    ]
+}
+
+pub fn placeholders() -> Vec<Scenario> {
+    let replace = |shape| Make(shape, OverPlaceholder).on(SUBJECT);
+    let (whole, pieces) = ([make(Placeholder)], [make(Placeholder), Split.on(29..35)]);
+    let mut many_runs = replaced(Reserved);
+    for cell in SUBJECT.step_by(2) {
+        many_runs.extend([Commit(ReadWrite).on(cell..cell + 1), Store.on(cell..cell + 1)]);
+    }
+    vec![
+        scenario("replace as reserved", &whole, replace(Reserved), commit_read_only()),
+        scenario("replace as committed", &whole, replace(Committed), replace(View)),
+        scenario("split a placeholder", &whole, Split.on(29..35), replace(Committed)),
+        scenario("split a placeholder", &whole, Split.on(19..45), Split.on(30..34)).wide(),
+        scenario("split many runs", &many_runs, Split.on(23..26), Commit(ReadOnly).on(40..42)),
+        scenario(
+            "free to a placeholder",
+            &replaced(Committed),
+            Split.on(SUBJECT),
+            commit_read_only(),
+        ),
+        scenario(
+            "coalesce",
+            &pieces,
+            Coalesce.on(SUBJECT),
+            Make(Committed, OverPlaceholder).on(29..35),
+        ),
+        scenario("coalesce", &pieces, Coalesce.on(SUBJECT), Release.on(29..35)).wide(),
+    ]
+}
+
+pub fn views() -> Vec<Scenario> {
+    let protect = || Protect(ReadOnly).on(31..34);
+    let copying = [make(View), Protect(WriteCopy).on(29..36), Store.on(30..31)];
+    let reserved = [make(ReservedView), Commit(ReadWrite).on(27..30)];
+    vec![
+        scenario("map", &[], make(View), protect()),
+        scenario(
+            "map over a placeholder",
+            &[make(Placeholder)],
+            Make(View, OverPlaceholder).on(SUBJECT),
+            protect(),
+        ),
+        scenario("unmap", &[make(View)], Unmap.on(SUBJECT), protect()),
+        scenario(
+            "unmap to a placeholder",
+            &replaced(View),
+            UnmapToPlaceholder.on(SUBJECT),
+            protect(),
+        ),
+        scenario("to copy-on-write", &[make(View)], Protect(WriteCopy).on(29..35), protect()),
+        scenario("from copy-on-write", &copying, Protect(ReadWrite).on(29..35), protect()),
+        scenario(
+            "commit in a reserved view",
+            &reserved,
+            Commit(ReadWrite).on(29..35),
+            commit_read_only(),
+        ),
     ]
 }
