@@ -17,8 +17,9 @@ mod scenarios;
 pub mod stepper;
 mod supervisor;
 
-use crate::support::*;
+use crate::{kernel::*, support::*};
 use checks::Watch;
+use placemap::{Protection::ReadWrite, Region};
 use run::Setting;
 use scenarios::Scenario;
 use std::sync::atomic::AtomicUsize;
@@ -81,4 +82,45 @@ fn placeholders_are_right_at_every_instruction() {
 #[test]
 fn views_are_right_at_every_instruction() {
     where_stepping_works(|| step_through(scenarios::views(), USUAL));
+}
+
+#[test]
+fn memory_that_the_kernel_watches_is_right_at_every_instruction() {
+    where_stepping_works(|| {
+        if available("userfaultfd", placemap::mechanisms().write_watch_sees_system_calls) {
+            step_through(
+                scenarios::watched(),
+                Setting { watch_in_child: Watch::MayOverstate, ..USUAL },
+            );
+        }
+    });
+}
+
+#[test]
+fn memory_watched_by_faults_is_right_at_every_instruction() {
+    where_stepping_works(|| {
+        forbid(libc::SYS_userfaultfd);
+        step_through(scenarios::watched(), USUAL);
+    });
+}
+
+#[test]
+fn guard_markers_are_right_at_every_instruction() {
+    const COMMITS: usize = 40_000;
+    where_stepping_works(|| {
+        let limit = number_in(&read("/proc/sys/vm/max_map_count"), "");
+        if !available("guard-markers", placemap::mechanisms().scattered_commits.is_some())
+            || !available("default-map-count", limit < 2 * COMMITS)
+        {
+            return;
+        }
+        let mut crowd = Region::reserve(2 * COMMITS * page_size()).unwrap();
+        for offset in (0..crowd.len()).step_by(2 * page_size()) {
+            crowd.commit(offset..=offset, ReadWrite).unwrap();
+        }
+        let gap = crowd.as_ptr().addr() + crowd.len() - 3 * page_size();
+        assert_eq!(modes(gap..gap + page_size()), ["rw-p"], "the last gap should be a marker");
+        // So many mappings make each `fork` slow.
+        step_through(scenarios::crowded(), Setting { pairs: USUAL.pairs / 10, ..USUAL });
+    });
 }

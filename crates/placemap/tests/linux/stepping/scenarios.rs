@@ -192,3 +192,40 @@ pub fn views() -> Vec<Scenario> {
         ),
     ]
 }
+
+pub fn watched() -> Vec<Scenario> {
+    let used = [make(Watched), Commit(ReadWrite).on(24..40), Store.on(30..33), Store.on(34..37)];
+    let protect = || Protect(ReadOnly).on(31..34);
+    vec![
+        scenario(
+            "commit watched pages",
+            &used,
+            Commit(ReadWrite).on(38..44),
+            Commit(ReadOnly).on(39..42),
+        ),
+        scenario("decommit watched pages", &used, Decommit.on(29..35), protect()),
+        scenario("reset the watch", &used, ResetWatch.on(29..35), protect()),
+    ]
+}
+
+/// In a crowded process, each of these places or removes guard markers.
+pub fn crowded() -> Vec<Scenario> {
+    let holed = [filled(), vec![Decommit.on(28..37)]].concat();
+    let islands = [make(Reserved), Commit(ReadWrite).on(24..26), Commit(ReadWrite).on(38..40)];
+    vec![
+        scenario("decommit by markers", &filled(), Decommit.on(29..35), commit_read_only()),
+        scenario("commit over markers", &holed, Commit(ReadWrite).on(29..35), Decommit.on(31..34)),
+        scenario(
+            "commit read-only over markers",
+            &holed,
+            Commit(ReadOnly).on(26..35),
+            Decommit.on(31..34),
+        ),
+        scenario(
+            "commit between islands",
+            &islands,
+            Commit(ReadWrite).on(31..33),
+            commit_read_only(),
+        ),
+    ]
+}
