@@ -49,6 +49,11 @@ pub fn modes(range: Range<usize>) -> Vec<String> {
     all
 }
 
+pub fn is_mapped(page: usize) -> bool {
+    // SAFETY: the call fills one byte, and fails for a page that is not mapped.
+    unsafe { libc::mincore(page as *mut _, 1, &mut 0) == 0 }
+}
+
 /// A size from the `smaps` entry that starts at `address`.
 pub fn smaps(address: usize, label: &str) -> usize {
     number_in(read("/proc/self/smaps").split_once(&format!("\n{address:x}-")).unwrap().1, label)

@@ -24,6 +24,7 @@ mod remote;
 mod residency;
 mod stepping;
 mod structure;
+mod supervisor;
 mod syscalls;
 mod waiting;
 mod watch;

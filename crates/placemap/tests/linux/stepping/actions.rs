@@ -1,13 +1,12 @@
 //! What else can happen while a call is stopped, and what must come of it.
 
 use super::arena::Arena;
-use super::checks::{
-    Verdict, View, Watch, check_at_rest, check_every_call, check_kernel, is_mapped,
-};
+use super::checks::{View, Watch, check_at_rest, check_every_call, check_kernel};
 use super::model::{Call, Op, Place, SUBJECT, Shape, World};
 use super::scenarios::Scenario;
 use super::stepper::Stop;
-use super::supervisor::{self, in_child};
+use crate::kernel::is_mapped;
+use crate::supervisor::{self, Verdict, in_child};
 use crate::waiting::Worker;
 use placemap::{ErrorKind, Protection::*};
 use std::sync::Arc;

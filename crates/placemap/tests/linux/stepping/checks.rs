@@ -2,13 +2,11 @@
 
 use super::arena::Arena;
 use super::model::{CELLS, Cell, Op, Place, SUBJECT, Shape, World};
+use crate::supervisor::Verdict;
 use crate::support::page_size;
 use placemap::{Info, Protection::*, State, raw};
 use std::io::{BufRead, BufReader};
 use std::ops::Range;
-
-/// The error says what is wrong.
-pub type Verdict<T = ()> = Result<T, String>;
 
 /// Each page that stands for a cell, after that cell's index.
 fn pages(arena: &Arena) -> impl Iterator<Item = (usize, usize)> {
@@ -67,11 +65,6 @@ fn mappings_below(end: usize) -> Vec<(Range<usize>, [u8; 4])> {
     };
     let maps = BufReader::with_capacity(512, std::fs::File::open("/proc/self/maps").unwrap());
     maps.lines().map(|line| parse(line.unwrap())).take_while(|(span, _)| span.start < end).collect()
-}
-
-pub fn is_mapped(page: usize) -> bool {
-    // SAFETY: the call fills one byte, and fails for a page that is not mapped.
-    unsafe { libc::mincore(page as *mut _, 1, &mut 0) == 0 }
 }
 
 /// The first byte of the page, if the kernel can read it. It trips no guard, and sees markers.

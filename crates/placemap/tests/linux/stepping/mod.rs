@@ -15,7 +15,6 @@ mod model;
 mod run;
 mod scenarios;
 pub mod stepper;
-mod supervisor;
 
 use crate::{kernel::*, support::*};
 use checks::Watch;

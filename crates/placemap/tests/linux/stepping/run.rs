@@ -2,11 +2,11 @@
 
 use super::actions::{Action, Rest, Trial};
 use super::arena::Arena;
-use super::checks::{Verdict, Watch, check_at_rest};
+use super::checks::{Watch, check_at_rest};
 use super::model::{CELLS, Op, Place, Shape, World};
 use super::scenarios::Scenario;
 use super::stepper::{Next, Stop, step};
-use super::supervisor::{self, ask_child, in_child};
+use crate::supervisor::{self, Verdict, ask_child, in_child};
 use crate::support::rounds;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 

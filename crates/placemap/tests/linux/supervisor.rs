@@ -1,12 +1,14 @@
 //! Child processes whose faults, crashes and hangs all come back as messages.
 
-use super::checks::Verdict;
 use crate::kernel::{Forked, check};
 use crate::waiting::PATIENCE;
 use std::io::{PipeReader, PipeWriter, Read, Write};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::process::ExitStatusExt;
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
+
+/// The error says what is wrong.
+pub type Verdict<T = ()> = Result<T, String>;
 
 /// In a child: the pipe to its parent.
 static PARENT: AtomicI32 = AtomicI32::new(-1);
