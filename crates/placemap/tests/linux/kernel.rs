@@ -84,6 +84,11 @@ pub fn advise(address: usize, len: usize, advice: i32) {
     check(unsafe { libc::madvise(address as *mut _, len, advice) });
 }
 
+pub fn avoid_huge_pages(address: usize, len: usize) {
+    // SAFETY: the advice changes no contents. It fails only on a kernel that has no huge pages.
+    _ = unsafe { libc::madvise(address as *mut _, len, libc::MADV_NOHUGEPAGE) };
+}
+
 pub fn set_limit(resource: rustix::process::Resource, value: usize) {
     let limit = rustix::process::getrlimit(resource);
     rustix::process::setrlimit(

@@ -20,6 +20,7 @@ mod leaks;
 mod limits;
 mod model;
 mod names;
+mod progress;
 mod remote;
 mod residency;
 mod stepping;

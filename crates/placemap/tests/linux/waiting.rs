@@ -1,5 +1,6 @@
 //! Waiting for other threads, so that a hang becomes a failure.
 
+use std::os::unix::thread::JoinHandleExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
@@ -7,6 +8,16 @@ use std::time::{Duration, Instant};
 
 /// What makes no progress for this long is taken to hang.
 pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Panics with `fault` if `is_done` stays false. It gives up before a supervisor would.
+#[track_caller]
+pub fn wait_until(fault: &str, mut is_done: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !is_done() {
+        assert!(start.elapsed() < PATIENCE * 2 / 3, "{fault}");
+        thread::sleep(Duration::from_micros(50));
+    }
+}
 
 /// A thread whose call may have to wait.
 pub struct Worker<T> {
@@ -44,6 +55,18 @@ impl<T: Send + 'static> Worker<T> {
             thread::yield_now();
         }
         self.handle.is_finished()
+    }
+
+    pub fn signal(&self, signal: i32) {
+        // SAFETY: the thread has not been joined. If it has ended, the signal is of no use anyway.
+        unsafe { libc::pthread_kill(self.handle.as_pthread_t() as _, signal) };
+    }
+
+    /// Like `join`, but panics with `fault` if it hangs.
+    #[track_caller]
+    pub fn join_or(self, fault: &str) -> T {
+        wait_until(fault, || self.is_finished());
+        self.join()
     }
 
     pub fn join(self) -> T {

@@ -15,6 +15,7 @@ mod model;
 mod run;
 mod scenarios;
 pub mod stepper;
+pub mod stopped;
 
 use crate::{kernel::*, support::*};
 use checks::Watch;
