@@ -9,6 +9,7 @@ mod brink;
 mod children;
 mod concurrency;
 mod descriptors;
+mod exhaustion;
 mod files;
 mod formats;
 mod guest;

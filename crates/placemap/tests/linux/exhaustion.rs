@@ -1,0 +1,351 @@
+//! A process that can get nothing more from the kernel can still use its memory, and give it back.
+//!
+//! Foreign mappings take up all the room that a limit leaves, and again after each step. So no step
+//! lives on what the one before has freed.
+
+use crate::supervisor::{in_child, note_progress};
+use crate::{kernel::*, support::*};
+use libc::{MAP_ANONYMOUS, MAP_NORESERVE, MAP_PRIVATE, MAP_SHARED, PROT_NONE, PROT_READ};
+use placemap::raw::{self, AllocationKind, AllocationRequest, ViewRequest};
+use placemap::{Protection::*, Region, Result, Section, SectionKind, State};
+use rustix::process::Resource;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Limit {
+    Data,
+    AddressSpace,
+    Mappings,
+}
+
+const ALL: [Limit; 3] = [Limit::Data, Limit::AddressSpace, Limit::Mappings];
+
+/// What a limit on bytes leaves to a test before it is filled.
+const ROOM: usize = 4 << 30;
+
+fn mapping_limit() -> usize {
+    number_in(&read("/proc/sys/vm/max_map_count"), "")
+}
+
+fn map(len: usize, prot: i32, flags: i32) -> Option<usize> {
+    // SAFETY: the kernel chooses free space.
+    let at = unsafe { libc::mmap(std::ptr::null_mut(), len, prot, flags | MAP_ANONYMOUS, -1, 0) };
+    (at != libc::MAP_FAILED).then_some(at.addr())
+}
+
+/// The foreign mappings that hold a process at its limit.
+struct Ballast {
+    limit: Limit,
+    /// For the mapping limit: one range, whose pages come to alternate in protection.
+    stripes: std::ops::Range<usize>,
+    /// The next page there that is to be set apart.
+    next: usize,
+}
+
+impl Ballast {
+    /// Sets the limit, and leaves room for now.
+    fn new(limit: Limit) -> Self {
+        let mut stripes = 0..0;
+        match limit {
+            Limit::Data => set_limit(Resource::Data, status("VmData:") + ROOM),
+            Limit::AddressSpace => set_limit(Resource::As, status("VmSize:") + ROOM),
+            Limit::Mappings => {
+                let len = 2 * mapping_limit() * page_size();
+                let start = map(len, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE).unwrap();
+                stripes = start..start + len;
+            }
+        }
+        Self { limit, next: stripes.start + page_size(), stripes }
+    }
+
+    /// Takes all the room that there is. The test's own heap cannot grow either from here on.
+    fn fill(&mut self) {
+        note_progress();
+        if self.limit == Limit::Mappings {
+            // SAFETY: the page is in the stripes, which hold nothing.
+            let split = |page| unsafe { libc::mprotect(page as *mut _, page_size(), PROT_READ) };
+            while self.next < self.stripes.end && split(self.next) == 0 {
+                self.next += 2 * page_size();
+            }
+            // `mmap` goes a little further than `mprotect`. Shared mappings never merge.
+            assert!((0..9).any(|_| map(page_size(), PROT_NONE, MAP_SHARED).is_none()));
+            return;
+        }
+        let prot = if self.limit == Limit::Data { PROT_READ | libc::PROT_WRITE } else { PROT_NONE };
+        let mut len = ROOM / 16;
+        while len >= page_size() {
+            let is_full = (0..32).any(|_| map(len, prot, MAP_PRIVATE | MAP_NORESERVE).is_none());
+            assert!(is_full, "the limit has no effect");
+            len /= 2;
+        }
+    }
+
+    /// Makes room again.
+    fn lift(self) {
+        match self.limit {
+            Limit::Data => set_limit(Resource::Data, hard_limit(Resource::Data)),
+            Limit::AddressSpace => set_limit(Resource::As, hard_limit(Resource::As)),
+            // SAFETY: the stripes hold nothing.
+            Limit::Mappings => unsafe {
+                check(libc::munmap(self.stripes.start as *mut _, self.stripes.len()))
+            },
+        }
+    }
+}
+
+fn hard_limit(resource: Resource) -> usize {
+    rustix::process::getrlimit(resource).maximum.map_or(usize::MAX, |limit| limit as usize)
+}
+
+/// Runs `test` with each of the limits and each of the cases, in a child of its own.
+fn at_each<T: Copy + std::fmt::Debug>(limits: &[Limit], cases: &[T], test: impl Fn(Ballast, T)) {
+    let mut faults = String::new();
+    for &limit in limits {
+        if limit == Limit::Mappings && !available("default-map-count", mapping_limit() < 1 << 17) {
+            continue;
+        }
+        for &case in cases {
+            let verdict = in_child(|| {
+                test(Ballast::new(limit), case);
+                Ok(())
+            });
+            if let Err(fault) = verdict {
+                faults += &format!("\nat the limit of {limit:?}, {case:?}: {fault}");
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{faults}");
+}
+
+/// Where the pages lie that a test uses.
+#[derive(Clone, Copy, Debug)]
+enum Scatter {
+    /// Every other page.
+    Close,
+    /// So far apart that their records have little to share.
+    Wide,
+}
+
+const SCATTERS: [Scatter; 2] = [Scatter::Close, Scatter::Wide];
+
+impl Scatter {
+    fn stride(self) -> usize {
+        match self {
+            Self::Close => 2 * page_size(),
+            Self::Wide => (256 << 10) + page_size(),
+        }
+    }
+
+    fn count(self) -> usize {
+        let full = match self {
+            Self::Close => 8000,
+            Self::Wide => 2000,
+        };
+        // A divisor above the usual one is for an emulator.
+        rounds(10 * full).min(full) as usize
+    }
+
+    fn allocate(self, kind: AllocationKind, is_watched: bool) -> Pages {
+        let mut request = AllocationRequest::new(kind, self.count() * self.stride(), ReadWrite);
+        request.write_watch = is_watched;
+        // SAFETY: it replaces nothing.
+        let base = unsafe { raw::allocate(&request) }.unwrap().address;
+        avoid_huge_pages(base, request.len);
+        Pages { base, len: request.len, stride: self.stride() }
+    }
+}
+
+/// Scattered pages of one allocation.
+struct Pages {
+    base: usize,
+    len: usize,
+    stride: usize,
+}
+
+impl Pages {
+    fn iter(&self) -> impl Iterator<Item = usize> + use<> {
+        (self.base..self.base + self.len).step_by(self.stride)
+    }
+}
+
+/// A plain store, whose fault would end the process.
+fn store(page: usize, byte: u8) {
+    // SAFETY: the callers have committed the page as writable, and nothing borrows it.
+    unsafe { (page as *mut u8).write_volatile(byte) }
+}
+
+fn state(page: usize) -> State {
+    raw::query(page).unwrap().state
+}
+
+#[test]
+fn a_store_to_a_committed_page_works_at_any_limit() {
+    let test = |mut ballast: Ballast, ()| {
+        let (whole, mut part) = (Region::new(BLOCK).unwrap(), Region::reserve(BLOCK).unwrap());
+        part.commit(..page_size(), ReadOnly).unwrap();
+        part.protect(..page_size(), ReadWrite).unwrap();
+        let section = Section::new(BLOCK as u64).unwrap();
+        let shared = section.view().map().unwrap();
+        // SAFETY: it replaces nothing.
+        let copying = unsafe { raw::map(&section, &ViewRequest::new(WriteCopy)) }.unwrap().address;
+        let section = Section::options().kind(SectionKind::Reserved).create(BLOCK as u64).unwrap();
+        let mut reserved = section.view().map().unwrap();
+        reserved.commit(..page_size(), ReadWrite).unwrap();
+        let owners = [whole.as_ptr(), part.as_ptr(), shared.as_ptr(), reserved.as_ptr()];
+        let pages = [&owners.map(<*mut u8>::addr)[..], &[copying]].concat();
+        for (&page, byte) in pages.iter().zip(1..) {
+            ballast.fill();
+            store(page, byte);
+        }
+        ballast.lift();
+        assert_eq!(Vec::from_iter(pages.into_iter().map(peek)), [1, 2, 3, 4, 5].map(Some));
+    };
+    isolated(|| at_each(&ALL, &[()], test));
+}
+
+fn store_to_watched_pages(mut ballast: Ballast, scatter: Scatter) {
+    let pages = scatter.allocate(AllocationKind::Committed, true);
+    for page in pages.iter() {
+        ballast.fill();
+        store(page, 1);
+    }
+    // A reset may fail here, but what it does arm must open again.
+    ballast.fill();
+    _ = raw::written(pages.base, pages.len, true, usize::MAX, drop);
+    for page in pages.iter() {
+        ballast.fill();
+        store(page, 2);
+    }
+    ballast.lift();
+    let mut written = Vec::new();
+    raw::written(pages.base, pages.len, false, usize::MAX, |range| written.push(range)).unwrap();
+    for page in pages.iter() {
+        let range = written.get(written.partition_point(|range| range.end <= page));
+        assert!(range.is_some_and(|range| range.contains(&page)), "the watch has lost a write");
+        assert_eq!(peek(page), Some(2));
+    }
+}
+
+#[test]
+fn a_store_to_a_page_that_the_kernel_watches_works_at_any_limit() {
+    if available("userfaultfd", placemap::mechanisms().write_watch_sees_system_calls) {
+        isolated(|| at_each(&ALL, &SCATTERS, store_to_watched_pages));
+    }
+}
+
+#[test]
+fn a_store_to_a_page_watched_by_faults_works_at_any_limit() {
+    isolated(|| {
+        forbid(libc::SYS_userfaultfd);
+        at_each(&ALL, &SCATTERS, store_to_watched_pages);
+    });
+}
+
+fn decommit_each(mut ballast: Ballast, pages: &Pages) {
+    pages.iter().for_each(|page| store(page, 7));
+    for (index, page) in pages.iter().enumerate() {
+        ballast.fill();
+        // SAFETY: nothing borrows the page.
+        if let Err(error) = unsafe { raw::decommit(page, page_size()) } {
+            ballast.lift();
+            panic!("decommit {index} fails: {error}");
+        }
+    }
+    ballast.lift();
+    for page in pages.iter() {
+        assert_eq!((state(page), peek(page)), (State::Reserved, None));
+    }
+}
+
+/// Each hole splits a mapping, so at the mapping limit it would need more of the kernel.
+fn punch_holes(is_watched: bool) {
+    at_each(&[Limit::Data, Limit::AddressSpace], &SCATTERS, |ballast, scatter| {
+        let pages = scatter.allocate(AllocationKind::Committed, is_watched);
+        decommit_each(ballast, &pages);
+        for next in pages.iter().map(|page| page + page_size()) {
+            assert_eq!((state(next), peek(next)), (State::Committed, Some(0)));
+        }
+    });
+}
+
+#[test]
+fn thousands_of_scattered_decommits_work_at_a_limit_on_bytes() {
+    isolated(|| punch_holes(false));
+}
+
+#[test]
+fn scattered_decommits_of_watched_pages_work_at_a_limit_on_bytes() {
+    isolated(|| {
+        punch_holes(true);
+        forbid(libc::SYS_userfaultfd);
+        punch_holes(true);
+    });
+}
+
+#[test]
+fn thousands_of_lone_pages_can_be_decommitted_at_any_limit() {
+    let test = |ballast, scatter: Scatter| {
+        let mut pages = scatter.allocate(AllocationKind::Reserved, false);
+        // With more runs, guard markers could join the pages into one mapping.
+        pages.len = pages.len.min(2000 * pages.stride);
+        // The first page could share a mapping with whatever lies below.
+        (pages.base, pages.len) = (pages.base + pages.stride, pages.len - pages.stride);
+        for page in pages.iter() {
+            // SAFETY: the page only gains access.
+            unsafe { raw::commit(page, page_size(), ReadWrite.into()) }.unwrap();
+        }
+        decommit_each(ballast, &pages);
+    };
+    isolated(|| at_each(&ALL, &SCATTERS, test));
+}
+
+/// It leaves a gap before the next block, so that no release splits a mapping.
+fn lone_len() -> usize {
+    BLOCK + 2 * page_size()
+}
+
+/// Makes one of five kinds of allocation, and gives its address and the call that frees it.
+fn lone_allocation(index: usize, section: &Section) -> (usize, unsafe fn(usize) -> Result<()>) {
+    let request = |kind, protection| AllocationRequest::new(kind, lone_len(), protection);
+    let mut request = match index % 5 {
+        0 => {
+            // SAFETY: it replaces nothing.
+            let view = unsafe { raw::map(section, &ViewRequest::new(ReadWrite)) }.unwrap();
+            return (view.address, raw::unmap);
+        }
+        1 => request(AllocationKind::Placeholder, NoAccess),
+        2 => request(AllocationKind::Reserved, ReadWrite),
+        _ => request(AllocationKind::Committed, ReadWrite),
+    };
+    request.write_watch = index % 5 == 4;
+    // SAFETY: it replaces nothing, and nothing borrows the new pages.
+    unsafe {
+        let base = raw::allocate(&request).unwrap().address;
+        if request.kind == AllocationKind::Reserved {
+            raw::commit(base + page_size(), page_size(), ReadWrite.into()).unwrap();
+        }
+        (base, raw::release)
+    }
+}
+
+#[test]
+fn thousands_of_allocations_can_be_released_at_any_limit() {
+    let test = |mut ballast: Ballast, ()| {
+        let section = Section::new(lone_len() as u64).unwrap();
+        let charge = placemap::os::memory_status().committed;
+        let count = rounds(30_000).min(3000) as usize;
+        let mut all = Vec::from_iter((0..count).map(|index| lone_allocation(index, &section)));
+        fastrand::Rng::with_seed(1).shuffle(&mut all);
+        for (index, &(base, free)) in all.iter().enumerate() {
+            ballast.fill();
+            // SAFETY: nothing uses the allocation.
+            if let Err(error) = unsafe { free(base) } {
+                ballast.lift();
+                panic!("release {index} fails: {error}");
+            }
+            assert!(!is_mapped(base));
+        }
+        ballast.lift();
+        assert_eq!(placemap::os::memory_status().committed, charge);
+    };
+    isolated(|| at_each(&ALL, &[()], test));
+}
