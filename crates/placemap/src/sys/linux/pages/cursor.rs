@@ -68,7 +68,7 @@ fn start() {
         let end = align_down(next, TABLE) + TABLE;
         let apart =
             Contents { flags: MapFlags::PRIVATE | MapFlags::NORESERVE, ..Contents::RESERVED };
-        apart.map_if_free(Span::new(end - machine::page_size(), end)).unwrap_or(());
+        _ = apart.map_if_free(Span::new(end - machine::page_size(), end));
         // Allocations start in the same table, with room both above and below.
         let next = end - TABLE / 4 - next % (TABLE / 2);
         NEXT.store(next, Relaxed);
@@ -78,9 +78,11 @@ fn start() {
 
 /// After a miss, moves clear of the obstacle and of the address that the kernel chose.
 pub fn restart(chosen: usize) {
-    let next = NEXT.load(Relaxed);
-    let from = if next <= FLOOR.load(Relaxed) + CLEARANCE { chosen } else { next.min(chosen) };
-    let next = align_down(from.saturating_sub(CLEARANCE), GRANULARITY).max(GRANULARITY);
+    // Valgrind chooses from the bottom up, and leaves no room below its choices.
+    let (next, chosen) = (NEXT.load(Relaxed), chosen.max(2 * CLEARANCE));
+    let clearance = CLEARANCE.min(chosen / 8);
+    let from = if next <= FLOOR.load(Relaxed) + clearance { chosen } else { next.min(chosen) };
+    let next = align_down(from - clearance, GRANULARITY);
     FLOOR.store(chosen - chosen / 4, Relaxed);
     CEILING.fetch_max(next, Relaxed);
     FREED.store(0, Relaxed);
@@ -95,7 +97,8 @@ pub fn note_release(span: Span) {
         freed if span.start <= freed.end && freed.start <= span.end => freed.hull(span),
         // If another thread has moved the cursor meanwhile, the range is only left unused.
         _ if span.start == next => {
-            return NEXT.compare_exchange(next, span.end, Relaxed, Relaxed).map(drop).unwrap_or(());
+            _ = NEXT.compare_exchange(next, span.end, Relaxed, Relaxed);
+            return;
         }
         _ if span.start > next && span.end <= CEILING.load(Relaxed) => span,
         _ => return,
