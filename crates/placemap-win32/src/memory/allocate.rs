@@ -163,31 +163,36 @@ pub unsafe fn extended(
     let protection = PageProtection::from_bits(protect)?;
     require(parameters.machine.is_none(), ERROR_INVALID_PARAMETER)?;
     let is_new = flags & MEM_RESERVE != 0 || address == 0 && flags & MEM_COMMIT != 0;
-    handle::in_process(process, PROCESS_VM_OPERATION, |process| {
-        // SAFETY: the caller owns the memory that it names.
-        unsafe {
-            if is_new {
-                return make(
-                    process,
-                    &request(address, size, flags, protection, parameters)?,
-                    parameters.locked,
-                );
-            }
-            let mut placement = parameters.placement;
-            placement.address = address;
-            raw::check_placement(&placement)?;
-            require(!parameters.locked && !parameters.large_pages, ERROR_INVALID_PARAMETER)?;
-            match flags {
-                _ if flags & !MEM_TOP_DOWN == MEM_COMMIT => {
-                    process.commit(address, size, protection)?
+    handle::in_process(
+        process,
+        PROCESS_VM_OPERATION,
+        #[inline(always)]
+        |process| {
+            // SAFETY: the caller owns the memory that it names.
+            unsafe {
+                if is_new {
+                    return make(
+                        process,
+                        &request(address, size, flags, protection, parameters)?,
+                        parameters.locked,
+                    );
                 }
-                MEM_RESET => process.reset(address, size)?,
-                MEM_RESET_UNDO => require(process.undo_reset(address, size)?, ERROR_BUSY)?,
-                _ => return fail(ERROR_INVALID_PARAMETER),
+                let mut placement = parameters.placement;
+                placement.address = address;
+                raw::check_placement(&placement)?;
+                require(!parameters.locked && !parameters.large_pages, ERROR_INVALID_PARAMETER)?;
+                match flags {
+                    _ if flags & !MEM_TOP_DOWN == MEM_COMMIT => {
+                        process.commit(address, size, protection)?
+                    }
+                    MEM_RESET => process.reset(address, size)?,
+                    MEM_RESET_UNDO => require(process.undo_reset(address, size)?, ERROR_BUSY)?,
+                    _ => return fail(ERROR_INVALID_PARAMETER),
+                }
             }
-        }
-        Ok(address & !(placemap::page_size() - 1))
-    })
+            Ok(address & !(placemap::page_size() - 1))
+        },
+    )
 }
 
 #[inline(always)]

@@ -41,28 +41,33 @@ pub unsafe fn protect(
     old: Pointer<u32>,
 ) -> Result<()> {
     let (out, protection) = (old.output(1)?, PageProtection::from_bits(protect)?);
-    handle::in_process(process, PROCESS_VM_OPERATION, |process| {
-        // A variable in the pages themselves may not be writable afterwards.
-        let page = page_size();
-        let early = old.address().wrapping_add(3).wrapping_sub(address & !(page - 1))
-            < size.saturating_add(2 * page)
-            && (!protection.base().is_writable() || protection.is_guard());
-        if early {
-            out.put(process.query(address)?.protection.map_or(0, PageProtection::bits));
-        }
-        // SAFETY: the pages are the caller's, and C borrows nothing.
-        match unsafe { process.protect(address, size, protection) } {
-            Ok(_) if early => {}
-            Ok(before) => out.put(before.bits()),
-            Err(error) => {
-                if error.win32_code() == ERROR_INVALID_ADDRESS {
-                    out.put(PAGE_NOACCESS);
-                }
-                return Err(error);
+    handle::in_process(
+        process,
+        PROCESS_VM_OPERATION,
+        #[inline(always)]
+        |process| {
+            // A variable in the pages themselves may not be writable afterwards.
+            let page = page_size();
+            let early = old.address().wrapping_add(3).wrapping_sub(address & !(page - 1))
+                < size.saturating_add(2 * page)
+                && (!protection.base().is_writable() || protection.is_guard());
+            if early {
+                out.put(process.query(address)?.protection.map_or(0, PageProtection::bits));
             }
-        }
-        Ok(())
-    })
+            // SAFETY: the pages are the caller's, and C borrows nothing.
+            match unsafe { process.protect(address, size, protection) } {
+                Ok(_) if early => {}
+                Ok(before) => out.put(before.bits()),
+                Err(error) => {
+                    if error.win32_code() == ERROR_INVALID_ADDRESS {
+                        out.put(PAGE_NOACCESS);
+                    }
+                    return Err(error);
+                }
+            }
+            Ok(())
+        },
+    )
 }
 
 unsafe extern "C" fn VirtualProtect(at: usize, size: usize, new: u32, old: Pointer<u32>) -> Bool {
