@@ -119,7 +119,7 @@ const TARGETS: u32 = 0x4000_0000;
 
 impl PageProtection {
     #[inline]
-    const fn of(base: Protection, guard: bool, targets: bool, caching: Caching) -> Self {
+    pub(crate) const fn of(base: Protection, guard: bool, targets: bool, caching: Caching) -> Self {
         let modifiers = (guard as u8) << 3 | (caching as u32 >> 5) as u8 | (targets as u8) << 6;
         Self::unpacked((base as u8).trailing_zeros() as u8 | modifiers)
     }

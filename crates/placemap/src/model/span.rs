@@ -20,7 +20,10 @@ pub(crate) struct Span {
     pub end: usize,
 }
 
+#[allow(dead_code, reason = "only the Linux engine needs them all")]
 impl Span {
+    pub const ALL: Self = Self::new(0, usize::MAX);
+
     pub const fn new(start: usize, end: usize) -> Self {
         Self { start, end }
     }
@@ -43,26 +46,31 @@ impl Span {
     }
 
     /// The pages that lie wholly within the `len` bytes at `address`. There may be none.
-    #[allow(dead_code, reason = "only the Linux engine needs it")]
     pub fn within(address: usize, len: usize, page_size: usize) -> Self {
         let start = align_up(address, page_size);
         Self::new(start, align_down(address + len, page_size).max(start))
     }
 
-    #[allow(dead_code, reason = "only the Linux engine needs it")]
     pub const fn contains(self, address: usize) -> bool {
         self.start <= address && address < self.end
     }
 
-    #[allow(dead_code, reason = "only the Linux engine needs it")]
     pub const fn overlaps(self, other: Self) -> bool {
         self.start < other.end && other.start < self.end
     }
 
     /// The least span that holds both.
-    #[allow(dead_code, reason = "only the Linux engine needs it")]
     pub fn hull(self, other: Self) -> Self {
         Self::new(self.start.min(other.start), self.end.max(other.end))
+    }
+
+    /// The addresses that both have. They must overlap or touch.
+    pub fn intersection(self, other: Self) -> Self {
+        Self::new(self.start.max(other.start), self.end.min(other.end))
+    }
+
+    pub const fn covers(self, other: Self) -> bool {
+        self.start <= other.start && other.end <= self.end
     }
 
     pub const fn len(self) -> usize {

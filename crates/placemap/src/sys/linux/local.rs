@@ -36,8 +36,8 @@ pub unsafe fn call(call: &Call) -> Result<()> {
         match call.op {
             Op::Commit(protection) => prepare_for(protection)
                 .and_then(|()| commit::commit(span, protection, handler::install)),
-            Op::Decommit => decommit::decommit(span, false),
-            Op::DecommitAll => decommit::decommit(span, true),
+            Op::Decommit => decommit::decommit(span),
+            Op::DecommitAll => decommit::decommit_all(span.start),
             Op::Release => private::release(span.start),
             Op::Split => placeholder::split(span),
             Op::Coalesce => placeholder::coalesce(span),
@@ -45,8 +45,8 @@ pub unsafe fn call(call: &Call) -> Result<()> {
                 reset::reset(span, Span::within(call.address, call.len, machine::page_size()))
             }
             Op::UndoReset => reset::undo(span),
-            Op::Unmap => view::unmap(span.start, false),
-            Op::UnmapToPlaceholder => view::unmap(span.start, true),
+            Op::Unmap => view::unmap(span.start),
+            Op::UnmapToPlaceholder => view::unmap_to_placeholder(span.start),
         }
     }
 }

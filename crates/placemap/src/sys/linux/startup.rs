@@ -5,7 +5,7 @@
 
 use super::kernel::{descriptor::kept, machine};
 use super::ledger::charge;
-use super::pages::{frames, repair, residency};
+use super::pages::fork;
 use super::{remote::server, section::holder};
 use crate::model::SystemInfo;
 
@@ -43,7 +43,5 @@ extern "C" fn in_child() {
     machine::note_fork();
     kept::close_in_child();
     holder::rejoin_in_child();
-    repair::after_fork();
-    frames::disown_in_child();
-    residency::forget_locks();
+    fork::settle_child();
 }

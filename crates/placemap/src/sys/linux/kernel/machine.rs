@@ -68,7 +68,8 @@ pub fn system() -> SystemInfo {
     let end = END.get(|| {
         // The width of addresses is a kernel option on AArch64, and the stack lies near the end.
         let bits = if cfg!(target_arch = "x86_64") { 47 } else { stack_top().ilog2() + 1 };
-        (1 << bits) - GRANULARITY
+        // Unless it is asked, the kernel too stays within 48 bits.
+        (1 << bits.min(48)) - GRANULARITY
     });
     SystemInfo::new(page_size(), end - 1, end.max(stack_top()))
 }

@@ -33,10 +33,15 @@ fn join(pairs: Range<usize>) -> bool {
     protect(2 * pairs.start + 1..2 * pairs.end, MprotectFlags::empty()).is_ok()
 }
 
-/// Takes what the reserve lacks, if there is room.
 #[inline]
+pub fn is_full() -> bool {
+    IS_FULL.load(Relaxed)
+}
+
+/// Takes what the reserve lacks, if there is room.
+#[cold]
 pub fn refill() {
-    if !IS_FULL.load(Relaxed) {
+    if !is_full() {
         refill_now();
     }
 }

@@ -35,6 +35,20 @@ impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
         })
     }
 
+    /// The index of an element of this table.
+    pub fn index_of(&self, element: &T) -> usize {
+        let index_from =
+            |start: usize| std::ptr::from_ref(element).addr().wrapping_sub(start) / size_of::<T>();
+        let mut index = index_from(self.first.as_ptr().addr());
+        let (mut first, mut len, mut chunks) = (0, FIRST, self.chunks.iter());
+        while index >= len {
+            let chunk = chunks.next().expect("the element is in this table");
+            (index, first) = (index_from(chunk.load(Ordering::Acquire)), first + len);
+            len = first;
+        }
+        first + index
+    }
+
     /// The element at `index`, which is below 2^32. Its chunk is mapped if need be.
     #[inline]
     pub fn make(&self, index: usize) -> Result<&T> {

@@ -3,12 +3,20 @@
 //! By default the kernel refuses only a single request above RAM plus swap, and never counts
 //! shared or read-only memory. Windows counts everything, so this keeps the process's total.
 
+use super::page::{Edit, Pages};
+use super::pool::Need;
 use crate::model::{CommitLimit, Error, ErrorKind, Result};
 use crate::sys::linux::kernel::cgroup;
 use crate::sys::linux::kernel::machine::{self, Probed};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-static TOTAL: AtomicUsize = AtomicUsize::new(0);
+/// The bytes of the charged pages, and of those that changes in progress will add.
+pub static PAGES: Account = Account(AtomicUsize::new(0));
+/// The sum of every [`Charge`].
+pub static OTHERS: Account = Account(AtomicUsize::new(0));
+/// The bytes that [defer writes](Pages::defers_writes), once the changes in progress are made.
+pub static DEFERRED: Account = Account(AtomicUsize::new(0));
 static LIMIT: Probed = Probed::new();
 /// The limit is not the machine's.
 static IS_CHOSEN: AtomicBool = AtomicBool::new(false);
@@ -45,20 +53,16 @@ pub fn limit() -> usize {
 }
 
 pub fn total() -> usize {
-    TOTAL.load(Relaxed)
+    PAGES.total().wrapping_add(OTHERS.total())
 }
 
-/// Charges `len` bytes, unless that would pass the limit.
-#[inline]
-pub fn take(len: usize) -> Result<()> {
-    let within = |limit: usize| {
-        let add = |total: usize| total.checked_add(len).filter(|&total| total <= limit);
-        TOTAL.fetch_update(Relaxed, Relaxed, add).is_ok()
-    };
+/// Fails if `len` more bytes would pass the limit now.
+pub fn check(len: usize) -> Result<()> {
+    let fits = |limit: usize| total().saturating_add(len) <= limit;
     // Swap may have been added.
     if len == 0
-        || within(limit())
-        || !IS_CHOSEN.load(Relaxed) && within(LIMIT.refresh(cgroup::machine_total))
+        || fits(limit())
+        || !IS_CHOSEN.load(Relaxed) && fits(LIMIT.refresh(cgroup::machine_total))
     {
         return Ok(());
     }
@@ -71,15 +75,95 @@ pub fn take(len: usize) -> Result<()> {
     Err(error.beyond(len as u64, limit().saturating_sub(total()) as u64))
 }
 
-/// Records a change that has happened.
-#[inline]
-pub fn adjust(change: isize) {
-    if change != 0 {
-        TOTAL.fetch_add(change as usize, Relaxed);
+/// A sum of bytes.
+pub struct Account(AtomicUsize);
+
+impl Account {
+    pub fn total(&self) -> usize {
+        self.0.load(SeqCst)
+    }
+
+    /// Only a forked child does this, once it has counted anew.
+    pub fn correct(&self, total: usize) {
+        self.0.store(total, SeqCst);
+    }
+
+    #[inline]
+    fn add(&self, change: isize) {
+        if change != 0 {
+            self.0.fetch_add(change as usize, SeqCst);
+        }
+    }
+
+    /// Adds `len`, unless that would pass the limit.
+    #[inline]
+    fn take(&self, len: usize) -> Result<()> {
+        loop {
+            // A request that can never fit must not make others fail meanwhile.
+            if total().saturating_add(len) > limit() {
+                check(len)?;
+            }
+            self.add(len as isize);
+            if total() <= limit() {
+                return Ok(());
+            }
+            self.add(-(len as isize));
+        }
     }
 }
 
-/// Committed bytes outside the runs, returned when dropped.
+/// What a change adds to [`PAGES`] and to [`DEFERRED`].
+#[derive(Clone, Copy, Default)]
+pub struct Weight {
+    pub charged: isize,
+    pub deferred: isize,
+}
+
+impl Weight {
+    /// Whether `edit` could weigh anything, on pages that have no marks but `any`.
+    #[inline(always)]
+    pub(super) fn is_at_stake(any: Pages, edit: Edit) -> bool {
+        let set = edit.on_pages(Pages::empty());
+        let cleared = any - edit.on_pages(any);
+        (set | cleared).contains(Pages::CHARGED) || (any | set).contains(Pages::ARMED_TO_FAULT)
+    }
+
+    /// Counts `bytes` in that state, or with a negative number takes them off.
+    #[inline(always)]
+    pub(super) fn count(&mut self, pages: Pages, bytes: isize) {
+        if pages.contains(Pages::CHARGED) {
+            self.charged += bytes;
+        }
+        if pages.defers_writes() {
+            self.deferred += bytes;
+        }
+    }
+
+    /// A charge is taken before the change, and returned only after it.
+    #[inline(always)]
+    pub(super) fn begin(self, need: Need) -> Result<()> {
+        match need {
+            _ if self.charged <= 0 => {}
+            Need::Growth => PAGES.take(self.charged as usize)?,
+            Need::Relief => PAGES.add(self.charged),
+        }
+        DEFERRED.add(self.deferred);
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn publish(self) {
+        PAGES.add(self.charged.min(0));
+    }
+
+    pub(super) fn cancel(self) {
+        PAGES.add(-self.charged.max(0));
+        DEFERRED.add(-self.deferred);
+    }
+}
+
+/// Committed bytes of a section or of frames, returned when dropped. It never lies on a stack,
+/// where a forked child would not find it.
 #[derive(Debug)]
 pub struct Charge(AtomicUsize);
 
@@ -88,18 +172,25 @@ impl Charge {
         Self(AtomicUsize::new(0))
     }
 
-    pub fn of(len: usize) -> Result<Self> {
-        take(len).map(|()| Self(AtomicUsize::new(len)))
+    pub fn bytes(&self) -> usize {
+        self.0.load(Relaxed)
     }
 
-    pub fn absorb(&self, other: Self) {
-        self.0.fetch_add(other.0.swap(0, Relaxed), Relaxed);
+    pub fn grow(&self, len: usize) -> Result<()> {
+        if len != 0 {
+            OTHERS.take(len)?;
+            self.0.fetch_add(len, Relaxed);
+        }
+        Ok(())
     }
 
     /// Returns `len` bytes, or all that it has.
     pub fn shrink(&self, len: usize) {
-        let before = self.0.fetch_update(Relaxed, Relaxed, |own| Some(own.saturating_sub(len)));
-        adjust(-(before.unwrap_or(0).min(len) as isize));
+        let take_off = |sum: &AtomicUsize, len: usize| {
+            let before = sum.fetch_update(SeqCst, SeqCst, |sum| Some(sum.saturating_sub(len)));
+            before.map_or(0, |before| before.min(len))
+        };
+        take_off(&OTHERS.0, take_off(&self.0, len));
     }
 }
 

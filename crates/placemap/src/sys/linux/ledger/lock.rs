@@ -1,27 +1,43 @@
-//! Locks for the state of features. Each is a claim beyond the address space, so no signal stops
-//! its holder, and a forked child finds it free.
+//! Locks for the state of features. Each is a range beyond the address space. So its waiters take
+//! turns and can be stopped, and a forked child finds it free.
 
-use super::claim::{Claim, Signals};
+use super::calls::{Hold, LOCKS, Signals};
+use super::slots::Wait;
 use crate::model::{Result, Span};
-use std::sync::atomic::AtomicU8;
+use std::cell::UnsafeCell;
 
-/// Its address is its identity, for which it needs a byte.
-pub struct Lock(#[allow(dead_code, reason = "see above")] AtomicU8);
+/// Takes the lock that the addresses of `span` stand for.
+pub fn by_address(span: Span, signals: Signals) -> Result<Hold> {
+    // The top byte of an address may be a tag.
+    let start = LOCKS + span.start % (1 << 56);
+    Ok(Hold::take(Span::at(start, span.len()), Wait::Always, || Some((signals, ())))?.0)
+}
+
+fn on<T>(object: &T, signals: Signals) -> Result<Hold> {
+    const { assert!(size_of::<T>() > 0, "its address is its identity") };
+    // These lie apart from the locks on foreign pages, which hold the objects.
+    by_address(Span::at(std::ptr::from_ref(object).addr() | 1 << 55, 1), signals)
+}
+
+/// No signal stops its holder, who must take nothing else meanwhile.
+pub struct Lock(#[allow(dead_code, reason = "it gives the lock an address")] UnsafeCell<u8>);
+
+// SAFETY: the byte is never read or written.
+unsafe impl Sync for Lock {}
 
 impl Lock {
     pub const fn new() -> Self {
-        Self(AtomicU8::new(0))
+        Self(UnsafeCell::new(0))
     }
 
-    pub fn take(&'static self) -> Result<Claim> {
-        Claim::new(Span::at(std::ptr::from_ref(self).addr() | 1 << 63, 1), Signals::Blocked)
+    pub fn take(&'static self) -> Result<Hold> {
+        on(self, Signals::Blocked)
     }
 }
 
-/// A value under a lock of its own, which a forked child finds free. It lets signals through, and
-/// so takes no system call.
+/// A value under a lock of its own. It lets signals through, and so takes no system call.
 #[derive(Debug)]
-pub struct Guarded<T>(std::cell::UnsafeCell<T>);
+pub struct Guarded<T>(UnsafeCell<T>);
 
 // SAFETY: `with` is the only way to the value, and admits one thread at a time.
 unsafe impl<T: Send> Sync for Guarded<T> {}
@@ -30,8 +46,7 @@ impl<T> std::panic::RefUnwindSafe for Guarded<T> {}
 
 impl<T> Guarded<T> {
     pub const fn new(value: T) -> Self {
-        const { assert!(size_of::<T>() > 0, "its address is its identity") };
-        Self(std::cell::UnsafeCell::new(value))
+        Self(UnsafeCell::new(value))
     }
 
     pub fn get_mut(&mut self) -> &mut T {
@@ -39,8 +54,8 @@ impl<T> Guarded<T> {
     }
 
     pub fn with<R>(&self, act: impl FnOnce(&mut T) -> Result<R>) -> Result<R> {
-        let _claim = Claim::new(Span::at(self.0.get().addr() | 1 << 63, 1), Signals::Allowed)?;
-        // SAFETY: no other claim of this address can exist, not even one of this thread.
+        let _hold = on(self, Signals::Allowed)?;
+        // SAFETY: no other hold of this address can exist, not even one of this thread.
         act(unsafe { &mut *self.0.get() })
     }
 }

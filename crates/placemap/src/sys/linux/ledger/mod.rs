@@ -1,21 +1,28 @@
 //! The records, and who may read or change them. It takes no lock to read, and calls no allocator.
+//! `docs/architecture.md` explains the protocol.
 //!
-//! - [`tree`] is an ordered map that changes by one atomic swap of its root, mostly in a [`leaf`].
-//! - [`slots`] lets one thread at a time claim a range of addresses.
-//! - [`runs`] keeps each [`run`] of pages in a tree, and [`claim`] is the right to change some.
+//! - [`table`] gives each [`page`] its state and its [`allocation`].
+//! - [`slots`] lets one thread at a time have a range, and [`calls`] is this process's set of them.
+//! - [`claim`] is the right to [`change`] pages, and [`intent`] tells others of a change in progress.
+//! - [`runs`] reads without a claim, and [`observer`] does so amid changes.
 //! - [`sparse`], [`shared`] and [`lock`] are places for the state of features.
 
+pub mod allocation;
+pub mod calls;
+pub mod census;
+pub mod change;
 pub mod charge;
 pub mod claim;
-mod leaf;
+pub mod intent;
 pub mod lock;
 #[cfg(test)]
 mod model_check;
+pub mod observer;
+pub mod page;
 mod pool;
-pub mod run;
 pub mod runs;
 pub mod shared;
-mod slots;
+pub mod slots;
 pub mod sparse;
 mod sync;
-mod tree;
+mod table;

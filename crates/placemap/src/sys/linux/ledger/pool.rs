@@ -3,111 +3,133 @@
 //! A cell is never unmapped and never changes its type, so it can still be read after it has been
 //! given back. Readers rely on that, and check afterwards whether what they read was current.
 
-use super::sync::{self, AtomicU32, AtomicU64, Table, Zeroed};
+use super::sync::{Table, Zeroed};
 use crate::model::{Error, ErrorKind, Result};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-/// A cell's number fits in this many bits, and is never 0.
-pub const INDEX_BITS: u32 = 24;
-pub const INDEX_MASK: u64 = (1 << INDEX_BITS) - 1;
+const MOST_CELLS: usize = 1 << 26;
 
-pub trait Pooled: Zeroed {
-    /// The pool's own word in the cell.
-    fn link(&self) -> &AtomicU32;
+/// A cell's number, below a count of changes that keeps the word from coming twice.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Head(pub u64);
+
+impl Head {
+    pub fn index(self) -> u32 {
+        (self.0 % MOST_CELLS as u64) as u32
+    }
+
+    pub fn followed_by(self, index: u32) -> Self {
+        Self((self.0 - u64::from(self.index())).wrapping_add(MOST_CELLS as u64) + u64::from(index))
+    }
 }
 
+pub trait Pooled: Zeroed {
+    /// A word that is the pool's while the cell is free. Its low half is then zero.
+    fn link(&self) -> &AtomicU64;
+}
+
+/// Whether a change may use what is set aside.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    /// The program asks for more, and can be refused.
+    Growth,
+    /// It gives memory back, undoes something, or lets an access go on.
+    Relief,
+}
+
+/// No cell has the number 0.
 pub struct Pool<T, const FIRST: usize> {
-    pub cells: Table<T, FIRST>,
-    /// The first free cell, below a count of changes that makes each value unique.
-    pub free: AtomicU64,
-    /// The highest number that has been given out.
-    pub used: AtomicU32,
+    cells: Table<T, FIRST>,
+    /// The [`Head`] of the free cells.
+    free: AtomicU64,
+    /// The highest number that has been given out. The cells above it take no RAM.
+    used: AtomicUsize,
+    /// How many cells are mapped besides the `FIRST`.
+    added: AtomicUsize,
 }
 
 impl<T: Pooled, const FIRST: usize> Pool<T, FIRST> {
-    #[inline]
-    pub fn get(&self, index: u32) -> Option<&T> {
-        self.cells.get(index as usize)
+    pub const fn new() -> Self {
+        // SAFETY: `Zeroed` vouches for the cells, and zeros in the rest are an empty pool.
+        unsafe { std::mem::zeroed() }
     }
 
-    /// Makes sure of `headroom` cells that were never used. They take no RAM until they are.
-    #[inline]
-    pub fn prepare(&self, headroom: u32) -> Result<()> {
-        self.make(self.used.load(Relaxed) + headroom).map(drop)
+    /// A number that was never given out gives cell 0, which stays all zeros.
+    #[inline(always)]
+    pub fn cell(&self, index: u32) -> &T {
+        self.cells.get(index as usize).or(self.cells.get(0)).expect("the first cells are in place")
     }
 
+    pub fn index_of(&self, cell: &T) -> u32 {
+        self.cells.index_of(cell) as u32
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    pub fn capacity(&self) -> usize {
+        FIRST + self.added.load(Acquire)
+    }
+
+    /// Makes sure of more than `headroom` cells that were never used.
     #[inline]
-    fn make(&self, index: u32) -> Result<&T> {
-        if u64::from(index) > INDEX_MASK {
-            return Err(Error::new(
-                ErrorKind::OutOfAddressSpace,
-                "the ledger is full; release memory",
-            ));
+    pub fn prepare(&self, headroom: usize) -> Result<()> {
+        while self.used() + headroom + 1 >= self.capacity() {
+            self.grow()?;
         }
-        self.cells.make(index as usize)
+        Ok(())
     }
 
-    #[inline]
-    pub fn try_take(&self) -> Result<(u32, &T)> {
+    #[cold]
+    fn grow(&self) -> Result<()> {
+        let capacity = self.capacity();
+        if capacity == MOST_CELLS {
+            let why = "the ledger is full; release memory";
+            return Err(Error::new(ErrorKind::OutOfAddressSpace, why));
+        }
+        self.cells.make(capacity)?;
+        self.added.fetch_max(2 * capacity - FIRST, Release);
+        Ok(())
+    }
+
+    /// Takes a free cell, or else a new one if that leaves `headroom` more.
+    #[inline(always)]
+    pub fn take(&self, headroom: impl Fn() -> usize) -> Result<(u32, &T)> {
         loop {
-            let head = self.free.load(Acquire);
-            let index = (head & INDEX_MASK) as u32;
-            if let Some(cell) = self.get(index).filter(|_| index != 0) {
-                let next =
-                    ((head | INDEX_MASK).wrapping_add(1)) | u64::from(cell.link().load(Relaxed));
-                if self.free.compare_exchange(head, next, AcqRel, Relaxed).is_ok() {
-                    return Ok((index, cell));
-                }
-            } else {
-                let used = self.used.load(Relaxed);
-                let cell = self.make(used + 1)?;
-                if self.used.compare_exchange(used, used + 1, Relaxed, Relaxed).is_ok() {
-                    return Ok((used + 1, cell));
-                }
+            let head = Head(self.free.load(Acquire));
+            if head.index() == 0 {
+                return self.take_new(headroom());
+            }
+            let cell = self.cell(head.index());
+            let next = head.followed_by((cell.link().load(Relaxed) >> 32) as u32);
+            if self.free.compare_exchange(head.0, next.0, AcqRel, Relaxed).is_ok() {
+                return Ok((head.index(), cell));
             }
         }
     }
 
-    /// For callers that have [prepared](Self::prepare), or that give back more than they take. If
-    /// other threads have used up the headroom, this waits for them to give it back.
-    pub fn take(&self) -> (u32, &T) {
+    #[cold]
+    fn take_new(&self, headroom: usize) -> Result<(u32, &T)> {
         loop {
-            match self.try_take() {
-                Ok(taken) => return taken,
-                Err(_) => sync::pause(),
+            let used = self.used();
+            self.prepare(headroom)?;
+            if self.used.compare_exchange(used, used + 1, Relaxed, Relaxed).is_ok() {
+                return Ok((used as u32 + 1, self.cells.make(used + 1)?));
             }
         }
     }
 
-    /// Like [`take`](Self::take), but first from a list that no other thread uses.
     #[inline]
-    pub fn take_spare(&self, list: &AtomicU32) -> (u32, &T) {
-        let index = list.load(Relaxed);
-        match self.get(index).filter(|_| index != 0) {
-            Some(cell) => {
-                list.store(cell.link().load(Relaxed), Relaxed);
-                (index, cell)
-            }
-            None => self.take(),
-        }
-    }
-
-    #[inline]
-    pub fn give_spare(&self, list: &AtomicU32, index: u32, cell: &T) {
-        cell.link().store(list.load(Relaxed), Relaxed);
-        // A child that is forked meanwhile finds a whole list.
-        list.store(index, Release);
-    }
-
-    #[inline]
-    pub fn give(&self, index: u32, cell: &T) {
-        let mut head = self.free.load(Relaxed);
+    pub fn give(&self, index: u32) {
+        let cell = self.cell(index);
         loop {
-            cell.link().store((head & INDEX_MASK) as u32, Relaxed);
-            let next = (head | INDEX_MASK).wrapping_add(1) | u64::from(index);
-            match self.free.compare_exchange(head, next, Release, Relaxed) {
-                Ok(_) => return,
-                Err(now) => head = now,
+            let head = Head(self.free.load(Relaxed));
+            cell.link().store(u64::from(head.index()) << 32, Release);
+            let next = head.followed_by(index);
+            if self.free.compare_exchange(head.0, next.0, Release, Relaxed).is_ok() {
+                return;
             }
         }
     }

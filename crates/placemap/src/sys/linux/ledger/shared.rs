@@ -1,16 +1,16 @@
 //! Reference-counted values that are made and dropped without a lock or an allocator.
 
 use super::pool::{Pool, Pooled};
-use super::sync::{Table, Zeroed};
+use super::sync::Zeroed;
 use crate::model::Result;
 use crate::sys::linux::kernel::sanitizer;
 use std::mem::{ManuallyDrop, MaybeUninit};
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::{cell::UnsafeCell, fmt, num::NonZeroU32, ops::Deref};
 
 struct Cell<T> {
-    link: AtomicU32,
+    link: AtomicU64,
     /// The value is there exactly while this is not 0.
     count: AtomicU64,
     value: UnsafeCell<MaybeUninit<T>>,
@@ -22,7 +22,7 @@ unsafe impl<T: Send + Sync> Sync for Cell<T> {}
 unsafe impl<T: Send + Sync> Zeroed for Cell<T> {}
 
 impl<T: Send + Sync> Pooled for Cell<T> {
-    fn link(&self) -> &AtomicU32 {
+    fn link(&self) -> &AtomicU64 {
         &self.link
     }
 }
@@ -32,11 +32,11 @@ pub struct Registry<T>(Pool<Cell<T>, 64>);
 
 impl<T: Send + Sync> Registry<T> {
     pub const fn new() -> Self {
-        Self(Pool { cells: Table::new(), free: AtomicU64::new(0), used: AtomicU32::new(0) })
+        Self(Pool::new())
     }
 
     pub fn share(&'static self, value: T) -> Result<Shared<T>> {
-        let (index, cell) = self.0.try_take()?;
+        let (index, cell) = self.0.take(|| 0)?;
         sanitizer::acquire(cell);
         // SAFETY: the cell was just taken, and its count of 0 keeps others from reading it.
         unsafe { cell.value.get().write(MaybeUninit::new(value)) };
@@ -49,7 +49,7 @@ impl<T: Send + Sync> Registry<T> {
     /// leaked reference is still held, it must check afterwards that this is the value it wants.
     #[inline]
     pub fn find(&'static self, index: NonZeroU32) -> Option<Shared<T>> {
-        let cell = self.0.get(index.get())?;
+        let cell = self.0.cell(index.get());
         cell.count.fetch_update(Acquire, Relaxed, |count| (count != 0).then(|| count + 1)).ok()?;
         sanitizer::acquire(cell);
         Some(Shared { home: self, cell, index: index.get() })
@@ -58,12 +58,12 @@ impl<T: Send + Sync> Registry<T> {
     /// # Safety
     /// The index came from [`Shared::leak`], and this call takes that reference over.
     #[inline]
-    pub unsafe fn reclaim(&'static self, index: NonZeroU32) -> Option<Shared<T>> {
-        self.0.get(index.get()).map(|cell| Shared { home: self, cell, index: index.get() })
+    pub unsafe fn reclaim(&'static self, index: NonZeroU32) -> Shared<T> {
+        Shared { home: self, cell: self.0.cell(index.get()), index: index.get() }
     }
 
     pub fn all(&'static self) -> impl Iterator<Item = Shared<T>> {
-        (1..=self.0.used.load(Relaxed)).filter_map(|index| self.find(NonZeroU32::new(index)?))
+        (1..=self.0.used() as u32).filter_map(|index| self.find(NonZeroU32::new(index)?))
     }
 }
 
@@ -117,7 +117,7 @@ impl<T: Send + Sync> Drop for Shared<T> {
             // SAFETY: this was the last reference, and a count of 0 is never raised by others.
             unsafe { (*self.cell.value.get()).assume_init_drop() };
             sanitizer::release(self.cell);
-            self.home.0.give(self.index, self.cell);
+            self.home.0.give(self.index);
         }
     }
 }

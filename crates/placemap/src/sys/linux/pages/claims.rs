@@ -1,73 +1,119 @@
-//! What each kind of call claims.
+//! What each kind of call claims. A call waits only for pages of the allocations that it names.
 
-use super::repair;
-use crate::model::{Result, Span};
-use crate::sys::linux::kernel::spare;
-use crate::sys::linux::ledger::claim::{Claim, Signals};
-use crate::sys::linux::ledger::run::{Marks, Run, Shape, Traits};
-use crate::sys::linux::ledger::runs;
-
-/// A handler's access to such memory needs the engine, and a collector needs it while other
-/// threads are stopped. So no signal may arrive while it is claimed.
-#[inline]
-pub fn signals_for(run: &Run) -> Signals {
-    let needs_engine = run.allocation.has(Traits::WATCHED | Traits::RESERVED_VIEW)
-        || run.allocation.shape == Shape::Window
-        || run.pages.protection.is_some_and(|now| now.is_guard());
-    if needs_engine { Signals::Blocked } else { Signals::Allowed }
-}
+use super::{repair, witness};
+use crate::model::{Error, Result, Span};
+use crate::sys::linux::kernel::{probe, spare};
+use crate::sys::linux::ledger::calls::{Refusal, Signals};
+use crate::sys::linux::ledger::claim::{Claim, Claimed};
+use crate::sys::linux::ledger::{runs, slots::Wait};
 
 #[inline]
 pub fn begin_call() {
     repair::catch_up();
-    spare::refill();
+    if !spare::is_full() {
+        spare::refill();
+        // The trial takes a mapping, and a decommit needs its answer when there are none left.
+        probe::can_drop_pages();
+    }
 }
 
-/// Claims `span`, for a call within one allocation. Watched memory is claimed as a whole.
-#[inline(always)]
-pub fn range(span: Span) -> Result<Claim> {
-    range_with(span, Signals::Allowed)
+#[derive(Clone, Copy)]
+pub enum Scope {
+    /// These pages, if one allocation has them all.
+    Inside(Span),
+    /// All of the allocation at this address.
+    Whole(usize),
+    /// These pages, and all of the allocation at each end.
+    Across(Span),
 }
 
-#[inline(always)]
-pub fn range_with(span: Span, at_least: Signals) -> Result<Claim> {
-    begin_call();
-    Claim::around(span.start, |run| match run {
-        Some(run) if run.allocation.has(Traits::WATCHED) => {
-            (span.hull(run.allocation.span), Signals::Blocked)
-        }
-        // Such pages are unwritable for a moment on their way back to shared.
-        Some(run) if run.has(Marks::COPYING) || signals_for(run) == Signals::Blocked => {
-            (span, Signals::Blocked)
-        }
-        _ => (span, at_least),
-    })
-}
-
-/// Claims all of the allocation at `address`, or that page if there is none.
-#[inline(always)]
-pub fn whole(address: usize) -> Result<Claim> {
-    begin_call();
-    Claim::around(address, |run| {
-        run.map_or((Span::at(address, 1), Signals::Allowed), |run| {
-            (run.allocation.span, signals_for(run))
-        })
-    })
-}
-
-/// Claims all of each allocation that `span` touches.
-#[inline]
-pub fn across(span: Span) -> Result<Claim> {
-    begin_call();
-    Claim::around(span.start, |first| {
-        let (mut hull, mut signals, mut next) = (span, Signals::Allowed, first.copied());
-        while let Some(run) = next {
-            hull = hull.hull(run.allocation.span);
-            if signals_for(&run) == Signals::Blocked {
-                signals = Signals::Blocked;
+impl Scope {
+    /// The range to claim, given a way to find the allocation at an address.
+    #[inline(always)]
+    fn range(self, allocation_at: impl Fn(usize) -> Option<Span>) -> Option<Span> {
+        match self {
+            Self::Inside(span) => allocation_at(span.start)?.covers(span).then_some(span),
+            Self::Whole(address) => allocation_at(address),
+            Self::Across(span) => {
+                Some(allocation_at(span.start)?.hull(allocation_at(span.end - 1)?))
             }
-            next = Some(run.allocation.span.end).filter(|&at| at < span.end).and_then(runs::get);
         }
-        (hull, signals)
-    })
+    }
+
+    #[inline(always)]
+    fn take(self, span: Span, wait: Wait, signals: Signals) -> Result<Claim, Refusal> {
+        Claim::take_if(
+            span,
+            wait,
+            signals,
+            #[inline(always)]
+            |pages: &Claimed| match self {
+                Self::Whole(_) => {
+                    pages.owner_at(span.start).is_some_and(|(_, it)| it.span() == span)
+                }
+                _ => {
+                    self.range(
+                        #[inline(always)]
+                        |at| Some(pages.owner_at(at)?.1.span()),
+                    ) == Some(span)
+                }
+            },
+        )
+    }
+}
+
+/// It is declined if the allocations are not there.
+#[inline(always)]
+pub fn take(scope: Scope, signals: Signals) -> Result<Claim, Refusal> {
+    begin_call();
+    let guess = match scope {
+        Scope::Inside(span) | Scope::Across(span) => Some(span),
+        Scope::Whole(address) => runs::guess_allocation(address),
+    };
+    if let Some(span) = guess
+        && let Ok(claim) = scope.take(span, Wait::Never, signals)
+    {
+        return Ok(claim);
+    }
+    wait_for(scope, signals)
+}
+
+#[cold]
+fn wait_for(scope: Scope, signals: Signals) -> Result<Claim, Refusal> {
+    while let Some(span) = scope.range(|address| Some(witness::allocation_at(address)?.span)) {
+        match scope.take(span, Wait::Always, signals) {
+            Err(Refusal::Declined(_)) => {}
+            taken => return taken,
+        }
+    }
+    Err(Refusal::Declined(match scope {
+        Scope::Inside(span) | Scope::Across(span) => span,
+        Scope::Whole(address) => Span::at(address, 0),
+    }))
+}
+
+pub fn inside(span: Span) -> Result<Claim, Refusal> {
+    take(Scope::Inside(span), Signals::Allowed)
+}
+
+pub fn whole(address: usize) -> Result<Claim, Refusal> {
+    take(Scope::Whole(address), Signals::Allowed)
+}
+
+pub fn across(span: Span) -> Result<Claim, Refusal> {
+    take(Scope::Across(span), Signals::Allowed)
+}
+
+/// The claim, or `None` if it was declined.
+#[inline(always)]
+pub fn found(taken: &Result<Claim, Refusal>) -> Result<Option<&Claim>> {
+    match taken {
+        Ok(claim) => Ok(Some(claim)),
+        Err(Refusal::Declined(_)) => Ok(None),
+        Err(busy) => Err((*busy).into()),
+    }
+}
+
+pub fn outside(address: usize) -> Error {
+    Refusal::Declined(Span::at(address, 0)).into()
 }

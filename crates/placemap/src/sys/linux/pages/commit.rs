@@ -1,12 +1,15 @@
 //! Commit and protect.
 
-use super::state::CatchFaults;
-use super::transition::{plain_run, protect_plain, transition};
-use super::{claims, copy_on_write, foreign, reserved_view, scatter, targets, watch, working_set};
+use super::claims::{self, Scope};
+use super::state::{self, CatchFaults};
+use super::transition::transition;
+use super::{copy_on_write, foreign, notes, reserved_view, scatter, targets, watch, working_set};
 use crate::model::{Error, ErrorKind, PageProtection, Protection, Result, Span};
 use crate::sys::linux::kernel::{large, memory};
-use crate::sys::linux::ledger::claim::{Claim, Signals};
-use crate::sys::linux::ledger::run::{Allocation, Marks, Run, Shape, Traits};
+use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
+use crate::sys::linux::ledger::calls::{Refusal, Signals};
+use crate::sys::linux::ledger::page::{Pages, Run};
+use crate::sys::linux::ledger::{change::Need, claim::Claim, runs};
 
 const PRIVATE_COPY_ON_WRITE: Error = Error::invalid("private memory cannot be copy-on-write");
 
@@ -39,181 +42,107 @@ fn admit(allocation: &Allocation, span: Span, protection: PageProtection) -> Res
     Ok(())
 }
 
+/// Pages that become [sensitive](Pages::SENSITIVE) are treated so at once.
 #[inline(always)]
-fn claim_for(span: Span, protection: PageProtection) -> Result<Claim> {
-    claims::range_with(
-        span,
-        if protection.is_guard() { Signals::Blocked } else { Signals::Allowed },
-    )
+fn claim_for(span: Span, protection: PageProtection) -> Result<Claim, Refusal> {
+    let is_sensitive = protection.is_guard() || protection.base().is_copy_on_write();
+    let signals = if is_sensitive { Signals::Blocked } else { Signals::Allowed };
+    claims::take(Scope::Inside(span), signals)
 }
 
 /// # Safety
 /// No borrow of pages that are committed already needs an access that `protection` lacks.
-#[inline]
 pub unsafe fn commit(
     span: Span,
     protection: PageProtection,
     catch_faults: CatchFaults,
 ) -> Result<()> {
-    let claim = claim_for(span, protection)?;
-    let is_usual = !protection.base().is_copy_on_write() && !scatter::is_crowded();
-    let Some(run) = plain_run(&claim, span).filter(|_| is_usual) else {
-        // SAFETY: the caller promises that no borrow needs an access that `protection` lacks.
-        return unsafe { commit_any(claim, span, protection, catch_faults) };
+    let taken = claim_for(span, protection);
+    let Some(claim) = claims::found(&taken)? else {
+        let is_image = runs::allocation(span.start).is_some_and(|at| at.shape == Shape::Image);
+        let is_invalid = protection.base().is_copy_on_write() && !is_image;
+        return Err(if is_invalid { PRIVATE_COPY_ON_WRITE } else { claims::outside(span.start) });
     };
-    claim.prepay(span.len() - run.charge())?;
-    // SAFETY: the caller promises that no borrow needs an access that `protection` lacks.
-    unsafe { protect_plain(&claim, run, protection) }?;
-    memory::honour_lock_all(span);
-    targets::after_commit(&claim, span, protection);
-    Ok(())
-}
-
-/// # Safety
-/// No borrow of pages that are committed already needs an access that `protection` lacks.
-#[inline(never)]
-unsafe fn commit_any(
-    claim: Claim,
-    span: Span,
-    protection: PageProtection,
-    catch_faults: CatchFaults,
-) -> Result<()> {
-    let allocation = match claim.allocation(span) {
-        Err(_)
-            if protection.base().is_copy_on_write()
-                && !claim.runs(span).any(|run| run.allocation.shape == Shape::Image) =>
-        {
-            return Err(PRIVATE_COPY_ON_WRITE);
-        }
-        found => found?,
-    };
+    let allocation = claim.allocation();
     let is_reserved_view = allocation.has(Traits::RESERVED_VIEW);
     if matches!(allocation.shape, Shape::FileView | Shape::Image) && !is_reserved_view {
         return Err(Error::new(ErrorKind::AccessDenied, "a view of a file is committed already"));
     }
     admit(&allocation, span, protection)?;
+    let mut edit = state::protected(protection);
+    if protection.withholds_targets() {
+        edit = edit.and_clear(Pages::TARGETS);
+    }
+    let view = copy_on_write::Request { span, protection, edit, catch_faults };
     // SAFETY: the span is claimed and in one allocation, and each borrow keeps its access.
     unsafe {
         if is_reserved_view {
-            reserved_view::commit(&claim, &allocation, span, protection, catch_faults)?;
+            reserved_view::commit(claim, &view)?;
         } else if allocation.is_view() {
-            copy_on_write::protect_view(&claim, span, protection, catch_faults, || Ok(()))?;
+            copy_on_write::protect_view(claim, &view, &|| Ok(()))?;
         } else {
-            commit_private(&claim, &allocation, span, protection)?;
+            if span != allocation.span && scatter::is_crowded() {
+                scatter::bridge(claim, protection);
+            }
+            transition(claim, span, edit.and_set(Pages::CHARGED), Need::Growth)?;
+            memory::honour_lock_all(span);
         }
     }
-    targets::after_commit(&claim, span, protection);
-    drop(claim);
+    if protection.base().is_executable() {
+        notes::forget_targets(span);
+    }
+    drop(taken);
     if is_reserved_view {
-        reserved_view::share_commit(&allocation, span);
+        reserved_view::share_commit(span);
     }
-    Ok(())
-}
-
-/// # Safety
-/// The span is claimed and in `allocation`, and no borrow needs an access that `protection` lacks.
-#[inline]
-unsafe fn commit_private(
-    claim: &Claim,
-    allocation: &Allocation,
-    span: Span,
-    protection: PageProtection,
-) -> Result<()> {
-    let (mut fresh, mut has_markers) = (0, false);
-    for run in claim.runs(span).filter(|run| !run.is_committed()) {
-        fresh += run.span.len();
-        has_markers |= run.has(Marks::MARKER | Marks::STRAY_MARKER);
-    }
-    claim.prepay(fresh)?;
-    let is_watched = allocation.has(Traits::WATCHED);
-    if is_watched {
-        watch::prepare_commit(claim, span)?;
-    } else if scatter::is_crowded() {
-        scatter::bridge(span, protection);
-    }
-    let next = |run: &Run| {
-        let mut pages = run.pages.protected(protection, allocation);
-        if is_watched && !run.is_committed() {
-            pages.marks |= Marks::ARMED;
-        }
-        pages
-    };
-    // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
-    unsafe {
-        if has_markers {
-            scatter::commit_over_markers(claim, span, next)
-        } else {
-            transition(claim, span, next)
-        }
-    }?;
-    memory::honour_lock_all(span);
     Ok(())
 }
 
 /// Checks that every page is committed, and gives the first run.
-#[inline]
+#[inline(always)]
 fn first_committed(claim: &Claim, span: Span) -> Result<Run> {
     let why = "a page in the range is not committed";
     let (mut first, mut covered) = (None, span.start);
     for run in claim.runs(span).take_while(Run::is_committed) {
         (first, covered) = (first.or(Some(run)), run.span.end);
     }
-    first
-        .filter(|_| covered == span.end)
-        .ok_or(Error::new(ErrorKind::InvalidAddress, why).with_address(covered))
+    let first = first.filter(|_| covered == span.end);
+    first.ok_or_else(|| Error::new(ErrorKind::InvalidAddress, why).with_address(covered))
 }
 
 /// # Safety
 /// No borrow of the pages needs an access that `protection` lacks.
-#[inline]
 pub unsafe fn protect(
     span: Span,
     protection: PageProtection,
     catch_faults: CatchFaults,
 ) -> Result<PageProtection> {
-    let claim = claim_for(span, protection)?;
-    let plain = plain_run(&claim, span).filter(|_| !protection.base().is_copy_on_write());
-    let Some((run, old)) = plain.and_then(|run| Some((run, run.pages.protection?))) else {
-        // SAFETY: the caller promises that no borrow needs an access that `protection` lacks.
-        return unsafe { protect_any(claim, span, protection, catch_faults) };
-    };
-    // SAFETY: the caller promises that no borrow needs an access that `protection` lacks.
-    unsafe { protect_plain(&claim, run, protection) }?;
-    targets::after_protect(span, protection);
-    working_set::after_protect(&claim, span, old.base());
-    Ok(old)
-}
-
-/// # Safety
-/// No borrow of the pages needs an access that `protection` lacks.
-#[inline(never)]
-unsafe fn protect_any(
-    claim: Claim,
-    span: Span,
-    protection: PageProtection,
-    catch_faults: CatchFaults,
-) -> Result<PageProtection> {
-    let Ok(allocation) = claim.allocation(span) else {
+    let taken = claim_for(span, protection);
+    let Some(claim) = claims::found(&taken)? else {
         // SAFETY: each borrow keeps its access, as the caller promises.
         return unsafe { foreign::protect(span, protection) };
     };
-    reserved_view::refresh(&claim, span)?;
-    let old = copy_on_write::of_first_page(&first_committed(&claim, span)?)?;
+    let (allocation, edit) = (claim.allocation(), state::protected(protection));
+    if allocation.has(Traits::RESERVED_VIEW) {
+        reserved_view::refresh(claim, span)?;
+    }
+    let first = first_committed(claim, span)?;
+    let old = copy_on_write::of_first_page(&first, &allocation)?.unwrap_or(protection);
     admit(&allocation, span, protection)?;
     // SAFETY: the span is claimed and in one allocation, and each borrow keeps its access.
     unsafe {
         if allocation.is_view() {
-            copy_on_write::protect_view(&claim, span, protection, catch_faults, || Ok(()))?;
+            let view = copy_on_write::Request { span, protection, edit, catch_faults };
+            copy_on_write::protect_view(claim, &view, &|| Ok(()))?;
         } else {
-            transition(&claim, span, |run| run.pages.protected(protection, &allocation))?;
+            transition(claim, span, edit, Need::Growth)?;
         }
     }
     if allocation.has(Traits::WATCHED) {
-        watch::after_protect(&claim, span);
+        watch::after_protect(claim, span);
     }
-    let old = old.unwrap_or(protection);
     targets::after_protect(span, protection);
-    working_set::after_protect(&claim, span, old.base());
+    working_set::after_protect(claim, span, old.base());
     Ok(old)
 }
 
@@ -222,15 +151,15 @@ unsafe fn protect_any(
 /// # Safety
 /// No borrow of the pages needs an access that `protection` lacks.
 pub unsafe fn protect_all(span: Span, protection: Protection) -> Result<()> {
-    let claim = claims::across(span)?;
-    let wanted = |run: &Run| PageProtection::from(protection).copying(run.has(Marks::COPYING));
+    let protection = PageProtection::from(protection);
+    let claim = &claims::across(span)?;
     for run in claim.runs(span) {
-        reserved_view::refresh(&claim, run.span)?;
-        admit(&run.allocation, run.span, wanted(&run))?;
+        reserved_view::refresh(claim, run.span)?;
+        admit(&run.allocation(), run.span, protection.copying(run.has(Pages::COPYING)))?;
     }
-    first_committed(&claim, span)?;
+    first_committed(claim, span)?;
     // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
-    unsafe { transition(&claim, span, |run| run.pages.protected(wanted(run), &run.allocation)) }?;
-    targets::after_protect(span, protection.into());
+    unsafe { transition(claim, span, state::protected(protection), Need::Growth) }?;
+    targets::after_protect(span, protection);
     Ok(())
 }

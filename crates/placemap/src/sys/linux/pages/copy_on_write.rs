@@ -1,4 +1,7 @@
 //! Protection of views, whose pages can pass between shared and copy-on-write.
+//!
+//! Each stretch is mapped anew and marked as switched, which a query does not show. The change of
+//! protection then takes the marks off. If anything fails, the marked pages are switched back.
 
 use super::state::{self, CatchFaults};
 use super::transition::{self, transition_with};
@@ -7,8 +10,9 @@ use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::machine::page_size;
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::{maps, pagemap::Pagemap, spare};
-use crate::sys::linux::ledger::run::{Marks, Pages, Run, Shape};
-use crate::sys::linux::ledger::{claim::Claim, runs};
+use crate::sys::linux::ledger::allocation::{Allocation, Shape};
+use crate::sys::linux::ledger::page::{Edit, Pages, Run};
+use crate::sys::linux::ledger::{change::Need, charge, claim::Claim};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fd::BorrowedFd, mm::ProtFlags};
 
@@ -28,9 +32,9 @@ fn written_stretch(span: Span) -> Result<(bool, usize)> {
 /// The protection that a query shows at the start of `run`, and where that ends.
 /// A copy-on-write page that has been written shows as an ordinary writable one.
 #[inline]
-pub fn visible(run: &Run) -> Result<(Option<PageProtection>, usize)> {
-    match run.pages.protection {
-        Some(protection) if protection.base().is_copy_on_write() => {
+pub fn visible(run: &Run, allocation: &Allocation) -> Result<(Option<PageProtection>, usize)> {
+    match run.pages.protection(allocation) {
+        Some(protection) if run.pages.shows_copying() => {
             let (written, end) = written_stretch(run.span)?;
             Ok((Some(protection.copying(!written)), end))
         }
@@ -39,8 +43,8 @@ pub fn visible(run: &Run) -> Result<(Option<PageProtection>, usize)> {
 }
 
 #[inline]
-pub fn of_first_page(run: &Run) -> Result<Option<PageProtection>> {
-    Ok(visible(&Run { span: Span::at(run.span.start, page_size()), ..*run })?.0)
+pub fn of_first_page(run: &Run, allocation: &Allocation) -> Result<Option<PageProtection>> {
+    Ok(visible(&Run { span: Span::at(run.span.start, page_size()), ..*run }, allocation)?.0)
 }
 
 /// The file behind a claimed view.
@@ -50,9 +54,9 @@ enum Source {
 }
 
 impl Source {
-    fn of(run: &Run) -> Result<Self> {
+    fn of(view: &Allocation, address: usize) -> Result<Self> {
         let why = "only a view of a section can pass between shared and copy-on-write";
-        let object = run.allocation.attachment.and_then(|index| OBJECTS.find(index));
+        let object = view.attachment.and_then(|index| OBJECTS.find(index));
         let object = object.ok_or(Error::new(ErrorKind::Unsupported, why))?;
         if let Some(open) = Open::of(&object) {
             return Ok(Self::Open(open));
@@ -60,7 +64,7 @@ impl Source {
         let found = match Descriptor::unpark(object.identity, || Some(object.is_writable)) {
             Some(parked) => parked,
             None => Descriptor::adopt(
-                maps::reopen(run.span.start, object.identity, object.is_writable)?,
+                maps::reopen(address, object.identity, object.is_writable)?,
                 Role::ProgramFile,
                 object.identity,
             )?,
@@ -75,132 +79,114 @@ impl Source {
         }
     }
 
-    /// Maps the span of `run` anew, as its marks say.
+    /// Maps the claimed `run` the other way, as far as it has no private copy, and tells where that
+    /// ends. Pages on their way to shared stay unwritable, and a write waits in the fault handler.
     ///
     /// # Safety
-    /// The run is claimed, and has no private copies.
-    unsafe fn remap(&self, run: &Run, prot: ProtFlags) -> Result<()> {
-        let (offset, copy) = (run.allocation.offset_of(run.span.start), run.has(Marks::COPYING));
-        // SAFETY: the range is a view's, and the new mapping shows the same bytes.
-        unsafe {
-            Contents::file(self.fd()?, offset, prot, copy).map_over(run.span)?;
-            if copy {
-                state::keep_unwritten(run.span);
+    /// If the run is copying and writable, the fault handler is installed.
+    unsafe fn switch(&self, claim: &Claim, run: &Run, need: Need) -> Result<usize> {
+        let (view, copy) = (run.allocation(), !run.has(Pages::COPYING));
+        let (mut span, mut prot) = (run.span, run.pages.prot());
+        if !copy {
+            prot -= ProtFlags::WRITE;
+            // SAFETY: the handler lets a write go on once the access is back.
+            unsafe { memory::protect(span, prot) }?;
+            let is_written;
+            (is_written, span.end) = written_stretch(span)?;
+            if is_written {
+                return Ok(span.end);
             }
         }
-        state::restore_preferences(&run.allocation, run.span);
-        run.advice().into_iter().for_each(|advice| memory::suggest(run.span, advice));
-        Ok(())
-    }
-
-    /// Maps `run` as it should be again. If the kernel will not, the ledger records what it has.
-    ///
-    /// # Safety
-    /// The run is claimed, and has no private copies.
-    unsafe fn undo(&self, claim: &Claim, run: &Run) {
-        // SAFETY: the run is claimed, and has no private copies that a new mapping would lose.
-        let is_undone = spare::retry(|| unsafe { self.remap(run, run.prot()) }).is_ok();
-        let copying = run.has(Marks::COPYING) == is_undone;
-        claim.update(run.span, |now| {
-            now.pages.marks.set(Marks::COPYING, copying);
-            now.pages.protection = run.pages.protection.map(|was| was.copying(copying));
-        });
+        let flipped = Pages::COPYING | Pages::CHARGED | Pages::SWITCHED;
+        let change = claim.begin(span, Edit::clear(flipped).and_set(flipped - run.pages), need)?;
+        // SAFETY: the span has no private copy, so the new mapping shows the same bytes.
+        unsafe {
+            Contents::file(self.fd()?, view.offset_of(span.start), prot, copy).map_over(span)?;
+            if copy {
+                state::keep_unwritten(span);
+            }
+        }
+        change.publish();
+        state::restore_preferences(&view, span);
+        if let Some(advice) = run.pages.advice(&view) {
+            memory::suggest(span, advice);
+        }
+        if run.has(Pages::LOCKED) {
+            // The old mapping had the quota for it.
+            _ = memory::lock(span);
+        }
+        Ok(span.end)
     }
 }
 
-/// The state that `run` of a view gets with `protection`, once it is mapped as it needs to be.
-fn next_state(run: &Run, protection: PageProtection) -> Pages {
-    let image = run.allocation.shape == Shape::Image;
-    let copying = protection.base().is_copy_on_write() && !image || run.has(Marks::COPYING);
-    let mut pages = run.pages.protected(protection.copying(copying), &run.allocation);
-    if copying && !run.has(Marks::COPYING) {
-        pages.marks = (pages.marks - Marks::LOCKED) | Marks::COPYING;
-    }
-    pages
+/// A change of protection in one view.
+pub struct Request {
+    pub span: Span,
+    pub protection: PageProtection,
+    pub edit: Edit,
+    pub catch_faults: CatchFaults,
 }
 
 /// `finish` is a last step that cannot be undone.
 ///
 /// # Safety
-/// `span` is claimed and lies in one view, and no borrow needs an access that `protection` lacks.
+/// The span is claimed and lies in one view, and no borrow needs an access that the protection lacks.
 pub unsafe fn protect_view(
     claim: &Claim,
-    span: Span,
-    protection: PageProtection,
-    catch_faults: CatchFaults,
-    finish: impl FnOnce() -> Result<()>,
+    request: &Request,
+    finish: &dyn Fn() -> Result<()>,
 ) -> Result<()> {
-    let (base, next) = (protection.base(), |run: &Run| next_state(run, protection));
-    let differs = |run: &Run| {
-        run.allocation.shape != Shape::Image && run.has(Marks::COPYING) != base.is_copy_on_write()
-    };
+    let Request { span, protection, edit, catch_faults } = *request;
+    let (view, copy) = (claim.allocation(), protection.base().is_copy_on_write());
     // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
-    let change = || unsafe { transition_with(claim, span, next, finish) };
-    let Some(first) = claim.runs(span).find(|run| base.is_writable() && differs(run)) else {
-        return change();
+    let protect = || unsafe { transition_with(claim, span, edit, Need::Growth, finish) };
+    let differs = |run: &Run| run.has(Pages::COPYING) != copy;
+    let can_switch = protection.base().is_writable() && view.shape != Shape::Image;
+    let Some(first) = claim.runs(span).find(|run| can_switch && differs(run)) else {
+        return protect();
     };
-    let source = runs::prepare().and_then(|()| Source::of(&first))?;
-    if !base.is_copy_on_write() {
+    let source = Source::of(&view, first.span.start)?;
+    if copy {
+        charge::check(claim.runs(span).filter(differs).map(|run| run.span.len()).sum())?;
+    } else {
         catch_faults()?;
-        // SAFETY: the span is claimed, and the handler is in place.
-        return unsafe { share_unwritten(claim, &source, span) }
-            .and_then(|()| change())
-            .inspect_err(|_| resume_copying(claim, &source, span));
     }
-    claim.prepay(claim.runs(span).filter(differs).map(|run| run.span.len()).sum())?;
-    let mut done = Span::at(span.start, 0);
-    // SAFETY: shared runs have no private copies, and each borrow keeps its access.
-    unsafe {
-        let remapped = claim.runs(span).filter(differs).try_for_each(|run| {
-            let new = run.with(next(&run));
-            source.remap(&new, new.prot()).map(|()| done.end = run.span.end)
-        });
-        remapped.and_then(|()| change()).inspect_err(|_| {
-            claim.runs(done).filter(differs).for_each(|run| source.undo(claim, &run))
-        })
+    let (mut rest, mut result) = (span, Ok(()));
+    while result.is_ok()
+        && let Some(run) = claim.take_run(&mut rest)
+    {
+        if differs(&run) {
+            // SAFETY: the run is claimed, and if it is copying, the handler is in place.
+            result =
+                unsafe { source.switch(claim, &run, Need::Growth) }.map(|end| rest.start = end);
+        }
     }
+    result.and_then(|()| protect()).inspect_err(|_| {
+        // SAFETY: the span is claimed, and lies in one view.
+        unsafe { switch_back(claim, span, catch_faults) }
+    })
 }
 
-/// Maps the pages that have no private copy as shared again. It leaves their recorded protection,
-/// and leaves them unwritable: a thread that writes meanwhile waits in the fault handler.
+/// Takes back the switches of a call that has failed. Pages that have been written since, or that
+/// the kernel will not map anew, stay as they are now, and the ledger says so.
 ///
 /// # Safety
-/// The span is claimed, and the fault handler is installed.
-unsafe fn share_unwritten(claim: &Claim, source: &Source, mut rest: Span) -> Result<()> {
-    while let Some(run) = claim.take_run(&mut rest) {
-        if !run.has(Marks::COPYING) {
-            continue;
-        }
-        let prot = run.prot() - ProtFlags::WRITE;
-        runs::prepare()?;
-        // SAFETY: the handler lets a write go on once the caller has restored the access.
-        unsafe { memory::protect(run.span, prot) }?;
-        let (written, end) = written_stretch(run.span)?;
-        rest.start = end;
-        if !written {
-            let shared = Run {
-                span: Span::new(run.span.start, end),
-                ..run.with(run.pages.without(Marks::COPYING | Marks::LOCKED))
-            };
-            // SAFETY: the span has no private copy, and can get none.
-            unsafe { source.remap(&shared, prot) }?;
-            claim.update(shared.span, |run| run.pages = shared.pages);
-        }
-    }
-    Ok(())
-}
-
-/// Takes back what [`share_unwritten`] did to the pages whose writes are to be copied.
+/// The span is claimed and lies in one view. `catch_faults` installs the handler, unless no other
+/// thread can write.
 #[cold]
-fn resume_copying(claim: &Claim, source: &Source, span: Span) {
-    for mut run in claim.runs(span) {
-        if run.pages.protection.is_some_and(|now| now.base().is_copy_on_write())
-            && !run.has(Marks::COPYING)
+pub unsafe fn switch_back(claim: &Claim, span: Span, catch_faults: CatchFaults) {
+    let mut rest = span;
+    while let Some(run) = claim.take_run(&mut rest) {
+        if run.has(Pages::SWITCHED)
+            && (!run.has(Pages::COPYING) || !run.has(Pages::WRITE) || catch_faults().is_ok())
+            && let Ok(source) = Source::of(&run.allocation(), run.span.start)
+            // SAFETY: the run is claimed, and the handler is in place if it needs that.
+            && let Ok(end) = spare::retry(|| unsafe { source.switch(claim, &run, Need::Relief) })
         {
-            run.pages.marks |= Marks::COPYING;
-            // SAFETY: the run is claimed, and is mapped as shared, so it has no private copies.
-            unsafe { source.undo(claim, &run) };
+            rest.start = end;
         }
     }
+    // It edits whole runs, which needs no memory.
+    _ = claim.update(span, Edit::clear(Pages::SWITCHED), Need::Relief);
     transition::restore(claim, span);
 }

@@ -3,47 +3,51 @@
 use super::{cursor, frames, notes, pledge};
 use crate::model::{Protection, Result, Span};
 use crate::sys::linux::kernel::machine::page_number;
-use crate::sys::linux::kernel::memory;
+use crate::sys::linux::kernel::memory::{self, Contents};
+use crate::sys::linux::kernel::spare;
+use crate::sys::linux::ledger::allocation::{Allocation, Record, Shape, Traits};
+use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::Claim;
-use crate::sys::linux::ledger::run::{Allocation, Pages, Run, Shape, Traits};
+use crate::sys::linux::ledger::page::{Edit, Pages};
 use crate::sys::linux::section::object::OBJECTS;
 
-/// Each allocation that has a part in `span`, as far as the first gap.
+/// Gives up what an allocation holds besides its range.
 #[inline]
-pub fn allocations(claim: &Claim, mut span: Span) -> impl Iterator<Item = Allocation> {
-    std::iter::from_fn(move || {
-        let allocation = (span.start < span.end).then(|| claim.get(span.start))??.allocation;
-        span.start = allocation.span.end;
-        Some(allocation)
-    })
-}
-
-/// Gives up what the allocations in `span` hold besides their range.
-///
-/// # Safety
-/// Each view in the span is whole, and leaves the ledger before the claim ends.
-#[inline]
-unsafe fn detach(claim: &Claim, span: Span) {
-    for allocation in allocations(claim, span) {
-        if allocation.has(Traits::RESERVED_VIEW) {
-            notes::RESERVED_VIEWS.set(page_number(allocation.span.start), 0);
+pub fn retire(record: &Record) {
+    if let Some(attachment) = record.detach() {
+        let view = record.read();
+        if view.has(Traits::RESERVED_VIEW) {
+            notes::RESERVED_VIEWS.set(page_number(view.span.start), 0);
         }
-        // SAFETY: the allocation owns one reference, and this is its last use.
-        drop(allocation.attachment.map(|index| unsafe { OBJECTS.reclaim(index) }));
+        // SAFETY: the allocation owned one reference, which `detach` gives only once.
+        drop(unsafe { OBJECTS.reclaim(attachment) });
     }
-    notes::forget_contents(span);
 }
 
-/// Forgets whole allocations that the kernel no longer has.
-///
+/// Publishes a change that has taken the contents of `span`.
+#[inline(always)]
+fn conclude(change: Change, span: Span) {
+    notes::forget_contents(span);
+    change.publish_and_retire(retire);
+    pledge::trim();
+}
+
 /// # Safety
-/// The span is whole allocations.
-#[inline]
-pub unsafe fn forget(claim: &Claim, span: Span) {
-    // SAFETY: the views are whole, and are removed next.
-    unsafe { detach(claim, span) };
-    claim.remove(span);
-    pledge::give_back(0);
+/// The claim is whole allocations, which nothing uses.
+unsafe fn unmap(claim: &Claim) -> Result<()> {
+    let span = claim.span();
+    let frames = match claim.allocation().shape {
+        Shape::Window => Some(frames::LOCK.take()?),
+        _ => None,
+    };
+    let change = claim.begin(span, Edit::VACATE, Need::Relief)?;
+    // SAFETY: the range is whole allocations in the ledger, and the caller gives them up.
+    unsafe { memory::unmap(span) }?;
+    if let Some(lock) = &frames {
+        frames::evict_all(lock, span);
+    }
+    conclude(change, span);
+    Ok(())
 }
 
 /// Makes the claimed span free.
@@ -51,42 +55,68 @@ pub unsafe fn forget(claim: &Claim, span: Span) {
 /// # Safety
 /// The claim is whole allocations, which nothing uses.
 #[inline(always)]
-pub unsafe fn free(claim: Claim) -> Result<(), (Claim, crate::model::Error)> {
+pub unsafe fn free(claim: Claim) -> Result<()> {
     let span = claim.span();
-    let is_window = claim.get(span.start).is_some_and(|run| run.allocation.shape == Shape::Window);
-    // SAFETY: the range is whole allocations in the ledger, and the caller gives them up.
-    let remove = || unsafe { memory::unmap(span).map(|()| forget(&claim, span)) };
-    if let Err(error) = if is_window { frames::release_window(span, remove) } else { remove() } {
-        return Err((claim, error));
-    }
+    // SAFETY: the conditions are the same.
+    unsafe { unmap(&claim) }?;
     drop(claim);
     cursor::note_release(span);
     Ok(())
 }
 
-/// Records `span`, which is mapped as reserved, as one placeholder. What is left of an allocation
-/// at either end becomes an allocation of its own.
+/// Like [`free`]. If the kernel refuses, it frees the RAM now, and the addresses later.
 ///
 /// # Safety
-/// Each view in the span is whole, and the claim covers the allocations at both ends.
-#[inline]
-pub unsafe fn leave_placeholder(claim: &Claim, span: Span) {
-    let ends =
-        [span.start, span.end - 1].map(|at| claim.get(at).map_or(span, |run| run.allocation.span));
-    // SAFETY: the views are whole, and are replaced next.
-    unsafe { detach(claim, span) };
-    let placeholder = Allocation::new(span, Shape::Placeholder, Protection::NoAccess.into());
-    if ends[0].start == span.start && ends[1].end == span.end {
-        claim.put(placeholder, Pages::RESERVED);
-    } else {
-        let rest = |span| {
-            claim
-                .runs(span)
-                .map(move |run| Run { allocation: Allocation { span, ..run.allocation }, ..run })
-        };
-        let (below, above) =
-            (rest(Span::new(ends[0].start, span.start)), rest(Span::new(span.end, ends[1].end)));
-        claim.write(below.chain([Run::whole(placeholder, Pages::RESERVED)]).chain(above));
+/// The claim is whole allocations, which nothing uses.
+pub unsafe fn give_up(claim: Claim) {
+    let span = claim.span();
+    // A section's RAM goes only with its last mapping, so a view is worth the reserve.
+    let has_view = || claim.owners(span).any(|(_, record)| record.read().is_view());
+    // SAFETY: the conditions are the same.
+    unsafe {
+        if unmap(&claim).is_err() && !(has_view() && spare::retry(|| unmap(&claim)).is_ok()) {
+            return abandon(&claim);
+        }
     }
-    pledge::give_back(0);
+    drop(claim);
+    cursor::note_release(span);
+}
+
+/// Frees the RAM of allocations that the kernel will not unmap yet, and lists them for later.
+///
+/// # Safety
+/// The claim is whole allocations, which nothing uses.
+#[cold]
+pub unsafe fn abandon(claim: &Claim) {
+    let span = claim.span();
+    // An edit of whole allocations needs no memory.
+    _ = claim.update(span, Edit::clear(Pages::all()).and_set(Pages::ABANDONED), Need::Relief);
+    // SAFETY: the contents are given up. This needs no mapping, and if the kernel refuses even so,
+    // the RAM goes with the range.
+    _ = unsafe { memory::drop_pages(span) };
+    // The lock fails only inside a call on frames, and signals are blocked there.
+    if claim.allocation().shape == Shape::Window
+        && let Ok(lock) = frames::LOCK.take()
+    {
+        frames::evict_all(&lock, span);
+    }
+    notes::add_unfinished(span);
+}
+
+pub fn placeholder(span: Span) -> Allocation {
+    Allocation::new(span, Shape::Placeholder, Protection::NoAccess.into())
+}
+
+/// Empties `span`, and makes it one placeholder. What is left of an allocation at either end
+/// becomes an allocation of its own.
+///
+/// # Safety
+/// The span has no gap, each view in it is whole, and nothing relies on its contents. The claim is
+/// all of each allocation that it touches.
+pub unsafe fn leave_placeholder(claim: &Claim, span: Span) -> Result<()> {
+    let change = claim.begin_allocation(&placeholder(span), Pages::empty(), Need::Relief)?;
+    // SAFETY: the range is in the ledger, and the caller gives its contents up.
+    unsafe { Contents::RESERVED.map_over(span) }?;
+    conclude(change, span);
+    Ok(())
 }

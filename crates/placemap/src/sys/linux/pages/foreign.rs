@@ -1,9 +1,10 @@
 //! Memory that is not in the ledger: stacks, the heap, loaded code and other libraries' mappings.
 
+use super::{claims, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
 use crate::sys::linux::kernel::maps::{Maps, Vma};
 use crate::sys::linux::kernel::{machine, memory, module, spare};
-use crate::sys::linux::ledger::runs;
+use crate::sys::linux::ledger::{calls::Signals, lock, observer::Observer};
 use rustix::mm::ProtFlags;
 
 fn protection_of(prot: ProtFlags) -> PageProtection {
@@ -51,8 +52,28 @@ fn describe_module(
     })
 }
 
-/// `next` is the mapping that holds `address`, or else the next one.
-pub fn describe(maps: &Maps, address: usize, next: Option<Vma>) -> Result<Info> {
+/// The part of `mapping` around the vacant `address` that has no page of ours.
+fn vacancy(observer: &Observer, address: usize, mapping: Span) -> Span {
+    let mut span = Span::at(address, 0);
+    while span.start > mapping.start
+        && let sight = observer.last(Span::new(mapping.start, span.start))
+        && sight.found.is_none()
+    {
+        span.start = sight.span.start;
+    }
+    while span.end < mapping.end
+        && let sight = observer.first(Span::new(span.end, mapping.end))
+        && sight.found.is_none()
+    {
+        span.end = sight.span.end;
+    }
+    span
+}
+
+/// Describes a page that is vacant in the ledger.
+pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
+    let maps = &Maps::open()?;
+    let next = maps.at_or_after(address)?;
     let (stack, here) = (machine::stack_zone(), next.filter(|vma| vma.span.start <= address));
     let module = match here {
         _ if module::program().contains(address) => Some(module::program()),
@@ -62,14 +83,7 @@ pub fn describe(maps: &Maps, address: usize, next: Option<Vma>) -> Result<Info> 
     if let Some(module) = module.filter(|module| module.contains(address)) {
         return describe_module(maps, module, address, next);
     }
-    // The kernel may have merged a foreign mapping with one of ours, or with a module's zeroed data.
-    let floor = runs::before(address)
-        .map_or(0, |run| run.span.end)
-        .max(module.map_or(0, |module| module.end))
-        .min(address);
-    let ceiling =
-        runs::from(address + 1).map_or(machine::system().address_limit, |run| run.span.start);
-    let until = |end: usize| end.min(ceiling) - address;
+    let until = |end: usize| end.min(machine::system().address_limit) - address;
     let mut info = Info {
         address,
         len: until(next.map_or(usize::MAX, |vma| vma.span.start.max(address))),
@@ -95,9 +109,11 @@ pub fn describe(maps: &Maps, address: usize, next: Option<Vma>) -> Result<Info> 
         });
     };
     let mut protection = protection_of(vma.prot);
-    info.len = until(vma.span.end);
+    // The kernel may have merged a foreign mapping with one of ours, or with a module's zeroed data.
+    let own = vacancy(observer, address, vma.span);
+    info.len = until(own.end);
     if !(stack.contains(address) && vma.span.end >= stack.end) {
-        info.allocation_base = vma.span.start.max(floor);
+        info.allocation_base = own.start.max(module.map_or(0, |module| module.end)).min(address);
     }
     if vma.inode != 0 {
         (info.kind, protection) = (Some(Kind::Mapped), protection.copying(!vma.shared));
@@ -111,14 +127,13 @@ pub fn describe(maps: &Maps, address: usize, next: Option<Vma>) -> Result<Info> 
 
 /// Visits the mappings of `span`, clipped to it. Fails if any page is free or in the ledger.
 pub fn for_each_mapping(span: Span, mut visit: impl FnMut(Vma) -> Result<()>) -> Result<()> {
-    let outside = Error::new(ErrorKind::InvalidAddress, "the range is not inside one allocation");
-    if runs::before(span.end).is_some_and(|run| run.span.end > span.start) {
-        return Err(outside.with_address(span.start));
+    if witness::first_allocation(span).is_some() {
+        return Err(claims::outside(span.start));
     }
     let maps = Maps::open()?;
     let mut at = span.start;
     while at < span.end {
-        let vma = maps.at(at)?.ok_or(outside.with_address(at))?;
+        let vma = maps.at(at)?.ok_or_else(|| claims::outside(at))?;
         let end = vma.span.end.min(span.end);
         visit(Vma { span: Span::new(at, end), ..vma })?;
         at = end;
@@ -130,6 +145,7 @@ pub fn for_each_mapping(span: Span, mut visit: impl FnMut(Vma) -> Result<()>) ->
 /// No borrow of the pages needs an access that `protection` lacks.
 #[cold]
 pub unsafe fn protect(span: Span, protection: PageProtection) -> Result<PageProtection> {
+    let _lock = lock::by_address(span, Signals::Allowed)?;
     // What to restore if the kernel fails half way.
     let (mut before, mut count) = ([(span, ProtFlags::empty()); 16], 0);
     for_each_mapping(span, |vma| {

@@ -1,11 +1,12 @@
 //! The memory of physical frames: frames from `FIRST` on are the pages of one memfd, in order.
 //! Callers hold the frames' lock.
 
+use super::notes::PAGE_BITS;
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::{file, machine::page_size, syscall::os_error};
-use crate::sys::linux::ledger::{runs, sparse::Sparse};
+use crate::sys::linux::ledger::sparse::{self, Sparse};
 use rustix::fd::{AsFd, BorrowedFd};
 use rustix::fs::{FallocateFlags, MemfdFlags};
 use std::mem::ManuallyDrop;
@@ -19,7 +20,7 @@ static FIRST: AtomicUsize = AtomicUsize::new(1);
 /// The lowest number that has never been used. Frame 0 means none.
 static NEXT: AtomicUsize = AtomicUsize::new(1);
 /// 1 for each lower number that is free.
-static FREE: Sparse = Sparse::new();
+static FREE: Sparse = Sparse::new(PAGE_BITS);
 
 /// The file, and the offset of `frame` in it.
 pub fn find(frame: usize) -> Result<(BorrowedFd<'static>, u64)> {
@@ -45,7 +46,7 @@ pub fn open() -> Result<()> {
     let identity = file::identity(fd.as_fd())?;
     FILE.store(ManuallyDrop::new(Descriptor::own(fd, Role::Private, identity)?).to_word(), Relaxed);
     FIRST.store(NEXT.load(Relaxed), Relaxed);
-    FREE.clear(0..usize::MAX);
+    FREE.clear(|| 0..usize::MAX);
     Ok(())
 }
 
@@ -64,10 +65,10 @@ pub fn take(most: usize) -> Result<Range<usize>> {
             "RLIMIT_FSIZE allows no more frames; free some or raise it",
         ));
     }
-    runs::prepare()?;
+    sparse::prepare_for(frames.clone())?;
     file::allocate(fd, FallocateFlags::empty(), offset, (frames.len() * page_size()) as u64)
         .map_err(os_error)?;
-    FREE.clear(frames.clone());
+    FREE.clear(|| frames.clone());
     NEXT.fetch_max(frames.end, Relaxed);
     Ok(frames)
 }
@@ -80,6 +81,6 @@ pub fn give(frames: Range<usize>) -> Result<()> {
     };
     let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     file::allocate(fd, flags, offset, (frames.len() * page_size()) as u64).map_err(os_error)?;
-    frames.filter(|_| runs::prepare().is_ok()).for_each(|frame| FREE.set(frame, 1));
+    frames.filter(|_| sparse::prepare().is_ok()).for_each(|frame| FREE.set(frame, 1));
     Ok(())
 }

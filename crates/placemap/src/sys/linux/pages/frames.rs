@@ -1,28 +1,28 @@
 //! Address Windowing Extensions. One lock covers all frames, and what every window shows.
 
-use super::frame_file;
+use super::{frame_file, notes::PAGE_BITS};
 use crate::model::{Error, ErrorKind, Result, Span};
 use crate::sys::linux::kernel::machine::{page_number, page_numbers, page_size};
 use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
 use crate::sys::linux::kernel::{cgroup, numa, spare};
 use crate::sys::linux::ledger::charge::{self, Charge};
-use crate::sys::linux::ledger::run::{Marks, Shape};
-use crate::sys::linux::ledger::{lock::Lock, runs, sparse::Sparse};
+use crate::sys::linux::ledger::sparse::{self, Sparse};
+use crate::sys::linux::ledger::{allocation::Shape, calls::Hold, lock::Lock, page::Pages, runs};
 use rustix::mm::MapFlags;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The home of a frame that is not mapped.
 const UNMAPPED: u64 = 1;
 
-static LOCK: Lock = Lock::new();
+pub static LOCK: Lock = Lock::new();
 /// By frame: the address that it is mapped at, or `UNMAPPED`.
-static HOMES: Sparse = Sparse::new();
+static HOMES: Sparse = Sparse::new(PAGE_BITS);
 /// By page number: the frame that is mapped there.
-static TENANTS: Sparse = Sparse::new();
+static TENANTS: Sparse = Sparse::new(PAGE_BITS);
 /// By page number of a start: the end of pages that may not show their tenants, since the kernel
 /// refused an undo. They are not lent until they do.
-static DOUBTFUL: Sparse = Sparse::new();
-static CHARGE: Charge = Charge::new();
+static DOUBTFUL: Sparse = Sparse::new(PAGE_BITS);
+pub static CHARGE: Charge = Charge::new();
 static HAS_MAPPED: AtomicBool = AtomicBool::new(false);
 
 fn tenant(address: usize) -> usize {
@@ -117,12 +117,13 @@ pub fn allocate_frames(numbers: &mut [usize], node: Option<u32>) -> Result<usize
 fn take(most: usize) -> Result<std::ops::Range<usize>> {
     // Short steps keep the lock, and the blocked signals, short.
     let most = most.min(512);
-    let (_lock, charge) = (LOCK.take()?, Charge::of(most * page_size())?);
-    let frames = frame_file::open().and_then(|()| frame_file::take(most))?;
-    frames.clone().for_each(|frame| HOMES.set(frame, UNMAPPED));
-    charge.shrink((most - frames.len()) * page_size());
-    CHARGE.absorb(charge);
-    Ok(frames)
+    let _lock = LOCK.take()?;
+    CHARGE.grow(most * page_size())?;
+    let taken = frame_file::open().and_then(|()| frame_file::take(most));
+    let frames = taken.clone().unwrap_or_default();
+    CHARGE.shrink((most - frames.len()) * page_size());
+    frames.for_each(|frame| HOMES.set(frame, UNMAPPED));
+    taken
 }
 
 /// `pairs` is the library's own copy, so reading it under the lock cannot fault.
@@ -133,8 +134,8 @@ pub unsafe fn map_frames(pairs: &[(usize, usize)]) -> Result<()> {
     let (_lock, page) = (LOCK.take()?, page_size());
     spare::refill();
     let window = |address| {
-        runs::get(address)
-            .filter(|run| run.allocation.shape == Shape::Window && !run.has(Marks::ABANDONED))
+        let is_owned = runs::get(address).is_some_and(|run| !run.has(Pages::ABANDONED));
+        runs::allocation(address).filter(|found| is_owned && found.shape == Shape::Window)
     };
     for &(address, frame) in pairs {
         if window(address).is_none() {
@@ -148,12 +149,12 @@ pub unsafe fn map_frames(pairs: &[(usize, usize)]) -> Result<()> {
             );
         }
     }
-    runs::prepare_for(pairs.len())?;
+    sparse::prepare_for(pairs.iter().map(|&(address, _)| page_number(address)))?;
     HAS_MAPPED.store(true, Relaxed);
     let adjacent = |a: &(usize, usize), b: &(usize, usize)| {
         b.0 == a.0 + page
             && b.1 == a.1 + usize::from(a.1 != 0)
-            && window(a.0).is_some_and(|run| run.span.contains(b.0))
+            && window(a.0).is_some_and(|window| window.span.contains(b.0))
     };
     let (span_of, mut done) =
         (|group: &[(usize, usize)]| Span::at(group[0].0, group.len() * page), 0);
@@ -191,22 +192,20 @@ pub unsafe fn free_frame(frame: usize) -> Result<()> {
     Ok(())
 }
 
-/// Runs `release` on a window while no frame can be mapped there. Its frames live on, unmapped.
-pub fn release_window(span: Span, release: impl FnOnce() -> Result<()>) -> Result<()> {
-    let (_lock, mut pages) = (LOCK.take()?, page_numbers(span));
-    release()?;
+/// For a window that goes, under the [`LOCK`]. Its frames live on, unmapped.
+pub fn evict_all(_lock: &Hold, span: Span) {
+    let mut pages = page_numbers(span);
     while let Some((page, _)) = TENANTS.take_next(&mut pages) {
         evict(page * page_size());
     }
-    DOUBTFUL.clear(page_numbers(span));
-    Ok(())
+    DOUBTFUL.clear(|| page_numbers(span));
 }
 
 /// Frames belong to one process, so a forked child's windows are empty.
 pub fn disown_in_child() {
     if HAS_MAPPED.swap(false, Relaxed) {
-        for run in runs::overlapping(Span::new(0, usize::MAX))
-            .filter(|run| run.allocation.shape == Shape::Window)
+        for run in
+            runs::overlapping(Span::ALL).filter(|run| run.allocation().shape == Shape::Window)
         {
             // SAFETY: the span is a window, whose frames are the parent's. Above the mapping limit
             // they can still be closed.
@@ -218,6 +217,6 @@ pub fn disown_in_child() {
             }
         }
     }
-    [&HOMES, &TENANTS].into_iter().for_each(|words| words.clear(0..usize::MAX));
+    [&HOMES, &TENANTS].into_iter().for_each(|words| words.clear(|| 0..usize::MAX));
     CHARGE.shrink(usize::MAX);
 }

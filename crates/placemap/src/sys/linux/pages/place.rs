@@ -1,190 +1,218 @@
 //! Choosing an address, without ever replacing memory that is not ours.
 
-use super::{claims, cursor, repair, transition};
+use super::claims::{self, Scope};
+use super::{cursor, departure, pledge, repair, transition, witness};
 use crate::model::{Error, ErrorKind, GRANULARITY, Placement, Result, Span, align_down, align_up};
 use crate::sys::linux::kernel::memory::{self, Contents, Scratch};
 use crate::sys::linux::kernel::{machine, maps::Maps, module, spare};
-use crate::sys::linux::ledger::claim::{Claim, Signals};
-use crate::sys::linux::ledger::run::{Allocation, Marks, Pages, Run, Shape, Traits};
-use crate::sys::linux::ledger::runs;
+use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
+use crate::sys::linux::ledger::calls::{Refusal, Signals};
+use crate::sys::linux::ledger::change::{Change, Need};
+use crate::sys::linux::ledger::claim::{Claim, Claimed};
+use crate::sys::linux::ledger::{page::Pages, runs, slots::Wait};
+use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::io::Errno;
-use std::mem::ManuallyDrop;
 
-/// A claimed range that has been mapped but is not yet in the ledger. Dropping it takes that back.
-pub struct Placed {
-    claim: ManuallyDrop<Claim>,
-    /// What is to be recorded. The caller completes it.
-    pub run: Run,
+/// What is to be placed.
+pub struct Wanted<'a> {
+    /// Only the length of its span counts.
+    pub allocation: Allocation,
+    pub pages: Pages,
+    pub contents: Contents<'a>,
+    /// The section of a view, which gets a reference to it.
+    pub object: Option<&'a Open>,
 }
 
-impl Placed {
-    #[inline]
-    fn new(claim: Claim, wanted: &Run) -> Self {
-        let run = Run::whole(Allocation { span: claim.span(), ..wanted.allocation }, wanted.pages);
-        Self { claim: ManuallyDrop::new(claim), run }
-    }
-
-    pub fn claim(&self) -> &Claim {
-        &self.claim
-    }
-
-    #[inline(always)]
-    pub fn record(self) -> Claim {
-        self.claim.put(self.run.allocation, self.run.pages);
-        self.keep()
-    }
-
-    /// For a caller that has recorded the runs itself.
-    #[inline]
-    pub fn keep(self) -> Claim {
-        self.claim.arrived();
-        // SAFETY: this value is not dropped, so the field is taken once.
-        unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(self).claim) }
-    }
-}
-
-impl Drop for Placed {
-    #[cold]
-    fn drop(&mut self) {
-        let span = self.run.span;
-        // SAFETY: the field is not used again. The range is ours, and no caller has been told of
-        // its contents.
-        unsafe {
-            let claim = ManuallyDrop::take(&mut self.claim);
-            if self.run.allocation.has(Traits::REPLACED) {
-                if spare::retry(|| Contents::RESERVED.map_over(span)).is_err() {
-                    transition::mark_stale(&claim, span);
-                }
-                return;
-            }
-            let is_unmapped = spare::retry(|| memory::unmap(span)).is_ok();
-            claim.arrived();
-            if !is_unmapped {
-                let allocation =
-                    Allocation::new(span, Shape::Private, self.run.allocation.protection);
-                claim.put(allocation, Pages { protection: None, marks: Marks::ABANDONED });
-                repair::abandon(claim);
-            }
-        }
-    }
-}
+/// The steps between the mapping and its publication. They may change facts that no query shows.
+pub type Finish<'a> = &'a mut dyn FnMut(&mut Allocation) -> Result<()>;
 
 /// One attempt after another to map the same thing.
-struct Search<'a> {
-    wanted: &'a Run,
-    contents: &'a Contents<'a>,
+struct Search<'a, 'b> {
+    /// Its allocation is moved to each place that is tried.
+    wanted: &'a mut Wanted<'b>,
+    finish: Finish<'a>,
     len: usize,
     align: usize,
     signals: Signals,
 }
 
-/// Maps `contents` as `placement` asks, for an allocation like `wanted`, whose span gives the
-/// length.
+/// Maps and records an allocation as `placement` asks, and leaves that in `wanted`.
 ///
 /// # Safety
 /// If it replaces a placeholder, the caller owns that.
 #[inline(always)]
-pub unsafe fn place(wanted: &Run, placement: &Placement, contents: &Contents) -> Result<Placed> {
-    claims::begin_call();
-    runs::prepare()?;
-    let (len, align) = (wanted.span.len(), placement.align.max(GRANULARITY));
-    let search = Search { wanted, contents, len, align, signals: claims::signals_for(wanted) };
-    if placement.replace {
+pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) -> Result<()> {
+    let (len, align) = (wanted.allocation.span.len(), placement.align.max(GRANULARITY));
+    let is_sensitive = wanted.pages.intersects(Pages::SENSITIVE);
+    let signals = if is_sensitive { Signals::Blocked } else { Signals::Allowed };
+    wanted.allocation.attachment = wanted.object.and_then(|object| (**object).clone().leak());
+    let mut search = Search { wanted, finish, len, align, signals };
+    let placed = if placement.replace {
         // SAFETY: the caller owns the placeholder.
         unsafe { search.replace(Span::at(placement.address, len)) }
-    } else if placement.address != 0 {
-        search.exactly(Span::at(placement.address, len))
-    } else if placement.top_down || placement.lowest | placement.highest != 0 {
-        search.within(placement)
     } else {
-        search.anywhere()
+        claims::begin_call();
+        if placement.address != 0 {
+            search.exactly(Span::at(placement.address, len))
+        } else if placement.top_down || placement.lowest | placement.highest != 0 {
+            search.within(placement)
+        } else {
+            search.anywhere()
+        }
+    };
+    if placed.is_err() {
+        // SAFETY: the reference was leaked above, and no record has it.
+        drop(wanted.allocation.attachment.take().map(|index| unsafe { OBJECTS.reclaim(index) }));
+        pledge::trim();
     }
+    placed
 }
 
-/// What is known to be in the way of `span`, without asking the kernel.
-fn known_obstacle(span: Span) -> Option<Span> {
-    let ours = runs::before(span.end).map(|run| run.allocation.span);
-    ours.into_iter()
-        .chain([machine::stack_zone(), module::program()])
-        .find(|other| other.overlaps(span))
+/// The free ranges that are never handed out.
+fn zone_in_the_way(span: Span) -> Option<Span> {
+    [machine::stack_zone(), module::program()].into_iter().find(|zone| zone.overlaps(span))
 }
 
-impl Search<'_> {
-    /// Gives `None` if a part of the claimed range is in use.
+impl Search<'_, '_> {
+    /// Moves the allocation to the claimed range, and begins its change.
     #[inline(always)]
-    fn try_at(&self, claim: Claim) -> Result<Option<Placed>> {
-        claim.prepay(self.wanted.charge())?;
-        claim.expect(self.wanted);
-        match self.contents.map_if_free(claim.span()) {
-            Ok(()) => Ok(Some(Placed::new(claim, self.wanted))),
-            Err(Errno::EXIST) => Ok(None),
-            Err(errno) => Err(self.contents.error(errno, self.len)),
+    fn begin<'c>(&mut self, claim: &'c Claim) -> Result<Change<'c>> {
+        let allocation = &mut self.wanted.allocation;
+        allocation.move_to(claim.span());
+        claim.begin_allocation(allocation, self.wanted.pages, Need::Growth)
+    }
+
+    /// Runs the caller's steps, once the range is mapped.
+    #[inline(always)]
+    fn finish(&mut self, change: &Change) -> Result<()> {
+        let allocation = &mut self.wanted.allocation;
+        let asked = (allocation.traits, allocation.node);
+        (self.finish)(allocation)?;
+        if (allocation.traits, allocation.node) != asked {
+            change.amend(allocation);
+        }
+        Ok(())
+    }
+
+    /// Tells whether the claimed range was free in the kernel too.
+    #[inline(always)]
+    fn try_at(&mut self, claim: &Claim) -> Result<bool> {
+        let change = self.begin(claim)?;
+        match self.wanted.contents.map_if_free(claim.span()) {
+            Ok(()) => {}
+            Err(Errno::EXIST) => return Ok(false),
+            Err(errno) => return Err(self.wanted.contents.error(errno, self.len)),
+        }
+        match self.finish(&change) {
+            Ok(()) => change.publish(),
+            Err(error) => {
+                self.take_back(claim, change);
+                return Err(error);
+            }
+        }
+        Ok(true)
+    }
+
+    #[cold]
+    fn take_back(&mut self, claim: &Claim, change: Change) {
+        // SAFETY: the range was mapped just now, and no caller has been told of it.
+        unsafe {
+            if spare::retry(|| memory::unmap(claim.span())).is_err() {
+                change.publish();
+                self.wanted.allocation.attachment = None;
+                departure::abandon(claim);
+            }
         }
     }
 
     /// # Safety
     /// The caller owns the placeholder.
-    #[inline]
-    unsafe fn replace(&self, span: Span) -> Result<Placed> {
-        let claim = Claim::new(span, self.signals)?;
-        claim.prepay(self.wanted.charge())?;
-        if claim.get(span.start).map(|run| (run.allocation.shape, run.allocation.span))
-            != Some((Shape::Placeholder, span))
-        {
+    unsafe fn replace(&mut self, span: Span) -> Result<()> {
+        let is_placeholder = |claim: &Claim| {
+            let found = claim.allocation();
+            found.shape == Shape::Placeholder && found.span == span
+        };
+        let taken = claims::take(Scope::Inside(span), self.signals);
+        let Some(claim) = claims::found(&taken)?.filter(|claim| is_placeholder(claim)) else {
             let why = "no placeholder has exactly that address and length";
             return Err(Error::new(ErrorKind::InvalidAddress, why).with_address(span.start));
-        }
-        repair::ensure(&claim, span)?;
+        };
+        repair::ensure(claim, span)?;
+        self.wanted.allocation.traits |= Traits::REPLACED;
+        let (change, contents) = (self.begin(claim)?, &self.wanted.contents);
         // SAFETY: the range is a placeholder, so it is ours and has no contents.
-        unsafe {
-            match self.contents.file {
-                Some(_) => self.contents.map_over(span)?,
-                None if self.contents.prot.is_empty() => {}
+        let mapped = unsafe {
+            match contents.file {
+                Some(_) => Ok(contents.map_over(span)?),
+                None if contents.prot.is_empty() => Ok(()),
                 // A placeholder is untouched private memory already.
-                None => memory::protect(span, self.contents.prot)
-                    .inspect_err(|_| transition::restore(&claim, span))?,
+                None => memory::protect(span, contents.prot),
+            }
+        };
+        if let Err(error) = mapped.and_then(|()| self.finish(&change)) {
+            drop(change);
+            transition::restore(claim, span);
+            return Err(error);
+        }
+        change.publish();
+        Ok(())
+    }
+
+    /// Claims `span` if it is vacant and no call wants it. So a guess never holds another's pages.
+    #[inline(always)]
+    fn claim_at_once(&self, span: Span) -> Result<Claim, Refusal> {
+        Claim::take_if(span, Wait::Never, self.signals, Claimed::is_vacant)
+    }
+
+    /// Claims `span`, or gives the allocation in its way. It waits only for calls on free space.
+    fn claim_vacant(&self, span: Span) -> Result<Result<Claim, Span>> {
+        let mut wait = Wait::Never;
+        loop {
+            match Claim::take_if(span, wait, self.signals, Claimed::is_vacant) {
+                Ok(claim) => return Ok(Ok(claim)),
+                Err(busy @ Refusal::Busy(_)) if wait == Wait::Always => return Err(busy.into()),
+                Err(_) => wait = Wait::Always,
+            }
+            if let Some(obstacle) = witness::first_allocation(span) {
+                return Ok(Err(obstacle.span));
             }
         }
-        let mut placed = Placed::new(claim, self.wanted);
-        placed.run.allocation.traits |= Traits::REPLACED;
-        Ok(placed)
     }
 
-    fn exactly(&self, span: Span) -> Result<Placed> {
-        let taken = Error::new(ErrorKind::InvalidAddress, "the address range is in use")
-            .with_address(span.start);
-        let vacant = || known_obstacle(span).map_or(Ok(()), |_| Err(taken));
-        // The first look spares waiting for a call on what is in the way.
-        let claim = vacant().and_then(|()| Claim::new(span, self.signals))?;
-        vacant().and_then(|()| self.try_at(claim))?.ok_or(taken)
-    }
-
-    #[inline(always)]
-    fn anywhere(&self) -> Result<Placed> {
-        match self.by_guessing()? {
-            Some(placed) => Ok(placed),
-            None => self.after_a_miss(),
+    fn exactly(&mut self, span: Span) -> Result<()> {
+        if zone_in_the_way(span).is_none()
+            && let Ok(claim) = self.claim_vacant(span)?
+            && self.try_at(&claim)?
+        {
+            return Ok(());
         }
+        let why = "the address range is in use";
+        Err(Error::new(ErrorKind::InvalidAddress, why).with_address(span.start))
     }
 
     #[inline(always)]
-    fn by_guessing(&self) -> Result<Option<Placed>> {
+    fn anywhere(&mut self) -> Result<()> {
+        if self.by_guessing()? { Ok(()) } else { self.after_a_miss() }
+    }
+
+    fn by_guessing(&mut self) -> Result<bool> {
         // A guess can land on what is left of a placeholder that was released in pieces, or on the
         // guess of another thread.
         for _ in 0..4 {
             let Some(start) = cursor::guess(self.len, self.align) else { break };
             let span = Span::at(start, self.len);
-            let Ok(claim) = Claim::try_new(span, self.signals) else { continue };
-            if let Some(placed) = self.try_at(claim).inspect_err(|_| cursor::note_release(span))? {
-                return Ok(Some(placed));
+            if let Ok(claim) = &self.claim_at_once(span)
+                && self.try_at(claim).inspect_err(|_| cursor::note_release(span))?
+            {
+                return Ok(true);
             }
         }
-        Ok(None)
+        Ok(false)
     }
 
     /// Asks the kernel where there is room.
     #[cold]
-    fn after_a_miss(&self) -> Result<Placed> {
+    fn after_a_miss(&mut self) -> Result<()> {
         let padded = self.len.saturating_add(self.align - machine::page_size());
         for _ in 0..4 {
             let start = match Scratch::anywhere(padded, &Contents::RESERVED) {
@@ -199,36 +227,41 @@ impl Search<'_> {
                 break;
             }
             cursor::restart(start);
-            if let Some(placed) = self.by_guessing()? {
-                return Ok(placed);
+            if self.by_guessing()? {
+                return Ok(());
             }
-            if let Ok(claim) = Claim::try_new(Span::at(start, self.len), self.signals)
-                && let Some(placed) = self.try_at(claim)?
+            if let Ok(claim) = self.claim_at_once(Span::at(start, self.len))
+                && self.try_at(&claim)?
             {
-                return Ok(placed);
+                return Ok(());
             }
         }
         self.within(&Placement { top_down: true, ..Placement::default() })
     }
 
     /// It waits for other calls only if nothing else fits.
-    fn within(&self, placement: &Placement) -> Result<Placed> {
-        let mut met_a_call = false;
-        let mut found = self.walk(placement, |span| {
-            Ok(Claim::try_new(span, self.signals).inspect_err(|_| met_a_call = true))
-        })?;
-        if found.is_none() && met_a_call {
-            found = self.walk(placement, |span| Claim::new(span, self.signals).map(Ok))?;
+    fn within(&mut self, placement: &Placement) -> Result<()> {
+        let without_waiting = |search: &Self, span: Span| {
+            let first = runs::overlapping(span).next();
+            Ok(match first.and_then(|run| runs::allocation(run.span.start)) {
+                Some(obstacle) => Err(obstacle.span),
+                None => search
+                    .claim_at_once(span)
+                    .map_err(|(Refusal::Busy(other) | Refusal::Declined(other))| other),
+            })
+        };
+        if self.walk(placement, without_waiting)? || self.walk(placement, Self::claim_vacant)? {
+            return Ok(());
         }
-        found.ok_or(Error::from(ErrorKind::OutOfAddressSpace).with_value(self.len))
+        Err(Error::from(ErrorKind::OutOfAddressSpace).with_value(self.len))
     }
 
     /// Tries candidates in order, and steps over whatever is in the way of each.
     fn walk(
-        &self,
+        &mut self,
         placement: &Placement,
-        mut claim: impl FnMut(Span) -> Result<Result<Claim, Span>>,
-    ) -> Result<Option<Placed>> {
+        claim: fn(&Self, Span) -> Result<Result<Claim, Span>>,
+    ) -> Result<bool> {
         let system = machine::system();
         let highest =
             if placement.highest == 0 { system.highest_address } else { placement.highest };
@@ -241,27 +274,23 @@ impl Search<'_> {
                 align_up(room.start, self.align)
             };
             if start < room.start || start.saturating_add(self.len) > room.end {
-                return Ok(None);
+                return Ok(false);
             }
             let span = Span::at(start, self.len);
-            let obstacle = match known_obstacle(span)
-                .map_or_else(|| claim(span), |known| Ok(Err(known)))?
+            let obstacle = match zone_in_the_way(span)
+                .map_or_else(|| claim(self, span), |zone| Ok(Err(zone)))?
             {
                 Err(obstacle) => obstacle,
-                Ok(claim) => {
-                    if let Some(placed) = self.try_at(claim)? {
-                        return Ok(Some(placed));
-                    }
+                Ok(claim) if self.try_at(&claim)? => return Ok(true),
+                Ok(_) => {
                     let maps = match &maps {
                         Some(maps) => maps,
                         None => maps.insert(Maps::open()?),
                     };
                     // If it has just gone, only this candidate is given up.
                     let edge = Span::at(if placement.top_down { span.end - 1 } else { start }, 1);
-                    maps.at_or_after(start)?
-                        .map(|vma| vma.span)
-                        .filter(|vma| vma.overlaps(span))
-                        .unwrap_or(edge)
+                    let found = maps.at_or_after(start)?.map(|vma| vma.span);
+                    found.filter(|vma| vma.overlaps(span)).unwrap_or(edge)
                 }
             };
             if placement.top_down {

@@ -1,10 +1,10 @@
 //! Splitting, coalescing and restoring placeholders. The range stays mapped throughout.
 
-use super::{claims, departure, private, repair};
+use super::{claims, departure, private, repair, transition, witness};
 use crate::model::{Error, ErrorKind, Result, Span};
-use crate::sys::linux::kernel::{large, memory::Contents};
-use crate::sys::linux::ledger::run::{Allocation, Shape, Traits};
-use crate::sys::linux::ledger::runs;
+use crate::sys::linux::kernel::large;
+use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
+use crate::sys::linux::ledger::{change::Need, page::Pages};
 
 const fn refuse(why: &'static str, span: Span) -> Error {
     Error::new(ErrorKind::InvalidAddress, why).with_address(span.start)
@@ -22,52 +22,48 @@ fn check_restorable(allocation: &Allocation, span: Span) -> Result<()> {
 
 /// # Safety
 /// The caller owns the allocation, and nothing relies on the contents of `span`.
-#[inline]
 pub unsafe fn split(span: Span) -> Result<()> {
     let claim = claims::whole(span.start)?;
-    let allocation = private::find_to_free(&claim, span.start)?;
+    let allocation = claim.allocation();
+    private::refuse_view(&allocation, span.start)?;
     if span.end > allocation.span.end {
         return Err(Error::invalid("the range runs past its allocation").with_address(span.end));
     }
-    runs::prepare()?;
     if allocation.shape != Shape::Placeholder {
         check_restorable(&allocation, span)?;
-        // SAFETY: the range is in the ledger, and the caller gives its contents up.
-        unsafe { Contents::RESERVED.map_over(span) }?;
-    } else if allocation.span == span {
-        return Err(refuse("the range is one whole placeholder already", span));
-    } else {
-        repair::ensure(&claim, span)?;
+        // SAFETY: the span is in one allocation, which is claimed and is no view. The caller gives
+        // its contents up.
+        return unsafe { departure::leave_placeholder(&claim, span) };
     }
-    // SAFETY: the span is in one allocation, which is claimed and is no view.
-    unsafe { departure::leave_placeholder(&claim, span) };
+    if allocation.span == span {
+        return Err(refuse("the range is one whole placeholder already", span));
+    }
+    repair::ensure(&claim, span)?;
+    claim.begin_allocation(&departure::placeholder(span), Pages::empty(), Need::Growth)?.publish();
     Ok(())
 }
 
-#[inline]
 pub fn coalesce(span: Span) -> Result<()> {
-    let claim = claims::range(span)?;
-    let first = private::find_to_free(&claim, span.start)?;
-    let (mut covered, mut stale) = (span.start, None);
-    for run in claim.runs(span) {
-        let whole = run.allocation.span;
-        if run.allocation.shape != Shape::Placeholder
-            || whole.start < span.start
-            || whole.end > span.end
-        {
-            break;
-        }
-        covered = run.span.end;
-        stale = stale.or(Some(run).filter(|run| !run.pages.marks.is_empty()));
+    let refusal = || {
+        let first =
+            witness::allocation_at(span.start).ok_or_else(|| claims::outside(span.start))?;
+        private::refuse_view(&first, span.start)?;
+        Err(refuse("the range is not exactly two or more whole placeholders", span))
+    };
+    let taken = claims::across(span);
+    let Some(claim) = claims::found(&taken)?.filter(|claim| claim.span() == span) else {
+        return refusal();
+    };
+    let placeholders = claim.owners(span).map(|(_, record)| record.read());
+    let last = placeholders.take_while(|found| found.shape == Shape::Placeholder).last();
+    if !last.is_some_and(|last| last.span.start > span.start && last.span.end == span.end) {
+        return refusal();
     }
-    if covered != span.end || first.span == span {
-        return Err(refuse("the range is not exactly two or more whole placeholders", span));
-    }
-    // SAFETY: the span is whole placeholders.
-    unsafe { departure::leave_placeholder(&claim, span) };
+    let is_stale = claim.any().contains(Pages::STALE);
     // This call undoes a split, so it must not depend on the kernel.
-    if stale.is_some() {
-        super::transition::mark_stale(&claim, span);
+    claim.begin_allocation(&departure::placeholder(span), Pages::empty(), Need::Relief)?.publish();
+    if is_stale {
+        transition::mark_stale(claim, span);
     }
     Ok(())
 }
@@ -76,8 +72,8 @@ pub fn coalesce(span: Span) -> Result<()> {
 /// The caller owns everything in the range, and nothing relies on its contents.
 pub unsafe fn vacate(span: Span) -> Result<()> {
     let (claim, mut covered) = (claims::across(span)?, span.start);
-    for allocation in departure::allocations(&claim, span) {
-        let part = Span::new(covered, allocation.span.end.min(span.end));
+    for (_, record) in claim.owners(span) {
+        let (allocation, part) = (record.read(), record.span().intersection(span));
         if allocation.shape != Shape::Placeholder {
             check_restorable(&allocation, part)?;
         }
@@ -89,12 +85,7 @@ pub unsafe fn vacate(span: Span) -> Result<()> {
     if covered != span.end {
         return Err(refuse("a part of the range is free", span));
     }
-    runs::prepare()?;
     // SAFETY: all of the range is in the ledger, its views are whole, the allocations at its ends
     // are claimed, and the caller gives its contents up.
-    unsafe {
-        Contents::RESERVED.map_over(span)?;
-        departure::leave_placeholder(&claim, span);
-    }
-    Ok(())
+    unsafe { departure::leave_placeholder(&claim, span) }
 }

@@ -1,17 +1,14 @@
 //! Describing the pages at an address. It never waits for another call.
 
-use super::{claims, copy_on_write, foreign, frames, repair, reserved_view};
+use super::{claims, copy_on_write, foreign, frames, repair, reserved_view, witness};
 use crate::model::{Info, Kind, PageProtection, Result, Span, State};
-use crate::sys::linux::kernel::{machine::page_size, maps::Maps};
-use crate::sys::linux::ledger::claim::Observer;
-use crate::sys::linux::ledger::run::{Marks, Run, Shape, Traits};
-use crate::sys::linux::ledger::runs;
-
-const UNFINISHED: Marks = Marks::STALE.union(Marks::ABANDONED);
+use crate::sys::linux::kernel::machine::page_size;
+use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
+use crate::sys::linux::ledger::page::{Pages, Run};
+use crate::sys::linux::ledger::{calls, intent::Intent, observer::Observer, runs};
 
 #[inline(always)]
-fn info(run: &Run, span: Span, protection: Option<PageProtection>) -> Info {
-    let allocation = &run.allocation;
+fn info(allocation: &Allocation, span: Span, protection: Option<PageProtection>) -> Info {
     Info {
         address: span.start,
         len: span.len(),
@@ -30,113 +27,140 @@ fn info(run: &Run, span: Span, protection: Option<PageProtection>) -> Info {
 /// `address` is the start of a page.
 #[inline(always)]
 pub fn query(address: usize) -> Result<Info> {
-    match runs::get(address) {
-        Some(run)
-            if run.span.end == run.allocation.span.end
-                && !run.has(UNFINISHED | Marks::COPYING)
-                && !run.allocation.has(Traits::RESERVED_VIEW) =>
-        {
-            Ok(info(&run, Span::new(address, run.span.end), run.pages.protection))
-        }
-        _ => query_slowly(address),
+    if let Some((run, allocation)) = runs::settled(address, Pages::VISIBLE)
+        && !run.has(Pages::UNFINISHED | Pages::COPYING | Pages::SWITCHED)
+        && !allocation.has(Traits::RESERVED_VIEW)
+        // In a view, pages that are mapped the other way can look the same.
+        && (!allocation.is_view() || run.span.end == allocation.span.end)
+    {
+        return Ok(info(&allocation, run.span, run.pages.protection(&allocation)));
     }
+    query_amid_changes(address)
 }
 
-fn query_slowly(address: usize) -> Result<Info> {
-    repair::catch_up();
-    let mut earlier = None;
+fn query_amid_changes(address: usize) -> Result<Info> {
+    if runs::get(address).is_some_and(|run| run.has(Pages::UNFINISHED)) {
+        repair::catch_up();
+    }
+    let (page, began) = (Span::at(address, page_size()), calls::version());
+    let mut observer = Observer::new(page);
     loop {
-        let version = runs::version();
-        let Some(run) = runs::get(address) else {
-            match ask_kernel(address)? {
-                Some(info) => return Ok(info),
-                None => continue,
+        if let Some((first, allocation)) = observer.first(page).found {
+            let region = describe(&observer, &first, &allocation);
+            let span = region.as_ref().map_or(page, |region| region.span);
+            // The answer was true just before a later change was posted.
+            let matters =
+                |intent: &Intent| !intent.is_later_than(began) && bears_on(intent, &first, span);
+            if witness::upholds(&observer, address, matters) {
+                let Region { span, protection, lags } = region?;
+                drop(observer);
+                if lags {
+                    reserved_view::follow(span);
+                }
+                return Ok(info(&allocation, span, protection));
             }
-        };
-        // An answer from several runs stands if nothing has changed meanwhile, or it comes twice.
-        let info = describe(run, address)?;
-        if runs::version() == version || earlier.replace(info) == Some(info) {
-            return Ok(info);
+        } else {
+            let answer = foreign::describe(&observer, address);
+            // The kernel alone knows what is free.
+            if answer.is_ok_and(|info| info.state == State::Free)
+                || witness::upholds(&observer, address, |intent| {
+                    witness::reshapes(intent, observer.seen())
+                })
+            {
+                return answer;
+            }
         }
+        observer = observer.renewed();
     }
 }
 
-/// Runs that differ only in what a query does not show are one region.
-fn describe(first: Run, address: usize) -> Result<Info> {
-    let visible = |run: Run, at| {
-        copy_on_write::visible(&reserved_view::followed(Run {
-            span: Span::new(at, run.span.end),
-            ..run
-        })?)
+/// Whether the change could alter the region `span`, which starts with `first`, or lengthen it.
+fn bears_on(intent: &Intent, first: &Run, span: Span) -> bool {
+    let main = intent.main();
+    let could_join =
+        (main.edit.on_pages(first.pages) ^ first.pages) & Pages::PROTECTION == Pages::empty();
+    main.span.overlaps(span)
+        || witness::reshapes(intent, span)
+        || could_join && main.span.contains(span.end) && span.end < first.allocation().span.end
+}
+
+/// Pages that a query cannot tell apart.
+struct Region {
+    span: Span,
+    protection: Option<PageProtection>,
+    /// Their section has committed some that this view has not opened yet.
+    lags: bool,
+}
+
+fn describe(observer: &Observer, first: &Run, allocation: &Allocation) -> Result<Region> {
+    let start = first.span.start;
+    let mut region = Region { span: Span::at(start, 0), protection: None, lags: false };
+    let could_join = |(run, _): (Run, Allocation)| {
+        run.owner == first.owner
+            && ((run.pages ^ first.pages) & Pages::PROTECTION == Pages::empty()
+                || allocation.has(Traits::RESERVED_VIEW))
     };
-    let (protection, mut end) = visible(first, address)?;
-    while end < first.allocation.span.end
-        && let Some(next) =
-            runs::get(end).filter(|next| next.allocation.span == first.allocation.span)
-        && let (next_protection, next_end) = visible(next, end)?
-        && next_protection == protection
+    while region.span.end < allocation.span.end
+        && observer.first(Span::at(region.span.end, page_size())).found.is_some_and(could_join)
+        && let Some((run, _)) =
+            observer.first(Span::new(region.span.end, allocation.span.end)).found
     {
-        end = next_end;
+        let followed = reserved_view::followed(run, allocation)?;
+        let (protection, end) = copy_on_write::visible(&followed, allocation)?;
+        if region.span.len() > 0 && protection != region.protection {
+            break;
+        }
+        let lags = region.lags || followed.pages != run.pages;
+        region = Region { span: Span::new(start, end), protection, lags };
     }
-    Ok(info(&first, Span::new(address, end), protection))
-}
-
-/// For a page that was not in the ledger. `None` means that an allocation has arrived there since.
-fn ask_kernel(address: usize) -> Result<Option<Info>> {
-    let observer = Observer::new(Span::at(address, page_size()));
-    if runs::get(address).is_some() {
-        return Ok(None);
-    }
-    let maps = Maps::open()?;
-    let next = maps.at_or_after(address)?;
-    // The kernel has a new allocation before the ledger does. A call that expects one may also be
-    // about to fail on foreign memory, which is not likely to look the same.
-    if let (Some(vma), Some(run)) = (next, observer.expected())
-        && vma.span.hull(run.span) == vma.span
-        && (vma.prot, vma.inode != 0) == (run.prot(), run.allocation.is_view())
-    {
-        return Ok(Some(info(&run, Span::new(address, run.span.end), run.pages.protection)));
-    }
-    let info = foreign::describe(&maps, address, next)?;
-    Ok((!observer.is_disturbed() && runs::get(address).is_none()).then_some(info))
+    Ok(region)
 }
 
 /// Like [`query`], for an owner that will lend the pages: the kernel is sure to allow what this
 /// says. It may give a part of a region, and does not tell which pages have been copied.
 #[inline]
 pub fn lendable(address: usize) -> Result<Info> {
-    match runs::get(address) {
-        Some(run)
-            if !run.has(UNFINISHED)
-                && run.allocation.shape != Shape::Window
-                && (run.is_committed() || !run.allocation.has(Traits::RESERVED_VIEW)) =>
-        {
-            Ok(info(&run, Span::new(address, run.span.end), run.pages.protection))
-        }
-        Some(run) => settle(&run, Span::new(address, run.span.end)),
-        None => query_slowly(address),
+    match runs::settled(address, Pages::all()) {
+        Some((run, allocation)) if is_lendable(&run) => Ok(lent(&run, &allocation)),
+        _ => settle(address),
     }
 }
 
-#[cold]
-fn settle(run: &Run, span: Span) -> Result<Info> {
-    if run.allocation.shape == Shape::Window {
-        return frames::ensure(span).map(|()| info(run, span, None));
+/// Attended pages that are reserved may be a window's, or may be committed in their section.
+fn is_lendable(run: &Run) -> bool {
+    !run.has(Pages::UNFINISHED) && (run.is_committed() || !run.has(Pages::ATTENDED))
+}
+
+#[inline(always)]
+fn lent(run: &Run, allocation: &Allocation) -> Info {
+    let protection = run.pages.protection(allocation);
+    info(allocation, run.span, protection.map(|now| now.copying(run.pages.shows_copying())))
+}
+
+#[inline(never)]
+fn settle(address: usize) -> Result<Info> {
+    let allocation = witness::allocation_at(address);
+    let run =
+        allocation.and_then(|found| runs::overlapping(Span::new(address, found.span.end)).next());
+    let Some((run, allocation)) = run.zip(allocation) else { return query_amid_changes(address) };
+    if allocation.shape == Shape::Window {
+        frames::ensure(run.span)?;
+    } else if !is_lendable(&run) {
+        let claim = claims::inside(run.span)?;
+        repair::ensure(&claim, run.span)?;
+        reserved_view::refresh(&claim, run.span)?;
+        return Ok(lent(&claim.runs(run.span).next().unwrap_or(run), &allocation));
     }
-    let claim = claims::range(span)?;
-    repair::ensure(&claim, span)?;
-    reserved_view::refresh(&claim, span)?;
-    let run = claim.runs(span).next().unwrap_or(*run);
-    Ok(info(&run, run.span, run.pages.protection))
+    Ok(lent(&run, &allocation))
 }
 
 pub fn is_placeholder(address: usize) -> bool {
-    runs::get(address).is_some_and(|run| run.allocation.shape == Shape::Placeholder)
+    witness::allocation_at(address).is_some_and(|found| found.shape == Shape::Placeholder)
 }
 
 /// The node that the kernel agreed to prefer at `address`.
 pub fn preferred_node(address: usize) -> Option<u32> {
-    let run = runs::get(address)?;
-    let is_page_cache = run.allocation.shape == Shape::FileView && !run.has(Marks::COPYING);
-    run.allocation.node.filter(|_| !is_page_cache).map(u32::from)
+    let (run, allocation) = (runs::get(address)?, runs::allocation(address)?);
+    let is_page_cache = allocation.shape == Shape::FileView && !run.has(Pages::COPYING);
+    allocation.node.filter(|_| !is_page_cache).map(u32::from)
 }

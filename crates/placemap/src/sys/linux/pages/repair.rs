@@ -1,38 +1,25 @@
-//! Finishing later what the kernel has refused, and what `fork` has cut short.
+//! Finishing later what the kernel has refused.
 
-use super::notes::{self, UNFINISHED};
-use super::{departure, frames, state, transition};
+use super::notes::{self, UNFINISHED, UNFINISHED_BLOCK};
+use super::{departure, transition};
 use crate::model::{Result, Span};
-use crate::sys::linux::kernel::machine::page_size;
-use crate::sys::linux::kernel::memory::{self, Contents};
-use crate::sys::linux::kernel::{maps::Maps, spare};
-use crate::sys::linux::ledger::claim::{self, Claim, Signals};
-use crate::sys::linux::ledger::run::{Marks, Pages, Run, Shape};
-use crate::sys::linux::ledger::runs;
+use crate::sys::linux::ledger::claim::{Claim, Claimed};
+use crate::sys::linux::ledger::page::{Edit, Pages, Run};
+use crate::sys::linux::ledger::{calls::Signals, change::Need, runs, slots::Wait};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Makes the kernel agree with the ledger about the claimed `span`.
-#[inline]
+#[inline(always)]
 pub fn ensure(claim: &Claim, span: Span) -> Result<()> {
-    if UNFINISHED.is_empty() {
-        Ok(())
-    } else {
-        claim.runs(span).try_for_each(|run| heal(claim, &run))
-    }
+    if claim.any().contains(Pages::STALE) { heal(claim, span) } else { Ok(()) }
 }
 
-fn heal(claim: &Claim, run: &Run) -> Result<()> {
-    if !run.has(Marks::STALE) {
-        return Ok(());
-    }
-    if run.allocation.shape == Shape::Placeholder {
-        // SAFETY: the range is ours, and a placeholder has no contents.
-        spare::retry(|| unsafe { Contents::RESERVED.map_over(run.span) })?;
-    } else {
+#[cold]
+fn heal(claim: &Claim, span: Span) -> Result<()> {
+    claim.runs(span).filter(|run| run.has(Pages::STALE)).try_for_each(|run| {
         transition::enforce(claim, run.span)?;
-    }
-    claim.update(run.span, |run| run.pages.marks -= Marks::STALE);
-    Ok(())
+        claim.update(run.span, Edit::clear(Pages::STALE), Need::Relief)
+    })
 }
 
 /// Does what is unfinished, as far as the first thing that still cannot be done. It never waits.
@@ -48,86 +35,31 @@ fn catch_up_now() {
     /// It goes on behind the last failure, so that one lasting failure holds nothing else up.
     static RESUME: AtomicUsize = AtomicUsize::new(0);
     let resume = RESUME.load(Relaxed);
-    for mut pages in [resume..usize::MAX, 0..resume] {
-        while let Some((page, end)) = UNFINISHED.take_next(&mut pages) {
-            if finish(Span::new(page * page_size(), end as usize), page).is_none() {
-                return RESUME.store(page + 1, Relaxed);
+    for mut blocks in [resume..usize::MAX, 0..resume] {
+        while let Some((block, _)) = UNFINISHED.take_next(&mut blocks) {
+            // It is taken off first, so that nothing is lost that another thread adds meanwhile.
+            let span =
+                Span::new(block * UNFINISHED_BLOCK, UNFINISHED.update(block, |_| 0) as usize);
+            if !runs::overlapping(span).all(|run| !run.has(Pages::UNFINISHED) || finish(&run)) {
+                notes::add_unfinished(span);
+                return RESUME.store(block + 1, Relaxed);
             }
         }
     }
 }
 
-fn finish(span: Span, page: usize) -> Option<()> {
-    for run in runs::overlapping(span).filter(|run| run.has(Marks::ABANDONED)) {
-        let claim = Claim::try_new(run.allocation.span, Signals::Blocked).ok()?;
-        if claim.get(run.span.start) == Some(run) {
-            // SAFETY: the claim is one whole allocation, whose owner has gone.
-            unsafe { departure::free(claim) }.ok()?;
-        }
+/// Tells whether it could.
+fn finish(run: &Run) -> bool {
+    if !run.has(Pages::ABANDONED) {
+        let claim = Claim::take(run.span, Wait::Never, Signals::Blocked);
+        return claim.is_ok_and(|claim| ensure(&claim, run.span).is_ok());
     }
-    let claim = Claim::try_new(span, Signals::Blocked).ok()?;
-    for run in runs::overlapping(span) {
-        let part = Span::new(run.span.start.max(span.start), run.span.end.min(span.end));
-        heal(&claim, &Run { span: part, ..run }).ok().filter(|()| !run.has(Marks::ABANDONED))?;
-    }
-    UNFINISHED.update(page, |end| if end == span.end as u64 { 0 } else { end });
-    Some(())
-}
-
-/// Frees the RAM of allocations that the kernel will not unmap yet, and unmaps them when it will.
-///
-/// # Safety
-/// The claim is whole allocations, which nothing uses.
-#[cold]
-pub unsafe fn abandon(claim: Claim) {
-    let span = claim.span();
-    // SAFETY: the contents are given up. This needs no mapping, and if the kernel refuses even so,
-    // the RAM goes with the range.
-    unsafe { memory::drop_pages(span) }.unwrap_or(());
-    if claim.get(span.start).is_some_and(|run| run.allocation.shape == Shape::Window) {
-        // The lock fails only inside a call on frames, and signals are blocked there.
-        frames::release_window(span, || Ok(())).unwrap_or(());
-    }
-    claim.update(span, |run| run.pages = Pages { protection: None, marks: Marks::ABANDONED });
-    notes::add_unfinished(span);
-}
-
-/// In a forked child, settles each call that another thread was making, one way or the other.
-pub fn after_fork() {
-    claim::end_interrupted_calls(|span, was_emptying| {
-        let Ok(claim) = Claim::try_new(span, Signals::Allowed) else { return };
-        for run in runs::overlapping(span) {
-            let (whole, part) = (
-                run.allocation.span,
-                Span::new(run.span.start.max(span.start), run.span.end.min(span.end)),
-            );
-            let is_whole = span.start <= whole.start && whole.end <= span.end;
-            let mapped =
-                is_whole.then(|| Maps::open().and_then(|maps| maps.at(part.start)).ok()).flatten();
-            if mapped.is_some_and(|vma| vma.is_none_or(|vma| vma.inode == 0))
-                && run.allocation.is_view()
-            {
-                // The thread may have given up the view's reference already.
-                claim.update(whole, |run| run.allocation.attachment = None);
-            }
-            // SAFETY: the allocation is claimed, and the kernel has dropped it already; or the
-            // parent was giving up the contents.
-            unsafe {
-                match mapped {
-                    Some(None) => departure::forget(&claim, whole),
-                    Some(Some(vma)) if vma.inode == 0 && run.allocation.is_view() => {
-                        departure::leave_placeholder(&claim, whole)
-                    }
-                    _ if run.allocation.shape == Shape::Window => {}
-                    _ if was_emptying && Contents::RESERVED.map_over(part).is_ok() => {
-                        state::restore_preferences(&run.allocation, part);
-                        claim.update(part, |run| run.pages = Pages::RESERVED);
-                        notes::forget_contents(part);
-                    }
-                    _ => transition::mark_stale(&claim, part),
-                }
-            }
-        }
-    });
-    catch_up();
+    let Some(whole) = runs::guess_allocation(run.span.start) else { return false };
+    let is_abandoned = |pages: &Claimed| {
+        let first = pages.page(whole.start);
+        first.is_some_and(|run| run.has(Pages::ABANDONED) && run.allocation().span == whole)
+    };
+    let claim = Claim::take_if(whole, Wait::Never, Signals::Blocked, is_abandoned);
+    // SAFETY: the claim is one whole allocation, whose owner has gone.
+    claim.is_ok_and(|claim| unsafe { departure::free(claim) }.is_ok())
 }

@@ -11,8 +11,9 @@ use crate::sys::linux::kernel::machine::{page_number, page_numbers, page_size};
 use crate::sys::linux::kernel::memory::{self, Hint, READ_WRITE};
 use crate::sys::linux::kernel::pagemap::Pagemap;
 use crate::sys::linux::kernel::syscall::{abi, pointer};
-use crate::sys::linux::ledger::run::{Marks, Run, Shape, Traits};
-use crate::sys::linux::ledger::{claim::Claim, runs};
+use crate::sys::linux::ledger::allocation::{Shape, Traits};
+use crate::sys::linux::ledger::page::{Pages, Run};
+use crate::sys::linux::ledger::{claim::Claim, sparse};
 use rustix::mm::ProtFlags;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -30,8 +31,8 @@ unsafe fn words<'a>(page: usize) -> &'a [AtomicU64] {
 
 /// Checks the allocation, and tells whether its pages can be given to the kernel. Leaving the
 /// others alone is a valid reset: their data simply stays.
-fn is_freeable(claim: &Claim, span: Span) -> Result<bool> {
-    let allocation = claim.allocation(span)?;
+fn is_freeable(claim: &Claim) -> Result<bool> {
+    let allocation = claim.allocation();
     match allocation.shape {
         Shape::FileView | Shape::Image => Err(ErrorKind::MappedFile.into()),
         Shape::Window => Err(ErrorKind::InvalidAddress.into()),
@@ -48,11 +49,11 @@ fn with_access<T>(
     work: impl FnOnce() -> T,
 ) -> Result<T> {
     repair::ensure(claim, run.span)?;
-    if run.prot().contains(needed) {
+    if run.pages.prot().contains(needed) {
         return Ok(work());
     }
     // SAFETY: the run only gains access, and then gets its own protection back.
-    let result = unsafe { memory::protect(run.span, run.prot() | needed) }.map(|()| work());
+    let result = unsafe { memory::protect(run.span, run.pages.prot() | needed) }.map(|()| work());
     transition::restore(claim, run.span);
     result
 }
@@ -67,7 +68,7 @@ fn note_proofs(mut rest: Span, pagemap: Option<&Pagemap>) -> Result<()> {
             let mut values =
                 unsafe { words(page) }.iter().map(|word| word.load(Relaxed)).enumerate();
             if let Some((index, value)) = values.find(|&(_, value)| value != 0) {
-                runs::prepare()?;
+                sparse::prepare()?;
                 RESET_PROOFS.set(page_number(page), proof(index, value));
             }
         }
@@ -82,20 +83,20 @@ fn note_proofs(mut rest: Span, pagemap: Option<&Pagemap>) -> Result<()> {
 /// # Safety
 /// Nothing relies on the contents of `whole` until they are written or the reset is undone.
 pub unsafe fn reset(span: Span, whole: Span) -> Result<()> {
-    let claim = claims::range(span)?;
-    if !is_freeable(&claim, span)? {
+    let claim = claims::inside(span)?;
+    if !is_freeable(&claim)? {
         memory::suggest(whole, Hint::Cold);
         return Ok(());
     }
-    RESET_PROOFS.clear(page_numbers(whole));
+    RESET_PROOFS.clear(|| page_numbers(whole));
     // Reading a few pages costs less than asking which of them have data.
     let pagemap = (page_number(whole.len()) > 16).then(Pagemap::open).and_then(Result::ok);
-    for run in claim.runs(whole).filter(|run| run.is_committed() && !run.has(Marks::LOCKED)) {
+    for run in claim.runs(whole).filter(|run| run.is_committed() && !run.has(Pages::LOCKED)) {
         if with_access(&claim, &run, ProtFlags::READ, || note_proofs(run.span, pagemap.as_ref()))
             == Ok(Ok(()))
         {
-            // SAFETY: the caller gives the contents up.
-            unsafe { memory::advise(run.span, abi::MADV_FREE) }.unwrap_or(());
+            // SAFETY: the caller gives the contents up. Pages that the kernel refuses keep them.
+            _ = unsafe { memory::advise(run.span, abi::MADV_FREE) };
         }
     }
     Ok(())
@@ -104,8 +105,8 @@ pub unsafe fn reset(span: Span, whole: Span) -> Result<()> {
 /// Keeps every page that is left, and fails with `Busy` if one was lost. After any other failure
 /// it can be tried again.
 pub fn undo(span: Span) -> Result<()> {
-    let (claim, mut intact) = (claims::range(span)?, true);
-    is_freeable(&claim, span)?;
+    let (claim, mut intact) = (claims::inside(span)?, true);
+    is_freeable(&claim)?;
     for run in
         claim.runs(span).filter(|run| RESET_PROOFS.take_next(&mut page_numbers(run.span)).is_some())
     {
@@ -120,7 +121,7 @@ pub fn undo(span: Span) -> Result<()> {
             }
         })?;
     }
-    RESET_PROOFS.clear(page_numbers(span));
+    RESET_PROOFS.clear(|| page_numbers(span));
     if intact {
         Ok(())
     } else {
@@ -131,20 +132,19 @@ pub fn undo(span: Span) -> Result<()> {
 /// # Safety
 /// Nothing relies on the contents of the pages.
 pub unsafe fn discard(span: Span) -> Result<()> {
-    let claim = claims::range(span)?;
-    is_freeable(&claim, span)?;
+    let claim = claims::inside(span)?;
+    is_freeable(&claim)?;
     watch::mark_written(&claim, span)?;
+    let allocation = claim.allocation();
     for run in
-        claim.runs(span).filter(|run| !run.has(Marks::LOCKED) && !run.allocation.has(Traits::LARGE))
+        claim.runs(span).filter(|run| !run.has(Pages::LOCKED) && !allocation.has(Traits::LARGE))
     {
-        let is_shared = run.allocation.is_view() && !run.has(Marks::COPYING);
+        let is_shared = allocation.is_view() && !run.has(Pages::COPYING);
+        let advice = if is_shared { abi::MADV_REMOVE } else { abi::MADV_DONTNEED };
         // SAFETY: the caller gives the contents up. Pages that the kernel keeps, as it does under
         // `mlockall`, have valid undefined contents.
-        unsafe {
-            memory::advise(run.span, if is_shared { abi::MADV_REMOVE } else { abi::MADV_DONTNEED })
-        }
-        .unwrap_or(());
+        _ = unsafe { memory::advise(run.span, advice) };
     }
-    RESET_PROOFS.clear(page_numbers(span));
+    RESET_PROOFS.clear(|| page_numbers(span));
     Ok(())
 }

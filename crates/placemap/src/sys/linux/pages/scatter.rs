@@ -4,101 +4,91 @@
 //! is crowded, short reserved gaps between read-write pages become guard markers (Linux 6.13)
 //! inside one read-write mapping. They fault like reserved pages, but cost page tables.
 
-use super::transition::{transition, transition_with};
-use crate::model::{PageProtection, Protection, Result, Span};
-use crate::sys::linux::kernel::memory::{self, READ_WRITE};
-use crate::sys::linux::kernel::syscall::{abi, os_error};
+use super::transition::transition;
+use crate::model::{PageProtection, Protection, Span};
+use crate::sys::linux::kernel::memory::READ_WRITE;
 use crate::sys::linux::kernel::{probe, proc};
-use crate::sys::linux::ledger::claim::{Claim, Signals};
-use crate::sys::linux::ledger::run::{Marks, Pages, Run, Traits};
-use crate::sys::linux::ledger::runs;
+use crate::sys::linux::ledger::calls::{self, Signals};
+use crate::sys::linux::ledger::claim::{Claim, Claimed};
+use crate::sys::linux::ledger::page::{Edit, Pages, Run};
+use crate::sys::linux::ledger::{census::Census, change::Need, runs, slots::Wait};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 /// A gap this long touches two page tables at most.
 const LONGEST_GAP: usize = 2 << 20;
+/// No ledger with fewer runs is crowded.
+const FEW: usize = 4096;
+
+static IS_CROWDED: AtomicBool = AtomicBool::new(false);
+/// The ledger's version at which the runs are counted again.
+static NEXT_CENSUS: AtomicU64 = AtomicU64::new(FEW as u64);
 
 #[inline]
 pub fn is_crowded() -> bool {
-    runs::count() > 4096 && runs::count() > proc::mapping_limit() / 4 && probe::has_markers()
+    if calls::version() >= NEXT_CENSUS.load(Relaxed) {
+        count_runs();
+    }
+    IS_CROWDED.load(Relaxed)
+}
+
+#[cold]
+fn count_runs() {
+    let runs = Census::take().runs;
+    let limit = if runs > FEW { proc::mapping_limit() } else { 0 };
+    IS_CROWDED.store(runs > FEW && runs > limit / 4 && probe::has_markers(), Relaxed);
+    // A change adds two runs at most, so half of the limit is not passed unnoticed. And counting
+    // stays a small part of the work.
+    let changes = ((limit / 2).saturating_sub(runs) / 2).max(runs / 16).max(FEW);
+    NEXT_CENSUS.store(calls::version() + changes as u64, Relaxed);
 }
 
 /// Whether `address` is in the same allocation as `run`, and mapped read-write.
 fn is_open(run: &Run, address: usize) -> bool {
     runs::get(address)
-        .is_some_and(|other| other.allocation == run.allocation && other.prot() == READ_WRITE)
+        .is_some_and(|other| other.owner == run.owner && other.pages.prot() == READ_WRITE)
 }
 
-/// Before the claimed `span` is committed, joins it to read-write neighbours across short gaps.
-/// No caller can tell the difference, so a failure is not an error.
-pub fn bridge(span: Span, protection: PageProtection) {
-    let Some(run) = runs::get(span.start) else { return };
-    if protection != Protection::ReadWrite.into()
-        || run.pages != Pages::RESERVED
-        || run.span.end < span.end
-    {
+/// Before the claim is committed, joins it to read-write neighbours across short gaps.
+pub fn bridge(claim: &Claim, protection: PageProtection) {
+    let span = claim.span();
+    let Some(run) = claim.runs(span).next() else { return };
+    if protection != Protection::ReadWrite.into() || !run.pages.is_empty() || run.span != span {
         return;
     }
-    let below = (Span::new(run.span.start, span.start), run.span.start - 1);
-    let above = (Span::new(span.end, run.span.end), run.span.end);
+    let is_alike = |other: &Run| (other.owner, other.pages) == (run.owner, run.pages);
+    let limit = Span::new(span.start.saturating_sub(LONGEST_GAP), span.end + LONGEST_GAP);
+    let reserved = runs::around(span.start, limit, is_alike);
+    let below = (Span::new(reserved.start, span.start), reserved.start - 1);
+    let above = (Span::new(span.end, reserved.end), reserved.end);
     for (gap, beyond) in [below, above] {
-        if !(1..=LONGEST_GAP).contains(&gap.len()) || !is_open(&run, beyond) {
-            continue;
-        }
-        // The gap is not the caller's memory, so no signal may stop this thread while it has it.
-        let Ok(claim) = Claim::try_new(gap, Signals::Blocked) else { continue };
-        if claim.runs(gap).next() != Some(Run { span: gap, ..run }) {
-            continue;
-        }
-        // SAFETY: the gap is claimed and reserved, so it has no contents. It faults at every moment.
-        unsafe {
-            let is_marked = memory::advise(gap, abi::MADV_GUARD_INSTALL).is_ok()
-                && transition(&claim, gap, |_| Pages { protection: None, marks: Marks::MARKER })
-                    .is_ok();
-            if !is_marked && memory::advise(gap, abi::MADV_GUARD_REMOVE).is_err() {
-                // A later commit must know to remove them.
-                claim.update(gap, |run| run.pages.marks |= Marks::STRAY_MARKER);
-            }
+        let is_unchanged =
+            |pages: &Claimed| pages.runs(gap).next() == Some(Run { span: gap, ..run });
+        if gap.len() > 0
+            && is_open(&run, beyond)
+            // The gap is not the caller's, so no signal may stop this thread while it has it.
+            && let Ok(claim) = Claim::take_if(gap, Wait::Never, Signals::Blocked, is_unchanged)
+        {
+            // SAFETY: the gap is claimed and reserved, so it has no contents. No caller can tell
+            // whether this has worked.
+            _ = unsafe { transition(&claim, gap, Edit::set(Pages::MARKER), Need::Growth) };
         }
     }
 }
 
-/// Like [`transition`], for a span with markers in it.
+/// Makes the edit that `decommits` the claim with markers, if a new mapping would split a
+/// read-write one in three.
 ///
 /// # Safety
-/// The span is claimed and in one allocation, and no borrow needs an access that the new states
-/// lack.
-pub unsafe fn commit_over_markers(
-    claim: &Claim,
-    span: Span,
-    next: impl Fn(&Run) -> Pages,
-) -> Result<()> {
-    // SAFETY: removing markers leaves other pages alone.
-    let unmark = || unsafe { memory::advise(span, abi::MADV_GUARD_REMOVE) }.map_err(os_error);
-    if claim
-        .runs(span)
-        .all(|run| run.prot() == run.with(next(&run)).prot() && !run.has(Marks::STALE))
-    {
-        runs::prepare().and_then(|()| unmark())?;
-        claim.update(span, |run| run.pages = next(run));
-        return Ok(());
-    }
-    // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
-    unsafe { transition_with(claim, span, next, unmark) }
-}
-
-/// Decommits `span` with markers, if a new mapping would split a read-write one in three.
-///
-/// # Safety
-/// The span is claimed, and nothing relies on the contents of the pages.
-pub unsafe fn punch(claim: &Claim, span: Span) -> bool {
-    let plain = |run: Run| {
-        run.prot() == READ_WRITE
-            && !run.has(Marks::LOCKED | Marks::STALE)
-            && !run.allocation.has(Traits::WATCHED)
-            && is_open(&run, span.start - 1)
-            && is_open(&run, span.end)
+/// Nothing relies on the contents of the pages.
+pub unsafe fn punch(claim: &Claim, decommits: Edit) -> bool {
+    let span = claim.span();
+    let is_plain = |run: Run| {
+        run.pages.prot() == READ_WRITE && !run.has(Pages::LOCKED | Pages::STALE | Pages::ATTENDED)
     };
+    let is_enclosed = |run: Run| is_open(&run, span.start - 1) && is_open(&run, span.end);
     span.len() <= LONGEST_GAP
-        && claim.runs(span).all(plain)
-        // SAFETY: the caller gives the contents up.
-        && unsafe { memory::advise(span, abi::MADV_GUARD_INSTALL) }.is_ok()
+        && claim.runs(span).all(is_plain)
+        && claim.page(span.start).is_some_and(is_enclosed)
+        // SAFETY: the span is claimed and has no gap, and the caller gives its contents up.
+        && unsafe { transition(claim, span, decommits.and_set(Pages::MARKER), Need::Relief) }.is_ok()
 }

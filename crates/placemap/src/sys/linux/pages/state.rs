@@ -1,68 +1,67 @@
 //! What the kernel must be told for each state of a page.
 
-use crate::model::{Mapping, PageProtection, Result, Span};
+use crate::model::{Error, ErrorKind, Mapping, PageProtection, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Hint, READ_WRITE};
-use crate::sys::linux::kernel::numa;
-use crate::sys::linux::ledger::run::{Allocation, Marks, Pages, Run, Shape, Traits};
+use crate::sys::linux::kernel::{numa, userfault::Tracker};
+use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
+use crate::sys::linux::ledger::page::{Edit, Pages};
 use rustix::mm::ProtFlags;
 
 /// Makes sure that faults reach the engine. The layer above supplies it.
 pub type CatchFaults = fn() -> Result<()>;
 
-impl Pages {
-    /// The pages with a new protection. An executable one makes them call targets, unless it asks
-    /// not to.
-    #[inline]
-    pub fn protected(self, protection: PageProtection, allocation: &Allocation) -> Self {
-        let mut marks = self.marks - Marks::MARKER - Marks::STRAY_MARKER;
-        if protection.base().is_executable() && !protection.withholds_targets() {
-            marks |= Marks::TARGETS;
-        }
-        Self { protection: Some(protection.settled(allocation.protection.caching())), marks }
-    }
+/// Gives pages a protection. An executable one makes them call targets, unless it asks not to.
+#[inline]
+pub fn protected(protection: PageProtection) -> Edit {
+    let mut pages = Pages::with_protection(protection);
+    pages.set(Pages::TARGETS, protection.base().is_executable() && !protection.withholds_targets());
+    Edit::clear(Pages::PROTECTION | Pages::MARKER | Pages::SWITCHED).and_set(pages)
+}
 
-    pub fn without(self, marks: Marks) -> Self {
-        Self { marks: self.marks - marks, ..self }
+/// The state of the reserved pages of `allocation`.
+#[inline]
+pub fn reserved(allocation: &Allocation) -> Pages {
+    if allocation.has(Traits::WATCHED_BY_KERNEL) {
+        Pages::ATTENDED | Pages::ARMED_IN_KERNEL
+    } else if allocation.has(Traits::WATCHED_BY_FAULTS) {
+        Pages::ATTENDED | Pages::ARMED_TO_FAULT
+    } else if allocation.has(Traits::RESERVED_VIEW) || allocation.shape == Shape::Window {
+        Pages::ATTENDED
+    } else {
+        Pages::empty()
     }
 }
 
-impl Run {
-    #[inline]
-    pub fn with(&self, pages: Pages) -> Self {
-        Self { pages, ..*self }
-    }
-
+impl Pages {
     /// What the kernel must allow.
     #[inline]
-    pub fn prot(&self) -> ProtFlags {
-        match self.pages.protection {
-            None if self.has(Marks::MARKER) => READ_WRITE,
-            Some(protection) if !protection.is_guard() => {
-                let prot = memory::prot_of(protection.base());
-                if self.traps_writes() { prot - ProtFlags::WRITE } else { prot }
-            }
-            _ => ProtFlags::empty(),
+    pub fn prot(self) -> ProtFlags {
+        let mut prot = ProtFlags::empty();
+        prot.set(ProtFlags::READ, self.intersects(Self::READ | Self::EXECUTE));
+        prot.set(ProtFlags::WRITE, self.contains(Self::WRITE));
+        prot.set(ProtFlags::EXEC, self.contains(Self::EXECUTE));
+        if !self.intersects(Self::MARKER | Self::GUARD | Self::ARMED_TO_FAULT) {
+            prot
+        } else if self.contains(Self::MARKER) {
+            READ_WRITE
+        } else if self.contains(Self::GUARD) {
+            ProtFlags::empty()
+        } else {
+            prot - ProtFlags::WRITE
         }
     }
 
-    #[inline]
-    pub fn traps_writes(&self) -> bool {
-        self.deferred() != 0
-    }
-
-    /// The advice that the kernel must have.
-    #[inline]
-    pub fn advice(&self) -> Option<Hint> {
-        if self.allocation.has(Traits::WATCHED_BY_FAULTS) {
+    /// The advice that the kernel must have. Only attended pages need any.
+    pub fn advice(self, allocation: &Allocation) -> Option<Hint> {
+        if allocation.has(Traits::WATCHED_BY_FAULTS) {
             // This keeps the kernel from joining armed pages to really read-only ones. So they can
             // always be opened as whole mappings, which needs no new one.
-            let is_writable = self.pages.protection.is_some_and(|now| now.base().is_writable());
-            return Some(if is_writable { Hint::Random } else { Hint::Normal });
+            return Some(if self.contains(Self::WRITE) { Hint::Random } else { Hint::Normal });
         }
         // A core dump would give every page of shared memory its RAM.
-        let is_sparse = self.allocation.has(Traits::RESERVED_VIEW)
-            && self.allocation.shape == Shape::MemoryView;
-        is_sparse.then_some(if self.is_committed() { Hint::Dump } else { Hint::NoDump })
+        let is_sparse =
+            allocation.has(Traits::RESERVED_VIEW) && allocation.shape == Shape::MemoryView;
+        is_sparse.then_some(if self.contains(Self::COMMITTED) { Hint::Dump } else { Hint::NoDump })
     }
 }
 
@@ -77,8 +76,15 @@ pub fn restore_preferences(allocation: &Allocation, span: Span) {
 
 /// Under `mlockall` the kernel writes to each private page as soon as it may. This makes it wait
 /// for the program, and tells whether that was needed.
-pub fn defer_locking(span: Span) -> bool {
+fn defer_locking(span: Span) -> bool {
     memory::is_locked(span.start) && memory::lock(span).is_ok()
+}
+
+/// Has the kernel note the next write to pages that have never been touched.
+pub fn arm_fresh(span: Span) -> Result<()> {
+    let why = "userfaultfd or the page map has become unavailable since the memory was allocated";
+    defer_locking(span);
+    Tracker::open()?.ok_or(Error::new(ErrorKind::Unsupported, why))?.arm(span)
 }
 
 /// Takes back the copies that `mlockall` has made of a new copy-on-write mapping.
@@ -88,7 +94,7 @@ pub fn defer_locking(span: Span) -> bool {
 pub unsafe fn keep_unwritten(span: Span) {
     if defer_locking(span) {
         // SAFETY: the copies equal the section's pages. If they stay, they only take RAM.
-        unsafe { memory::drop_pages(span) }.unwrap_or(());
+        _ = unsafe { memory::drop_pages(span) };
     }
 }
 

@@ -4,7 +4,7 @@ use super::claims;
 use super::notes::{TARGET_EXCEPTIONS, TARGET_WORD, forget_targets};
 use crate::model::{Error, ErrorKind, PageProtection, Result, Span};
 use crate::sys::linux::kernel::maps::Maps;
-use crate::sys::linux::ledger::{claim::Claim, run::Marks, runs};
+use crate::sys::linux::ledger::{page::Pages, runs, sparse};
 use rustix::mm::ProtFlags;
 
 const SLOT: usize = 16;
@@ -21,28 +21,17 @@ pub fn after_protect(span: Span, protection: PageProtection) {
     }
 }
 
-/// In a commit, the same flag makes all of the claimed `span` invalid.
-#[inline]
-pub fn after_commit(claim: &Claim, span: Span, protection: PageProtection) {
-    if protection.base().is_executable() {
-        forget_targets(span);
-    }
-    if protection.withholds_targets() {
-        claim.update(span, |run| run.pages.marks -= Marks::TARGETS);
-    }
-}
-
 /// # Safety
 /// The caller owns the region.
 pub unsafe fn set_call_target(region: Span, address: usize, valid: bool) -> Result<()> {
-    let claim = claims::range(region)?;
-    if !claim.allocation(region)?.limit.is_executable() {
+    let claim = claims::inside(region)?;
+    if !claim.allocation().limit.is_executable() {
         return Err(Error::invalid("the region was not allocated with an executable protection"));
     }
     let run =
-        claim.get(address).filter(|run| run.is_committed()).ok_or(ErrorKind::InvalidAddress)?;
-    let exception = if valid == run.has(Marks::TARGETS) { 0 } else { bit(address) };
-    runs::prepare()?;
+        claim.page(address).filter(|run| run.is_committed()).ok_or(ErrorKind::InvalidAddress)?;
+    let exception = if valid == run.has(Pages::TARGETS) { 0 } else { bit(address) };
+    sparse::prepare()?;
     TARGET_EXCEPTIONS.update(address / TARGET_WORD, |word| word & !bit(address) | exception);
     Ok(())
 }
@@ -56,6 +45,6 @@ pub fn is_valid_call_target(address: usize) -> Result<bool> {
     };
     let excepted = TARGET_EXCEPTIONS.get(address / TARGET_WORD) & bit(address) != 0;
     let listed =
-        if run.has(Marks::TARGETS) { !excepted } else { excepted && address.is_multiple_of(SLOT) };
-    Ok(listed && run.pages.protection.is_some_and(|protection| protection.base().is_executable()))
+        if run.has(Pages::TARGETS) { !excepted } else { excepted && address.is_multiple_of(SLOT) };
+    Ok(listed && run.has(Pages::EXECUTE))
 }

@@ -2,53 +2,68 @@
 
 use super::transition::transition;
 use super::{claims, repair, reserved_view, watch};
-use crate::model::{
-    Error, ErrorKind, FaultAccess, FaultKind, PageProtection, Result, Span, align_down,
-};
-use crate::sys::linux::kernel::{machine::page_size, maps::Maps, probe, spare};
-use crate::sys::linux::ledger::run::{Marks, Pages, Run, Traits};
-use crate::sys::linux::ledger::{claim::Claim, runs};
+use crate::model::{Error, ErrorKind, FaultAccess, FaultKind, Result, Span, align_down};
+use crate::sys::linux::kernel::machine::{self, page_size};
+use crate::sys::linux::kernel::{maps::Maps, probe, spare};
+use crate::sys::linux::ledger::calls::{Refusal, Signals};
+use crate::sys::linux::ledger::claim::{Claim, Claimed};
+use crate::sys::linux::ledger::page::{Edit, Pages, Run};
+use crate::sys::linux::ledger::{change::Need, runs, slots::Wait};
 use rustix::mm::ProtFlags;
 
 /// Makes the claimed guard page `page` an ordinary page.
 pub fn clear_guard(claim: &Claim, page: Span) -> Result<()> {
-    let next = |run: &Run| Pages {
-        protection: run.pages.protection.map(PageProtection::without_guard),
-        ..run.pages
-    };
     // SAFETY: a page lies in one allocation, and it only gains access.
-    spare::retry(|| unsafe { transition(claim, page, next) })
+    spare::retry(|| unsafe { transition(claim, page, Edit::clear(Pages::GUARD), Need::Relief) })
 }
 
 /// Does the engine's part for a fault. `None` means that the instruction will now succeed.
 pub fn resolve(address: usize, access: FaultAccess) -> Option<FaultKind> {
-    let page = Span::at(align_down(address, page_size()), 0);
-    let handled =
-        runs::get(page.start).and_then(|_| open(Span::at(page.start, page_size()), access).ok());
-    handled.unwrap_or(Some(FaultKind::AccessViolation))
+    let page = align_down(address, page_size());
+    let page = Span::new(page, page.saturating_add(page_size()));
+    if page.end > machine::system().address_limit {
+        return Some(FaultKind::AccessViolation);
+    }
+    claims::begin_call();
+    let is_ours = |pages: &Claimed| !pages.is_vacant();
+    let outcome = match Claim::take_if(page, Wait::ForUnstoppable, Signals::Allowed, is_ours) {
+        Ok(claim) => open(claim, access),
+        // A call that can be stopped has no pages that need the engine.
+        Err(Refusal::Busy(_)) => retry_if_allowed(page, access),
+        Err(Refusal::Declined(_)) => Err(ErrorKind::NoAccess.into()),
+    };
+    outcome.unwrap_or(Some(FaultKind::AccessViolation))
 }
 
-fn open(page: Span, access: FaultAccess) -> Result<Option<FaultKind>> {
-    let claim = claims::range(page)?;
+fn open(claim: Claim, access: FaultAccess) -> Result<Option<FaultKind>> {
+    let page = claim.span();
     repair::ensure(&claim, page)?;
     reserved_view::refresh(&claim, page)?;
-    let run = claim.get(page.start).ok_or(ErrorKind::NoAccess)?;
-    let protection = run.pages.protection.ok_or(ErrorKind::NoAccess)?;
-    if protection.is_guard() {
-        return clear_guard(&claim, page).map(|()| Some(FaultKind::GuardPage));
+    let run = claim.runs(page).find(Run::is_committed).ok_or(ErrorKind::NoAccess)?;
+    let needed = match access {
+        FaultAccess::Read => Pages::READ | Pages::EXECUTE,
+        FaultAccess::Write => Pages::WRITE,
+        FaultAccess::Execute => Pages::EXECUTE,
+    };
+    if run.has(Pages::GUARD) {
+        clear_guard(&claim, page).map(|()| Some(FaultKind::GuardPage))
+    } else if access == FaultAccess::Write && run.pages.defers_writes() {
+        watch::disarm(claim, &run).map(|()| None)
+    } else if run.has(needed) {
+        retry_if_allowed(page, access)
+    } else {
+        Ok(Some(FaultKind::AccessViolation))
     }
-    // Another thread may have opened the page since the fault. The kernel is asked, not the
-    // ledger, or a page that the program closed with `mprotect` would fault for ever.
-    let base = protection.base();
+}
+
+/// Another thread may have opened the page since the fault. The kernel is asked, not the ledger, or
+/// a page that the program closed with `mprotect` would fault for ever.
+fn retry_if_allowed(page: Span, access: FaultAccess) -> Result<Option<FaultKind>> {
     let is_open = match access {
-        FaultAccess::Write if run.traps_writes() => watch::disarm(claim, page).is_ok(),
-        FaultAccess::Write => base.is_writable() && probe::allows(page.start, true),
-        FaultAccess::Read => base.is_readable() && probe::allows(page.start, false),
+        FaultAccess::Write => probe::allows(page.start, true),
+        FaultAccess::Read => probe::allows(page.start, false),
         FaultAccess::Execute => {
-            base.is_executable()
-                && Maps::open()?
-                    .at(page.start)?
-                    .is_some_and(|vma| vma.prot.contains(ProtFlags::EXEC))
+            Maps::open()?.at(page.start)?.is_some_and(|vma| vma.prot.contains(ProtFlags::EXEC))
         }
     };
     Ok((!is_open).then_some(FaultKind::AccessViolation))
@@ -59,9 +74,7 @@ fn open(page: Span, access: FaultAccess) -> Result<Option<FaultKind>> {
 pub fn probe(span: Span, write: bool) -> Result<()> {
     let access = if write { FaultAccess::Write } else { FaultAccess::Read };
     let needs_engine = |run: Run| {
-        run.has(Marks::STALE)
-            || run.allocation.has(Traits::WATCHED_BY_FAULTS | Traits::RESERVED_VIEW)
-            || run.pages.protection.is_some_and(|now| now.is_guard())
+        run.has(Pages::STALE | Pages::GUARD | Pages::ARMED_TO_FAULT) || !run.is_committed()
     };
     if !runs::overlapping(span).any(needs_engine) && probe::all_allow(span, write) {
         return Ok(());

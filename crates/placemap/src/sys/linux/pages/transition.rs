@@ -1,125 +1,178 @@
-//! Changing the state of pages: first in the kernel, then in the ledger.
+//! Changing what pages allow: first in the kernel, then in the ledger.
 //!
 //! The kernel can fail half way through a range, and can then refuse the undo. An undo is tried
 //! again with the spare mappings given up. If it still fails, the ledger keeps the old state and
 //! marks it stale: such pages are never lent, and each later call tries once more.
 
-use super::{notes, pledge};
-use crate::model::{PageProtection, Result, Span};
+use super::{notes, pledge, state};
+use crate::model::{Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents};
-use crate::sys::linux::kernel::spare;
-use crate::sys::linux::ledger::run::{Marks, Pages, Run, Shape, Traits};
-use crate::sys::linux::ledger::{claim::Claim, runs};
+use crate::sys::linux::kernel::syscall::{abi, os_error};
+use crate::sys::linux::kernel::{signals::Blocked, spare};
+use crate::sys::linux::ledger::allocation::{Allocation, Shape};
+use crate::sys::linux::ledger::page::{Edit, Pages, Run};
+use crate::sys::linux::ledger::{change::Need, claim::Claim};
 use rustix::io::Errno;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// Gives each run in `span` the state that `next` chooses. On failure all are as they were.
+/// Until it is set, no stale page can have a stray guard marker.
+static HAS_USED_MARKERS: AtomicBool = AtomicBool::new(false);
+
+/// Edits `span`. On failure all is as it was.
 ///
 /// # Safety
-/// The span is claimed and has no gap, and no borrow needs an access that the new states lack.
-#[inline]
-pub unsafe fn transition(claim: &Claim, span: Span, next: impl Fn(&Run) -> Pages) -> Result<()> {
-    // SAFETY: the span is claimed and has no gap, and each borrow keeps its access.
-    unsafe { transition_with(claim, span, next, || Ok(())) }
-}
-
-/// The run of private memory that holds all of `span`, if a change to its protection needs one
-/// system call and nothing else. Most changes are such.
-#[inline(always)]
-pub fn plain_run(claim: &Claim, span: Span) -> Option<Run> {
-    claim.sole_run(span).filter(|run| {
-        run.allocation.shape == Shape::Private
-            && !run.allocation.has(Traits::WATCHED | Traits::LARGE)
-            && !run.has(Marks::STALE | Marks::MARKER | Marks::STRAY_MARKER)
-    })
-}
-
-/// [`transition`] for a [`plain_run`].
-///
-/// # Safety
-/// No borrow needs an access that `protection` lacks.
-#[inline(always)]
-pub unsafe fn protect_plain(claim: &Claim, run: Run, protection: PageProtection) -> Result<()> {
-    runs::prepare()?;
-    let new = run.with(run.pages.protected(protection, &run.allocation));
-    // SAFETY: each borrow keeps its access, as the caller promises.
-    unsafe { memory::protect(run.span, new.prot()) }.inspect_err(|_| restore(claim, run.span))?;
-    claim.set(new);
-    Ok(())
+/// The span is claimed and has no gap, and no borrow needs an access that the new states lack. If
+/// they have markers, nothing relies on the contents.
+#[inline(never)]
+pub unsafe fn transition(claim: &Claim, span: Span, edit: Edit, need: Need) -> Result<()> {
+    // SAFETY: the conditions are the same.
+    unsafe { transition_with(claim, span, edit, need, || Ok(())) }
 }
 
 /// Like [`transition`], with a last step that cannot be undone.
 ///
 /// # Safety
-/// The span is claimed and has no gap, and no borrow needs an access that the new states lack.
-#[inline]
+/// As for [`transition`].
+#[inline(always)]
 pub unsafe fn transition_with(
     claim: &Claim,
     span: Span,
-    next: impl Fn(&Run) -> Pages,
+    edit: Edit,
+    need: Need,
     finish: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    runs::prepare()?;
-    let mut deferred = 0;
-    if claim.get(span.start).is_some_and(|run| run.allocation.has(Traits::WATCHED_BY_FAULTS)) {
-        deferred = claim
-            .runs(span)
-            .map(|run| run.with(next(&run)).deferred() as isize - run.deferred() as isize)
-            .sum();
-        pledge::adjust(deferred)?;
+    let change = claim.begin(span, edit.and_clear(Pages::STALE), need)?;
+    // SAFETY: the caller vouches for the new states.
+    let applied = unsafe {
+        match change.deferred() {
+            0 => apply(claim, span, edit),
+            bytes => pledge::around(bytes, &move || apply(claim, span, edit)),
+        }
+    };
+    if let Err(error) = applied.and_then(|()| finish()) {
+        drop(change);
+        restore(claim, span);
+        return Err(error);
     }
-    // SAFETY: the new states leave each borrow its access, as the caller promises.
-    let change = || unsafe { apply(claim, span, &next, false) };
-    let changed = change().or_else(|error| {
-        if deferred < 0 && pledge::give_back(deferred) { change() } else { Err(error) }
-    });
-    changed.and_then(|()| finish()).inspect_err(|_| restore(claim, span))?;
-    claim.update(span, |run| run.pages = next(run).without(Marks::STALE));
+    change.publish();
     Ok(())
 }
 
-/// Gives the kernel the advice that `run` needs. An emulator may know none.
-pub fn advise(run: &Run) -> Result<()> {
-    match run.advice().map(|advice| memory::hint(run.span, advice)) {
+/// Gives the kernel the advice that `pages` need. An emulator may know none.
+pub fn advise(allocation: &Allocation, span: Span, pages: Pages) -> Result<()> {
+    match pages.advice(allocation).map(|advice| memory::hint(span, advice)) {
         // This call has its own code for the mapping limit.
         Some(Err(Errno::AGAIN | Errno::NOMEM)) => Err(Contents::RESERVED.error(Errno::NOMEM, 0)),
         _ => Ok(()),
     }
 }
 
-/// Makes one system call for each stretch that needs one kernel protection. With `anew` it does
-/// not trust the advice that the kernel has.
+/// Makes one system call for each stretch that needs one kernel protection. If the edit sets
+/// `STALE`, it trusts nothing that the kernel has.
 ///
 /// # Safety
-/// No borrow needs an access that the new states lack.
-#[inline]
-unsafe fn apply(
-    claim: &Claim,
-    span: Span,
-    next: &impl Fn(&Run) -> Pages,
-    anew: bool,
-) -> Result<()> {
-    // SAFETY: `prot` is that of the new states in `part`.
-    let protect = |part, prot| unsafe { memory::protect(part, prot) };
-    let mut pending = None;
-    for run in claim.runs(span) {
-        let new = run.with(next(&run));
-        if anew || new.pages.protection != run.pages.protection || run.has(Marks::STALE) {
-            advise(&new)?;
+/// As for [`transition`].
+#[inline(always)]
+unsafe fn apply(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
+    let special = Pages::ATTENDED | Pages::MARKER | Pages::STALE;
+    // SAFETY: the conditions are the same.
+    unsafe {
+        if (claim.any() | edit.on_pages(Pages::empty())).intersects(special) {
+            advise_and_protect(claim, span, edit)
+        } else {
+            protect(claim, span, edit)
         }
-        match pending {
-            Some((_, same)) if same == new.prot() => continue,
-            Some((start, other)) => protect(Span::new(start, run.span.start), other)?,
-            None => {}
-        }
-        pending = Some((run.span.start, new.prot()));
     }
-    pending.map_or(Ok(()), |(start, prot)| protect(Span::new(start, span.end), prot))
 }
 
-/// Gives the kernel the protections that the ledger has.
+/// # Safety
+/// As for [`transition`].
+#[inline(always)]
+unsafe fn protect(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
+    let (mut rest, mut start) = (span, span.start);
+    while let Some(run) = claim.take_run(&mut rest) {
+        let prot = edit.on_pages(run.pages).prot();
+        let is_alike = |next: Run| edit.on_pages(next.pages).prot() == prot;
+        if rest.len() == 0 || !claim.page(rest.start).is_some_and(is_alike) {
+            // SAFETY: `prot` is that of the new states from `start` to here.
+            unsafe { memory::protect(Span::new(start, rest.start), prot) }?;
+            start = rest.start;
+        }
+    }
+    Ok(())
+}
+
+/// Markers come first and go last, so that a reserved page faults at every moment.
+///
+/// # Safety
+/// As for [`transition`].
+#[inline(never)]
+unsafe fn advise_and_protect(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
+    let (mut any, mut is_same) = (Pages::empty(), true);
+    for run in claim.runs(span) {
+        let new = edit.on_pages(run.pages);
+        any |= run.pages | new;
+        is_same &= run.pages.prot() == new.prot();
+        // SAFETY: the caller gives up the contents of pages that get markers.
+        unsafe { prepare(&run, new) }?;
+    }
+    let has_markers = any.contains(Pages::MARKER);
+    // Between the two steps the pages are in neither state, so no handler may run then.
+    let _blocked = (has_markers && !is_same).then(Blocked::new);
+    if !(has_markers && is_same) || any.contains(Pages::STALE) {
+        // SAFETY: the conditions are the same.
+        unsafe { protect(claim, span, edit) }?;
+    }
+    if any.intersects(Pages::MARKER | Pages::STALE) {
+        remove_markers(claim, span, edit)
+    } else {
+        Ok(())
+    }
+}
+
+/// What `run` needs before its mapping is opened.
+///
+/// # Safety
+/// If `new` has a marker, nothing relies on the contents.
+unsafe fn prepare(run: &Run, new: Pages) -> Result<()> {
+    let differs = |bits| ((run.pages ^ new) & bits | new & Pages::STALE) != Pages::empty();
+    if new.contains(Pages::MARKER) && differs(Pages::MARKER) {
+        HAS_USED_MARKERS.store(true, Relaxed);
+        // SAFETY: the caller gives the contents up.
+        unsafe { memory::advise(run.span, abi::MADV_GUARD_INSTALL) }.map_err(os_error)?;
+    }
+    if new.contains(Pages::ARMED_IN_KERNEL | Pages::COMMITTED) && !run.is_committed() {
+        state::arm_fresh(run.span)?;
+    }
+    if differs(Pages::PROTECTION) { advise(&run.allocation(), run.span, new) } else { Ok(()) }
+}
+
+fn remove_markers(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
+    let is_unmarked = |run: &Run| !edit.on_pages(run.pages).contains(Pages::MARKER);
+    // SAFETY: removing markers leaves other pages alone.
+    let remove = |part| unsafe { memory::advise(part, abi::MADV_GUARD_REMOVE) }.map_err(os_error);
+    let is_private = |run: Run| run.allocation().shape == Shape::Private;
+    if !HAS_USED_MARKERS.load(Relaxed) || !claim.page(span.start).is_some_and(is_private) {
+        Ok(())
+    } else if claim.runs(span).all(|run| is_unmarked(&run)) {
+        remove(span)
+    } else {
+        claim.runs(span).filter(is_unmarked).try_for_each(|run| remove(run.span))
+    }
+}
+
+/// Gives the kernel the states that the ledger has for `span`, which has no gap.
 pub fn enforce(claim: &Claim, span: Span) -> Result<()> {
-    // SAFETY: these are the protections that every user of the pages expects.
-    spare::retry(|| unsafe { apply(claim, span, &|run| run.pages, true) })
+    let is_placeholder = |run: Run| run.allocation().shape == Shape::Placeholder;
+    // SAFETY: these are the states that every user of the pages expects, and neither placeholders
+    // nor pages with markers have contents.
+    spare::retry(|| unsafe {
+        if claim.runs(span).all(is_placeholder) {
+            Contents::RESERVED.map_over(span)
+        } else {
+            apply(claim, span, Edit::set(Pages::STALE))
+        }
+    })
 }
 
 /// Undoes a change that has not reached the ledger.
@@ -129,10 +182,11 @@ pub fn restore(claim: &Claim, span: Span) {
         mark_stale(claim, span);
     }
     // If there is no room for the pledge now, there was none for these pages before.
-    pledge::adjust(0).unwrap_or(());
+    _ = pledge::hold();
 }
 
 pub fn mark_stale(claim: &Claim, span: Span) {
-    claim.update(span, |run| run.pages.marks |= Marks::STALE);
+    // The change that failed has made the nodes that this needs.
+    _ = claim.update(span, Edit::set(Pages::STALE), Need::Relief);
     notes::add_unfinished(span);
 }

@@ -1,15 +1,16 @@
 //! Mapping and unmapping views.
 
+use super::place::{self, Wanted};
 use super::state::{self, CatchFaults};
-use super::{claims, departure, image_view, place, reserved_view, transition};
+use super::{claims, departure, image_view, reserved_view, transition};
 use crate::model::{
     Access, Caching, Error, ErrorKind, Mapping, Protection, Result, Span, ViewRequest, align_up,
 };
 use crate::sys::linux::kernel::memory::{self, Contents, Hint};
 use crate::sys::linux::kernel::syscall::{os_error, pointer};
 use crate::sys::linux::kernel::{file, large, machine, numa};
-use crate::sys::linux::ledger::run::{Allocation, Marks, Pages, Run, Shape, Traits};
-use crate::sys::linux::ledger::{claim::Claim, runs};
+use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
+use crate::sys::linux::ledger::{calls::Refusal, claim::Claim, page::Pages, sparse};
 use crate::sys::linux::section::handle::Section;
 use crate::sys::linux::section::layout::{Backing, Layout};
 use crate::sys::linux::section::object::{OBJECTS, Open};
@@ -89,7 +90,7 @@ unsafe fn map_data(
         if layout.caching == Caching::Cached { protection.caching() } else { layout.caching };
     let shape = if layout.backing == Backing::File { Shape::FileView } else { Shape::MemoryView };
     let mut allocation = Allocation::new(Span::at(0, len), shape, protection.settled(caching));
-    (allocation.offset, allocation.limit) = (request.offset, request.widest());
+    (allocation.origin, allocation.limit) = (request.offset, request.widest());
     let mut placement = request.placement;
     if let Some(size) = source.huge_page {
         // The kernel would round the length up, over whatever lies behind the view.
@@ -100,44 +101,45 @@ unsafe fn map_data(
         placement.align = placement.align.max(size);
     }
     let copy = allocation.limit.is_copy_on_write();
-    let mut pages = Pages::RESERVED.protected(protection, &allocation);
-    pages.marks.set(Marks::COPYING, copy);
     let is_reserved = request.reserve || layout.backing == Backing::Reserved;
+    let mut pages = state::protected(protection).on_pages(Pages::empty());
     if is_reserved {
         allocation.traits |= Traits::RESERVED_VIEW;
-        pages.protection = None;
-        catch_faults()?;
-    }
-    let wanted = Run::whole(allocation, pages);
-    let mut contents = Contents::file(source.fd, request.offset, wanted.prot(), copy);
-    contents.may_fail_late = copy || !source.object.is_some_and(|object| object.is_plain);
-    // SAFETY: the caller owns any placeholder.
-    let mut placed = unsafe { place::place(&wanted, &placement, &contents) }?;
-    let span = placed.run.span;
-    transition::advise(&placed.run)?;
-    let allocation = &mut placed.run.allocation;
-    allocation.node = numa::prefer(span, placement.node.or(layout.node));
-    if copy {
-        // SAFETY: nobody has been told of the view.
-        unsafe { state::keep_unwritten(span) };
-    }
-    if request.large_pages {
-        if source.huge_page.is_none() {
-            memory::hint(span, Hint::Collapse).map_err(|_| ErrorKind::NoLargePages)?;
+        pages = pages & Pages::TARGETS | state::reserved(&allocation);
+        catch_faults().and_then(|()| sparse::prepare())?;
+        if let Some(object) = source.object {
+            object.keep_for_views();
         }
-        allocation.traits |= Traits::LARGE;
     }
-    allocation.attachment = source.object.and_then(|object| (**object).clone().leak());
-    let mut mapping = state::mapping_of(allocation, exact_len);
+    pages.set(Pages::COPYING | Pages::CHARGED, copy);
+    let mut contents = Contents::file(source.fd, request.offset, pages.prot(), copy);
+    contents.may_fail_late = copy || !source.object.is_some_and(|object| object.is_plain);
+    let mut wanted = Wanted { allocation, pages, contents, object: source.object };
+    let finish = &mut |view: &mut Allocation| {
+        if is_reserved {
+            transition::advise(view, view.span, pages)?;
+        }
+        view.node = numa::prefer(view.span, placement.node.or(layout.node));
+        if copy {
+            // SAFETY: nobody has been told of the view.
+            unsafe { state::keep_unwritten(view.span) };
+        }
+        if request.large_pages {
+            if source.huge_page.is_none() {
+                memory::hint(view.span, Hint::Collapse).map_err(|_| ErrorKind::NoLargePages)?;
+            }
+            view.traits |= Traits::LARGE;
+        }
+        Ok(())
+    };
+    // SAFETY: the caller owns any placeholder.
+    unsafe { place::place(&mut wanted, &placement, finish) }?;
+    let view = &wanted.allocation;
     if is_reserved {
-        source.object.into_iter().for_each(Open::keep_for_views);
-        reserved_view::enlist(allocation);
+        reserved_view::enlist(view);
+        reserved_view::follow(view.span);
     }
-    let claim = placed.record();
-    if is_reserved {
-        // What cannot be opened now is opened when it is touched.
-        reserved_view::refresh(&claim, span).unwrap_or(());
-    }
+    let mut mapping = state::mapping_of(view, exact_len);
     if shape == Shape::FileView && !copy {
         // The kernel places a file's cached pages by the policy of the thread that reads them.
         mapping.node = None;
@@ -145,49 +147,48 @@ unsafe fn map_data(
     Ok(mapping)
 }
 
-#[inline]
-fn claim_view(address: usize) -> Result<(Claim, Allocation)> {
-    let claim = claims::whole(address)?;
-    let found = claim.get(address).map(|run| run.allocation).filter(Allocation::is_view);
-    let view = found.ok_or(
-        Error::new(ErrorKind::InvalidAddress, "no view is at that address").with_address(address),
-    )?;
-    Ok((claim, view))
+#[inline(always)]
+fn claim_view(address: usize) -> Result<Claim> {
+    let why = "no view is at that address";
+    match claims::whole(address) {
+        Ok(claim) if claim.allocation().is_view() => Ok(claim),
+        Err(busy @ Refusal::Busy(_)) => Err(busy.into()),
+        _ => Err(Error::new(ErrorKind::InvalidAddress, why).with_address(address)),
+    }
 }
 
 /// # Safety
 /// The caller owns the view, and nothing uses it.
-#[inline]
-pub unsafe fn unmap(address: usize, to_placeholder: bool) -> Result<()> {
-    let (claim, view) = claim_view(address)?;
-    if to_placeholder && !view.has(Traits::REPLACED) {
+pub unsafe fn unmap(address: usize) -> Result<()> {
+    // SAFETY: the claim is the whole view, which the caller gives up.
+    unsafe { departure::free(claim_view(address)?) }
+}
+
+/// # Safety
+/// The caller owns the view, and nothing uses it.
+pub unsafe fn unmap_to_placeholder(address: usize) -> Result<()> {
+    let claim = claim_view(address)?;
+    if !claim.allocation().has(Traits::REPLACED) {
         return Err(Error::new(ErrorKind::InvalidAddress, "the view never was a placeholder"));
     }
     // SAFETY: the claim is the whole view, which the caller gives up.
-    unsafe {
-        if !to_placeholder {
-            return departure::free(claim).map_err(|(_, error)| error);
-        }
-        Contents::RESERVED.map_over(view.span)?;
-        departure::leave_placeholder(&claim, view.span);
-    }
-    Ok(())
+    unsafe { departure::leave_placeholder(&claim, claim.span()) }
 }
 
 /// # Safety
 /// The caller owns the view.
 pub unsafe fn split_view(_: &Section, span: Span, _offset: u64, at: usize) -> Result<()> {
-    let (claim, view) = claim_view(span.start)?;
+    let claim = claim_view(span.start)?;
+    let view = claim.allocation();
     if view.span != span || !view.has(Traits::REPLACED) {
         return Err(Error::new(
             ErrorKind::InvalidAddress,
             "no such view took a placeholder's place",
         ));
     }
-    let lower = Allocation { span: Span::new(span.start, at), ..view };
     let object = view.attachment.and_then(|index| OBJECTS.find(index));
     if view.has(Traits::LARGE) {
-        large::check_whole_pages(lower.span)?;
+        large::check_whole_pages(Span::new(span.start, at))?;
     }
     if object
         .as_ref()
@@ -196,21 +197,14 @@ pub unsafe fn split_view(_: &Section, span: Span, _offset: u64, at: usize) -> Re
     {
         return Err(Error::invalid("the cut lies inside a huge page").with_address(at));
     }
-    runs::prepare()?;
-    // The upper part needs a reference of its own.
-    let attachment = object.and_then(|object| object.leak());
-    let upper = Allocation {
-        span: Span::new(at, span.end),
-        offset: view.offset_of(at),
-        attachment,
-        ..view
-    };
+    sparse::prepare()?;
+    let upper = Allocation { span: Span::new(at, span.end), ..view };
+    claim.divide(&upper)?;
+    // It is the upper part's reference now.
+    std::mem::forget(object);
     if view.has(Traits::RESERVED_VIEW) {
         reserved_view::enlist(&upper);
     }
-    claim.write([lower, upper].into_iter().flat_map(|allocation| {
-        claim.runs(allocation.span).map(move |run| Run { allocation, ..run })
-    }));
     Ok(())
 }
 

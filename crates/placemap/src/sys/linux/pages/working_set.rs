@@ -7,9 +7,9 @@ use crate::model::{PageInfo, Protection, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Hint};
 use crate::sys::linux::kernel::pagemap::{Pagemap, Select};
 use crate::sys::linux::kernel::{machine::page_size, maps, numa};
-use crate::sys::linux::ledger::claim::{Claim, Signals};
-use crate::sys::linux::ledger::run::{Marks, Run, Shape};
-use crate::sys::linux::ledger::runs;
+use crate::sys::linux::ledger::page::{Edit, Pages, Run};
+use crate::sys::linux::ledger::{allocation::Shape, calls::Signals, change::Need};
+use crate::sys::linux::ledger::{claim::Claim, runs, slots::Wait};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Only a program that has asked pays for the extra system call.
@@ -22,24 +22,25 @@ pub fn after_protect(claim: &Claim, span: Span, old: Protection) {
         && IS_ASKED.load(Relaxed)
         && memory::hint(span, Hint::Cold).is_ok()
     {
-        claim.update(span, |run| run.pages.marks |= Marks::TRIMMED);
+        // Without the mark they count as touched.
+        _ = claim.update(span, Edit::set(Pages::TRIMMED), Need::Growth);
     }
 }
 
 /// The kernel reports accessed bits by the mapping, so the page is made one for a moment. If that
 /// cannot be done, it counts as touched.
-fn is_untouched(run: &Run, page: Span) -> bool {
-    let Ok(claim) = Claim::try_new(page, Signals::Blocked) else { return false };
+fn is_untouched(page: Span) -> bool {
+    let Ok(claim) = Claim::take(page, Wait::Never, Signals::Blocked) else { return false };
+    let Some(run) = claim.page(page.start) else { return false };
     if memory::hint(page, Hint::Sequential).is_err() {
         return false;
     }
     let is_untouched = maps::sizes(page.start, [&[b"Referenced:"]]) == Ok(Some((page, [0])));
-    memory::suggest(
-        page,
-        run.advice().filter(|&advice| advice == Hint::Random).unwrap_or(Hint::Normal),
-    );
+    let advice = run.pages.advice(&run.allocation()).filter(|&advice| advice == Hint::Random);
+    memory::suggest(page, advice.unwrap_or(Hint::Normal));
     if !is_untouched {
-        claim.update(page, |run| run.pages.marks -= Marks::TRIMMED);
+        // With the mark, the kernel is only asked again.
+        _ = claim.update(page, Edit::clear(Pages::TRIMMED), Need::Growth);
     }
     is_untouched
 }
@@ -49,8 +50,8 @@ pub fn page_info(address: usize) -> Result<PageInfo> {
     let (pagemap, page, run) =
         (Pagemap::open()?, Span::at(address, page_size()), runs::get(address));
     let is_trimmed = |run: Run| {
-        run.pages.protection.is_some_and(|now| now.base() == Protection::NoAccess)
-            || run.has(Marks::TRIMMED) && is_untouched(&run, page)
+        run.pages & Pages::PROTECTION == Pages::COMMITTED
+            || run.has(Pages::TRIMMED) && is_untouched(page)
     };
     let Some(shared) = pagemap.resident(address)?.filter(|_| !run.is_some_and(is_trimmed)) else {
         return Ok(PageInfo::default());
@@ -59,7 +60,8 @@ pub fn page_info(address: usize) -> Result<PageInfo> {
         Ok(count) => count != 0,
         Err(_) => maps::is_all_large(address)?,
     };
-    let shared = shared && run.is_none_or(|run| run.allocation.shape != Shape::Window);
+    let shared =
+        shared && runs::allocation(address).is_none_or(|found| found.shape != Shape::Window);
     Ok(PageInfo {
         resident: true,
         node: numa::node_of(address),

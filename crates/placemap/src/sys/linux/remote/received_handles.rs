@@ -3,7 +3,7 @@
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::{descriptor::number, syscall::os_error};
-use crate::sys::linux::ledger::{runs, sparse::Sparse};
+use crate::sys::linux::ledger::sparse::{self, Sparse};
 use crate::sys::linux::section::{handle::Section, layout::Backing};
 use rustix::fd::OwnedFd;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 const FIRST_HANDLE: usize = 0x4000_0000;
 
 /// By handle value: the address of a box, with its kind in the two lowest bits.
-static WAITING: Sparse = Sparse::new();
+static WAITING: Sparse = Sparse::new(31);
 
 pub enum Received {
     Section(Section),
@@ -33,7 +33,7 @@ pub fn keep(received: Received) -> Result<usize> {
         Received::Section(_) => SECTION,
         Received::File(..) => FILE,
     };
-    runs::prepare()?;
+    sparse::prepare()?;
     let word = Box::into_raw(Box::new(received)).expose_provenance() as u64 | kind;
     loop {
         let handle = FIRST_HANDLE + COUNT.fetch_add(4, Relaxed) % FIRST_HANDLE;

@@ -6,7 +6,7 @@ use crate::model::{Access, Error, ErrorKind, Result, SectionKind, SectionRequest
 use crate::sys::linux::kernel::descriptor::{kept::Descriptor, kept::Role, number};
 use crate::sys::linux::kernel::memory::{Contents, READ_WRITE, Scratch};
 use crate::sys::linux::kernel::{file, large, machine, numa, syscall::os_error};
-use crate::sys::linux::ledger::charge::Charge;
+use crate::sys::linux::ledger::charge;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{MemfdFlags, OFlags, SealFlags};
 
@@ -66,7 +66,9 @@ pub fn in_memory(request: &SectionRequest) -> Result<Open> {
 
 pub fn with_layout(layout: Layout) -> Result<Open> {
     let len = layout.len as usize;
-    let charge = Charge::of(if layout.backing == Backing::Reserved { 0 } else { len })?;
+    let charged = if layout.backing == Backing::Reserved { 0 } else { len };
+    // Large pages are filled before there is an object to hold the charge.
+    charge::check(charged)?;
     let fd = match layout.backing {
         Backing::Large => large::make_file(len, layout.node, |flags| memory_file(&layout, flags))?,
         _ => memory_file(&layout, MemfdFlags::empty())?,
@@ -78,10 +80,10 @@ pub fn with_layout(layout: Layout) -> Result<Open> {
             numa::prefer(scratch.span(), layout.node);
         }
     }
-    let object = Object::of_new_memory(fd, layout)?;
+    let object = Object::of_new_memory(fd, layout)?.open()?;
+    object.charge.grow(charged)?;
     if matches!(layout.backing, Backing::Memory | Backing::Waitable) {
         object.back(0, layout.len)?;
     }
-    object.charge.absorb(charge);
-    object.open()
+    Ok(object)
 }

@@ -6,7 +6,7 @@ use crate::model::{Access, Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::{machine, proc, syscall::os_error};
-use crate::sys::linux::ledger::charge::Charge;
+use crate::sys::linux::ledger::charge::{self, Charge};
 use crate::sys::linux::ledger::shared::{Registry, Shared};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FallocateFlags, FileType, SealFlags, SeekFrom, Stat};
@@ -22,6 +22,7 @@ static RETAINED: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Debug)]
 pub struct Object {
+    pub charge: Charge,
     pub file: Descriptor,
     pub layout: Layout,
     pub identity: Identity,
@@ -30,7 +31,6 @@ pub struct Object {
     pub huge_page: Option<usize>,
     /// It is small-page memory whose seals are final, so it never refuses a shared mapping.
     pub is_plain: bool,
-    pub charge: Charge,
     /// The file that it maps, or that an image was read from.
     pub usage: Option<Usage>,
     /// How far commits in reserved views have taken a file section.
@@ -191,29 +191,30 @@ impl Object {
         })
     }
 
-    /// Commits `len` bytes at `offset`, of which `fresh` are reserved so far.
+    /// Refuses a commit of `fresh` reserved bytes that is sure to fail.
+    pub fn admit_commit(&self, fresh: usize) -> Result<()> {
+        if !self.is_writable && (fresh != 0 || self.is_file()) {
+            let why = "a read-only descriptor cannot commit";
+            return Err(Error::new(ErrorKind::AccessDenied, why));
+        }
+        charge::check(if self.is_file() { 0 } else { fresh })
+    }
+
+    /// Makes an [admitted](Self::admit_commit) commit of `len` bytes at `offset`.
     pub fn commit(&self, offset: u64, len: usize, fresh: usize) -> Result<()> {
         // A file can end inside a committed page, or have been trimmed since.
-        if fresh == 0 && !self.is_file() {
-            return Ok(());
-        }
-        if !self.is_writable {
-            return Err(Error::new(
-                ErrorKind::AccessDenied,
-                "a read-only descriptor cannot commit",
-            ));
-        }
         if self.is_file() {
             let end = offset + len as u64;
             file::grow(self.fd()?, end)?;
             self.grown.fetch_max(end, Relaxed);
             return Ok(());
         }
-        let charge = Charge::of(fresh)?;
-        self.back(offset, len as u64)?;
-        self.set_state(offset, len, 1)?;
-        self.charge.absorb(charge);
-        Ok(())
+        if fresh == 0 {
+            return Ok(());
+        }
+        self.charge.grow(fresh)?;
+        (self.back(offset, len as u64).and_then(|()| self.set_state(offset, len, 1)))
+            .inspect_err(|_| self.charge.shrink(fresh))
     }
 
     /// Where the kernel promises that committed memory never fails, this takes the pages now. It

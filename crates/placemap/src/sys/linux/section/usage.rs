@@ -2,23 +2,23 @@
 
 use crate::model::Result;
 use crate::sys::linux::kernel::file::Identity;
-use crate::sys::linux::ledger::{runs, sparse::Sparse};
+use crate::sys::linux::ledger::sparse::{self, Sparse};
 
 /// Three counts for each file, in the order of [`of`].
-static COUNTS: Sparse = Sparse::new();
+static COUNTS: Sparse = Sparse::new(63);
 
 /// One object's part in the counts.
 #[derive(Debug)]
 pub struct Usage(usize);
 
-/// Files on one device never collide, and others by a chance of 2^-62.
+/// Files on one device never collide, and others by a chance of 2^-61.
 fn first_index((device, inode): Identity) -> usize {
-    ((inode ^ device.wrapping_mul(0x9E37_79B9_7F4A_7C15)) % (1 << 62) * 3) as usize
+    ((inode ^ device.wrapping_mul(0x9E37_79B9_7F4A_7C15)) % (1 << 61) * 4) as usize
 }
 
 impl Usage {
     fn new(index: usize) -> Result<Self> {
-        runs::prepare()?;
+        sparse::prepare()?;
         COUNTS.update(index, |count| count + 1);
         Ok(Self(index))
     }

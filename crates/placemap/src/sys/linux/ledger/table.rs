@@ -1,0 +1,381 @@
+//! The [`Word`] of every page, in a radix tree like the processor's own page table.
+//!
+//! An entry is either a word, which all the pages that it covers share, or a node of sixteen smaller
+//! entries. Nodes do not move, and are edited in place:
+//!
+//! - Only the call that holds all of an entry's pages changes its word.
+//! - Anybody may swap a word for a node that is full of it, since that means the same.
+//! - A node of sixteen equal words is swapped back, unless another call wants a page of it. So a call
+//!   can keep a [`Level`], and the nodes that it has made stay until it ends.
+
+use super::calls::{self, SLOTS, tell_readers};
+use super::charge;
+use super::intent::Notes;
+use super::page::{Edit, Word};
+use super::pool::{Need, Pool, Pooled};
+use super::slots::Ticket;
+use super::sync::Zeroed;
+use crate::model::{Result, Span, align_down};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+
+const FAN_BITS: u32 = 4;
+const FAN: usize = 1 << FAN_BITS;
+/// An entry covers `1 << shift` bytes, from this to [`TOP_SHIFT`].
+const PAGE_SHIFT: u32 = 12;
+const TOP_SHIFT: u32 = 44;
+/// The most nodes on a path, besides the top.
+const DEPTH: u32 = (TOP_SHIFT - PAGE_SHIFT) / FAN_BITS;
+/// No allocation lies above this.
+pub const END: usize = FAN << TOP_SHIFT;
+
+/// The entry is the address of a node.
+const IS_NODE: u64 = 1;
+/// In place of that: the call whose slot number is above the address is about to free the node.
+/// Whoever passes by puts `IS_NODE` back, and the node then stays.
+const CLOSING: u64 = 2;
+const ADDRESS: u64 = END as u64 - align_of::<Node>() as u64;
+
+#[repr(align(64))]
+struct Node([AtomicU64; FAN]);
+
+// SAFETY: it holds only numbers, and zeros are vacant pages.
+unsafe impl Zeroed for Node {}
+
+impl Pooled for Node {
+    /// A link looks like a word, so a reader that is out of date never takes it for a node.
+    fn link(&self) -> &AtomicU64 {
+        &self.0[0]
+    }
+}
+
+static TOP: Node = Node([const { AtomicU64::new(0) }; FAN]);
+static NODES: Pool<Node, 2048> = Pool::new();
+
+/// The nodes that the committed pages would take if each came to differ from its neighbours, and
+/// some for the ends of other ranges. They take address space, and no RAM.
+fn nodes_for_relief() -> usize {
+    1024 + charge::PAGES.total() / ((FAN - 1) << PAGE_SHIFT)
+}
+
+/// Sets aside what a decommit or a watched store can need, as far as there is room.
+#[inline]
+pub fn provide_for_relief() {
+    // Without it, growth is refused sooner.
+    _ = NODES.prepare(nodes_for_relief());
+}
+
+#[inline(always)]
+fn new_node(need: Need) -> Result<(u32, &'static Node)> {
+    NODES.take(|| match need {
+        Need::Growth => nodes_for_relief().min(NODES.capacity() / 2),
+        Need::Relief => 0,
+    })
+}
+
+#[inline(always)]
+fn node_of(link: u64) -> &'static Node {
+    // SAFETY: only `below` makes an entry with `IS_NODE`, from a node that is never unmapped.
+    unsafe { &*std::ptr::with_exposed_provenance((link - IS_NODE) as usize) }
+}
+
+/// A node, and the size of its entries.
+#[derive(Clone, Copy)]
+pub struct Level {
+    node: &'static Node,
+    shift: u32,
+}
+
+enum Entry {
+    Word(Word),
+    Node(Level),
+}
+
+impl Level {
+    pub const TOP: Self = Self { node: &TOP, shift: TOP_SHIFT };
+
+    /// The deepest node that covers all of `span`. No page above [`END`] is ever found.
+    #[inline(never)]
+    pub fn around(span: Span) -> Self {
+        static BEYOND: Node = Node([const { AtomicU64::new(0) }; FAN]);
+        if span.end > END {
+            return Self { node: &BEYOND, shift: TOP_SHIFT };
+        }
+        let (mut node, differing) = (&TOP, span.start ^ (span.end - 1));
+        // With a constant count the compiler unrolls this, which halves its cost.
+        for depth in 0..DEPTH {
+            let level = Self { node, shift: TOP_SHIFT - depth * FAN_BITS };
+            let value = level.entry(span.start).load(SeqCst);
+            if differing >= 1 << level.shift || value & IS_NODE == 0 {
+                return level;
+            }
+            node = node_of(value);
+        }
+        Self { node, shift: PAGE_SHIFT }
+    }
+
+    fn index(self, address: usize) -> usize {
+        (address >> self.shift) % FAN
+    }
+
+    fn entry(self, address: usize) -> &'static AtomicU64 {
+        &self.node.0[self.index(address)]
+    }
+
+    /// The addresses of the entry that holds `address`.
+    pub fn cell(self, address: usize) -> Span {
+        Span::at(align_down(address, 1 << self.shift), 1 << self.shift)
+    }
+
+    #[inline(always)]
+    fn open(self, address: usize) -> Entry {
+        let mut value = self.entry(address).load(SeqCst);
+        if value & CLOSING != 0 {
+            value = keep_open(self.entry(address));
+        }
+        match value & IS_NODE {
+            0 => Entry::Word(Word(value)),
+            // Only a reader that is out of date finds a node this deep.
+            _ if self.shift == PAGE_SHIFT => Entry::Word(Word::VACANT),
+            _ => Entry::Node(Self { node: node_of(value), shift: self.shift - FAN_BITS }),
+        }
+    }
+
+    /// The word of the page at `address`, and the node that has it.
+    #[inline(always)]
+    pub fn find(mut self, address: usize) -> (Word, Self) {
+        loop {
+            match self.open(address) {
+                Entry::Word(word) => return (word, self),
+                Entry::Node(child) => self = child,
+            }
+        }
+    }
+
+    /// The first word of `span`, and where the words that equal it under `mask` end.
+    #[inline(always)]
+    pub fn stretch(self, span: Span, mask: u64) -> (Word, usize) {
+        let (first, level) = self.find(span.start);
+        (first, self.extend(level, span, first, mask))
+    }
+
+    /// Like [`stretch`](Self::stretch), once `level` is known to have `first`.
+    #[inline(always)]
+    pub fn extend(self, level: Self, span: Span, first: Word, mask: u64) -> usize {
+        let at = level.cell(span.start).end;
+        if at >= span.end {
+            span.end
+        } else {
+            self.scan(level, Span::new(at, span.end), first, mask)
+        }
+    }
+
+    /// `level` has the page just below `rest`.
+    #[inline(never)]
+    fn scan(self, mut level: Self, mut rest: Span, first: Word, mask: u64) -> usize {
+        loop {
+            let later = &level.node.0[level.index(rest.start - 1) + 1..];
+            let is_same = |entry: &&AtomicU64| {
+                (entry.load(SeqCst) ^ first.0) & (mask | IS_NODE | CLOSING) == 0
+            };
+            rest.start += later.iter().take_while(is_same).count() << level.shift;
+            if rest.start >= rest.end {
+                return rest.end;
+            }
+            let word;
+            (word, level) =
+                if level.index(rest.start) == 0 { self } else { level }.find(rest.start);
+            if (word.0 ^ first.0) & mask != 0 {
+                return rest.start;
+            }
+            rest.start = level.cell(rest.start).end;
+        }
+    }
+
+    /// Makes the nodes that `edit` needs at both ends of the held `span`, which changes no meaning.
+    /// It gives the node to edit.
+    #[inline(always)]
+    pub fn cut(mut self, span: Span, edit: Edit, need: Need) -> Result<Self> {
+        while !(span.start | span.end).is_multiple_of(1 << self.shift) {
+            if (span.start ^ (span.end - 1)) >> self.shift != 0 {
+                return self.cut_apart(span, edit, need).map(|()| self);
+            }
+            match self.below(span.start, edit, need)? {
+                Some(child) => self = child,
+                None => break,
+            }
+        }
+        Ok(self)
+    }
+
+    /// The ends of `span` are in different entries.
+    #[inline(never)]
+    fn cut_apart(self, span: Span, edit: Edit, need: Need) -> Result<()> {
+        for (edge, inside) in [(span.start, span.start), (span.end, span.end - 1)] {
+            let mut level = self;
+            while !edge.is_multiple_of(1 << level.shift)
+                && let Some(child) = level.below(inside, edit, need)?
+            {
+                level = child;
+            }
+        }
+        Ok(())
+    }
+
+    /// The node in the entry for `address`. It is made, unless `edit` leaves the word there alone.
+    #[inline(always)]
+    fn below(self, address: usize, edit: Edit, need: Need) -> Result<Option<Self>> {
+        loop {
+            let word = match self.open(address) {
+                Entry::Node(child) => return Ok(Some(child)),
+                Entry::Word(word) if edit.on(word) == word => return Ok(None),
+                Entry::Word(word) => word,
+            };
+            let (index, node) = new_node(need)?;
+            node.0.iter().for_each(|entry| entry.store(word.0, Release));
+            let link = std::ptr::from_ref(node).expose_provenance() as u64 | IS_NODE;
+            if self.entry(address).compare_exchange(word.0, link, SeqCst, Relaxed).is_ok() {
+                return Ok(Some(Self { node, shift: self.shift - FAN_BITS }));
+            }
+            // A neighbour has just made one.
+            NODES.give(index);
+        }
+    }
+
+    /// Edits the held `span`, which has been [cut](Self::cut). It frees the needless nodes inside
+    /// it, and tells whether one is left at an end.
+    #[inline(always)]
+    pub fn edit(self, own: &Ticket<Notes>, span: Span, edit: Edit) -> bool {
+        let (mut is_untidy, last) = (false, self.index(span.end - 1));
+        for index in self.index(span.start)..last + 1 {
+            let entry = &self.node.0[index];
+            let word = Word(entry.load(SeqCst));
+            if word.0 & (IS_NODE | CLOSING) != 0 {
+                let cell = self.cell(span.start + ((index - self.index(span.start)) << self.shift));
+                is_untidy |= self.edit_below(own, cell, cell.intersection(span), edit);
+            } else if edit.on(word) != word {
+                // An entry that reaches beyond the span is one that the edit leaves as it is.
+                entry.store(edit.on(word).0, Release);
+            }
+        }
+        is_untidy || self.common_word().is_some()
+    }
+
+    #[inline(never)]
+    fn edit_below(self, own: &Ticket<Notes>, cell: Span, part: Span, edit: Edit) -> bool {
+        let Entry::Node(child) = self.open(cell.start) else { return false };
+        let has_needless = child.edit(own, part, edit);
+        let common = if has_needless && part == cell { child.common_word() } else { None };
+        let Some(word) = common else { return has_needless };
+        self.entry(cell.start).store(word.0, SeqCst);
+        child.free(own, cell);
+        false
+    }
+
+    #[inline(always)]
+    fn common_word(self) -> Option<Word> {
+        let first = self.node.0[0].load(SeqCst);
+        let are_equal = self.node.0[1..].iter().all(|entry| entry.load(SeqCst) == first);
+        (are_equal && first & (IS_NODE | CLOSING) == 0).then_some(Word(first))
+    }
+
+    fn free(self, own: &Ticket<Notes>, cell: Span) {
+        tell_readers(own, cell);
+        NODES.give(NODES.index_of(self.node));
+    }
+
+    /// Shows each entry that has a part of `span` to `visit`, with its length, lowest first.
+    pub fn for_each(self, span: Span, visit: &mut impl FnMut(Word, usize)) {
+        let mut cell = self.cell(span.start);
+        while cell.start < span.end {
+            match self.open(cell.start) {
+                Entry::Word(word) => visit(word, cell.len()),
+                Entry::Node(child) => child.for_each(cell.intersection(span), visit),
+            }
+            cell = Span::at(cell.end, cell.len());
+        }
+    }
+}
+
+pub fn are_in_one_node(one: usize, other: usize) -> bool {
+    (one ^ other) >> (PAGE_SHIFT + FAN_BITS) == 0
+}
+
+/// [`Level::find`] from the top.
+#[inline(always)]
+pub fn find(address: usize) -> (Word, Level) {
+    Level::around(Span::at(address, 1)).find(address)
+}
+
+/// [`Level::stretch`] for any span that is not empty.
+pub fn stretch(span: Span, mask: u64) -> (Word, usize) {
+    if span.start >= END {
+        return (Word::VACANT, span.end);
+    }
+    let span = Span::new(span.start, span.end.min(END));
+    Level::around(span).stretch(span, mask)
+}
+
+/// The word at any address, and some of the pages around it that have the same.
+pub fn cell(address: usize) -> (Word, Span) {
+    if address >= END {
+        return (Word::VACANT, Span::new(END, usize::MAX));
+    }
+    let (word, level) = find(address);
+    (word, level.cell(address))
+}
+
+/// Clears [`CLOSING`], and gives what the entry then is.
+#[cold]
+fn keep_open(entry: &AtomicU64) -> u64 {
+    let reopened = |value| if value & CLOSING == 0 { value } else { value & ADDRESS | IS_NODE };
+    let before = entry.fetch_update(SeqCst, SeqCst, |value| Some(reopened(value)));
+    reopened(before.unwrap_or_else(|value| value))
+}
+
+/// Frees the needless nodes over `address`, from the lowest up, as far as one that has a page of
+/// `held` or of another call. It holds none of their pages, so it trusts nothing that it has read
+/// before its mark is in place.
+pub fn tidy(own: &Ticket<Notes>, held: Span, address: usize) {
+    while own.number() < 1 << 16 {
+        let version = calls::version();
+        let Some((parent, child)) = lowest_link(address) else { return };
+        let (entry, cell) = (parent.entry(address), parent.cell(address));
+        if cell.overlaps(held) {
+            return;
+        }
+        let link = std::ptr::from_ref(child.node).addr() as u64 | IS_NODE;
+        let marked = link & ADDRESS | CLOSING | (own.number() * END) as u64;
+        if entry.compare_exchange(link, marked, SeqCst, Relaxed).is_err() {
+            return;
+        }
+        // While the mark stays, so do the nodes above it. A call that is announced too late to be
+        // seen here will meet the mark, and clear it.
+        let is_current = calls::version() == version;
+        let is_closable =
+            is_current && (own.is_alone() || SLOTS.rival(own.number(), cell).is_none());
+        let word = if is_closable { child.common_word() } else { None };
+        let swapped = entry.compare_exchange(marked, word.map_or(link, |it| it.0), SeqCst, Relaxed);
+        if swapped.is_ok() && word.is_some() {
+            child.free(own, cell);
+        }
+        let has_more = word.is_some() && parent.common_word().is_some();
+        if is_current && !has_more {
+            return;
+        }
+    }
+}
+
+/// The lowest node over `address`, after its parent.
+fn lowest_link(address: usize) -> Option<(Level, Level)> {
+    let (mut parent, mut level) = (None, Level::TOP);
+    for _ in 0..DEPTH {
+        let value = level.entry(address).load(SeqCst);
+        if value & IS_NODE == 0 {
+            break;
+        }
+        (parent, level) =
+            (Some(level), Level { node: node_of(value), shift: level.shift - FAN_BITS });
+    }
+    Some((parent?, level))
+}

@@ -1,0 +1,86 @@
+//! Settling, in a forked child, each call that another thread was making.
+
+use super::{
+    copy_on_write, departure, frames, notes, repair, residency, state, transition, witness,
+};
+use crate::model::Span;
+use crate::sys::linux::kernel::memory::{self, Contents};
+use crate::sys::linux::ledger::intent::Intent;
+use crate::sys::linux::ledger::page::{Pages, Word};
+use crate::sys::linux::ledger::{calls, census::Census, charge, claim::Claim, observer};
+use crate::sys::linux::section::object::OBJECTS;
+
+pub fn settle_child() {
+    let had_orphans = Claim::adopt_orphans(|claim| {
+        end_change(&claim);
+        restore(&claim);
+    });
+    frames::disown_in_child();
+    residency::forget_locks();
+    calls::between_calls(if had_orphans { recount_all } else { recount_sections });
+    repair::catch_up();
+}
+
+/// Whether the change takes the contents of pages, and leaves them reserved. It may have done that
+/// without a trace in the mappings.
+fn is_emptying(intent: &Intent) -> bool {
+    observer::effects(intent).any(|(_, before, after): (Span, Word, Word)| {
+        before.pages().contains(Pages::COMMITTED)
+            && !after.pages().contains(Pages::COMMITTED)
+            && after.owner().is_some_and(|owner| !owner.record().read().is_view())
+    })
+}
+
+/// Publishes the posted change if the kernel has made it, and cancels it if not.
+fn end_change(claim: &Claim) {
+    let Some((intent, change)) = claim.interrupted() else { return };
+    let main = intent.main();
+    if !intent.is_done() && is_emptying(&intent) {
+        // SAFETY: the range is ours, and its owner was giving up the contents. If the kernel will
+        // neither map nor empty it, the pages still become inaccessible.
+        unsafe {
+            if Contents::RESERVED.map_over(main.span).is_err() {
+                _ = memory::drop_pages(main.span);
+            } else if main.edit.owner().is_none() {
+                state::restore_preferences(&claim.allocation(), main.span);
+            }
+        }
+    } else if !intent.is_done() && !witness::has_happened(&intent, main.span.start) {
+        if let Some(new) = main.edit.owner().filter(|_| main.edit.replaces()) {
+            departure::retire(new.record());
+        }
+        return;
+    }
+    if !main.edit.on_pages(Pages::COMMITTED).contains(Pages::COMMITTED) {
+        notes::forget_contents(main.span);
+    }
+    change.publish_and_retire(departure::retire);
+}
+
+/// The call may have been between two steps, so the kernel is told the whole state of its pages.
+fn restore(claim: &Claim) {
+    for (_, record) in claim.owners(claim.span()) {
+        let span = record.span().intersection(claim.span());
+        if claim.runs(span).any(|run| run.has(Pages::SWITCHED)) {
+            // SAFETY: the span is claimed and lies in one view, and the child has no other thread.
+            unsafe { copy_on_write::switch_back(claim, span, || Ok(())) };
+        } else if claim.runs(span).any(|run| run.has(Pages::ABANDONED)) {
+            notes::add_unfinished(span);
+        } else if transition::enforce(claim, span).is_err() {
+            transition::mark_stale(claim, span);
+        }
+    }
+}
+
+fn recount_all() {
+    Census::take().correct_sums();
+    recount_sections();
+}
+
+/// A thread takes no claim to make or close a section.
+fn recount_sections() {
+    if charge::OTHERS.total() != 0 {
+        let sections: usize = OBJECTS.all().map(|object| object.charge.bytes()).sum();
+        charge::OTHERS.correct(sections + frames::CHARGE.bytes());
+    }
+}
