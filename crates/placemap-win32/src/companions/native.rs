@@ -193,26 +193,23 @@ fn below(zero_bits: usize) -> Result<ExtendedParameters> {
 
 /// # Safety
 /// If it replaces a placeholder, the caller owns that.
+#[allow(clippy::too_many_arguments, reason = "they are those of the two calls")]
 unsafe fn map(
-    handles: (Handle, Handle),
+    section: Handle,
+    process: Handle,
     base: Pointer<usize>,
     offset: Pointer<u64>,
     size: Pointer<usize>,
-    flags: (u32, u32),
+    flags: u32,
+    protect: u32,
     parameters: Result<ExtendedParameters>,
 ) -> NTSTATUS {
     answer(&[], || {
-        in_place(base, size, |address, len| {
+        in_place(base, size, |address, size| {
+            let offset = offset.get_if_given()?.unwrap_or(0);
+            let call = view::MapCall { section, process, address, offset, size, flags, protect };
             // SAFETY: the caller owns any placeholder.
-            unsafe {
-                view::map(
-                    handles,
-                    (address, offset.get_if_given()?.unwrap_or(0), len),
-                    flags,
-                    &parameters?,
-                )
-            }
-            .map(|made| (made.address, made.len))
+            unsafe { view::map(call, &parameters?) }.map(|made| (made.address, made.len))
         })
     })
 }
@@ -230,7 +227,7 @@ unsafe extern "C" fn NtMapViewOfSection(
     protect: u32,
 ) -> NTSTATUS {
     // SAFETY: the caller owns any placeholder.
-    unsafe { map((section, process), base, offset, size, (flags, protect), below(zero_bits)) }
+    unsafe { map(section, process, base, offset, size, flags, protect, below(zero_bits)) }
 }
 
 unsafe extern "C" fn NtMapViewOfSectionEx(
@@ -247,11 +244,13 @@ unsafe extern "C" fn NtMapViewOfSectionEx(
     // SAFETY: the caller owns any placeholder.
     unsafe {
         map(
-            (section, process),
+            section,
+            process,
             base,
             offset,
             size,
-            (flags, protect),
+            flags,
+            protect,
             ExtendedParameters::read(parameters, count),
         )
     }

@@ -33,6 +33,17 @@ exports!(
     FlushViewOfFile
 );
 
+/// The arguments that every form of the call comes down to.
+pub struct MapCall {
+    pub section: Handle,
+    pub process: Handle,
+    pub address: usize,
+    pub offset: u64,
+    pub size: usize,
+    pub flags: u32,
+    pub protect: u32,
+}
+
 /// The allocation type and the protection that a `FILE_MAP_*` word stands for.
 #[inline]
 fn translate(access: u32) -> (u32, u32) {
@@ -109,18 +120,9 @@ unsafe extern "C" fn MapViewOfFileNuma2(
     protect: u32,
     node: u32,
 ) -> usize {
-    reply(|| {
-        // SAFETY: the caller owns any placeholder.
-        Ok(unsafe {
-            map(
-                (section, process),
-                (at, offset, size),
-                (flags, protect),
-                &ExtendedParameters::on_node(node),
-            )
-        }?
-        .address)
-    })
+    let call = MapCall { section, process, address: at, offset, size, flags, protect };
+    // SAFETY: the caller owns any placeholder.
+    reply(|| Ok(unsafe { map(call, &ExtendedParameters::on_node(node)) }?.address))
 }
 
 unsafe extern "C" fn MapViewOfFile3(
@@ -134,18 +136,9 @@ unsafe extern "C" fn MapViewOfFile3(
     parameters: Pointer<Parameter>,
     count: u32,
 ) -> usize {
-    reply(|| {
-        // SAFETY: the caller owns any placeholder.
-        Ok(unsafe {
-            map(
-                (section, process),
-                (at, offset, size),
-                (flags, protect),
-                &ExtendedParameters::read(parameters, count)?,
-            )
-        }?
-        .address)
-    })
+    let call = MapCall { section, process, address: at, offset, size, flags, protect };
+    // SAFETY: the caller owns any placeholder.
+    reply(|| Ok(unsafe { map(call, &ExtendedParameters::read(parameters, count)?) }?.address))
 }
 
 unsafe extern "C" fn MapViewOfFile3FromApp(
@@ -170,12 +163,8 @@ unsafe extern "C" fn MapViewOfFile3FromApp(
 /// # Safety
 /// If it replaces a placeholder, the caller owns that.
 #[inline(always)]
-pub unsafe fn map(
-    (section, process): (Handle, Handle),
-    (address, offset, size): (usize, u64, usize),
-    (flags, protect): (u32, u32),
-    parameters: &ExtendedParameters,
-) -> Result<Mapping> {
+pub unsafe fn map(call: MapCall, parameters: &ExtendedParameters) -> Result<Mapping> {
+    let MapCall { section, process, address, offset, size, flags, protect } = call;
     let known = MEM_RESERVE | MEM_REPLACE_PLACEHOLDER | MEM_LARGE_PAGES | MEM_TOP_DOWN;
     require(flags & !known == 0 && !parameters.locked, ERROR_INVALID_PARAMETER)?;
     let mut request = ViewRequest::new(PageProtection::from_bits(protect)?);
