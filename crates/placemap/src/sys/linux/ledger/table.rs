@@ -94,24 +94,25 @@ enum Entry {
 impl Level {
     pub const TOP: Self = Self { node: &TOP, shift: TOP_SHIFT };
 
-    /// The deepest node that covers all of `span`. No page above [`END`] is ever found.
-    #[inline(never)]
+    /// The deepest node that covers `span` and more. No page above [`END`] is ever found.
+    #[inline(always)]
     pub fn around(span: Span) -> Self {
         static BEYOND: Node = Node([const { AtomicU64::new(0) }; FAN]);
         if span.end > END {
             return Self { node: &BEYOND, shift: TOP_SHIFT };
         }
-        let (mut node, differing) = (&TOP, span.start ^ (span.end - 1));
-        // With a constant count the compiler unrolls this, which halves its cost.
-        for depth in 0..DEPTH {
-            let level = Self { node, shift: TOP_SHIFT - depth * FAN_BITS };
-            let value = level.entry(span.start).load(SeqCst);
-            if differing >= 1 << level.shift || value & IS_NODE == 0 {
-                return level;
+        // The digits of the address come to the bottom of `key` one after another.
+        let (mut level, mut key) = (Self::TOP, span.start.rotate_right(TOP_SHIFT));
+        let lowest = ((span.start ^ (span.end - 1)) | span.len() | 1 << PAGE_SHIFT).ilog2();
+        while level.shift > lowest {
+            let value = level.node.0[key % FAN].load(SeqCst);
+            if value & IS_NODE == 0 {
+                break;
             }
-            node = node_of(value);
+            level = Self { node: node_of(value), shift: level.shift - FAN_BITS };
+            key = key.rotate_left(FAN_BITS);
         }
-        Self { node, shift: PAGE_SHIFT }
+        level
     }
 
     fn index(self, address: usize) -> usize {
@@ -246,13 +247,11 @@ impl Level {
     /// it, and tells whether one is left at an end.
     #[inline(always)]
     pub fn edit(self, own: &Ticket<Notes>, span: Span, edit: Edit) -> bool {
-        let (mut is_untidy, last) = (false, self.index(span.end - 1));
-        for index in self.index(span.start)..last + 1 {
-            let entry = &self.node.0[index];
+        let (mut is_untidy, first) = (false, self.index(span.start));
+        for (entry, index) in self.node.0[first..=self.index(span.end - 1)].iter().zip(0..) {
             let word = Word(entry.load(SeqCst));
             if word.0 & (IS_NODE | CLOSING) != 0 {
-                let cell = self.cell(span.start + ((index - self.index(span.start)) << self.shift));
-                is_untidy |= self.edit_below(own, cell, cell.intersection(span), edit);
+                is_untidy |= self.edit_below(own, span, span.start + (index << self.shift), edit);
             } else if edit.on(word) != word {
                 // An entry that reaches beyond the span is one that the edit leaves as it is.
                 entry.store(edit.on(word).0, Release);
@@ -262,7 +261,8 @@ impl Level {
     }
 
     #[inline(never)]
-    fn edit_below(self, own: &Ticket<Notes>, cell: Span, part: Span, edit: Edit) -> bool {
+    fn edit_below(self, own: &Ticket<Notes>, span: Span, at: usize, edit: Edit) -> bool {
+        let (cell, part) = (self.cell(at), self.cell(at).intersection(span));
         let Entry::Node(child) = self.open(cell.start) else { return false };
         let has_needless = child.edit(own, part, edit);
         let common = if has_needless && part == cell { child.common_word() } else { None };
