@@ -245,6 +245,7 @@ impl PageProtection {
     }
 
     /// The form that a page keeps and a query reports, in memory allocated with `caching`.
+    #[inline]
     pub(crate) const fn settled(self, caching: Caching) -> Self {
         Self::unpacked(self.packed() & 0xF | (caching as u32 >> 5) as u8)
     }

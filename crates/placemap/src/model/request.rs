@@ -35,13 +35,18 @@ impl Placement {
     }
 
     /// Checks the three bounds, against each other and against `address`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check_bounds(&self, system: &SystemInfo) -> Result<()> {
-        let refuse = |why, value| Err(Error::invalid(why).with_address(value));
-        let Self { address, lowest, highest, align, .. } = *self;
-        if lowest | highest | align == 0 {
-            return Ok(());
+        if self.lowest | self.highest | self.align == 0 {
+            Ok(())
+        } else {
+            self.check_given_bounds(*system)
         }
+    }
+
+    fn check_given_bounds(self, system: SystemInfo) -> Result<()> {
+        let refuse = |why, value| Err(Error::invalid(why).with_address(value));
+        let Self { address, lowest, highest, align, .. } = self;
         if address != 0 {
             return refuse("an exact address excludes bounds and alignment", address);
         }
@@ -159,7 +164,7 @@ impl AllocationRequest {
     }
 
     /// Applies every rule, and returns the request with its length and alignment settled.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn checked(
         mut self,
         system: &SystemInfo,
@@ -253,7 +258,7 @@ impl ViewRequest {
     }
 
     /// Applies the rules that hold for every section.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn checked(
         mut self,
         system: &SystemInfo,

@@ -74,7 +74,7 @@ impl<'a> Contents<'a> {
     }
 
     /// Maps in free space: at `address`, or with 0 wherever the kernel likes.
-    #[inline]
+    #[inline(always)]
     fn map_new(&self, address: usize, len: usize) -> Result<usize, Errno> {
         let how = if address == 0 { MapFlags::empty() } else { MapFlags::FIXED_NOREPLACE };
         // SAFETY: neither flag replaces a mapping.
@@ -107,7 +107,7 @@ impl<'a> Contents<'a> {
     }
 
     /// Maps at `span` if all of it is free, and fails with `EEXIST` if not.
-    #[inline]
+    #[inline(always)]
     pub fn map_if_free(&self, span: Span) -> Result<(), Errno> {
         self.map_new(span.start, span.len()).map(drop)
     }
@@ -267,7 +267,7 @@ pub fn is_locked(page: usize) -> bool {
 }
 
 /// Gives newly committed pages the lock that their reservation could not have, if the quota allows.
-#[inline]
+#[inline(always)]
 pub fn honour_lock_all(span: Span) {
     let is_in_force = || {
         Scratch::anywhere(page_size(), &Contents::RESERVED).is_ok_and(|new| is_locked(new.0.start))

@@ -96,7 +96,7 @@ impl Account {
     }
 
     /// Adds `len`, unless that would pass the limit.
-    #[inline]
+    #[inline(always)]
     fn take(&self, len: usize) -> Result<()> {
         loop {
             // A request that can never fit must not make others fail meanwhile.

@@ -56,7 +56,9 @@ impl Notes {
             posted.set.store(piece.edit.set, Release);
         };
         write(&self.pieces[0], &main);
-        self.pieces[1..].iter().zip(remainders).for_each(|(posted, piece)| write(posted, piece));
+        for (posted, piece) in self.pieces[1..].iter().zip(remainders) {
+            write(posted, piece);
+        }
         self.len.store(1 + remainders.len(), Release);
     }
 

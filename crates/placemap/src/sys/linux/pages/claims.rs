@@ -96,6 +96,7 @@ pub fn inside(span: Span) -> Result<Claim, Refusal> {
     take(Scope::Inside(span), Signals::Allowed)
 }
 
+#[inline(always)]
 pub fn whole(address: usize) -> Result<Claim, Refusal> {
     take(Scope::Whole(address), Signals::Allowed)
 }

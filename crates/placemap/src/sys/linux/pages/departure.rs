@@ -5,20 +5,18 @@ use crate::model::{Protection, Result, Span};
 use crate::sys::linux::kernel::machine::page_number;
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::spare;
-use crate::sys::linux::ledger::allocation::{Allocation, Record, Shape, Traits};
+use crate::sys::linux::ledger::allocation::{Allocation, Record, Shape};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::Claim;
 use crate::sys::linux::ledger::page::{Edit, Pages};
 use crate::sys::linux::section::object::OBJECTS;
 
 /// Gives up what an allocation holds besides its range.
-#[inline]
+#[inline(always)]
 pub fn retire(record: &Record) {
     if let Some(attachment) = record.detach() {
-        let view = record.read();
-        if view.has(Traits::RESERVED_VIEW) {
-            notes::RESERVED_VIEWS.set(page_number(view.span.start), 0);
-        }
+        let first_page = || page_number(record.span().start);
+        notes::RESERVED_VIEWS.clear(|| first_page()..first_page() + 1);
         // SAFETY: the allocation owned one reference, which `detach` gives only once.
         drop(unsafe { OBJECTS.reclaim(attachment) });
     }
