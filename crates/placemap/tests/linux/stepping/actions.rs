@@ -190,7 +190,17 @@ impl Trial {
     /// It leaves this process as it is, but for the sections that the child shares.
     pub fn fork_from_thread(&self) -> Verdict {
         in_child_of_another_thread(|| {
-            let world = check_at_rest(&self.arena, &self.worlds(), Watch::MayOverstate)?;
+            // The parent goes on with a commit in a shared section, so the child's charge may have
+            // that before its pages do.
+            let charged_early = self.before.with_section_of(&self.after);
+            let mut worlds = Vec::from(self.worlds());
+            if worlds.len() > 1 {
+                worlds.push(&charged_early);
+            }
+            let world = check_at_rest(&self.arena, &worlds, Watch::MayOverstate)?;
+            if world == charged_early && world != self.before {
+                return Ok(());
+            }
             check_every_call(&self.arena, world, Watch::MayOverstate)
         })
     }

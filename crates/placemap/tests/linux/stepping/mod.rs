@@ -9,6 +9,7 @@
 //! action, and `PLACEMAP_TEST_SCENARIO` keeps only the scenarios whose names hold its text.
 
 mod actions;
+mod appearances;
 mod arena;
 mod checks;
 mod model;

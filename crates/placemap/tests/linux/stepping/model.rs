@@ -152,6 +152,10 @@ impl World {
     pub const EMPTY: Self = Self { cells: [None; CELLS], committed_in_section: 0 };
 
     /// The number of cells that count against the commit limit.
+    pub fn with_section_of(&self, other: &Self) -> Self {
+        Self { committed_in_section: other.committed_in_section, ..self.clone() }
+    }
+
     pub fn charge(&self) -> usize {
         self.committed_in_section + self.cells.iter().flatten().filter(|c| c.is_charged()).count()
     }

@@ -29,6 +29,14 @@ pub fn all_allow(span: Span, write: bool) -> bool {
         || (span.start..span.end).step_by(page_size()).all(|page| allows(page, write))
 }
 
+/// Whether the page is sure to be mapped, whatever it allows.
+pub fn is_mapped(page: usize) -> bool {
+    let mut resident = 0_u8;
+    let out = (&raw mut resident).expose_provenance();
+    // SAFETY: for one page the call writes one byte, and it touches nothing else.
+    unsafe { syscall(abi::__NR_mincore, [page, page_size(), out, 0, 0, 0]) }.is_ok()
+}
+
 /// Runs `trial` on a page that holds data. Without room for the page, the answer is not kept.
 fn try_once(known: &Probed, trial: fn(Span) -> bool) -> bool {
     let answer = known.get(|| {

@@ -5,15 +5,19 @@ use super::{
 };
 use crate::model::Span;
 use crate::sys::linux::kernel::memory::{self, Contents};
-use crate::sys::linux::ledger::intent::Intent;
-use crate::sys::linux::ledger::page::{Pages, Word};
+use crate::sys::linux::ledger::page::{Edit, Pages, Word};
 use crate::sys::linux::ledger::{calls, census::Census, charge, claim::Claim, observer};
+use crate::sys::linux::ledger::{change::Change, intent::Intent};
 use crate::sys::linux::section::object::OBJECTS;
 
 pub fn settle_child() {
     let had_orphans = Claim::adopt_orphans(|claim| {
-        end_change(&claim);
-        restore(&claim);
+        let is_arrival = claim.is_vacant();
+        let edit = claim.interrupted().map(|(intent, change)| end_change(&claim, &intent, change));
+        // These take one step, and foreign memory may have their range.
+        if !is_arrival && edit != Some(Edit::VACATE) {
+            restore(&claim);
+        }
     });
     frames::disown_in_child();
     residency::forget_locks();
@@ -32,10 +36,9 @@ fn is_emptying(intent: &Intent) -> bool {
 }
 
 /// Publishes the posted change if the kernel has made it, and cancels it if not.
-fn end_change(claim: &Claim) {
-    let Some((intent, change)) = claim.interrupted() else { return };
+fn end_change(claim: &Claim, intent: &Intent, change: Change) -> Edit {
     let main = intent.main();
-    if !intent.is_done() && is_emptying(&intent) {
+    if !intent.is_done() && is_emptying(intent) {
         // SAFETY: the range is ours, and its owner was giving up the contents. If the kernel will
         // neither map nor empty it, the pages still become inaccessible.
         unsafe {
@@ -45,16 +48,17 @@ fn end_change(claim: &Claim) {
                 state::restore_preferences(&claim.allocation(), main.span);
             }
         }
-    } else if !intent.is_done() && !witness::has_happened(&intent, main.span.start) {
+    } else if !intent.is_done() && !witness::has_happened(intent, main.span.start) {
         if let Some(new) = main.edit.owner().filter(|_| main.edit.replaces()) {
             departure::retire(new.record());
         }
-        return;
+        return main.edit;
     }
     if !main.edit.on_pages(Pages::COMMITTED).contains(Pages::COMMITTED) {
         notes::forget_contents(main.span);
     }
     change.publish_and_retire(departure::retire);
+    main.edit
 }
 
 /// The call may have been between two steps, so the kernel is told the whole state of its pages.

@@ -4,7 +4,7 @@ use super::claims::{self, Scope};
 use super::{cursor, departure, pledge, repair, transition, witness};
 use crate::model::{Error, ErrorKind, GRANULARITY, Placement, Result, Span, align_down, align_up};
 use crate::sys::linux::kernel::memory::{self, Contents, Scratch};
-use crate::sys::linux::kernel::{machine, maps::Maps, module, spare};
+use crate::sys::linux::kernel::{machine, maps::Maps, module, probe, spare};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::change::{Change, Need};
@@ -113,6 +113,12 @@ impl Search<'_, '_> {
         Ok(true)
     }
 
+    /// Like [`try_at`](Self::try_at), where foreign memory is likely. An intent must not lie over
+    /// that, since a query or a forked child could take it for the new mapping.
+    fn try_among_others(&mut self, claim: &Claim) -> Result<bool> {
+        Ok(!probe::is_mapped(claim.span().start) && self.try_at(claim)?)
+    }
+
     #[cold]
     fn take_back(&mut self, claim: &Claim, change: Change) {
         // SAFETY: the range was mapped just now, and no caller has been told of it.
@@ -139,17 +145,20 @@ impl Search<'_, '_> {
         };
         repair::ensure(claim, span)?;
         self.wanted.allocation.traits |= Traits::REPLACED;
-        let (change, contents) = (self.begin(claim)?, &self.wanted.contents);
+        let (change, contents) = (self.begin(claim)?, self.wanted.contents);
         // SAFETY: the range is a placeholder, so it is ours and has no contents.
         let mapped = unsafe {
-            match contents.file {
-                Some(_) => Ok(contents.map_over(span)?),
-                None if contents.prot.is_empty() => Ok(()),
-                // A placeholder is untouched private memory already.
-                None => memory::protect(span, contents.prot),
+            if contents.file.is_some() {
+                contents.map_over(span)?;
+                self.finish(&change)
+            } else if contents.prot.is_empty() {
+                self.finish(&change)
+            } else {
+                // It is untouched private memory already, so the step that can be seen comes last.
+                self.finish(&change).and_then(|()| memory::protect(span, contents.prot))
             }
         };
-        if let Err(error) = mapped.and_then(|()| self.finish(&change)) {
+        if let Err(error) = mapped {
             drop(change);
             transition::restore(claim, span);
             return Err(error);
@@ -182,7 +191,7 @@ impl Search<'_, '_> {
     fn exactly(&mut self, span: Span) -> Result<()> {
         if zone_in_the_way(span).is_none()
             && let Ok(claim) = self.claim_vacant(span)?
-            && self.try_at(&claim)?
+            && self.try_among_others(&claim)?
         {
             return Ok(());
         }
@@ -198,10 +207,11 @@ impl Search<'_, '_> {
     fn by_guessing(&mut self) -> Result<bool> {
         // A guess can land on what is left of a placeholder that was released in pieces, or on the
         // guess of another thread.
-        for _ in 0..4 {
+        for attempt in 0..4 {
             let Some(start) = cursor::guess(self.len, self.align) else { break };
             let span = Span::at(start, self.len);
             if let Ok(claim) = &self.claim_at_once(span)
+                && (attempt == 0 || !probe::is_mapped(start))
                 && self.try_at(claim).inspect_err(|_| cursor::note_release(span))?
             {
                 return Ok(true);
@@ -231,7 +241,7 @@ impl Search<'_, '_> {
                 return Ok(());
             }
             if let Ok(claim) = self.claim_at_once(Span::at(start, self.len))
-                && self.try_at(&claim)?
+                && self.try_among_others(&claim)?
             {
                 return Ok(());
             }
@@ -281,7 +291,7 @@ impl Search<'_, '_> {
                 .map_or_else(|| claim(self, span), |zone| Ok(Err(zone)))?
             {
                 Err(obstacle) => obstacle,
-                Ok(claim) if self.try_at(&claim)? => return Ok(true),
+                Ok(claim) if self.try_among_others(&claim)? => return Ok(true),
                 Ok(_) => {
                     let maps = match &maps {
                         Some(maps) => maps,

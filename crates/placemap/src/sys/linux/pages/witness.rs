@@ -4,13 +4,14 @@
 //! the kernel's mappings with the two states. If those look the same, nobody can tell them apart,
 //! and the change takes effect when it is published.
 
+use super::reserved_view;
 use crate::model::Span;
 use crate::sys::linux::kernel::machine::page_size;
 use crate::sys::linux::kernel::maps::{Maps, Vma};
-use crate::sys::linux::kernel::probe;
-use crate::sys::linux::ledger::allocation::Allocation;
+use crate::sys::linux::kernel::{memory::READ_WRITE, probe};
+use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::observer::{self, Observer};
-use crate::sys::linux::ledger::page::{Edit, Pages, Word};
+use crate::sys::linux::ledger::page::{Edit, Pages, Run, Word};
 use crate::sys::linux::ledger::{calls, intent::Intent};
 use rustix::mm::ProtFlags;
 
@@ -46,6 +47,17 @@ impl Look {
         };
         Self { prot: vma.prot, backing }
     }
+
+    /// Whether a page of ours with that word can look like this.
+    fn may_be(self, word: Word) -> bool {
+        let (Some(owner), Some(recorded)) = (word.owner(), Self::of(word)) else { return false };
+        let allocation = owner.record().read();
+        let is_frame = self == Self { prot: READ_WRITE, backing: Backing::Shared };
+        // Large pages from the pool have a file, and an unfinished page can have any protection.
+        allocation.shape == Shape::Window && is_frame
+            || (self.backing == recorded.backing || allocation.has(Traits::LARGE))
+                && (self.prot == recorded.prot || word.pages().intersects(Pages::UNFINISHED))
+    }
 }
 
 fn is_readable(word: Word) -> bool {
@@ -72,7 +84,7 @@ impl Sample {
         };
         match (Look::of(self.before), Look::of(self.after), vma.map(Look::of_mapping)) {
             // Foreign memory may have come in its place.
-            (before, None, now) => now != before,
+            (_, None, now) => !now.is_some_and(|now| now.may_be(self.before)),
             (Some(before), Some(after), Some(now)) if before.backing != after.backing => {
                 now.backing == after.backing
             }
@@ -81,8 +93,7 @@ impl Sample {
     }
 }
 
-/// A call that expects a new mapping may also be about to fail on foreign memory, which is not
-/// likely to look the same throughout.
+/// The range was free a moment ago, or is a guess far from the kernel's own choices.
 fn has_arrived(span: Span, after: Word) -> bool {
     let vma = Maps::open().and_then(|maps| maps.at(span.start)).ok().flatten();
     vma.is_some_and(|vma| vma.span.covers(span) && Some(Look::of_mapping(vma)) == Look::of(after))
@@ -92,7 +103,7 @@ fn has_arrived(span: Span, after: Word) -> bool {
 pub fn has_happened(intent: &Intent, near: usize) -> bool {
     let (main, page) = (intent.main(), page_size());
     // The kernel works upward, and a marker comes or goes in a call of its own.
-    let (mut last_remapped, mut last_marked) = (None, None);
+    let (mut last_remapped, mut last_marked, mut last_committed) = (None, None, None);
     for (span, before, after) in observer::effects(intent) {
         let sample = |page| Sample { page, before, after };
         if before == Word::VACANT {
@@ -106,13 +117,24 @@ pub fn has_happened(intent: &Intent, near: usize) -> bool {
             if Look::of(before) != Look::of(after) {
                 last_remapped = Some(sample(span.end - page));
             }
+            if !before.pages().contains(Pages::COMMITTED)
+                && after.pages().contains(Pages::COMMITTED)
+            {
+                last_committed = before.run(Span::new(span.end - page, span.end));
+            }
             let has_marker = (before.pages() | after.pages()).contains(Pages::MARKER);
             if has_marker && is_readable(before) != is_readable(after) {
                 last_marked = Some(sample(span.end - page));
             }
         }
     }
-    last_remapped.or(last_marked).is_some()
+    // In a reserved view the section commits last, and may refuse.
+    let in_section = last_committed.filter(|run| run.allocation().has(Traits::RESERVED_VIEW));
+    let is_committed = |run: Run| {
+        reserved_view::followed(run, &run.allocation()).is_ok_and(|run| run.is_committed())
+    };
+    (last_remapped.or(last_marked).is_some() || in_section.is_some())
+        && in_section.is_none_or(is_committed)
         && last_remapped.is_none_or(Sample::looks_changed)
         && last_marked.is_none_or(Sample::reads_as_changed)
 }
