@@ -22,7 +22,7 @@ pub struct Claimed {
     first: Cell<(Word, usize)>,
     /// The record of that word.
     record: Option<&'static Record>,
-    /// Every mark that a page has had since then.
+    /// At least every mark that a page has had since the claim was taken.
     any: Cell<Pages>,
 }
 
@@ -40,7 +40,10 @@ impl Claimed {
         let level = Level::around(span);
         let (word, end) = level.stretch(span, !0);
         let mut any = word.pages();
-        if end < span.end {
+        if end < span.end && any.contains(Pages::ATTENDED) {
+            // Such a claim blocks signals in any case, and a scan takes it again for each batch.
+            any = Pages::all();
+        } else if end < span.end {
             level.for_each(Span::new(end, span.end), &mut |word, _| any |= word.pages());
         }
         let record = word.owner().map(Owner::record);

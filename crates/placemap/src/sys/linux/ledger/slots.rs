@@ -187,7 +187,7 @@ impl<T: Zeroed> Slots<T> {
     ) -> Result<Ticket<'_, T>, Span> {
         loop {
             let mut ticket = self.announce(span, Stage::Trying);
-            if ticket.is_alone() {
+            if *losses == 0 && ticket.is_alone() {
                 return Ok(ticket);
             }
             if wait == Wait::Never {
@@ -209,7 +209,8 @@ impl<T: Zeroed> Slots<T> {
     #[cold]
     pub fn outlast(&self, other: &Other<T>, wait: Wait) -> Result<(), Span> {
         let patience_ms = match (other.stage(), wait) {
-            (Stage::Next, _) => Some(4 * other.slot.losses.load(Acquire).clamp(1, 64)),
+            // It gets longer with each loss, since its look at the pages may be a slow one.
+            (Stage::Next, _) => Some(2_u32 << other.slot.losses.load(Acquire).clamp(1, 7)),
             _ if other.is_own() => return Err(other.span),
             (_, Wait::Briefly) => Some(1),
             _ if other.is_unstoppable() => None,

@@ -46,11 +46,14 @@ fn query_amid_changes(address: usize) -> Result<Info> {
     let mut observer = Observer::new(page);
     loop {
         if let Some((first, allocation)) = observer.first(page).found {
-            let region = describe(&observer, &first, &allocation);
+            let region = describe(&observer, &first, &allocation, began);
             let span = region.as_ref().map_or(page, |region| region.span);
             // The answer was true just before a later change was posted.
-            let matters =
-                |intent: &Intent| !intent.is_later_than(began) && bears_on(intent, &first, span);
+            let matters = |intent: &Intent| {
+                !intent.is_later_than(began)
+                    && (intent.main().span.overlaps(Span::new(span.start, span.end + 1))
+                        || witness::reshapes(intent, span))
+            };
             if witness::upholds(&observer, address, matters) {
                 let Region { span, protection, lags } = region?;
                 drop(observer);
@@ -74,14 +77,23 @@ fn query_amid_changes(address: usize) -> Result<Info> {
     }
 }
 
-/// Whether the change could alter the region `span`, which starts with `first`, or lengthen it.
-fn bears_on(intent: &Intent, first: &Run, span: Span) -> bool {
-    let main = intent.main();
-    let could_join =
-        (main.edit.on_pages(first.pages) ^ first.pages) & Pages::PROTECTION == Pages::empty();
-    main.span.overlaps(span)
-        || witness::reshapes(intent, span)
-        || could_join && main.span.contains(span.end) && span.end < first.allocation().span.end
+/// Whether the page at `address` could show the same protection as `first`. It has an observer of
+/// its own, so that changes just behind a region do not void the slow reading of that.
+fn could_join(first: &Run, allocation: &Allocation, address: usize, began: u64) -> bool {
+    let is_alike = |pages: Pages| !(pages ^ first.pages).intersects(Pages::PROTECTION);
+    let matters = |intent: &Intent| {
+        !intent.is_later_than(began) && is_alike(intent.main().edit.on_pages(first.pages))
+    };
+    let page = Span::at(address, page_size());
+    loop {
+        let observer = Observer::new(page);
+        let found = observer.first(page).found;
+        if witness::upholds(&observer, address, matters) {
+            return found.is_some_and(|(run, _)| {
+                is_alike(run.pages) || allocation.has(Traits::RESERVED_VIEW)
+            });
+        }
+    }
 }
 
 /// Pages that a query cannot tell apart.
@@ -92,16 +104,16 @@ struct Region {
     lags: bool,
 }
 
-fn describe(observer: &Observer, first: &Run, allocation: &Allocation) -> Result<Region> {
+fn describe(
+    observer: &Observer,
+    first: &Run,
+    allocation: &Allocation,
+    began: u64,
+) -> Result<Region> {
     let start = first.span.start;
     let mut region = Region { span: Span::at(start, 0), protection: None, lags: false };
-    let could_join = |(run, _): (Run, Allocation)| {
-        run.owner == first.owner
-            && ((run.pages ^ first.pages) & Pages::PROTECTION == Pages::empty()
-                || allocation.has(Traits::RESERVED_VIEW))
-    };
     while region.span.end < allocation.span.end
-        && observer.first(Span::at(region.span.end, page_size())).found.is_some_and(could_join)
+        && (region.span.len() == 0 || could_join(first, allocation, region.span.end, began))
         && let Some((run, _)) =
             observer.first(Span::new(region.span.end, allocation.span.end)).found
     {

@@ -170,9 +170,11 @@ pub fn written(
     receive: &mut dyn FnMut(Span),
 ) -> Result<()> {
     let (mut scan, mut found) = (Scan { rest, reset, budget }, [Pagemap::NO_REGION; 256]);
+    if runs::allocation(rest.start).is_some_and(|found| found.has(Traits::WATCHED_BY_KERNEL)) {
+        calls::give_way();
+    }
     while scan.rest.len() > 0 && scan.budget > 0 {
         let address = scan.rest.start;
-        calls::give_way();
         let taken = claims::inside(scan.rest);
         let claim = claims::found(&taken)?.filter(|claim| claim.allocation().has(Traits::WATCHED));
         let why = "the range is not inside one watched allocation";
