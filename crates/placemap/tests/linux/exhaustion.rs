@@ -273,6 +273,19 @@ fn thousands_of_scattered_decommits_work_at_a_limit_on_bytes() {
 }
 
 #[test]
+fn pages_that_were_committed_at_the_limit_on_address_space_can_be_decommitted() {
+    isolated(|| {
+        at_each(&[Limit::AddressSpace], &[Scatter::Wide], |mut ballast, scatter| {
+            let pages = scatter.allocate(AllocationKind::Reserved, false);
+            ballast.fill();
+            // SAFETY: the pages only gain access.
+            unsafe { raw::commit(pages.base, pages.len, ReadWrite.into()) }.unwrap();
+            decommit_each(ballast, &pages);
+        });
+    });
+}
+
+#[test]
 fn scattered_decommits_of_watched_pages_work_at_a_limit_on_bytes() {
     isolated(|| {
         punch_holes(true);

@@ -1,9 +1,10 @@
 //! An array that grows without moving, without a lock and without an allocator.
 
-use super::memory::{Contents, READ_WRITE, Scratch};
+use super::memory::{self, Contents, READ_WRITE, Scratch};
 use super::syscall::pointer;
-use crate::model::Result;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use crate::model::{Result, Span};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
 /// # Safety
 /// All zeros is a valid value, which needs no more than a page's alignment.
@@ -13,8 +14,10 @@ pub unsafe trait Zeroed: Sync {}
 /// the length, and is never unmapped. Only the touched part takes RAM.
 pub struct Table<T, const FIRST: usize> {
     first: [T; FIRST],
-    /// The address of each chunk, or 0.
+    /// The address of each chunk that is ready, or 0.
     chunks: [AtomicUsize; 32],
+    /// The same for each that has its address space.
+    places: [AtomicUsize; 32],
 }
 
 impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
@@ -27,7 +30,7 @@ impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
     pub fn get(&self, index: usize) -> Option<&T> {
         self.first.get(index).or_else(|| {
             let chunk = (index / FIRST).ilog2();
-            let start = self.chunks.get(chunk as usize)?.load(Ordering::Acquire);
+            let start = self.chunks.get(chunk as usize)?.load(Acquire);
             // SAFETY: the chunk is mapped for good, with the elements from `FIRST << chunk` to
             // twice that, and they began as zeros.
             (start != 0)
@@ -43,7 +46,7 @@ impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
         let (mut first, mut len, mut chunks) = (0, FIRST, self.chunks.iter());
         while index >= len {
             let chunk = chunks.next().expect("the element is in this table");
-            (index, first) = (index_from(chunk.load(Ordering::Acquire)), first + len);
+            (index, first) = (index_from(chunk.load(Acquire)), first + len);
             len = first;
         }
         first + index
@@ -60,18 +63,31 @@ impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
         }
     }
 
+    /// Takes the address space for the first `len` elements, which is charged only when it is used.
+    pub fn set_aside(&self, len: usize) -> Result<()> {
+        (0..self.places.len())
+            .take_while(|chunk| FIRST << chunk < len)
+            .try_for_each(|chunk| self.place(chunk).map(drop))
+    }
+
+    fn place(&self, chunk: usize) -> Result<Span> {
+        let (place, len) = (&self.places[chunk], (FIRST << chunk) * size_of::<T>());
+        if place.load(Acquire) == 0 {
+            let scratch = Scratch::anywhere(len, &Contents::RESERVED);
+            let scratch = scratch.map_err(|errno| Contents::RESERVED.error(errno, len))?;
+            if place.compare_exchange(0, scratch.span().start, AcqRel, Acquire).is_ok() {
+                scratch.keep();
+            }
+        }
+        Ok(Span::at(place.load(Acquire), len))
+    }
+
     #[cold]
     fn grow(&self, chunk: usize) -> Result<()> {
-        let (contents, len) = (Contents::private(READ_WRITE), (FIRST << chunk) * size_of::<T>());
-        let scratch =
-            Scratch::anywhere(len, &contents).map_err(|errno| contents.error(errno, len))?;
-        let start = scratch.span().start;
-        if self.chunks[chunk]
-            .compare_exchange(0, start, Ordering::AcqRel, Ordering::Acquire)
-            .is_ok()
-        {
-            scratch.keep();
-        }
+        let span = self.place(chunk)?;
+        // SAFETY: the chunk is this table's, and only gains access.
+        unsafe { memory::protect(span, READ_WRITE) }?;
+        self.chunks[chunk].store(span.start, Release);
         Ok(())
     }
 }

@@ -82,6 +82,12 @@ impl<T: Pooled, const FIRST: usize> Pool<T, FIRST> {
         Ok(())
     }
 
+    /// Takes the address space for that many more cells, as far as there is room.
+    pub fn set_aside(&self, cells: usize) {
+        // Without it, growth is refused sooner.
+        _ = self.cells.set_aside(self.used() + cells);
+    }
+
     #[cold]
     fn grow(&self) -> Result<()> {
         let capacity = self.capacity();

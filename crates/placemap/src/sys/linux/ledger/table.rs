@@ -52,23 +52,33 @@ impl Pooled for Node {
 static TOP: Node = Node([const { AtomicU64::new(0) }; FAN]);
 static NODES: Pool<Node, 2048> = Pool::new();
 
-/// The nodes that the committed pages would take if each came to differ from its neighbours, and
-/// some for the ends of other ranges. They take address space, and no RAM.
-fn nodes_for_relief() -> usize {
-    1024 + charge::PAGES.total() / ((FAN - 1) << PAGE_SHIFT)
+/// The nodes that so many bytes would take if each page came to differ from its neighbours, and some
+/// for the ends of other ranges.
+fn nodes_for(bytes: usize) -> usize {
+    1024 + bytes / ((FAN - 1) << PAGE_SHIFT)
 }
 
-/// Sets aside what a decommit or a watched store can need, as far as there is room.
+/// Makes ready what a decommit or a watched store can need, as far as there is room. That takes
+/// no RAM.
 #[inline]
 pub fn provide_for_relief() {
-    // Without it, growth is refused sooner.
-    _ = NODES.prepare(nodes_for_relief());
+    /// A refusal is slow, so the kernel is not asked again before this version.
+    static RETRY: AtomicU64 = AtomicU64::new(0);
+    let version = calls::version();
+    if version >= RETRY.load(Relaxed) && NODES.prepare(nodes_for(charge::PAGES.total())).is_err() {
+        RETRY.store(version + 256, Relaxed);
+    }
+}
+
+/// A commit takes no address space, so that for its relief is taken with the reservation.
+pub fn set_aside_for(bytes: usize) {
+    NODES.set_aside(nodes_for(charge::PAGES.total() + bytes));
 }
 
 #[inline(always)]
 fn new_node(need: Need) -> Result<(u32, &'static Node)> {
     NODES.take(|| match need {
-        Need::Growth => nodes_for_relief().min(NODES.capacity() / 2),
+        Need::Growth => nodes_for(charge::PAGES.total()).min(NODES.capacity() / 2),
         Need::Relief => 0,
     })
 }
