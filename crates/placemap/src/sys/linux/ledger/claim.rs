@@ -110,7 +110,7 @@ impl Claimed {
     pub fn owner_at(&self, address: usize) -> Option<(Owner, &'static Record)> {
         match self.first.get() {
             (word, end) if address < end => word.owner().zip(self.record),
-            _ => self.level.find(address).0.owner().map(|owner| (owner, owner.record())),
+            _ => self.level.find(address).word.owner().map(|owner| (owner, owner.record())),
         }
     }
 

@@ -5,7 +5,7 @@ use crate::model::{PageProtection, Protection, Span};
 use std::num::NonZeroU32;
 
 bitflags::bitflags! {
-    /// The state of a page. The two lowest bits are the table's own.
+    /// The state of a page. The two lowest bits, and those from 20 up, are the table's own.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Pages: u32 {
         /// The parts of a protection. Only committed pages have them.

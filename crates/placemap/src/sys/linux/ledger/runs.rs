@@ -11,11 +11,10 @@ use crate::model::Span;
 #[inline(always)]
 pub fn settled(address: usize, bits: Pages) -> Option<(Run, Allocation)> {
     let version = calls::version();
-    let (word, level) = table::find(address);
-    let mut run = word.run(Span::at(address, 0))?;
+    let first = table::find(address);
+    let mut run = first.word.run(Span::at(address, 0))?;
     let allocation = run.allocation();
-    let rest = Span::new(address, allocation.span.end);
-    run.span.end = Level::TOP.extend(level, rest, word, Word::mask(bits));
+    run.span.end = Level::TOP.extend(first, allocation.span.end, Word::mask(bits));
     // The next page decides where the run ends.
     let is_quiet = SLOTS.has_only(0) || !calls::has_intent(Span::new(address, run.span.end + 1));
     (is_quiet && calls::version() == version).then_some((run, allocation))
@@ -47,8 +46,7 @@ pub fn allocation(address: usize) -> Option<Allocation> {
 /// The range of the allocation at `address`, or perhaps any other that holds the address.
 #[inline(always)]
 pub fn guess_allocation(address: usize) -> Option<Span> {
-    let (word, _) = table::find(address);
-    Some(word.owner()?.record().span()).filter(|span| span.contains(address))
+    Some(table::find(address).word.owner()?.record().span()).filter(|span| span.contains(address))
 }
 
 /// The pages around `address` that satisfy `test`, up to the ends of `limit`.

@@ -34,6 +34,12 @@ const IS_NODE: u64 = 1;
 /// In place of that: the call whose slot number is above the address is about to free the node.
 /// Whoever passes by puts `IS_NODE` back, and the node then stays.
 const CLOSING: u64 = 2;
+/// In an entry of 64 KiB that is a word: if not 0, only that many pages have the word, and the rest
+/// are vacant. So an allocation of any length ends without a node of its own. No other can arrive in
+/// the rest, since they start at multiples of 64 KiB.
+const SHORT: u64 = (FAN as u64 - 1) << SHORT_AT;
+const SHORT_AT: u32 = 20;
+const SHORT_SHIFT: u32 = PAGE_SHIFT + FAN_BITS;
 const ADDRESS: u64 = END as u64 - align_of::<Node>() as u64;
 
 #[repr(align(64))]
@@ -97,8 +103,17 @@ pub struct Level {
 }
 
 enum Entry {
-    Word(Word),
+    /// With the pages that it stands for, around the address that was asked about.
+    Word(Word, Span),
     Node(Level),
+}
+
+/// A page's word, some of the pages around it that have the same, and the node that has it.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub word: Word,
+    pub span: Span,
+    level: Level,
 }
 
 impl Level {
@@ -133,8 +148,13 @@ impl Level {
         &self.node.0[self.index(address)]
     }
 
+    /// The [`SHORT`] part of an entry whose word ends at `end`.
+    fn short(self, end: usize) -> u64 {
+        if self.shift == SHORT_SHIFT { (end as u64 >> PAGE_SHIFT << SHORT_AT) & SHORT } else { 0 }
+    }
+
     /// The addresses of the entry that holds `address`.
-    pub fn cell(self, address: usize) -> Span {
+    fn cell(self, address: usize) -> Span {
         Span::at(align_down(address, 1 << self.shift), 1 << self.shift)
     }
 
@@ -144,20 +164,27 @@ impl Level {
         if value & CLOSING != 0 {
             value = keep_open(self.entry(address));
         }
-        match value & IS_NODE {
-            0 => Entry::Word(Word(value)),
+        let cell = self.cell(address);
+        match value & (IS_NODE | SHORT) {
+            0 => Entry::Word(Word(value), cell),
+            _ if value & IS_NODE == 0 => {
+                let end = cell.start + ((value & SHORT) as usize >> SHORT_AT << PAGE_SHIFT);
+                match address < end {
+                    true => Entry::Word(Word(value & !SHORT), Span { end, ..cell }),
+                    false => Entry::Word(Word::VACANT, Span { start: end, ..cell }),
+                }
+            }
             // Only a reader that is out of date finds a node this deep.
-            _ if self.shift == PAGE_SHIFT => Entry::Word(Word::VACANT),
+            _ if self.shift == PAGE_SHIFT => Entry::Word(Word::VACANT, cell),
             _ => Entry::Node(Self { node: node_of(value), shift: self.shift - FAN_BITS }),
         }
     }
 
-    /// The word of the page at `address`, and the node that has it.
     #[inline(always)]
-    pub fn find(mut self, address: usize) -> (Word, Self) {
+    pub fn find(mut self, address: usize) -> Found {
         loop {
             match self.open(address) {
-                Entry::Word(word) => return (word, self),
+                Entry::Word(word, span) => return Found { word, span, level: self },
                 Entry::Node(child) => self = child,
             }
         }
@@ -166,41 +193,37 @@ impl Level {
     /// The first word of `span`, and where the words that equal it under `mask` end.
     #[inline(always)]
     pub fn stretch(self, span: Span, mask: u64) -> (Word, usize) {
-        let (first, level) = self.find(span.start);
-        (first, self.extend(level, span, first, mask))
+        let first = self.find(span.start);
+        (first.word, self.extend(first, span.end, mask))
     }
 
-    /// Like [`stretch`](Self::stretch), once `level` is known to have `first`.
+    /// Where the words that equal `first` under `mask` end, or else `limit`.
     #[inline(always)]
-    pub fn extend(self, level: Self, span: Span, first: Word, mask: u64) -> usize {
-        let at = level.cell(span.start).end;
-        if at >= span.end {
-            span.end
-        } else {
-            self.scan(level, Span::new(at, span.end), first, mask)
-        }
+    pub fn extend(self, first: Found, limit: usize, mask: u64) -> usize {
+        let rest = Span::new(first.span.end, limit);
+        if rest.start >= limit { limit } else { self.scan(first.level, rest, first.word, mask) }
     }
 
     /// `level` has the page just below `rest`.
     #[inline(never)]
     fn scan(self, mut level: Self, mut rest: Span, first: Word, mask: u64) -> usize {
-        loop {
+        // The end of a short word is the end of its allocation.
+        while rest.start < rest.end && rest.start.is_multiple_of(1 << level.shift) {
             let later = &level.node.0[level.index(rest.start - 1) + 1..];
             let is_same = |entry: &&AtomicU64| {
-                (entry.load(SeqCst) ^ first.0) & (mask | IS_NODE | CLOSING) == 0
+                (entry.load(SeqCst) ^ first.0) & (mask | IS_NODE | CLOSING | SHORT) == 0
             };
             rest.start += later.iter().take_while(is_same).count() << level.shift;
             if rest.start >= rest.end {
-                return rest.end;
+                break;
             }
-            let word;
-            (word, level) =
-                if level.index(rest.start) == 0 { self } else { level }.find(rest.start);
-            if (word.0 ^ first.0) & mask != 0 {
-                return rest.start;
+            let next = if level.index(rest.start) == 0 { self } else { level }.find(rest.start);
+            if (next.word.0 ^ first.0) & mask != 0 {
+                break;
             }
-            rest.start = level.cell(rest.start).end;
+            (level, rest.start) = (next.level, next.span.end);
         }
+        rest.start.min(rest.end)
     }
 
     /// Makes the nodes that `edit` needs at both ends of the held `span`, which changes no meaning.
@@ -211,7 +234,7 @@ impl Level {
             if (span.start ^ (span.end - 1)) >> self.shift != 0 {
                 return self.cut_apart(span, edit, need).map(|()| self);
             }
-            match self.below(span.start, edit, need)? {
+            match self.below(span.start, span, edit, need)? {
                 Some(child) => self = child,
                 None => break,
             }
@@ -225,7 +248,7 @@ impl Level {
         for (edge, inside) in [(span.start, span.start), (span.end, span.end - 1)] {
             let mut level = self;
             while !edge.is_multiple_of(1 << level.shift)
-                && let Some(child) = level.below(inside, edit, need)?
+                && let Some(child) = level.below(inside, span, edit, need)?
             {
                 level = child;
             }
@@ -233,19 +256,31 @@ impl Level {
         Ok(())
     }
 
-    /// The node in the entry for `address`. It is made, unless `edit` leaves the word there alone.
+    /// The node in the entry for `address`. It is made, unless the entry can take the edit of `span`.
     #[inline(always)]
-    fn below(self, address: usize, edit: Edit, need: Need) -> Result<Option<Self>> {
+    fn below(self, address: usize, span: Span, edit: Edit, need: Need) -> Result<Option<Self>> {
         loop {
-            let word = match self.open(address) {
+            let (word, pages) = match self.open(address) {
                 Entry::Node(child) => return Ok(Some(child)),
-                Entry::Word(word) if edit.on(word) == word => return Ok(None),
-                Entry::Word(word) => word,
+                Entry::Word(word, pages) => (word, pages),
             };
+            let arrives = word == Word::VACANT && self.shift == SHORT_SHIFT;
+            if edit.on(word) == word
+                || span.start <= pages.start && (arrives || span.end >= pages.end)
+            {
+                return Ok(None);
+            }
             let (index, node) = new_node(need)?;
             node.0.iter().for_each(|entry| entry.store(word.0, Release));
+            let mut value = word.0;
+            if pages.len() < 1 << self.shift {
+                value |= self.short(pages.end);
+                node.0[pages.len() >> PAGE_SHIFT..]
+                    .iter()
+                    .for_each(|entry| entry.store(0, Release));
+            }
             let link = std::ptr::from_ref(node).expose_provenance() as u64 | IS_NODE;
-            if self.entry(address).compare_exchange(word.0, link, SeqCst, Relaxed).is_ok() {
+            if self.entry(address).compare_exchange(value, link, SeqCst, Relaxed).is_ok() {
                 return Ok(Some(Self { node, shift: self.shift - FAN_BITS }));
             }
             // A neighbour has just made one.
@@ -257,14 +292,17 @@ impl Level {
     /// it, and tells whether one is left at an end.
     #[inline(always)]
     pub fn edit(self, own: &Ticket<Notes>, span: Span, edit: Edit) -> bool {
-        let (mut is_untidy, first) = (false, self.index(span.start));
-        for (entry, index) in self.node.0[first..=self.index(span.end - 1)].iter().zip(0..) {
-            let word = Word(entry.load(SeqCst));
-            if word.0 & (IS_NODE | CLOSING) != 0 {
+        let entries = &self.node.0[self.index(span.start)..=self.index(span.end - 1)];
+        let mut is_untidy = false;
+        for (index, entry) in entries.iter().enumerate() {
+            let value = entry.load(SeqCst);
+            let (old, new) = (Word(value & !SHORT), edit.on(Word(value & !SHORT)));
+            if value & (IS_NODE | CLOSING) != 0 {
                 is_untidy |= self.edit_below(own, span, span.start + (index << self.shift), edit);
-            } else if edit.on(word) != word {
-                // An entry that reaches beyond the span is one that the edit leaves as it is.
-                entry.store(edit.on(word).0, Release);
+            } else if new != old {
+                // Any other entry that reaches beyond the span is one that the edit leaves alone.
+                let ends_here = index + 1 == entries.len() && new != Word::VACANT;
+                entry.store(if ends_here { new.0 | self.short(span.end) } else { new.0 }, Release);
             }
         }
         is_untidy || self.common_word().is_some()
@@ -299,7 +337,7 @@ impl Level {
         let mut cell = self.cell(span.start);
         while cell.start < span.end {
             match self.open(cell.start) {
-                Entry::Word(word) => visit(word, cell.len()),
+                Entry::Word(word, pages) => visit(word, pages.len()),
                 Entry::Node(child) => child.for_each(cell.intersection(span), visit),
             }
             cell = Span::at(cell.end, cell.len());
@@ -308,12 +346,12 @@ impl Level {
 }
 
 pub fn are_in_one_node(one: usize, other: usize) -> bool {
-    (one ^ other) >> (PAGE_SHIFT + FAN_BITS) == 0
+    (one ^ other) >> SHORT_SHIFT == 0
 }
 
 /// [`Level::find`] from the top.
 #[inline(always)]
-pub fn find(address: usize) -> (Word, Level) {
+pub fn find(address: usize) -> Found {
     Level::around(Span::at(address, 1)).find(address)
 }
 
@@ -331,8 +369,8 @@ pub fn cell(address: usize) -> (Word, Span) {
     if address >= END {
         return (Word::VACANT, Span::new(END, usize::MAX));
     }
-    let (word, level) = find(address);
-    (word, level.cell(address))
+    let found = find(address);
+    (found.word, found.span)
 }
 
 /// Clears [`CLOSING`], and gives what the entry then is.
