@@ -5,7 +5,7 @@ use super::sync::Zeroed;
 use crate::model::{GRANULARITY, PageProtection, Protection, Result, Span};
 use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 /// What an allocation is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,18 +90,40 @@ impl Allocation {
 pub struct Owner(pub(super) NonZeroU32);
 
 /// An [`Allocation`] that can be read at any time. Only the holder of all its pages writes to it.
+/// It is half a cache line, which a query among many allocations feels.
+#[repr(align(32))]
 pub struct Record {
     /// `start..end` holds every page that refers to the record, at every moment.
     start: AtomicUsize,
     end: AtomicUsize,
     origin: AtomicU64,
     attachment: AtomicU32,
-    /// One more than the node, or 0.
-    node: AtomicU16,
-    shape: AtomicU8,
-    traits: AtomicU8,
-    protection: AtomicU8,
-    limit: AtomicU8,
+    /// The [`Field`]s below.
+    facts: AtomicU32,
+}
+
+struct Field {
+    shift: u32,
+    bits: u32,
+}
+
+const SHAPE: Field = Field { shift: 0, bits: 3 };
+const LIMIT: Field = Field { shift: 3, bits: 3 };
+const PROTECTION: Field = Field { shift: 6, bits: 6 };
+const TRAITS: Field = Field { shift: 12, bits: 8 };
+/// One more than the node, or 0.
+const NODE: Field = Field { shift: 20, bits: 12 };
+
+impl Field {
+    #[inline]
+    fn put(&self, value: impl Into<u32>) -> u32 {
+        (value.into() % (1 << self.bits)) << self.shift
+    }
+
+    #[inline]
+    fn get(&self, facts: u32) -> u32 {
+        (facts >> self.shift) % (1 << self.bits)
+    }
 }
 
 // SAFETY: it holds only numbers.
@@ -159,18 +181,20 @@ impl Record {
         self.resize(allocation.span);
         self.origin.store(allocation.origin, Release);
         self.attachment.store(allocation.attachment.map_or(0, NonZeroU32::get), Release);
-        self.node.store(allocation.node.map_or(0, |node| node + 1), Release);
-        self.shape.store(allocation.shape as u8, Release);
-        self.traits.store(allocation.traits.bits(), Release);
-        self.protection.store(allocation.protection.packed(), Release);
-        self.limit.store(PageProtection::from(allocation.limit).packed(), Release);
+        let facts = SHAPE.put(allocation.shape as u8)
+            | LIMIT.put(PageProtection::from(allocation.limit).packed())
+            | PROTECTION.put(allocation.protection.packed())
+            | TRAITS.put(allocation.traits.bits())
+            | NODE.put(allocation.node.map_or(0, |node| node + 1));
+        self.facts.store(facts, Release);
     }
 
     #[inline(always)]
     pub fn read(&self) -> Allocation {
+        let facts = self.facts.load(Acquire);
         Allocation {
             span: self.span(),
-            shape: match self.shape.load(Acquire) {
+            shape: match SHAPE.get(facts) {
                 0 => Shape::Private,
                 1 => Shape::Placeholder,
                 2 => Shape::Window,
@@ -178,10 +202,10 @@ impl Record {
                 4 => Shape::FileView,
                 _ => Shape::Image,
             },
-            traits: Traits::from_bits_retain(self.traits.load(Acquire)),
-            protection: PageProtection::unpacked(self.protection.load(Acquire)),
-            limit: PageProtection::unpacked(self.limit.load(Acquire)).base(),
-            node: self.node.load(Acquire).checked_sub(1),
+            traits: Traits::from_bits_retain(TRAITS.get(facts) as u8),
+            protection: PageProtection::unpacked(PROTECTION.get(facts) as u8),
+            limit: PageProtection::unpacked(LIMIT.get(facts) as u8).base(),
+            node: (NODE.get(facts) as u16).checked_sub(1),
             attachment: NonZeroU32::new(self.attachment.load(Acquire)),
             origin: self.origin.load(Acquire),
         }
