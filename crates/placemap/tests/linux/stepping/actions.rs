@@ -193,7 +193,7 @@ impl Trial {
             // The parent goes on with a commit in a shared section, so the child's charge may have
             // that before its pages do.
             let charged_early = self.before.with_section_of(&self.after);
-            let mut worlds = Vec::from(self.worlds());
+            let mut worlds = self.worlds();
             if worlds.len() > 1 {
                 worlds.push(&charged_early);
             }
