@@ -286,6 +286,27 @@ fn pages_that_were_committed_at_the_limit_on_address_space_can_be_decommitted() 
 }
 
 #[test]
+fn the_room_that_is_set_aside_takes_neither_a_free_hole_nor_the_quota_for_locks() {
+    isolated(|| {
+        const HALF: usize = 1 << 30;
+        drop(Region::reserve(BLOCK).unwrap());
+        let hole = map(2 * HALF + BLOCK, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE).unwrap();
+        // SAFETY: the mapping is the test's, and locking changes no contents.
+        unsafe {
+            check(libc::munmap(hole as *mut _, 2 * HALF + BLOCK));
+            check(libc::mlockall(libc::MCL_FUTURE));
+        }
+        let locked = status("VmLck:");
+        let halves = [0, HALF].map(|offset| {
+            let address = hole.next_multiple_of(BLOCK) + offset;
+            Region::options().at(address).reserve(HALF).unwrap()
+        });
+        drop(halves);
+        assert!(status("VmLck:") < locked + (512 << 10));
+    });
+}
+
+#[test]
 fn scattered_decommits_of_watched_pages_work_at_a_limit_on_bytes() {
     isolated(|| {
         punch_holes(true);

@@ -308,6 +308,12 @@ impl Scratch {
         contents.map_new(0, len).map(|start| Self(Span::at(start, len)))
     }
 
+    /// Maps `len` bytes at `address`, or else wherever the kernel likes.
+    pub fn near(address: usize, len: usize, contents: &Contents) -> Result<Self, Errno> {
+        let start = contents.map_new(address, len).or_else(|_| contents.map_new(0, len))?;
+        Ok(Self(Span::at(start, len)))
+    }
+
     pub fn span(&self) -> Span {
         self.0
     }

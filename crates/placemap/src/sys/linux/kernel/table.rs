@@ -1,8 +1,8 @@
 //! An array that grows without moving, without a lock and without an allocator.
 
 use super::memory::{self, Contents, READ_WRITE, Scratch};
-use super::syscall::pointer;
-use crate::model::{Result, Span};
+use super::{machine, syscall::pointer};
+use crate::model::{GRANULARITY, Result, Span, align_down};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
@@ -18,6 +18,14 @@ pub struct Table<T, const FIRST: usize> {
     chunks: [AtomicUsize; 32],
     /// The same for each that has its address space.
     places: [AtomicUsize; 32],
+}
+
+/// An address for `len` bytes. The kernel's own choice could be a hole that the program has just
+/// found, and is about to fill.
+fn out_of_the_way(len: usize) -> usize {
+    static TAKEN: AtomicUsize = AtomicUsize::new(0);
+    let (top, len) = (machine::stack_zone().start / 4 * 3, len.next_multiple_of(GRANULARITY));
+    align_down(top.saturating_sub(TAKEN.fetch_add(len, AcqRel) + len), GRANULARITY)
 }
 
 impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
@@ -65,15 +73,19 @@ impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
 
     /// Takes the address space for the first `len` elements, which is charged only when it is used.
     pub fn set_aside(&self, len: usize) -> Result<()> {
-        (0..self.places.len())
-            .take_while(|chunk| FIRST << chunk < len)
-            .try_for_each(|chunk| self.place(chunk).map(drop))
+        for chunk in (0..self.places.len()).take_while(|chunk| FIRST << chunk < len) {
+            if self.places[chunk].load(Acquire) == 0 {
+                // Under `mlockall` it would take the quota for good. Nothing else depends on this.
+                _ = memory::unlock(self.place(chunk)?);
+            }
+        }
+        Ok(())
     }
 
     fn place(&self, chunk: usize) -> Result<Span> {
         let (place, len) = (&self.places[chunk], (FIRST << chunk) * size_of::<T>());
         if place.load(Acquire) == 0 {
-            let scratch = Scratch::anywhere(len, &Contents::RESERVED);
+            let scratch = Scratch::near(out_of_the_way(len), len, &Contents::RESERVED);
             let scratch = scratch.map_err(|errno| Contents::RESERVED.error(errno, len))?;
             if place.compare_exchange(0, scratch.span().start, AcqRel, Acquire).is_ok() {
                 scratch.keep();
