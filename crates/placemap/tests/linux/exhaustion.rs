@@ -286,6 +286,29 @@ fn pages_that_were_committed_at_the_limit_on_address_space_can_be_decommitted() 
 }
 
 #[test]
+fn whatever_a_limit_lets_be_committed_can_be_decommitted() {
+    const LEN: usize = 15 << 20;
+    isolated(|| {
+        at_each(&[Limit::Data, Limit::AddressSpace], &[()], |mut ballast, ()| {
+            let mut regions = Vec::from_iter((0..32).map(|_| Region::reserve(LEN).unwrap()));
+            ballast.fill();
+            // The kernel counts read-only pages against neither limit.
+            regions.retain_mut(|region| region.commit(.., ReadOnly).is_ok());
+            ballast.fill();
+            let mut holes = 0;
+            for region in &mut regions {
+                let offsets = (page_size()..LEN).step_by(BLOCK);
+                holes +=
+                    offsets.filter(|&at| region.decommit(at..at + page_size()).is_ok()).count();
+            }
+            ballast.lift();
+            assert!(holes > 0);
+            assert_eq!(holes, regions.len() * (page_size()..LEN).step_by(BLOCK).len());
+        });
+    });
+}
+
+#[test]
 fn the_room_that_is_set_aside_takes_neither_a_free_hole_nor_the_quota_for_locks() {
     isolated(|| {
         const HALF: usize = 1 << 30;

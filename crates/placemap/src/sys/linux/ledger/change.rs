@@ -108,6 +108,9 @@ impl Claim {
             weight.count(word.pages(), -(span.len() as isize));
             weight.count(main.edit.on(word).pages(), span.len() as isize);
         }
+        if weight.charged > 0 && need == Need::Growth {
+            table::provide_for_relief(weight.charged as usize).inspect_err(|_| self.cancel())?;
+        }
         weight.begin(need).inspect_err(|_| self.cancel())?;
         if main.edit.is_visible() {
             notes.post(calls::version());
@@ -231,9 +234,6 @@ impl Change<'_> {
             owner.free();
         }
         weight.publish();
-        if weight.charged > 0 {
-            table::provide_for_relief();
-        }
     }
 }
 

@@ -15,7 +15,7 @@ use super::page::{Edit, Word};
 use super::pool::{Need, Pool, Pooled};
 use super::slots::Ticket;
 use super::sync::Zeroed;
-use crate::model::{Result, Span, align_down};
+use crate::model::{ErrorKind, Result, Span, align_down};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
@@ -64,16 +64,16 @@ fn nodes_for(bytes: usize) -> usize {
     1024 + bytes / ((FAN - 1) << PAGE_SHIFT)
 }
 
-/// Makes ready what a decommit or a watched store can need, as far as there is room. That takes
+/// Makes ready what decommits and watched stores can need, once `more` bytes are charged. That takes
 /// no RAM.
 #[inline]
-pub fn provide_for_relief() {
-    /// A refusal is slow, so the kernel is not asked again before this version.
-    static RETRY: AtomicU64 = AtomicU64::new(0);
-    let version = calls::version();
-    if version >= RETRY.load(Relaxed) && NODES.prepare(nodes_for(charge::PAGES.total())).is_err() {
-        RETRY.store(version + 256, Relaxed);
-    }
+pub fn provide_for_relief(more: usize) -> Result<()> {
+    let bytes = charge::PAGES.total().saturating_add(more);
+    // A charge beyond the limit is about to be refused. And at the mapping limit the kernel makes
+    // no new holes in any case.
+    NODES
+        .prepare(nodes_for(if bytes > charge::limit() { 0 } else { bytes }))
+        .or_else(|error| if error.kind() == ErrorKind::MappingLimit { Ok(()) } else { Err(error) })
 }
 
 /// A commit takes no address space, so that for its relief is taken with the reservation.
