@@ -309,6 +309,30 @@ fn whatever_a_limit_lets_be_committed_can_be_decommitted() {
 }
 
 #[test]
+fn a_store_to_a_page_that_another_process_has_committed_works_at_a_limit_on_bytes() {
+    isolated(|| {
+        at_each(&[Limit::Data, Limit::AddressSpace], &[Scatter::Wide], |mut ballast, scatter| {
+            let (len, stride) = (scatter.count() * scatter.stride(), scatter.stride());
+            let section =
+                Section::options().kind(SectionKind::Reserved).create(len as u64).unwrap();
+            // SAFETY: it replaces nothing.
+            let base = unsafe { raw::map(&section, &ViewRequest::new(ReadWrite)) }.unwrap().address;
+            let pages = Pages { base, len, stride };
+            // SAFETY: the page only gains access.
+            let commit = |page| unsafe { raw::commit(page, page_size(), ReadWrite.into()) };
+            in_child(|| pages.iter().try_for_each(commit).map_err(|error| error.to_string()))
+                .unwrap();
+            ballast.fill();
+            pages.iter().for_each(|page| store(page, 7));
+            ballast.lift();
+            assert!(
+                pages.iter().all(|page| (state(page), peek(page)) == (State::Committed, Some(7)))
+            );
+        });
+    });
+}
+
+#[test]
 fn the_room_that_is_set_aside_takes_neither_a_free_hole_nor_the_quota_for_locks() {
     isolated(|| {
         const HALF: usize = 1 << 30;
