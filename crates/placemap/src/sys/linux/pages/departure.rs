@@ -88,7 +88,8 @@ pub unsafe fn give_up(claim: Claim) {
 pub unsafe fn abandon(claim: &Claim) {
     let span = claim.span();
     // An edit of whole allocations needs no memory.
-    _ = claim.update(span, Edit::clear(Pages::all()).and_set(Pages::ABANDONED), Need::Relief);
+    let edit = Edit::clear(Pages::all() - Pages::COPYING).and_set(Pages::ABANDONED);
+    _ = claim.update(span, edit, Need::Relief);
     // SAFETY: the contents are given up. This needs no mapping, and if the kernel refuses even so,
     // the RAM goes with the range.
     _ = unsafe { memory::drop_pages(span) };
