@@ -11,7 +11,8 @@ use std::cell::Cell;
 
 /// What it reads may be anything, until [`is_valid`](Self::is_valid) has said otherwise.
 pub struct Observer {
-    ticket: Ticket<'static, Notes>,
+    /// It does without one, rather than wait for a slot.
+    ticket: Option<Ticket<'static, Notes>>,
     /// Each change that ends in here disturbs the ticket.
     announced: Span,
     /// It holds all that has been read.
@@ -94,7 +95,11 @@ impl Observer {
     /// Whether all that it has read held together, from its start until now.
     pub fn is_valid(&self) -> bool {
         if self.announced.covers(self.seen()) {
-            done_over(self.announced) == self.done && !self.ticket.is_disturbed()
+            done_over(self.announced) == self.done
+                && match &self.ticket {
+                    Some(ticket) => !ticket.is_disturbed(),
+                    None => calls::version() == self.version,
+                }
         } else {
             done_over(self.seen()) == 0 && self.done == 0 && calls::version() == self.version
         }

@@ -163,9 +163,10 @@ pub struct Ticket<'a, T: Zeroed> {
 }
 
 impl<T: Zeroed> Slots<T> {
+    /// It gives `None` if every slot is taken, and there is no memory for more.
     #[inline(always)]
-    pub fn announce(&self, span: Span, stage: Stage) -> Ticket<'_, T> {
-        let (number, slot) = self.take_in(0, false).unwrap_or_else(|| self.take_elsewhere(stage));
+    pub fn announce(&self, span: Span, stage: Stage) -> Option<Ticket<'_, T>> {
+        let (number, slot) = self.take_in(0, false).or_else(|| self.take_elsewhere(stage))?;
         slot.start.store(span.start as u64, Release);
         slot.end.store(span.end as u64, Release);
         slot.thread.store(sync::this_thread(), Release);
@@ -173,7 +174,7 @@ impl<T: Zeroed> Slots<T> {
         let state = State(slot.state.load(Relaxed)).ended().with_stage(stage);
         slot.state.store(state.0, SeqCst);
         sync::after_announcing();
-        Ticket { all: self, slot, number: number as u32, bit: 1 << (number % GROUP), state }
+        Some(Ticket { all: self, slot, number: number as u32, bit: 1 << (number % GROUP), state })
     }
 
     /// Announces `span`, and waits until nobody is in its way. A refusal gives the range of the call
@@ -186,7 +187,10 @@ impl<T: Zeroed> Slots<T> {
         losses: &mut u32,
     ) -> Result<Ticket<'_, T>, Span> {
         loop {
-            let mut ticket = self.announce(span, Stage::Trying);
+            let Some(mut ticket) = self.announce(span, Stage::Trying) else {
+                sync::pause();
+                continue;
+            };
             if *losses == 0 && ticket.is_alone() {
                 return Ok(ticket);
             }
@@ -256,23 +260,18 @@ impl<T: Zeroed> Slots<T> {
         }
     }
 
-    /// Without memory for more slots it waits for one. The reserve is then for those whom the
-    /// holders of all the others may be waiting for.
+    /// The reserve is for calls inside others, which the holders of all the rest may be waiting for.
     #[cold]
-    fn take_elsewhere(&self, stage: Stage) -> (usize, &Slot<T>) {
-        let (mut index, mut from_reserve) = (1, false);
+    fn take_elsewhere(&self, stage: Stage) -> Option<(usize, &Slot<T>)> {
         self.overflow.fetch_add(1, SeqCst);
-        loop {
-            if self.groups.make(index).is_err() {
-                (index, from_reserve) = (0, stage == Stage::Observing || self.held_here() > 0);
-                sync::pause();
-            }
-            if let Some(taken) = self.take_in(index, from_reserve) {
-                self.overflow.fetch_sub(u32::from(index == 0), SeqCst);
-                return taken;
-            }
-            index += 1;
-        }
+        let groups = || (1..).take_while(|&index| self.groups.make(index).is_ok());
+        let is_inner = || stage != Stage::Observing && self.held_here() > 0;
+        let taken = groups().find_map(|index| self.take_in(index, false));
+        let taken = taken.or_else(|| {
+            is_inner().then(|| groups().find_map(|index| self.take_in(index, true)))?
+        });
+        self.overflow.fetch_sub(u32::from(taken.is_none()), SeqCst);
+        taken
     }
 
     #[cold]
