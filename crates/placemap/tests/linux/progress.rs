@@ -172,8 +172,7 @@ fn three_thousand_threads_that_need_a_features_lock_do_not_deadlock() {
     static ENTERED: AtomicUsize = AtomicUsize::new(0);
     static FINISHED: AtomicUsize = AtomicUsize::new(0);
     with_stepping(|| {
-        // A divisor above the usual one is for an emulator.
-        let count = rounds(30_000).min(3000) as usize;
+        let count = 3000;
         let start = Arc::new(Barrier::new(count + 1));
         let spawn = |_| {
             let (window, start) = (block(AllocationKind::Window), start.clone());

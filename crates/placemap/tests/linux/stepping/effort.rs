@@ -70,10 +70,6 @@ fn changes_behind_a_region_do_not_make_a_query_start_again_and_again() {
 #[test]
 fn a_short_call_now_and_then_does_not_starve_one_over_many_runs() {
     where_stepping_works(|| {
-        // Under an emulator a stepped thread is so slow that others take it for stopped.
-        if !available("native-speed", rounds(1000) >= 100) {
-            return;
-        }
         static TURNS: AtomicUsize = AtomicUsize::new(0);
         let region = striped(Region::reserve(2048 * page_size()).unwrap(), 60);
         let start = region.as_ptr().addr();

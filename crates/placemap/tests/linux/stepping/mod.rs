@@ -43,9 +43,6 @@ fn shared_word() -> &'static AtomicUsize {
 fn step_through(mut scenarios: Vec<Scenario>, setting: Setting) {
     if let Ok(text) = std::env::var("PLACEMAP_TEST_SCENARIO") {
         scenarios.retain(|scenario| scenario.name.contains(&text));
-    } else if !run::is_every_pair_wanted() {
-        // A divisor above the usual one is for an emulator, where even stepping is slow.
-        scenarios.truncate(rounds(10 * scenarios.len() as u64) as usize);
     }
     let reached = shared_word();
     let faults =
@@ -64,6 +61,15 @@ fn where_stepping_works(test: impl FnOnce()) {
 #[test]
 fn reserve_and_release_are_right_at_every_instruction() {
     where_stepping_works(|| step_through(scenarios::allocations(), USUAL));
+}
+
+#[test]
+fn reserve_and_release_are_right_where_the_kernel_lists_mappings_only_as_text() {
+    where_stepping_works(|| {
+        forbid(libc::SYS_ioctl);
+        assert_eq!(placemap::mechanisms().query, Some("/proc/self/maps"));
+        step_through(scenarios::allocations(), Setting { pairs: USUAL.pairs / 10, ..USUAL });
+    });
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Stopping a thread after each of its instructions, with the trap flag of x86-64.
 
-use crate::support::available;
+use crate::support::{available, rounds};
 use std::cell::Cell;
 
 /// A point between two instructions.
@@ -98,6 +98,7 @@ pub fn is_available() -> bool {
         stops_by_system_call += usize::from(stop.is_by_system_call);
         Next::Step
     });
-    let is_emulated = std::env::var_os("PLACEMAP_TEST_RUNNER").is_some();
+    // A divisor above the usual one is for an emulated machine, where each step takes too long.
+    let is_emulated = std::env::var_os("PLACEMAP_TEST_RUNNER").is_some() || rounds(1000) < 100;
     available("trap-flag", stops_by_system_call == 2 && !is_emulated)
 }
