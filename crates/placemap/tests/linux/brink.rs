@@ -207,3 +207,8 @@ fn strict_overcommit_refuses_a_section_when_it_is_made() {
         Section::new(1 << 20).unwrap().view().map().unwrap().write_at(0, &[1; 1 << 20]).unwrap();
     }
 }
+
+#[test]
+fn the_last_address_is_no_placeholder() {
+    assert_eq!(placemap::os::is_placeholder(&raw::Process::current(), usize::MAX), Ok(false));
+}

@@ -175,5 +175,5 @@ pub fn first_allocation(span: Span) -> Option<Allocation> {
 }
 
 pub fn allocation_at(address: usize) -> Option<Allocation> {
-    first_allocation(Span::at(address, 1))
+    first_allocation(Span::new(address, address.checked_add(1)?))
 }
