@@ -4,11 +4,14 @@
 //! lives on what the one before has freed.
 
 use crate::supervisor::{in_child, note_progress};
-use crate::{kernel::*, support::*};
+use crate::{kernel::*, support::*, waiting::wait_until};
 use libc::{MAP_ANONYMOUS, MAP_NORESERVE, MAP_PRIVATE, MAP_SHARED, PROT_NONE, PROT_READ};
 use placemap::raw::{self, AllocationKind, AllocationRequest, ViewRequest};
 use placemap::{Protection::*, Region, Result, Section, SectionKind, State};
 use rustix::process::Resource;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
+use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Limit {
@@ -429,4 +432,41 @@ fn thousands_of_allocations_can_be_released_at_any_limit() {
         assert_eq!(placemap::os::memory_status().committed, charge);
     };
     isolated(|| at_each(&ALL, &[()], test));
+}
+
+#[test]
+fn a_query_works_while_stopped_calls_have_every_slot_and_no_more_can_be_had() {
+    /// More than the slots that need no memory.
+    const THREADS: usize = 600;
+    static INSIDE: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn stay(_: i32) {
+        INSIDE.fetch_add(1, SeqCst);
+        loop {
+            std::thread::sleep(Duration::from_secs(1000));
+        }
+    }
+    let test = |mut ballast: Ballast, ()| {
+        // SAFETY: the handler only counts and sleeps.
+        unsafe { libc::signal(libc::SIGSYS, stay as *const () as usize) };
+        let start = Arc::new(Barrier::new(THREADS + 1));
+        let spawn = |_| {
+            let (mut region, start) = (Region::new(BLOCK).unwrap(), start.clone());
+            std::thread::Builder::new().stack_size(2 * BLOCK).spawn(move || {
+                filter(libc::SYS_mprotect, libc::SECCOMP_RET_TRAP);
+                start.wait();
+                start.wait();
+                region.protect(.., ReadOnly)
+            })
+        };
+        if !available("many-threads", (0..THREADS).map(spawn).all(|thread| thread.is_ok())) {
+            return;
+        }
+        start.wait();
+        ballast.fill();
+        start.wait();
+        // Those that find no slot are stopped while they try to make one.
+        wait_until("the calls never begin", || INSIDE.load(SeqCst) == THREADS);
+        assert_eq!(state((&raw const start).addr()), State::Committed);
+    };
+    isolated(|| at_each(&[Limit::Data, Limit::AddressSpace], &[()], test));
 }

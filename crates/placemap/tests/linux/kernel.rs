@@ -194,12 +194,17 @@ pub fn mount_tmpfs(folder: &Path, flags: libc::c_ulong, options: &std::ffi::CStr
 
 /// Makes this thread's calls of that number fail with `EPERM`, as a container's filter does.
 pub fn forbid(call: libc::c_long) {
+    filter(call, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32);
+}
+
+/// Has the kernel take a seccomp `action` in place of this thread's calls of that number.
+pub fn filter(call: libc::c_long, action: u32) {
     use libc::*;
     let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
     let mut steps = [
         step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
         step(BPF_JMP | BPF_JEQ | BPF_K, 1, call as u32),
-        step(BPF_RET, 0, SECCOMP_RET_ERRNO | EPERM as u32),
+        step(BPF_RET, 0, action),
         step(BPF_RET, 0, SECCOMP_RET_ALLOW),
     ];
     let program = sock_fprog { len: 4, filter: steps.as_mut_ptr() };
