@@ -36,13 +36,16 @@ fn catch_up_now() {
     static RESUME: AtomicUsize = AtomicUsize::new(0);
     let resume = RESUME.load(Relaxed);
     for mut blocks in [resume..usize::MAX, 0..resume] {
-        while let Some((block, _)) = UNFINISHED.take_next(&mut blocks) {
-            // It is taken off first, so that nothing is lost that another thread adds meanwhile.
-            let span =
-                Span::new(block * UNFINISHED_BLOCK, UNFINISHED.update(block, |_| 0) as usize);
-            if !runs::overlapping(span).all(|run| !run.has(Pages::UNFINISHED) || finish(&run)) {
-                notes::add_unfinished(span);
+        while let Some((block, end)) = UNFINISHED.take_next(&mut blocks) {
+            let up_to = |end: u64| Span::new(block * UNFINISHED_BLOCK, end as usize);
+            let unfinished = |span| runs::overlapping(span).filter(|it| it.has(Pages::UNFINISHED));
+            if !unfinished(up_to(end)).all(|run| finish(&run)) {
                 return RESUME.store(block + 1, Relaxed);
+            }
+            // It stays listed until now for a forked child. Another thread may have added to it.
+            let span = up_to(UNFINISHED.update(block, |_| 0));
+            if unfinished(span).next().is_some() {
+                notes::add_unfinished(span);
             }
         }
     }
