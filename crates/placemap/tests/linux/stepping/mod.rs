@@ -12,6 +12,7 @@ mod actions;
 mod appearances;
 mod arena;
 mod checks;
+mod corners;
 mod effort;
 mod model;
 mod run;

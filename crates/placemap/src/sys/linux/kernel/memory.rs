@@ -87,6 +87,14 @@ impl<'a> Contents<'a> {
                 drop(Scratch(Span::at(at, len)));
                 Err(Errno::EXIST)
             }
+            Ok(at) if self.file.is_some() && self.flags.contains(MapFlags::PRIVATE) => {
+                if defer_locking(Span::at(at, len)) {
+                    // SAFETY: nobody knows the mapping, so its only copies are those that `mlockall`
+                    // has made. If they stay, they only take RAM.
+                    _ = unsafe { drop_pages(Span::at(at, len)) };
+                }
+                Ok(at)
+            }
             other => other,
         }
     }
@@ -264,6 +272,12 @@ pub fn unlock(span: Span) -> Result<(), Errno> {
 pub fn is_locked(page: usize) -> bool {
     // SAFETY: on Linux this flag changes nothing.
     unsafe { mm::msync(pointer(page), page_size(), MsyncFlags::INVALIDATE) == Err(Errno::BUSY) }
+}
+
+/// Under `mlockall` the kernel writes to each private page as soon as it may. This makes it wait
+/// for the program, and tells whether that was needed.
+pub fn defer_locking(span: Span) -> bool {
+    is_locked(span.start) && lock(span).is_ok()
 }
 
 /// Gives newly committed pages the lock that their reservation could not have, if the quota allows.

@@ -99,13 +99,9 @@ impl Source {
         }
         let flipped = Pages::COPYING | Pages::CHARGED | Pages::SWITCHED;
         let change = claim.begin(span, Edit::clear(flipped).and_set(flipped - run.pages), need)?;
+        let contents = Contents::file(self.fd()?, view.offset_of(span.start), prot, copy);
         // SAFETY: the span has no private copy, so the new mapping shows the same bytes.
-        unsafe {
-            Contents::file(self.fd()?, view.offset_of(span.start), prot, copy).map_over(span)?;
-            if copy {
-                state::keep_unwritten(span);
-            }
-        }
+        unsafe { contents.map_over(span) }?;
         change.publish();
         state::restore_preferences(&view, span);
         if let Some(advice) = run.pages.advice(&view) {

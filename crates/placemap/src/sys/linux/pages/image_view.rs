@@ -65,12 +65,7 @@ unsafe fn map_parts(claim: &Claim, view: &Allocation, object: &Open) -> Result<(
         let (span, prot) = (Span::at(rest.start, len), edit.on_pages(Pages::empty()).prot());
         let change = claim.begin(span, edit, Need::Growth)?;
         // SAFETY: the span is part of the new view, which nobody uses yet.
-        unsafe {
-            Contents::file(object.fd()?, offset, prot, copy).map_over(span)?;
-            if copy {
-                state::keep_unwritten(span);
-            }
-        }
+        unsafe { Contents::file(object.fd()?, offset, prot, copy).map_over(span) }?;
         state::restore_preferences(view, span);
         change.publish();
         rest.start = span.end;

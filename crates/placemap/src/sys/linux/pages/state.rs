@@ -74,28 +74,11 @@ pub fn restore_preferences(allocation: &Allocation, span: Span) {
     }
 }
 
-/// Under `mlockall` the kernel writes to each private page as soon as it may. This makes it wait
-/// for the program, and tells whether that was needed.
-fn defer_locking(span: Span) -> bool {
-    memory::is_locked(span.start) && memory::lock(span).is_ok()
-}
-
 /// Has the kernel note the next write to pages that have never been touched.
 pub fn arm_fresh(span: Span) -> Result<()> {
     let why = "userfaultfd or the page map has become unavailable since the memory was allocated";
-    defer_locking(span);
+    memory::defer_locking(span);
     Tracker::open()?.ok_or(Error::new(ErrorKind::Unsupported, why))?.arm(span)
-}
-
-/// Takes back the copies that `mlockall` has made of a new copy-on-write mapping.
-///
-/// # Safety
-/// The program has written nothing to the mapping.
-pub unsafe fn keep_unwritten(span: Span) {
-    if defer_locking(span) {
-        // SAFETY: the copies equal the section's pages. If they stay, they only take RAM.
-        _ = unsafe { memory::drop_pages(span) };
-    }
 }
 
 pub fn mapping_of(allocation: &Allocation, len: usize) -> Mapping {

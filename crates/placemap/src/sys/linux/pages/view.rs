@@ -120,10 +120,6 @@ unsafe fn map_data(
             transition::advise(view, view.span, pages)?;
         }
         view.node = numa::prefer(view.span, placement.node.or(layout.node));
-        if copy {
-            // SAFETY: nobody has been told of the view.
-            unsafe { state::keep_unwritten(view.span) };
-        }
         if request.large_pages {
             if source.huge_page.is_none() {
                 memory::hint(view.span, Hint::Collapse).map_err(|_| ErrorKind::NoLargePages)?;
