@@ -188,8 +188,7 @@ impl Process {
     #[doc(alias = "MapViewOfFile3", alias = "MapViewOfFile3FromApp")]
     #[inline]
     pub unsafe fn map(&self, section: &Section, request: &ViewRequest) -> Result<Mapping> {
-        let request = request.checked(&sys::system(), sys::large_page_size)?;
-        check_node(request.placement.node)?;
+        let request = super::section::checked(request)?;
         // SAFETY: the caller owns any placeholder.
         unsafe { sys::map(&self.0, &section.0, &request) }
     }

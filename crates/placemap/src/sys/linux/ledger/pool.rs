@@ -29,6 +29,19 @@ pub trait Pooled: Zeroed {
     fn link(&self) -> &AtomicU64;
 }
 
+/// A node of a radix tree.
+#[repr(align(64))]
+pub struct Node<const FAN: usize>(pub [AtomicU64; FAN]);
+
+// SAFETY: it holds only numbers.
+unsafe impl<const FAN: usize> Zeroed for Node<FAN> {}
+
+impl<const FAN: usize> Pooled for Node<FAN> {
+    fn link(&self) -> &AtomicU64 {
+        &self.0[0]
+    }
+}
+
 /// Whether a change may use what is set aside.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {

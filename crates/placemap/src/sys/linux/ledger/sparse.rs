@@ -3,8 +3,8 @@
 //! It is a radix tree. A change copies the path to its word, and swaps the root. What a reader has
 //! read counts if the root is the same afterwards.
 
-use super::pool::{Head, Pool, Pooled};
-use super::sync::{self, Zeroed};
+use super::pool::{Head, Node, Pool};
+use super::sync;
 use crate::model::Result;
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
@@ -17,19 +17,7 @@ const MOST_LEVELS: usize = 21;
 const HEADROOM: usize = 256;
 
 /// Words at height 0, and above that the numbers of nodes. Node 0 is all zeros, and no other is.
-#[repr(align(64))]
-struct Node([AtomicU64; FAN]);
-
-// SAFETY: it holds only numbers.
-unsafe impl Zeroed for Node {}
-
-impl Pooled for Node {
-    fn link(&self) -> &AtomicU64 {
-        &self.0[0]
-    }
-}
-
-static NODES: Pool<Node, 1024> = Pool::new();
+static NODES: Pool<Node<FAN>, 1024> = Pool::new();
 
 /// Call this before a word is made other than zero, which then cannot fail.
 pub fn prepare() -> Result<()> {

@@ -12,9 +12,8 @@ use super::calls::{self, SLOTS, tell_readers};
 use super::charge;
 use super::intent::Notes;
 use super::page::{Edit, Word};
-use super::pool::{Need, Pool, Pooled};
+use super::pool::{Need, Node, Pool};
 use super::slots::Ticket;
-use super::sync::Zeroed;
 use crate::model::{ErrorKind, Result, Span, align_down};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
@@ -40,23 +39,11 @@ const CLOSING: u64 = 2;
 const SHORT: u64 = (FAN as u64 - 1) << SHORT_AT;
 const SHORT_AT: u32 = 20;
 const SHORT_SHIFT: u32 = PAGE_SHIFT + FAN_BITS;
-const ADDRESS: u64 = END as u64 - align_of::<Node>() as u64;
+const ADDRESS: u64 = END as u64 - align_of::<Node<FAN>>() as u64;
 
-#[repr(align(64))]
-struct Node([AtomicU64; FAN]);
-
-// SAFETY: it holds only numbers, and zeros are vacant pages.
-unsafe impl Zeroed for Node {}
-
-impl Pooled for Node {
-    /// A link looks like a word, so a reader that is out of date never takes it for a node.
-    fn link(&self) -> &AtomicU64 {
-        &self.0[0]
-    }
-}
-
-static TOP: Node = Node([const { AtomicU64::new(0) }; FAN]);
-static NODES: Pool<Node, 2048> = Pool::new();
+static TOP: Node<FAN> = Node([const { AtomicU64::new(0) }; FAN]);
+/// The link of a free node looks like a word, so a reader that is out of date never follows it.
+static NODES: Pool<Node<FAN>, 2048> = Pool::new();
 
 /// The nodes that so many bytes would take if each page came to differ from its neighbours, and some
 /// for the ends of other ranges.
@@ -82,7 +69,7 @@ pub fn set_aside_for(bytes: usize) {
 }
 
 #[inline(always)]
-fn new_node(need: Need) -> Result<(u32, &'static Node)> {
+fn new_node(need: Need) -> Result<(u32, &'static Node<FAN>)> {
     NODES.take(|| match need {
         Need::Growth => nodes_for(charge::PAGES.total()).min(NODES.capacity() / 2),
         Need::Relief => 0,
@@ -90,7 +77,7 @@ fn new_node(need: Need) -> Result<(u32, &'static Node)> {
 }
 
 #[inline(always)]
-fn node_of(link: u64) -> &'static Node {
+fn node_of(link: u64) -> &'static Node<FAN> {
     // SAFETY: only `below` makes an entry with `IS_NODE`, from a node that is never unmapped.
     unsafe { &*std::ptr::with_exposed_provenance((link - IS_NODE) as usize) }
 }
@@ -98,7 +85,7 @@ fn node_of(link: u64) -> &'static Node {
 /// A node, and the size of its entries.
 #[derive(Clone, Copy)]
 pub struct Level {
-    node: &'static Node,
+    node: &'static Node<FAN>,
     shift: u32,
 }
 
@@ -122,7 +109,7 @@ impl Level {
     /// The deepest node that covers `span` and more. No page above [`END`] is ever found.
     #[inline(always)]
     pub fn around(span: Span) -> Self {
-        static BEYOND: Node = Node([const { AtomicU64::new(0) }; FAN]);
+        static BEYOND: Node<FAN> = Node([const { AtomicU64::new(0) }; FAN]);
         if span.end > END {
             return Self { node: &BEYOND, shift: TOP_SHIFT };
         }

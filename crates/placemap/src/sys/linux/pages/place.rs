@@ -97,6 +97,7 @@ impl Search<'_, '_> {
     /// Tells whether the claimed range was free in the kernel too.
     #[inline(always)]
     fn try_at(&mut self, claim: &Claim) -> Result<bool> {
+        debug_assert!(claim.span().start.is_multiple_of(GRANULARITY), "the table relies on this");
         let change = self.begin(claim)?;
         match self.wanted.contents.map_if_free(claim.span()) {
             Ok(()) => {}
