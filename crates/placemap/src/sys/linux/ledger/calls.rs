@@ -7,6 +7,7 @@ use crate::sys::linux::kernel::machine::{self, Probed};
 use crate::sys::linux::kernel::signals::Blocked;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicPtr, AtomicU64};
+use std::time::{Duration, Instant};
 
 // SAFETY: it holds only numbers, and zeros mean that every slot is free.
 pub(super) static SLOTS: Slots<Notes> = unsafe { std::mem::zeroed() };
@@ -58,9 +59,14 @@ pub(super) fn has_intent(span: Span) -> bool {
 /// would otherwise keep the kernel's lock from it for two ticks.
 pub fn give_way() {
     let is_changing = |other: &Other<Notes>| other.is_unstoppable() && other.notes().is_posted();
-    if let Some(other) = SLOTS.find(Span::ALL, |other| Some(other).filter(is_changing)) {
-        // If it takes longer, it is slow for another reason.
-        _ = SLOTS.outlast(&other, Wait::Briefly);
+    let Some(other) = SLOTS.find(Span::ALL, |other| Some(other).filter(is_changing)) else {
+        return;
+    };
+    // If it takes longer, it is slow for another reason. Were this to sleep, the other would wake
+    // it, and could lose its processor to it for a whole time slice.
+    let began = Instant::now();
+    while other.notes().is_posted() && began.elapsed() < Duration::from_millis(1) {
+        std::thread::yield_now();
     }
 }
 

@@ -142,8 +142,6 @@ impl<'a, T> Other<'a, T> {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wait {
     Never,
-    /// For a millisecond.
-    Briefly,
     /// Only for holders that no signal can stop.
     ForUnstoppable,
     /// For any holder. Inside another call of its own thread, as in a signal handler, it gives up
@@ -211,12 +209,11 @@ impl<T: Zeroed> Slots<T> {
 
     /// Waits until the announcement has ended.
     #[cold]
-    pub fn outlast(&self, other: &Other<T>, wait: Wait) -> Result<(), Span> {
+    fn outlast(&self, other: &Other<T>, wait: Wait) -> Result<(), Span> {
         let patience_ms = match (other.stage(), wait) {
             // It gets longer with each loss, since its look at the pages may be a slow one.
             (Stage::Next, _) => Some(2_u32 << other.slot.losses.load(Acquire).clamp(1, 7)),
             _ if other.is_own() => return Err(other.span),
-            (_, Wait::Briefly) => Some(1),
             _ if other.is_unstoppable() => None,
             (_, Wait::Always) => (self.held_here() > 0).then_some(10),
             _ => return Err(other.span),
