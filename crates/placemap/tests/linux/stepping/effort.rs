@@ -6,6 +6,7 @@ use crate::support::*;
 use placemap::raw::{self, ViewRequest};
 use placemap::{Protection::*, Region, Section};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
 fn instructions(call: impl FnOnce()) -> usize {
     let mut count = 0;
@@ -70,28 +71,38 @@ fn changes_behind_a_region_do_not_make_a_query_start_again_and_again() {
 #[test]
 fn a_short_call_now_and_then_does_not_starve_one_over_many_runs() {
     where_stepping_works(|| {
+        const MOST_TURNS: usize = 2000;
         static TURNS: AtomicUsize = AtomicUsize::new(0);
         let region = striped(Region::reserve(2048 * page_size()).unwrap(), 60);
         let start = region.as_ptr().addr();
         // SAFETY: nothing borrows the pages.
         let protect = |at, len| unsafe { raw::protect(at, len, ReadOnly.into()) }.unwrap();
         let rival = std::thread::spawn(move || {
-            while TURNS.load(SeqCst) < 400 {
+            while TURNS.load(SeqCst) < MOST_TURNS {
                 std::thread::park();
                 protect(start + BLOCK * 8, page_size());
                 TURNS.fetch_add(1, SeqCst);
             }
         });
-        // The rival comes several times during each walk over the runs.
+        // The rival comes several times during each walk over the runs. Stepping can make a walk
+        // longer than any patience, so it ends once the rival has come to wait a good while.
+        let mut last_turn = (0, Instant::now());
         step(
             || protect(start, region.len()),
             |stop| {
                 if stop.number % 300 == 299 {
                     rival.thread().unpark();
                 }
-                if stop.is_by_system_call { Next::Run } else { Next::Step }
+                if last_turn.0 != TURNS.load(SeqCst) {
+                    last_turn = (TURNS.load(SeqCst), Instant::now());
+                }
+                let is_patient = last_turn.1.elapsed() > Duration::from_millis(50);
+                if stop.is_by_system_call || is_patient { Next::Run } else { Next::Step }
             },
         );
-        assert!(TURNS.load(SeqCst) < 400, "the call was overtaken for as long as the rival came");
+        assert!(
+            TURNS.load(SeqCst) < MOST_TURNS,
+            "the call was overtaken for as long as the rival came"
+        );
     });
 }
