@@ -62,11 +62,11 @@ pub fn give_way() {
     let Some(other) = SLOTS.find(Span::ALL, |other| Some(other).filter(is_changing)) else {
         return;
     };
-    // If it takes longer, it is slow for another reason. Were this to sleep, the other would wake
-    // it, and could lose its processor to it for a whole time slice.
+    // If it takes longer, it is slow for another reason. Were the other to wake this thread, it
+    // could lose its processor to it for a whole time slice.
     let began = Instant::now();
     while other.notes().is_posted() && began.elapsed() < Duration::from_millis(1) {
-        std::thread::yield_now();
+        super::sync::pause();
     }
 }
 
