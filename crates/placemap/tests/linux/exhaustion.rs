@@ -289,14 +289,14 @@ fn pages_that_were_committed_at_the_limit_on_address_space_can_be_decommitted() 
 }
 
 #[test]
-fn whatever_a_limit_lets_be_committed_can_be_decommitted() {
+fn many_small_reservations_can_be_committed_and_decommitted_at_a_limit_on_bytes() {
     const LEN: usize = 15 << 20;
     isolated(|| {
         at_each(&[Limit::Data, Limit::AddressSpace], &[()], |mut ballast, ()| {
             let mut regions = Vec::from_iter((0..32).map(|_| Region::reserve(LEN).unwrap()));
             ballast.fill();
             // The kernel counts read-only pages against neither limit.
-            regions.retain_mut(|region| region.commit(.., ReadOnly).is_ok());
+            regions.iter_mut().for_each(|region| region.commit(.., ReadOnly).unwrap());
             ballast.fill();
             let mut holes = 0;
             for region in &mut regions {
@@ -305,8 +305,23 @@ fn whatever_a_limit_lets_be_committed_can_be_decommitted() {
                     offsets.filter(|&at| region.decommit(at..at + page_size()).is_ok()).count();
             }
             ballast.lift();
-            assert!(holes > 0);
             assert_eq!(holes, regions.len() * (page_size()..LEN).step_by(BLOCK).len());
+        });
+    });
+}
+
+#[test]
+fn a_refused_allocation_keeps_nothing() {
+    isolated(|| {
+        at_each(&[Limit::Data, Limit::AddressSpace], &[()], |mut ballast, ()| {
+            drop(Region::new(BLOCK).unwrap());
+            let room = map(64 << 20, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).unwrap();
+            ballast.fill();
+            // SAFETY: the mapping is the test's.
+            check(unsafe { libc::munmap(room as *mut _, 64 << 20) });
+            let before = (status("VmData:"), status("VmSize:"));
+            assert!(Region::new(1 << 30).is_err());
+            assert_eq!((status("VmData:"), status("VmSize:")), before);
         });
     });
 }

@@ -3,6 +3,7 @@
 use super::memory::{self, Contents, READ_WRITE, Scratch};
 use super::{machine, syscall::pointer};
 use crate::model::{GRANULARITY, Result, Span, align_down};
+use rustix::mm::MapFlags;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
@@ -26,6 +27,21 @@ fn out_of_the_way(len: usize) -> usize {
     static TAKEN: AtomicUsize = AtomicUsize::new(0);
     let (top, len) = (machine::stack_zone().start / 4 * 3, len.next_multiple_of(GRANULARITY));
     align_down(top.saturating_sub(TAKEN.fetch_add(len, AcqRel) + len), GRANULARITY)
+}
+
+/// Reserves a page, and `len` bytes that count against neither `RLIMIT_DATA` nor the quota for
+/// locks, as the kernel's own records do not. A program at either limit can then still decommit.
+fn reserve(len: usize) -> Result<Scratch> {
+    let whole = machine::page_size() + len;
+    // The limit leaves stacks out. The ordinary page below keeps this one from growing.
+    let stack = Contents { flags: MapFlags::PRIVATE | MapFlags::GROWSDOWN, ..Contents::RESERVED };
+    let scratch = Scratch::near(out_of_the_way(whole), whole, &stack)
+        .map_err(|errno| stack.error(errno, whole))?;
+    // If it stays locked, it only takes from the quota.
+    _ = memory::unlock(scratch.span());
+    // SAFETY: the page is part of the mapping just made.
+    unsafe { Contents::RESERVED.map_over(Span::at(scratch.span().start, machine::page_size())) }?;
+    Ok(scratch)
 }
 
 impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
@@ -72,22 +88,25 @@ impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
     }
 
     /// Takes the address space for the first `len` elements, which is charged only when it is used.
+    #[inline]
     pub fn set_aside(&self, len: usize) -> Result<()> {
-        for chunk in (0..self.places.len()).take_while(|chunk| FIRST << chunk < len) {
-            if self.places[chunk].load(Acquire) == 0 {
-                // Under `mlockall` it would take the quota for good. Nothing else depends on this.
-                _ = memory::unlock(self.place(chunk)?);
-            }
+        match (len / FIRST).checked_ilog2().map(|last| last as usize) {
+            Some(last) if self.places[last].load(Acquire) == 0 => self.place_up_to(last),
+            _ => Ok(()),
         }
-        Ok(())
+    }
+
+    #[cold]
+    fn place_up_to(&self, last: usize) -> Result<()> {
+        (0..=last).try_for_each(|chunk| self.place(chunk).map(drop))
     }
 
     fn place(&self, chunk: usize) -> Result<Span> {
         let (place, len) = (&self.places[chunk], (FIRST << chunk) * size_of::<T>());
         if place.load(Acquire) == 0 {
-            let scratch = Scratch::near(out_of_the_way(len), len, &Contents::RESERVED);
-            let scratch = scratch.map_err(|errno| Contents::RESERVED.error(errno, len))?;
-            if place.compare_exchange(0, scratch.span().start, AcqRel, Acquire).is_ok() {
+            let scratch = reserve(len)?;
+            let start = scratch.span().start + machine::page_size();
+            if place.compare_exchange(0, start, AcqRel, Acquire).is_ok() {
                 scratch.keep();
             }
         }

@@ -3,7 +3,7 @@
 //! It [begins](Claim::begin), which takes all that can run out and posts the intent. It makes its
 //! system calls. Then it is [published](Change::publish), which cannot fail, or it is dropped.
 
-use super::allocation::{self, Allocation, Owner, Record, Shape};
+use super::allocation::{Allocation, Owner, Record};
 use super::calls;
 use super::charge::Weight;
 use super::claim::Claim;
@@ -108,9 +108,6 @@ impl Claim {
             weight.count(word.pages(), -(span.len() as isize));
             weight.count(main.edit.on(word).pages(), span.len() as isize);
         }
-        if weight.charged > 0 && need == Need::Growth {
-            table::provide_for_relief(weight.charged as usize).inspect_err(|_| self.cancel())?;
-        }
         weight.begin(need).inspect_err(|_| self.cancel())?;
         if main.edit.is_visible() {
             notes.post(calls::version());
@@ -160,19 +157,6 @@ impl Claim {
         let (intent, weight) = (self.notes().read()?, Weight::default());
         let change = Change { claim: self, main: intent.main(), level: self.level, weight };
         Some((intent, change))
-    }
-}
-
-/// Sees to it that `RLIMIT_AS` does not keep the parts of a new reservation from being given back.
-#[inline]
-pub fn provide_for(new: &Allocation) {
-    // Less needs no more than is always kept, and few machines can commit more.
-    if new.span.len() >= 16 << 20 {
-        let bytes = new.span.len().min(64 << 30);
-        table::set_aside_for(bytes);
-        if new.shape == Shape::Placeholder {
-            allocation::set_aside_for(bytes);
-        }
     }
 }
 

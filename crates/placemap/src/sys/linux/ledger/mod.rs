@@ -5,6 +5,7 @@
 //! - [`slots`] lets one thread at a time have a range, and [`calls`] is this process's set of them.
 //! - [`claim`] is the right to [`change`] pages, and [`intent`] tells others of a change in progress.
 //! - [`runs`] reads without a claim, and [`observer`] does so amid changes.
+//! - [`room`] keeps address space for the records.
 //! - [`sparse`], [`shared`] and [`lock`] are places for the state of features.
 
 pub mod allocation;
@@ -20,6 +21,7 @@ mod model_check;
 pub mod observer;
 pub mod page;
 mod pool;
+pub mod room;
 pub mod runs;
 pub mod shared;
 pub mod slots;

@@ -96,6 +96,7 @@ impl<T: Pooled, const FIRST: usize> Pool<T, FIRST> {
     }
 
     /// Takes the address space for that many more cells, as far as there is room.
+    #[inline]
     pub fn set_aside(&self, cells: usize) {
         // Without it, growth is refused sooner.
         _ = self.cells.set_aside(self.used() + cells);

@@ -14,7 +14,7 @@ use super::intent::Notes;
 use super::page::{Edit, Word};
 use super::pool::{Need, Node, Pool};
 use super::slots::Ticket;
-use crate::model::{ErrorKind, Result, Span, align_down};
+use crate::model::{Result, Span, align_down};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
@@ -51,21 +51,11 @@ fn nodes_for(bytes: usize) -> usize {
     1024 + bytes / ((FAN - 1) << PAGE_SHIFT)
 }
 
-/// Makes ready what decommits and watched stores can need, once `more` bytes are charged. That takes
-/// no RAM.
+/// Takes the address space for the nodes of so many bytes. A commit takes none itself, so it could
+/// not get any at `RLIMIT_AS`.
 #[inline]
-pub fn provide_for_relief(more: usize) -> Result<()> {
-    let bytes = charge::PAGES.total().saturating_add(more);
-    // A charge beyond the limit is about to be refused. And at the mapping limit the kernel makes
-    // no new holes in any case.
-    NODES
-        .prepare(nodes_for(if bytes > charge::limit() { 0 } else { bytes }))
-        .or_else(|error| if error.kind() == ErrorKind::MappingLimit { Ok(()) } else { Err(error) })
-}
-
-/// A commit takes no address space, so that for its relief is taken with the reservation.
 pub fn set_aside_for(bytes: usize) {
-    NODES.set_aside(nodes_for(charge::PAGES.total() + bytes));
+    NODES.set_aside(nodes_for(bytes));
 }
 
 #[inline(always)]

@@ -9,6 +9,7 @@ use crate::sys::linux::ledger::allocation::{Allocation, Record, Shape};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::Claim;
 use crate::sys::linux::ledger::page::{Edit, Pages};
+use crate::sys::linux::ledger::room;
 use crate::sys::linux::section::object::OBJECTS;
 
 /// Gives up what an allocation holds besides its range.
@@ -45,6 +46,7 @@ unsafe fn unmap(claim: &Claim) -> Result<()> {
         frames::evict_all(lock, span);
     }
     conclude(change, span);
+    room::note_departure(span);
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::{Claim, Claimed};
-use crate::sys::linux::ledger::{page::Pages, runs, slots::Wait};
+use crate::sys::linux::ledger::{page::Pages, room, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::io::Errno;
 
@@ -111,6 +111,7 @@ impl Search<'_, '_> {
                 return Err(error);
             }
         }
+        room::note_arrival(&self.wanted.allocation);
         Ok(true)
     }
 
@@ -126,6 +127,7 @@ impl Search<'_, '_> {
         unsafe {
             if spare::retry(|| memory::unmap(claim.span())).is_err() {
                 change.publish();
+                room::note_arrival(&self.wanted.allocation);
                 self.wanted.allocation.attachment = None;
                 departure::abandon(claim);
             }

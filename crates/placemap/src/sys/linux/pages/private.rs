@@ -9,7 +9,7 @@ use crate::model::{
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::{large, numa};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
-use crate::sys::linux::ledger::{change, charge, claim::Claim, page::Pages};
+use crate::sys::linux::ledger::{charge, claim::Claim, page::Pages};
 
 /// # Safety
 /// If it replaces a placeholder, the caller owns that.
@@ -64,7 +64,6 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
     let mut wanted = Wanted { allocation, pages, contents, object: None };
     // SAFETY: the caller owns any placeholder.
     unsafe { place::place(&mut wanted, placement, finish) }?;
-    change::provide_for(&wanted.allocation);
     Ok(state::mapping_of(&wanted.allocation, len))
 }
 

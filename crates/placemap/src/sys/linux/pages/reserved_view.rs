@@ -7,7 +7,6 @@ use super::notes::RESERVED_VIEWS;
 use super::{copy_on_write, transition::transition};
 use crate::model::{ErrorKind, Result, Span};
 use crate::sys::linux::kernel::machine::{page_number, page_size};
-use crate::sys::linux::kernel::{memory, spare};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
@@ -40,20 +39,12 @@ pub fn refresh(claim: &Claim, mut rest: Span) -> Result<()> {
         if new.pages != run.pages {
             // SAFETY: the span is part of one claimed run, and it only gains access.
             unsafe {
-                transition(claim, new.span, Edit::set(new.pages & Pages::PROTECTION), Need::Growth)
+                transition(claim, new.span, Edit::set(new.pages & Pages::PROTECTION), Need::Relief)
             }?;
         }
         rest.start = new.span.end;
     }
     Ok(())
-}
-
-/// Opens a claimed page that its section has committed, when the ledger has no room to record that.
-/// Queries ask the section, so they are right all the same.
-pub fn open_unrecorded(run: Run) -> Result<()> {
-    let prot = followed(run, &run.allocation())?.pages.prot();
-    // SAFETY: the page only gains access.
-    spare::retry(|| unsafe { memory::protect(run.span, prot) })
 }
 
 fn follow_when(span: Span, wait: Wait) {

@@ -38,10 +38,7 @@ pub fn resolve(address: usize, access: FaultAccess) -> Option<FaultKind> {
 fn open(claim: Claim, access: FaultAccess) -> Result<Option<FaultKind>> {
     let page = claim.span();
     repair::ensure(&claim, page)?;
-    if reserved_view::refresh(&claim, page).is_err() {
-        claim.runs(page).try_for_each(reserved_view::open_unrecorded)?;
-        return retry_if_allowed(page, access);
-    }
+    reserved_view::refresh(&claim, page)?;
     let run = claim.runs(page).find(Run::is_committed).ok_or(ErrorKind::NoAccess)?;
     let needed = match access {
         FaultAccess::Read => Pages::READ | Pages::EXECUTE,
