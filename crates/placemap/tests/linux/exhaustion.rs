@@ -326,6 +326,52 @@ fn a_refused_allocation_keeps_nothing() {
     });
 }
 
+/// Leaves exactly `len` bytes of the limit, and less than a block more.
+fn leave_room(ballast: &mut Ballast, len: usize) {
+    let room = map(len + BLOCK / 2, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE).unwrap();
+    ballast.fill();
+    // SAFETY: the mapping is the test's.
+    check(unsafe { libc::munmap(room as *mut _, len + BLOCK / 2) });
+}
+
+#[test]
+fn a_small_allocation_takes_no_room_that_a_large_one_went_without() {
+    isolated(|| {
+        at_each(&[Limit::AddressSpace], &[()], |mut ballast, ()| {
+            let freed = Region::reserve(12 << 20).unwrap();
+            leave_room(&mut ballast, 2 << 30);
+            let _large = Region::reserve(2 << 30).unwrap();
+            drop(freed);
+            let _small = Region::new(BLOCK).unwrap();
+            assert!(Region::reserve(11 << 20).is_ok());
+        });
+    });
+}
+
+#[test]
+fn queries_of_a_view_leave_the_records_that_a_decommit_needs() {
+    isolated(|| {
+        at_each(&[Limit::AddressSpace], &[Scatter::Wide], |mut ballast, scatter| {
+            let (len, stride) = (2000 * scatter.stride(), scatter.stride());
+            let mut region = Region::new(1 << 20).unwrap();
+            let section =
+                Section::options().kind(SectionKind::Reserved).create(len as u64).unwrap();
+            drop(section.view().range(..1).map().unwrap());
+            leave_room(&mut ballast, len);
+            let mut view = section.view().map().unwrap();
+            let pages = Pages { base: view.as_ptr().addr(), len, stride };
+            let commit_each = || {
+                set_limit(Resource::As, hard_limit(Resource::As));
+                let mut commit = |at| view.commit(at..=at, ReadWrite);
+                (0..len).step_by(stride).try_for_each(&mut commit).map_err(|it| it.to_string())
+            };
+            in_child(commit_each).unwrap();
+            assert!(pages.iter().all(|page| state(page) == State::Committed));
+            region.decommit(9 * page_size()..10 * page_size()).unwrap();
+        });
+    });
+}
+
 #[test]
 fn a_store_to_a_page_that_another_process_has_committed_works_at_a_limit_on_bytes() {
     isolated(|| {

@@ -19,6 +19,8 @@ pub struct Table<T, const FIRST: usize> {
     chunks: [AtomicUsize; 32],
     /// The same for each that has its address space.
     places: [AtomicUsize; 32],
+    /// How many chunks it has tried to set aside.
+    tried: AtomicUsize,
 }
 
 /// An address for `len` bytes. The kernel's own choice could be a hole that the program has just
@@ -88,16 +90,18 @@ impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
     }
 
     /// Takes the address space for the first `len` elements, which is charged only when it is used.
+    /// It tries each chunk once, or it would later take whatever the program frees.
     #[inline]
     pub fn set_aside(&self, len: usize) -> Result<()> {
         match (len / FIRST).checked_ilog2().map(|last| last as usize) {
-            Some(last) if self.places[last].load(Acquire) == 0 => self.place_up_to(last),
+            Some(last) if self.tried.load(Acquire) <= last => self.place_up_to(last),
             _ => Ok(()),
         }
     }
 
     #[cold]
     fn place_up_to(&self, last: usize) -> Result<()> {
+        self.tried.fetch_max(last + 1, AcqRel);
         (0..=last).try_for_each(|chunk| self.place(chunk).map(drop))
     }
 

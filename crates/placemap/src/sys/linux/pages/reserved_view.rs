@@ -33,14 +33,16 @@ pub fn followed(run: Run, view: &Allocation) -> Result<Run> {
 }
 
 /// Opens the reserved pages in the claimed range that the section has committed.
-pub fn refresh(claim: &Claim, mut rest: Span) -> Result<()> {
+pub fn refresh(claim: &Claim, span: Span) -> Result<()> {
+    open_committed(claim, span, Need::Growth)
+}
+
+pub fn open_committed(claim: &Claim, mut rest: Span, need: Need) -> Result<()> {
     while let Some(run) = claim.take_run(&mut rest).filter(|run| run.has(Pages::ATTENDED)) {
         let new = followed(run, &run.allocation())?;
         if new.pages != run.pages {
             // SAFETY: the span is part of one claimed run, and it only gains access.
-            unsafe {
-                transition(claim, new.span, Edit::set(new.pages & Pages::PROTECTION), Need::Relief)
-            }?;
+            unsafe { transition(claim, new.span, Edit::set(new.pages & Pages::PROTECTION), need) }?;
         }
         rest.start = new.span.end;
     }

@@ -38,7 +38,7 @@ pub fn resolve(address: usize, access: FaultAccess) -> Option<FaultKind> {
 fn open(claim: Claim, access: FaultAccess) -> Result<Option<FaultKind>> {
     let page = claim.span();
     repair::ensure(&claim, page)?;
-    reserved_view::refresh(&claim, page)?;
+    reserved_view::open_committed(&claim, page, Need::Relief)?;
     let run = claim.runs(page).find(Run::is_committed).ok_or(ErrorKind::NoAccess)?;
     let needed = match access {
         FaultAccess::Read => Pages::READ | Pages::EXECUTE,
