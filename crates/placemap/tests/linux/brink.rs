@@ -210,5 +210,5 @@ fn strict_overcommit_refuses_a_section_when_it_is_made() {
 
 #[test]
 fn the_last_address_is_no_placeholder() {
-    assert_eq!(placemap::os::is_placeholder(&raw::Process::current(), usize::MAX), Ok(false));
+    assert_eq!(placemap::os::is_placeholder(raw::Process::current(), usize::MAX), Ok(false));
 }
