@@ -1,22 +1,31 @@
-//! A file's pages at addresses that never move, and the trailer that says how many bytes count.
+//! A file's pages, at addresses that never move.
 
+use super::survey::{self, APPENDED, CUT, Known};
 use crate::range::Extent;
 use crate::{Error, ErrorKind, GRANULARITY, Placeholder, Protection, Result, View, raw};
 use std::fs::File;
 
-/// While a writer has a file, that is whole blocks of 64 KiB and ends in four words: a magic, a
-/// version, the file's length, and the count of bytes that have been appended.
-pub(super) const TRAILER: usize = 32;
-const MAGIC: u64 = u64::from_le_bytes(*b"\xF7pmgrow\n");
-const VERSION: u64 = 1;
+/// The caller's file. Dropping it keeps the locks that the process has on that.
+#[derive(Debug)]
+struct Given(Option<File>);
 
-pub(super) fn trailer(size: usize, len: usize) -> [u64; 4] {
-    [MAGIC, VERSION, size as u64, len as u64]
+impl Given {
+    fn get(&self) -> &File {
+        self.0.as_ref().expect("it is there until the drop")
+    }
+}
+
+impl Drop for Given {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(raw::close_file);
+    }
 }
 
 #[derive(Debug)]
 pub(super) struct Span {
-    pub file: File,
+    given: Given,
+    /// The same file, if the given one may only append.
+    reopened: Option<File>,
     pub address: usize,
     pub capacity: usize,
     /// The bytes that `views` show.
@@ -29,14 +38,18 @@ pub(super) struct Span {
 
 impl Span {
     pub fn new(file: File, capacity: usize, protection: Protection) -> Result<Self> {
-        if !file.metadata().map_err(raw::from_io)?.is_file() {
+        let given = Given(Some(file));
+        if !given.get().metadata().map_err(raw::from_io)?.is_file() {
             return Err(Error::new(ErrorKind::InvalidFile, "it is not an ordinary file"));
         }
+        let reopened =
+            if protection.is_writable() { raw::reopen_to_write(given.get())? } else { None };
         let whole = Placeholder::reserve(
             capacity.saturating_add(3 * GRANULARITY) / GRANULARITY * GRANULARITY,
         )?;
         Ok(Self {
-            file,
+            given,
+            reopened,
             address: whole.as_ptr().expose_provenance(),
             capacity,
             mapped: 0,
@@ -46,12 +59,16 @@ impl Span {
         })
     }
 
+    pub fn file(&self) -> &File {
+        self.reopened.as_ref().unwrap_or(self.given.get())
+    }
+
     pub fn extent(&self, len: usize) -> Extent {
         Extent { address: self.address, len }
     }
 
     pub fn size(&self) -> Result<usize> {
-        Ok(self.file.metadata().map_err(raw::from_io)?.len() as usize)
+        survey::size_of(self.file())
     }
 
     pub fn admit(&self, len: usize) -> Result<()> {
@@ -65,8 +82,14 @@ impl Span {
         Ok(())
     }
 
-    /// Maps the file up to `end`, which it has reached.
+    /// Maps the file up to `end`, which it has reached, or as far as the capacity needs.
     pub fn map_to(&mut self, end: usize) -> Result<()> {
+        let (before, end) = (self.mapped, end.min(self.capacity.next_multiple_of(GRANULARITY)));
+        // The pages that were mapped before need no more of the system now than they did then.
+        self.add_views(end).inspect_err(|_| _ = self.add_views(before))
+    }
+
+    fn add_views(&mut self, end: usize) -> Result<()> {
         // A view that ends within a block is made again, so that views start at whole blocks.
         if end > self.mapped
             && !self.mapped.is_multiple_of(GRANULARITY)
@@ -87,7 +110,7 @@ impl Span {
                 self.vacant.push(high);
                 place = low;
             }
-            let options = View::options(&self.file)
+            let options = View::options(self.reopened.as_ref().unwrap_or(self.given.get()))
                 .protection(self.protection)
                 .range(self.mapped as u64..(self.mapped + len) as u64);
             self.views
@@ -97,29 +120,31 @@ impl Span {
         Ok(())
     }
 
-    /// The count in the trailer of a file of `size` bytes, if it has one.
-    pub fn count(&self, size: usize) -> Result<Option<usize>> {
-        if size == 0 || !size.is_multiple_of(GRANULARITY) {
-            return Ok(None);
-        }
-        let tail = View::options(&self.file).range((size - TRAILER) as u64..size as u64).map()?;
-        let word = |index: usize| tail.load::<u64>(8 * index);
-        match [word(0)?, word(1)?, word(2)?, word(3)?] {
-            [magic, _, own, _] if magic != MAGIC || own != size as u64 => Ok(None),
-            [_, VERSION, _, len] => Ok(Some(len as usize).filter(|&len| len <= size - TRAILER)),
-            [_, version, ..] => {
-                Err(Error::from(ErrorKind::UnknownVersion).with_value(version as usize))
+    /// Fails if the contents no longer reach as far as is `known`.
+    pub fn confirm(&self, known: Known) -> Result<()> {
+        let len = match survey::survey(self.file(), known) {
+            Ok(ending) => ending.len,
+            Err(error) => {
+                error.offset().filter(|_| error.kind() == ErrorKind::Corrupt).ok_or(error)? as usize
             }
-        }
+        };
+        if len >= known.len { Ok(()) } else { Err(CUT.with_offset(len as u64)) }
     }
 
-    pub fn flush(&self, range: std::ops::Range<usize>) -> Result<()> {
+    /// Writes the first `len` bytes to the file.
+    pub fn flush(&self, len: usize) -> Result<()> {
         self.views.iter().try_for_each(|view| {
-            let within = |offset: usize| {
-                (self.address + offset).saturating_sub(view.as_ptr().addr()).min(view.len())
-            };
-            view.flush(within(range.start)..within(range.end))
+            view.flush(..(self.address + len).saturating_sub(view.as_ptr().addr()).min(view.len()))
         })
+    }
+
+    /// Cuts the file to `len` bytes, if it has `size`. No system does both in one step.
+    pub fn cut(&self, size: usize, len: usize) -> Result<()> {
+        match self.size()? {
+            now if now < size => Err(CUT.with_offset(now.min(len) as u64)),
+            now if now > size => Err(APPENDED.with_offset(len as u64)),
+            _ => self.file().set_len(len as u64).map_err(raw::from_io),
+        }
     }
 
     /// Windows does not shorten a file that is mapped.

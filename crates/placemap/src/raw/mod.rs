@@ -43,8 +43,8 @@ pub use crate::sys::handlers::{Fault, HandlerOrder};
 pub(crate) use crate::sys::native::Bell;
 pub use crate::sys::trap::Trap;
 pub(crate) use crate::sys::{
-    Event, claim_file, create_event, extend_file, from_io, is_sealed, open_event, release_file,
-    set_event, wait_for_event,
+    Event, FileClaim, claim_file, close_file, create_event, extend_file, file_identity, from_io,
+    is_sealed, open_event, read_note, reopen_to_write, set_event, wait_for_event, write_note,
 };
 pub use code::{
     check_code_generation, flush_instruction_cache, give_up_code_generation, set_call_target,

@@ -26,7 +26,7 @@ use std::{ffi::c_void, fs::File, fs::Metadata, sync::atomic::AtomicU32, time::Du
 
 #[cfg(target_os = "linux")]
 pub(crate) use chosen::native;
-pub(crate) use chosen::{Endpoint, Event, Process, Section};
+pub(crate) use chosen::{Endpoint, Event, FileClaim, Process, Section};
 
 /// Exports each function of the chosen system, if it has exactly the signature given.
 macro_rules! contract {
@@ -80,14 +80,26 @@ contract! {
     /// A query whose answer the kernel is sure to honour. It may give a part of a region.
     lendable: fn(usize) -> Result<Info>;
     flush: fn(Span) -> Result<()>;
-        start_flush: fn(Span) -> Result<()>;
+    start_flush: fn(Span) -> Result<()>;
     advise: fn(Span, crate::model::Advice);
     flush_instruction_cache: fn(Span);
-    /// Arguments: the new length, and the last bytes. The new part has room on the disk.
-    extend_file: fn(&File, u64, &[u8]) -> Result<()>;
-    /// Fails if another handle has claimed the file.
-    claim_file: fn(&File) -> Result<()>;
-    release_file: fn(&File);
+
+    /// Fails unless the file may be read, and written or appended to. It gives another handle if
+    /// this one cannot map the file for writing.
+    reopen_to_write: fn(&File) -> Result<Option<File>>;
+    /// Fails while another claim on the file lives, through any handle in any process.
+    claim_file: fn(&File) -> Result<FileClaim>;
+    /// Arguments: the old length, the new one, and the last bytes. The new part has room on the
+    /// disk. It gives `false`, and is to be tried again, if the file does not have the old length.
+    extend_file: fn(&FileClaim, u64, u64, &[u8]) -> Result<bool>;
+    /// Closes it, and keeps the locks that the process has through other handles.
+    close_file: fn(File);
+    /// Numbers that stay with the file, and that a copy does not have.
+    file_identity: fn(&File) -> Result<[u64; 2]>;
+    /// Reads the few bytes that are kept beside the file, and gives their count.
+    read_note: fn(&File, &mut [u8]) -> Result<Option<usize>>;
+    /// Sets or removes those, and tells whether it could.
+    write_note: fn(&File, Option<&[u8]>) -> bool;
     is_sealed: fn(&File) -> bool;
 
     lock: fn(Span) -> Result<()>;

@@ -1,17 +1,11 @@
 use crate::support::*;
 use placemap::{ErrorKind, Follower, GrowingFile};
+use std::io::{Seek, SeekFrom, Write};
 use std::{fs, fs::File, path::Path};
 
 fn writer(path: &Path, capacity: usize) -> placemap::Result<GrowingFile> {
     GrowingFile::new(
-        File::options()
-            .read(true)
-            .append(cfg!(unix))
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .open(path)
-            .unwrap(),
+        File::options().read(true).append(true).create(true).open(path).unwrap(),
         capacity,
     )
 }
@@ -127,4 +121,185 @@ fn a_duplicate_of_the_file_keeps_no_later_writer_out() {
     log.append(&pattern(1 << 17)).and_then(|_| log.close()).unwrap();
     assert!(GrowingFile::new(shared.try_clone().unwrap(), 1).is_err());
     assert_eq!(writer(file.path(), 1 << 20).unwrap().len(), 1 << 17);
+}
+
+fn follower(path: &Path) -> placemap::Result<Follower> {
+    Follower::new(File::open(path).unwrap(), 1 << 30)
+}
+
+fn append_as_another_tool(path: &Path, bytes: &[u8]) {
+    File::options().append(true).open(path).unwrap().write_all(bytes).unwrap();
+}
+
+fn first_trailer(size: usize, count: usize) -> Vec<u8> {
+    let words = [u64::from_le_bytes(*b"\xF7pmgrow\n"), 1, size as u64, count as u64];
+    words.map(u64::to_le_bytes).concat()
+}
+
+/// Zeros, with each of the `parts` at its offset, and a trailer of version 1.
+fn first_version(size: usize, count: usize, parts: &[(usize, &[u8])]) -> Vec<u8> {
+    let mut bytes = [vec![0; size - 32], first_trailer(size, count)].concat();
+    parts.iter().for_each(|&(at, part)| bytes[at..][..part.len()].copy_from_slice(part));
+    bytes
+}
+
+/// What kills have left of e94dc55's files. These bytes must never change.
+#[test]
+fn files_that_version_1_left_open_are_whole() {
+    let (folder, content) = (tempfile::tempdir().unwrap(), pattern(100_000));
+    let (path, outgrown) = (folder.path().join("log"), first_trailer(BLOCK, 65_000));
+    let lookalike = first_version(BLOCK, 3, &[]);
+    let samples = [
+        ("at rest", &content[..777], first_version(BLOCK, 777, &[(0, &content[..777])]), true),
+        (
+            "full",
+            &content[..65_504],
+            first_version(BLOCK, 65_504, &[(0, &content[..65_504])]),
+            true,
+        ),
+        (
+            "grown",
+            &content[..65_000],
+            first_version(2 * BLOCK, 65_000, &[(0, &content[..65_000]), (65_504, &outgrown)]),
+            true,
+        ),
+        ("torn", &content[..777], first_version(BLOCK, 777, &[(0, &content[..1500])]), false),
+        ("kept", &lookalike, first_version(2 * BLOCK, BLOCK, &[(0, &lookalike)]), false),
+    ];
+    for (name, contents, stored, is_cut) in samples {
+        _ = fs::remove_file(&path);
+        fs::write(&path, &stored).unwrap();
+        assert_eq!(follower(&path).unwrap().len(), contents.len(), "{name}");
+        writer(&path, contents.len()).unwrap().close().unwrap();
+        let closed = fs::read(&path).unwrap();
+        assert!(closed == contents && name != "torn" || closed == stored && !is_cut, "{name}");
+        let mut log = writer(&path, 1 << 20).unwrap();
+        assert_eq!(log.append(b"more"), Ok(contents.len()), "{name}");
+        log.close().unwrap();
+        let (mut found, read) = ([contents, b"more"].concat(), follower(&path).unwrap());
+        read.read_at(0, &mut found).unwrap();
+        assert!(read.len() == found.len() && found == [contents, b"more"].concat(), "{name}");
+    }
+}
+
+#[test]
+fn much_data_behind_the_count_of_version_1_is_neither_cut_nor_written_over() {
+    let (folder, stored) =
+        (tempfile::tempdir().unwrap(), first_version(BLOCK, 9, &[(0, &[7; 9000])]));
+    let path = folder.path().join("log");
+    fs::write(&path, &stored).unwrap();
+    let mut log = writer(&path, 1 << 20).unwrap();
+    let error = failure(log.append(b"x"));
+    assert_eq!((error.kind(), error.offset()), (ErrorKind::Corrupt, Some(9)));
+    assert!(log.close().is_ok() && fs::read(&path).unwrap() == stored);
+}
+
+#[test]
+fn data_that_ends_like_a_trailer_is_data() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, other) = (folder.path().join("log"), folder.path().join("other"));
+    let mut log = writer(&other, 1 << 20).unwrap();
+    log.append(b"x").unwrap();
+    let real = fs::read(&other).unwrap().split_off(BLOCK - 64);
+    let unknown = [&first_trailer(BLOCK, 0)[..8], &[99], &first_trailer(BLOCK, 0)[9..]].concat();
+    for tail in [first_trailer(BLOCK, 0), unknown, real] {
+        _ = fs::remove_file(&path);
+        fs::write(&path, vec![b'x'; BLOCK - tail.len()]).unwrap();
+        let mut early = follower(&path).unwrap();
+        append_as_another_tool(&path, &tail);
+        assert_eq!((early.refresh(), follower(&path).unwrap().len()), (Ok(BLOCK), BLOCK));
+        drop(early);
+        assert_eq!(writer(&path, 1 << 20).unwrap().append(b"more"), Ok(BLOCK));
+        assert_eq!(fs::read(&path).unwrap().len(), BLOCK + 4);
+    }
+}
+
+#[test]
+fn the_image_of_an_open_file_can_be_stored_in_one() {
+    let folder = tempfile::tempdir().unwrap();
+    for more in [0, 1, BLOCK] {
+        let path = folder.path().join(more.to_string());
+        let mut log = writer(&path, 1 << 20).unwrap();
+        log.append(b"first").unwrap();
+        let image = [fs::read(&path).unwrap(), vec![7; more]].concat();
+        log.append(&image[5..]).and_then(|_| log.close()).unwrap();
+        for _ in 0..2 {
+            let log = writer(&path, 1 << 20).unwrap();
+            // SAFETY: nothing else changes the file.
+            assert!(unsafe { log.as_slice() } == image);
+            log.close().unwrap();
+            assert_eq!(follower(&path).unwrap().len(), image.len());
+        }
+    }
+}
+
+#[test]
+fn a_copy_of_an_open_file_opens_with_any_capacity_that_covers_it() {
+    let (folder, content) = (tempfile::tempdir().unwrap(), pattern(3 << 20));
+    let (path, copy) = (folder.path().join("log"), folder.path().join("copy"));
+    let mut log = writer(&path, 1 << 30).unwrap();
+    log.append(&content).unwrap();
+    fs::write(&copy, fs::read(&path).unwrap()).unwrap();
+    let mut log = writer(&copy, content.len() + 1).unwrap();
+    assert_eq!(log.append(b"!"), Ok(content.len()));
+    assert_eq!(kind(log.append(b"!")), ErrorKind::OutOfAddressSpace);
+    log.close().unwrap();
+    assert!(fs::read(&copy).unwrap() == [&content, &b"!"[..]].concat());
+}
+
+#[test]
+fn a_killed_writers_file_opens_with_any_capacity_that_covers_it() {
+    if let Some(path) = role() {
+        let mut log = writer(path.as_ref(), 1 << 30).unwrap();
+        tell(log.append(&[7; 1_000_000]).unwrap());
+        listen();
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("log");
+    Helper::start(path.to_str().unwrap()).hear();
+    assert_eq!(Follower::new(File::open(&path).unwrap(), 1_000_000).unwrap().len(), 1_000_000);
+    assert_eq!(writer(&path, 1_000_001).unwrap().append(&[7]), Ok(1_000_000));
+    assert!(fs::read(&path).unwrap() == [7; 1_000_001]);
+}
+
+#[test]
+fn what_another_tool_appends_is_never_cut_off() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("log");
+    let mut log = writer(&path, 1 << 20).unwrap();
+    append_as_another_tool(&path, b"before, ");
+    assert_eq!(log.append(b"ours"), Ok(8));
+    append_as_another_tool(&path, b"theirs");
+    let error = failure(log.append(&[7; BLOCK]));
+    assert_eq!((error.kind(), error.offset()), (ErrorKind::Corrupt, Some(12)));
+    assert_eq!((log.flush(), log.close()), (Err(error), Err(error)));
+    assert_eq!((failure(writer(&path, 1 << 20)), failure(follower(&path))), (error, error));
+    let stored = fs::read(&path).unwrap();
+    assert!(stored.starts_with(b"before, ours\0") && stored.ends_with(b"theirs"));
+}
+
+#[test]
+fn a_duplicate_is_no_second_writer_and_keeps_its_position_and_flags() {
+    for appends in [false, true] {
+        let named = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&named, "old, ").unwrap();
+        let mut file =
+            File::options().read(true).write(!appends).append(appends).open(&named).unwrap();
+        file.seek(SeekFrom::Start(2)).unwrap();
+        let mut log = GrowingFile::new(file.try_clone().unwrap(), 1 << 20).unwrap();
+        assert_eq!(kind(GrowingFile::new(file.try_clone().unwrap(), 1 << 20)), ErrorKind::Busy);
+        log.append(b"ours").and_then(|_| log.close()).unwrap();
+        assert_eq!(file.stream_position().unwrap(), 2);
+        file.write_all(b"!").unwrap();
+        assert_eq!(
+            fs::read_to_string(&named).unwrap(),
+            ["ol!, ours", "old, ours!"][usize::from(appends)]
+        );
+    }
+}
+
+#[test]
+fn a_file_that_is_open_only_to_read_is_refused() {
+    let named = tempfile::NamedTempFile::new().unwrap();
+    assert_eq!(kind(GrowingFile::new(File::open(&named).unwrap(), 1)), ErrorKind::AccessDenied);
 }

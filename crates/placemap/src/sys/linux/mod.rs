@@ -28,16 +28,21 @@ pub(crate) use dispatch::{
 };
 pub(crate) use fault::context::{flush_instruction_cache, instruction_pointer, stack_pointer};
 pub(crate) use fault::handler::{catch_faults, prepare_thread};
+pub(crate) use kernel::file::is_sealed;
 pub(crate) use kernel::large::large_page_size;
 pub(crate) use kernel::machine::generation;
 pub(crate) use kernel::numa::{has_node, highest_node, processor_node};
+pub(crate) use kernel::sole_writer::{
+    FileClaim, claim_file, close_file, extend_file, file_identity, read_note, reopen_to_write,
+    write_note,
+};
 pub(crate) use kernel::syscall::error_of_code;
 pub(crate) use local::map_file;
 pub(crate) use mechanisms::mechanisms;
 pub(crate) use pages::commit::protect_all;
 pub(crate) use pages::frames::{allocate_frames, free_frame, map_frames};
-pub(crate) use pages::residency::{lock, prefetch, unlock};
-pub(crate) use pages::view::{flush, split_view};
+pub(crate) use pages::residency::{advise, lock, prefetch, unlock};
+pub(crate) use pages::view::{flush, split_view, start_flush};
 pub(crate) use pages::working_set::page_info;
 pub(crate) use pages::{
     placeholder::vacate, private::dispose, query::lendable, reset::discard,
@@ -69,5 +74,3 @@ pub(crate) mod native {
     pub use super::section::waitable::{Waitable, wait};
     pub use super::section::{layout::Backing, names::list, usage};
 }
-pub(crate) use kernel::file::{claim_file, extend_file, is_sealed, release_file};
-pub(crate) use pages::{residency::advise, view::start_flush};

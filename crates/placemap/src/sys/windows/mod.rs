@@ -3,6 +3,7 @@
 mod endpoint;
 mod event;
 mod fault;
+mod file;
 mod frames;
 mod machine;
 mod pages;
@@ -15,7 +16,10 @@ pub(crate) use event::{Event, create_event, open_event, set_event, wait_for_even
 pub(crate) use fault::{
     catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,
 };
-pub(crate) use file::{claim_file, extend_file, is_sealed, release_file};
+pub(crate) use file::{
+    FileClaim, claim_file, close_file, extend_file, file_identity, is_sealed, read_note,
+    reopen_to_write, write_note,
+};
 pub(crate) use frames::{allocate_frames, free_frame, map_frames};
 pub(crate) use machine::{
     has_node, highest_node, large_page_size, mechanisms, processor_node, system,
@@ -33,7 +37,6 @@ pub(crate) use section::{
     section_kind, section_len, take_section,
 };
 pub(crate) use view::{dispose, lendable, map, map_file, protect_all, split_view, vacate};
-mod file;
 
 use crate::model::{Error, Result};
 use std::ffi::c_void;

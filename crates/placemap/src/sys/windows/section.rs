@@ -7,7 +7,7 @@ use crate::model::{
 };
 use std::ffi::c_void;
 use std::fs::File;
-use std::os::windows::io::{AsRawHandle, OwnedHandle};
+use std::os::windows::io::{AsHandle, AsRawHandle, BorrowedHandle, OwnedHandle};
 use std::ptr::{null, null_mut};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::{
@@ -53,6 +53,16 @@ fn mask_of(access: Access) -> u32 {
     RIGHTS.iter().fold(SECTION_QUERY, |mask, &(right, bit)| mask | flag(access.covers(right), bit))
 }
 
+pub(super) fn granted_access(handle: BorrowedHandle) -> Result<u32> {
+    // It is the second word of class 0.
+    let mut words = [0_u32; 14];
+    // SAFETY: the call fills the local, whose size it is given.
+    let status = unsafe {
+        NtQueryObject(handle.as_raw_handle(), 0, words.as_mut_ptr().cast(), 56, null_mut())
+    };
+    if status < 0 { Err(ErrorKind::InvalidHandle.into()) } else { Ok(words[1]) }
+}
+
 #[derive(Debug)]
 pub(crate) struct Section {
     pub(crate) handle: OwnedHandle,
@@ -70,16 +80,8 @@ impl Section {
     }
 
     pub(crate) fn from_handle(handle: OwnedHandle) -> Result<Self> {
-        // The second word of class 0 is the granted access.
-        let mut words = [0_u32; 14];
-        // SAFETY: the call fills the local, whose size it is given.
-        if unsafe {
-            NtQueryObject(handle.as_raw_handle(), 0, words.as_mut_ptr().cast(), 56, null_mut())
-        } < 0
-        {
-            return Err(ErrorKind::InvalidHandle.into());
-        }
-        let held = RIGHTS.iter().filter(|&&(_, bit)| words[1] & bit != 0);
+        let granted = granted_access(handle.as_handle())?;
+        let held = RIGHTS.iter().filter(|&&(_, bit)| granted & bit != 0);
         Self::new(
             handle,
             held.fold(Access::NONE, |access, &(right, _)| access | right),

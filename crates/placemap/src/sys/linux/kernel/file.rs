@@ -63,19 +63,23 @@ pub fn allocate(fd: BorrowedFd, flags: FallocateFlags, offset: u64, len: u64) ->
     rustix::io::retry_on_intr(|| rustix::fs::fallocate(fd, flags, offset, len))
 }
 
+/// Without this, a hopeless request fills the disk for a moment before it fails.
+pub fn check_room(fd: BorrowedFd, more: u64) -> Result<()> {
+    let disk = rustix::fs::fstatvfs(fd).map_err(os_error)?;
+    let free = disk.f_bfree.saturating_mul(disk.f_frsize);
+    if disk.f_blocks != 0 && more > free.saturating_add(disk.f_frsize) {
+        return Err(Error::from(ErrorKind::DiskFull).beyond(more, free));
+    }
+    Ok(())
+}
+
 /// Makes the file at least `len` bytes long, with disk space for the new bytes.
 pub fn grow(fd: BorrowedFd, len: u64) -> Result<()> {
     let old = stat(fd)?.st_size as u64;
     if old >= len {
         return Ok(());
     }
-    check_size(len)?;
-    // Otherwise a hopeless request fills the disk for a moment before it fails.
-    let disk = rustix::fs::fstatvfs(fd).map_err(os_error)?;
-    let free = disk.f_bfree.saturating_mul(disk.f_frsize);
-    if disk.f_blocks != 0 && len - old > free.saturating_add(disk.f_frsize) {
-        return Err(Error::from(ErrorKind::DiskFull).beyond(len - old, free));
-    }
+    check_size(len).and_then(|()| check_room(fd, len - old))?;
     // Space first, length second: running out of space then leaves the length as it was.
     let step = |flags| allocate(fd, flags, old, len - old);
     match step(FallocateFlags::KEEP_SIZE).and_then(|()| step(FallocateFlags::empty())) {
@@ -113,9 +117,14 @@ pub fn try_lock(file: BorrowedFd, exclusive: bool, start: i64, len: i64) -> Resu
 }
 
 /// Drops the description's locks before it is closed, since a child that another thread is just
-/// starting shares it. If this fails, they go when the last descriptor does.
+/// starting shares it.
 pub fn unlock(file: BorrowedFd) {
-    lock_call(file, abi::F_OFD_SETLK, abi::F_UNLCK, 0, 0).map(drop).unwrap_or(());
+    unlock_range(file, 0, 0);
+}
+
+pub fn unlock_range(file: BorrowedFd, start: i64, len: i64) {
+    // If this fails, the lock goes with the last descriptor.
+    _ = lock_call(file, abi::F_OFD_SETLK, abi::F_UNLCK, start, len);
 }
 
 /// The start of some lock that another description has in the range.
@@ -140,43 +149,6 @@ pub fn is_locked_by_this_process(file: BorrowedFd, (_, inode): Identity) -> bool
     let listed =
         || proc::open(c"/proc/locks").and_then(|all| proc::find_in_lines(all.as_fd(), is_ours));
     lock.l_pid == pid || listed() != Ok(None)
-}
-
-/// Makes the file `len` bytes long, with room on the disk, and ending in `tail`. One write does the
-/// first and the last, so a kill never comes between them.
-pub fn extend_file(file: &std::fs::File, len: u64, tail: &[u8]) -> Result<()> {
-    use std::os::{fd::AsFd, unix::fs::FileExt};
-    let old = stat(file.as_fd())?.st_size as u64;
-    check_size(len)?;
-    match allocate(file.as_fd(), FallocateFlags::KEEP_SIZE, old, len.saturating_sub(old)) {
-        Ok(()) | Err(Errno::OPNOTSUPP) => {
-            file.write_all_at(tail, len - tail.len() as u64).map_err(crate::sys::from_io)
-        }
-        Err(errno) => {
-            // This frees what the failed call has taken.
-            rustix::fs::ftruncate(file, old).unwrap_or(());
-            Err(os_error(errno))
-        }
-    }
-}
-
-/// Keeps other writers out, until this description is closed.
-pub fn claim_file(file: &std::fs::File) -> Result<()> {
-    // With this flag, Linux ignores the offset of a write.
-    let flags = rustix::fs::fcntl_getfl(file).map_err(os_error)?;
-    rustix::fs::fcntl_setfl(file, flags - rustix::fs::OFlags::APPEND).map_err(os_error)?;
-    rustix::fs::flock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive).map_err(|errno| {
-        match errno {
-            Errno::WOULDBLOCK => Error::new(ErrorKind::Busy, "the file has a writer already"),
-            _ => os_error(errno),
-        }
-    })
-}
-
-/// Closing would not do, since a child that another thread has just forked shares the lock.
-pub fn release_file(file: &std::fs::File) {
-    // If this fails, the lock goes with the last descriptor.
-    rustix::fs::flock(file, rustix::fs::FlockOperation::Unlock).unwrap_or(());
 }
 
 /// Whether nobody can change or shrink the file, ever again.

@@ -16,6 +16,7 @@ pub mod probe;
 pub mod proc;
 pub mod sanitizer;
 pub mod signals;
+pub mod sole_writer;
 pub mod spare;
 pub mod syscall;
 pub mod table;

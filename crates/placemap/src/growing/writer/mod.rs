@@ -1,0 +1,279 @@
+//! The one writer.
+
+mod closing;
+
+use super::span::Span;
+use super::survey::{self, APPENDED, CUT, Known, Reader, Stray};
+use super::trailer::{self, Growth, Note, Tail, Trailer, Word};
+use crate::raw::{self, FileClaim, machine::generation};
+use crate::{Advice, Error, ErrorKind, Protection, Result, plain};
+use std::fs::File;
+use std::sync::atomic::{Ordering, fence};
+
+/// The one writer of a file that grows while it is mapped. An append makes no system call, mostly.
+///
+/// While it is open, the file is longer than its contents and ends in a trailer with their length.
+/// Closing cuts that off. After a kill the trailer stays, and the next writer or
+/// [`Follower`](crate::Follower) finds every append that had returned, whole, and no part of any
+/// other. After a power cut, only what was [flushed](Self::flush) is sure to be there.
+///
+/// If another tool appends or truncates while the trailer is there, calls that can no longer be
+/// right fail with [`Corrupt`](ErrorKind::Corrupt), and leave the file as it is. The bytes below the
+/// error's [offset](Error::offset) hold no padding. The guide shows how to recover the rest.
+///
+/// ```
+/// let mut log = placemap::GrowingFile::new(tempfile::tempfile()?, 1 << 40)?;
+/// assert_eq!(log.append(b"first")?, 0);
+/// assert_eq!(log.append(b"second")?, 5);
+/// log.close()?;
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct GrowingFile {
+    /// It is `None` only once the file is closed.
+    claim: Option<FileClaim>,
+    /// That of the process that has the claim.
+    generation: usize,
+    span: Span,
+    len: usize,
+    /// An append that ends below this needs no call. It is 0 unless the trailer is proven.
+    ready: usize,
+    /// The trailer that the file ended in when this last looked. Without one, it had `len` bytes.
+    end: Option<(Trailer, Tail)>,
+    /// What was found in the padding. It is `None` once there has been an append.
+    stray: Stray,
+}
+
+impl GrowingFile {
+    /// Takes a file of any length that is open for reading, and for writing or appending. It can
+    /// grow to `capacity` bytes, which cost only addresses. Duplicates of `file` keep their flags,
+    /// position and locks.
+    ///
+    /// A second writer gets [`Busy`](ErrorKind::Busy). So does a forked child that uses its copy
+    /// while the parent's is open.
+    pub fn new(file: File, capacity: usize) -> Result<Self> {
+        let span = Span::new(file, capacity, Protection::ReadWrite)?;
+        let (generation, stray) = (generation(), Stray::None);
+        let mut log = Self { claim: None, generation, span, len: 0, ready: 0, end: None, stray };
+        log.take_over().map(|()| log)
+    }
+
+    #[cold]
+    fn take_over(&mut self) -> Result<()> {
+        let claim = raw::claim_file(self.span.file())?;
+        self.take_stock()?;
+        (self.claim, self.generation) = (Some(claim), generation());
+        Ok(())
+    }
+
+    fn take_stock(&mut self) -> Result<()> {
+        let ending = survey::survey(self.span.file(), Known::default())?;
+        self.span.admit(ending.len).and_then(|()| self.span.map_to(ending.len))?;
+        let mut end = None;
+        if let Some(trailer) = ending.trailer {
+            let tail = Tail::map(self.span.file(), ending.size, Protection::ReadWrite)?;
+            if self.is_proven(&trailer)? && trailer.growth().is_some() {
+                tail.confirm_growth(&trailer)?;
+            }
+            end = Some((trailer, tail));
+        }
+        (self.len, self.ready, self.end, self.stray) = (ending.len, 0, end, ending.stray);
+        Ok(())
+    }
+
+    fn is_proven(&self, trailer: &Trailer) -> Result<bool> {
+        Ok(trailer.is_proven(raw::file_identity(self.span.file())?))
+    }
+
+    /// The size that the file has, unless another tool has changed it.
+    fn size(&self) -> usize {
+        self.end.as_ref().map_or(self.len, |(trailer, _)| trailer.size())
+    }
+
+    /// Fails if another tool may have cut any of the contents off.
+    fn check_uncut(&self) -> Result<()> {
+        if self.end.as_ref().is_some_and(|(trailer, tail)| tail.count_of(trailer).is_some()) {
+            return Ok(());
+        }
+        match self.span.size()? {
+            size if self.end.is_none() && size >= self.len => Ok(()),
+            size => Err(CUT.with_offset(size.min(self.len) as u64)),
+        }
+    }
+
+    /// Fails if the file would not open again with all that has been appended.
+    fn check_undisturbed(&self) -> Result<()> {
+        self.check_uncut()?;
+        match self.span.size()? {
+            size if size < self.size() => Err(CUT.with_offset(size.min(self.len) as u64)),
+            size if size > self.size() && self.end.is_some() => {
+                Err(APPENDED.with_offset(self.len as u64))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Names another tool as the cause of `error`, if it is.
+    #[cold]
+    fn explain(&self, error: Error) -> Error {
+        self.check_undisturbed().err().unwrap_or(error)
+    }
+
+    reading_methods!();
+
+    /// Fails if the bytes that have been read may not be the contents.
+    fn confirm_read(&self, end: usize, may_be_lost: bool) -> Result<()> {
+        let is_own = self.generation == generation();
+        if is_own && (may_be_lost || self.end.is_some()) {
+            return self.check_uncut();
+        }
+        // A forked child's trailer is out of date once its parent has gone on.
+        if may_be_lost { self.span.confirm(Known { len: end, is_plain: false }) } else { Ok(()) }
+    }
+
+    /// Adds `bytes` at the end, all or none, and gives their offset. A full disk is
+    /// [`DiskFull`](ErrorKind::DiskFull).
+    #[inline]
+    pub fn append(&mut self, bytes: &[u8]) -> Result<usize> {
+        if self.len + bytes.len() >= self.ready || self.generation != generation() {
+            self.prepare(bytes.len())?;
+        }
+        let start = self.len;
+        if let Some((trailer, tail)) = self.end.as_ref().filter(|_| !bytes.is_empty()) {
+            // SAFETY: the bytes fit below the trailer in our views, and `&mut self` excludes any borrow.
+            unsafe { store(self.span.address + start, bytes, start + bytes.len(), trailer, tail) }
+                .map_err(|error| self.explain(error))?;
+            self.len += bytes.len();
+        }
+        Ok(start)
+    }
+
+    /// Makes room for `more` bytes, below a proven trailer.
+    #[cold]
+    fn prepare(&mut self, more: usize) -> Result<()> {
+        const AHEAD: usize = 256 << 10;
+        if self.generation != generation() {
+            self.take_over()?;
+        }
+        self.ready = 0;
+        loop {
+            self.check_undisturbed()?;
+            if self.end.is_none() && self.span.size()? != self.len {
+                // With no padding in the way, what another tool has appended is contents.
+                self.take_stock()?;
+            }
+            self.span.admit(self.len + more)?;
+            if more == 0 {
+                return Ok(());
+            }
+            match &self.end {
+                Some((it, _)) if self.len + more <= it.start() && self.is_proven(it)? => break,
+                _ => self.grow(self.len + more).map_err(|error| self.explain(error))?,
+            }
+        }
+        let end = self.len + more;
+        self.span.map_to(self.size()).map_err(|error| self.explain(error))?;
+        self.ready = (end + AHEAD.min(end)).min(self.size() - trailer::LEN).min(self.span.capacity);
+        let (first, len) = (self.span.address + self.len, self.ready - self.len);
+        // It only saves faults. If a page cannot be had, the store says so.
+        _ = raw::advise(first, len, Advice::PopulateForWriting);
+        Ok(())
+    }
+
+    /// Gives the file a new trailer beyond `end`, unless another tool has just changed its size.
+    fn grow(&mut self, end: usize) -> Result<()> {
+        if self.stray == Stray::Many {
+            let why = "data follows the contents, and may be more than a torn append; \
+                       cut the file to the offset if it is not";
+            return Err(Error::new(ErrorKind::Corrupt, why).with_offset(self.len as u64));
+        }
+        let (file, from) = (self.span.file(), self.size());
+        let claim = self.claim.as_ref().ok_or(ErrorKind::InvalidHandle)?;
+        let growth = Growth { from, anchor: Reader::new(file, from).anchor(from)? };
+        let identity = raw::file_identity(file)?;
+        Note { len: self.len, is_open: true }.write(file);
+        let extend = |room: usize| {
+            let size = trailer::next_place(room.max(from) + trailer::LEN);
+            let new = Trailer::new(identity, size, self.len, growth);
+            let is_done = raw::extend_file(claim, from as u64, size as u64, plain::bytes(&new.0))?;
+            Ok::<_, Error>(is_done.then_some(new))
+        };
+        let ample = (end + (end / 2).min(256 << 20)).min(self.span.capacity);
+        let Some(new) = extend(ample).or_else(|_| extend(end))? else { return Ok(()) };
+        let tail = Reader::new(file, new.size())
+            .check_growth(&new, growth)
+            .and_then(|()| Tail::map(file, new.size(), Protection::ReadWrite))
+            .inspect_err(|error| self.take_back(*error, &new))?;
+        tail.confirm_growth(&new)?;
+        self.stray = Stray::None;
+        self.end.replace((new, tail)).map_or(Ok(()), |(old, tail)| tail.erase(&old))
+    }
+
+    /// Cuts a `new` trailer off again that could not be mapped, as at a limit. If that fails, this
+    /// writer is of no more use, but the next can take the file as it is.
+    #[cold]
+    fn take_back(&self, cause: Error, new: &Trailer) {
+        if cause.kind() == ErrorKind::MappingLimit || cause.kind() == ErrorKind::OutOfAddressSpace {
+            _ = self.span.cut(new.size(), self.size());
+        }
+    }
+
+    /// Changes bytes that have been appended. A kill may leave a part of this done.
+    pub fn write_at(&mut self, offset: usize, bytes: &[u8]) -> Result<()> {
+        if self.generation != generation() {
+            self.take_over()?;
+        }
+        self.check_uncut()?;
+        let extent = self.span.extent(self.len);
+        // SAFETY: the destination is in our views, and `&mut self` excludes any borrow.
+        let done =
+            extent.copy(offset, bytes.len(), |address| unsafe { raw::write(address, bytes) });
+        self.check_uncut().and(done)
+    }
+
+    /// Waits until the contents and their length are on the disk. So does [`std::io::Write::flush`].
+    pub fn flush(&self) -> Result<()> {
+        self.span.flush(self.len)?;
+        self.end.as_ref().map_or(Ok(()), |(_, tail)| tail.flush())?;
+        self.span.file().sync_data().map_err(raw::from_io)?;
+        if self.generation == generation() { self.check_undisturbed() } else { Ok(()) }
+    }
+}
+
+/// Appends `bytes` at `address`, which makes the contents `count` bytes long.
+///
+/// # Safety
+/// The bytes fit below `trailer`, in a view of its file that nothing borrows.
+#[inline]
+unsafe fn store(
+    address: usize,
+    bytes: &[u8],
+    count: usize,
+    trailer: &Trailer,
+    tail: &Tail,
+) -> Result<()> {
+    let mut nonce = [0; 8];
+    // SAFETY: the tail is never lent, and its words are aligned. The caller vouches for the rest.
+    unsafe {
+        // If the file has been cut, these addresses may hold another tool's bytes by now.
+        raw::read(tail.address_of(Word::Nonce), &mut nonce)?;
+        if u64::from_le_bytes(nonce) != trailer.get(Word::Nonce) {
+            return Err(CUT);
+        }
+        raw::write(address, bytes)?;
+        fence(Ordering::Release);
+        raw::write(tail.address_of(Word::Count), &(count as u64).to_le_bytes())
+    }
+}
+
+impl std::io::Write for GrowingFile {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        Ok(self.append(bytes).map(|_| bytes.len())?)
+    }
+
+    /// Waits for the disk, like [`GrowingFile::flush`]. Other processes see each append without it.
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(Self::flush(self)?)
+    }
+}

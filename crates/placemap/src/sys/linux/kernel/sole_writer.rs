@@ -1,0 +1,176 @@
+//! The one writer of a file, which leaves the flags, position and locks of the caller's alone.
+//!
+//! A writer has an exclusive `flock`, on a description of its own. If the caller's description has a
+//! `flock`, that keeps all other files out, and writers that share it compete for [`BYTE`].
+
+use super::descriptor::kept::{Descriptor, Role};
+use super::proc::{self, ShortPath};
+use super::syscall::os_error;
+use super::{file, machine};
+use crate::model::{Error, ErrorKind, Result};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd};
+use rustix::fs::{FallocateFlags, FlockOperation, OFlags, XattrFlags};
+use rustix::io::{Errno, IoSlice, ReadWriteFlags};
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+
+/// It lies beyond any file.
+const BYTE: i64 = 1 << 62;
+const BUSY: Error = Error::new(ErrorKind::Busy, "the file has a writer already");
+const NO_APPEND: ReadWriteFlags = ReadWriteFlags::from_bits_retain(0x20);
+const NOTE: &str = "user.placemap.contents";
+
+/// The right to write a file, until it is dropped. A forked child does not have it.
+#[derive(Debug)]
+pub struct FileClaim {
+    /// It has the locks. It is the caller's only if the file cannot be opened anew.
+    description: Descriptor,
+    /// In that case a socket's name keeps out other writers that have the same description.
+    name: Option<Descriptor>,
+    has_flock: bool,
+    has_byte: bool,
+    generation: usize,
+}
+
+/// A file that is open to append can be mapped as it is.
+pub fn reopen_to_write(file: &File) -> Result<Option<File>> {
+    let why = "the file must be open for reading and writing";
+    let is_writable = file::is_writable(file.as_fd())?;
+    if is_writable { Ok(None) } else { Err(Error::new(ErrorKind::AccessDenied, why)) }
+}
+
+fn has_flock(fd: BorrowedFd) -> bool {
+    let path = ShortPath::new(format_args!("/proc/thread-self/fdinfo/{}", fd.as_raw_fd()));
+    let is_flock = |line: &[u8]| {
+        (line.starts_with(b"lock:") && line.windows(5).any(|word| word == b"FLOCK")).then_some(())
+    };
+    proc::open(path.get()).and_then(|info| proc::find_in_lines(info.as_fd(), is_flock))
+        == Ok(Some(()))
+}
+
+fn take_name((device, inode): file::Identity) -> Result<Descriptor> {
+    let name = format!("placemap-writer-{device}-{inode}");
+    let name = SocketAddrUnix::new_abstract_name(name.as_bytes()).map_err(os_error)?;
+    let socket =
+        net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None);
+    let socket = socket.map_err(os_error)?;
+    match net::bind(&socket, &name) {
+        Ok(()) => Descriptor::new(socket, Role::Private),
+        Err(Errno::ADDRINUSE) => Err(BUSY),
+        Err(errno) => Err(os_error(errno)),
+    }
+}
+
+pub fn claim_file(file: &File) -> Result<FileClaim> {
+    let (given, generation) = (file.as_fd(), machine::generation());
+    let identity = file::identity(given)?;
+    let (name, description) = match proc::reopen(given, true) {
+        Ok(own) => (None, Descriptor::own(own, Role::Private, identity)?),
+        Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => return Err(os_error(errno)),
+        Err(_) => {
+            (Some(take_name(identity)?), Descriptor::duplicate(given, identity, Role::Private)?)
+        }
+    };
+    let mut claim = FileClaim { description, name, has_flock: false, has_byte: false, generation };
+    let (fd, is_locked_by_caller) = (claim.description.get()?, has_flock(given));
+    if is_locked_by_caller || claim.name.is_some() {
+        claim.has_byte = file::try_lock(fd, true, BYTE, 1)?;
+        if !claim.has_byte {
+            return Err(BUSY);
+        }
+    }
+    // The caller may have unlocked before the byte was ours.
+    if !(is_locked_by_caller && has_flock(given)) {
+        match rustix::fs::flock(fd, FlockOperation::NonBlockingLockExclusive) {
+            Ok(()) => claim.has_flock = true,
+            Err(Errno::WOULDBLOCK) => return Err(BUSY),
+            Err(errno) => return Err(os_error(errno)),
+        }
+        if file::find_lock(fd, BYTE, 1) == Ok(Some(BYTE)) {
+            return Err(BUSY);
+        }
+    }
+    Ok(claim)
+}
+
+/// Closing would not do, since a child that another thread is just starting shares the locks.
+impl Drop for FileClaim {
+    fn drop(&mut self) {
+        if self.generation == machine::generation()
+            && let Ok(fd) = self.description.get()
+        {
+            if self.has_flock {
+                // If this fails, the lock goes with the last descriptor.
+                _ = rustix::fs::flock(fd, FlockOperation::Unlock);
+            }
+            if self.has_byte {
+                file::unlock_range(fd, BYTE, 1);
+            }
+        }
+        self.description.set_role(Role::ProgramFile);
+    }
+}
+
+/// Closes it as soon as that releases none of the process's `fcntl` locks.
+pub fn close_file(file: File) {
+    // If it cannot be kept, it is closed now.
+    _ = Descriptor::new(file.into(), Role::ProgramFile);
+}
+
+/// One write sets both the length and the last bytes, so a kill never comes between them.
+pub fn extend_file(claim: &FileClaim, from: u64, to: u64, tail: &[u8]) -> Result<bool> {
+    let fd = claim.description.get()?;
+    let size = || file::stat(fd).map(|stat| stat.st_size as u64);
+    file::check_size(to).and_then(|()| file::check_room(fd, to - from))?;
+    match file::allocate(fd, FallocateFlags::KEEP_SIZE, from, to - from) {
+        Ok(()) | Err(Errno::OPNOTSUPP) => {}
+        Err(errno) => {
+            // This frees what the failed call has taken, which otherwise goes when the file is cut.
+            _ = rustix::fs::ftruncate(fd, size()?);
+            return Err(os_error(errno));
+        }
+    }
+    // With this flag, Linux ignores the offset of a write.
+    let appends = rustix::fs::fcntl_getfl(fd).map_err(os_error)?.contains(OFlags::APPEND);
+    if size()? != from {
+        return Ok(false);
+    }
+    let offset = to - tail.len() as u64;
+    let written = if appends {
+        rustix::io::pwritev2(fd, &[IoSlice::new(tail)], offset, NO_APPEND)
+    } else {
+        rustix::io::pwrite(fd, tail, offset)
+    };
+    let why = "before Linux 6.9, a file that is open to append must be one that can be opened anew";
+    match written {
+        Err(Errno::INTR) => Ok(false),
+        Ok(count) if count == tail.len() => Ok(true),
+        Ok(_) => Err(ErrorKind::DiskFull.into()),
+        Err(Errno::OPNOTSUPP | Errno::NOSYS) => Err(Error::new(ErrorKind::Unsupported, why)),
+        Err(errno) => Err(os_error(errno)),
+    }
+}
+
+/// The inode and its time of birth. A device's number can change at a boot.
+pub fn file_identity(file: &File) -> Result<[u64; 2]> {
+    let metadata = file.metadata().map_err(crate::sys::from_io)?;
+    let birth =
+        metadata.created().ok().and_then(|at| at.duration_since(std::time::UNIX_EPOCH).ok());
+    Ok([metadata.ino(), birth.map_or(0, |birth| birth.as_nanos() as u64)])
+}
+
+/// The note is an extended attribute. A file system that has none has no note.
+pub fn read_note(file: &File, note: &mut [u8]) -> Result<Option<usize>> {
+    match rustix::fs::fgetxattr(file, NOTE, note) {
+        Err(Errno::RANGE) => Err(ErrorKind::UnknownVersion.into()),
+        found => Ok(found.ok()),
+    }
+}
+
+pub fn write_note(file: &File, note: Option<&[u8]>) -> bool {
+    match note {
+        Some(note) => rustix::fs::fsetxattr(file, NOTE, note, XattrFlags::empty()).is_ok(),
+        None => rustix::fs::fremovexattr(file, NOTE).is_ok(),
+    }
+}
