@@ -30,7 +30,7 @@ use std::sync::atomic::AtomicUsize;
 const USUAL: Setting = Setting { pairs: 500, watch_in_child: Watch::Exact };
 
 /// A word that children of `fork` share.
-fn shared_word() -> &'static AtomicUsize {
+pub fn shared_word() -> &'static AtomicUsize {
     let (prot, flags) =
         (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
     // SAFETY: the page is new, holds zeros, and is never unmapped.

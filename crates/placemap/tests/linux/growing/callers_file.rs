@@ -1,0 +1,97 @@
+//! One writer, which leaves the caller's file as it was.
+
+use crate::{kernel::*, support::*};
+use placemap::{ErrorKind, Follower, GrowingFile};
+use rustix::fs::{FlockOperation, OFlags, fcntl_getfl, fcntl_lock, flock};
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use tempfile::NamedTempFile;
+
+fn writer(file: &File) -> placemap::Result<GrowingFile> {
+    GrowingFile::new(file.try_clone().unwrap(), 1 << 20)
+}
+
+/// Writes, refuses a second writer here and in a child, fails for the capacity, and follows.
+fn use_in_every_way(file: &File) {
+    let mut log = writer(file).unwrap();
+    log.append(&[7; 100_000]).unwrap();
+    assert_eq!(kind(writer(file)), ErrorKind::Busy);
+    Forked::run(|| assert_eq!(kind(writer(file)), ErrorKind::Busy)).succeeds();
+    log.close().unwrap();
+    assert!(GrowingFile::new(file.try_clone().unwrap(), 1).is_err());
+    assert_eq!(Follower::new(file.try_clone().unwrap(), 1 << 20).unwrap().len(), 100_000);
+}
+
+#[test]
+fn the_callers_locks_stay() {
+    use FlockOperation::*;
+    type Lock = fn(&File, FlockOperation) -> rustix::io::Result<()>;
+    isolated(|| {
+        let locks: [Lock; 2] = [|file, how| flock(file, how), |file, how| fcntl_lock(file, how)];
+        for (lock, how) in locks.into_iter().flat_map(|it| [(it, LockShared), (it, LockExclusive)])
+        {
+            let file = NamedTempFile::new().unwrap();
+            lock(file.as_file(), how).unwrap();
+            use_in_every_way(file.as_file());
+            let can_lock = || lock(&file.reopen().unwrap(), NonBlockingLockExclusive).is_ok();
+            Forked::run(|| assert!(!can_lock())).succeeds();
+            lock(file.as_file(), Unlock).unwrap();
+            Forked::run(|| assert!(can_lock())).succeeds();
+        }
+    });
+}
+
+#[test]
+fn a_writer_under_the_callers_lock_stays_alone_when_that_goes() {
+    let file = NamedTempFile::new().unwrap();
+    flock(file.as_file(), FlockOperation::LockExclusive).unwrap();
+    let _log = writer(file.as_file()).unwrap();
+    flock(file.as_file(), FlockOperation::Unlock).unwrap();
+    assert_eq!(kind(writer(&file.reopen().unwrap())), ErrorKind::Busy);
+}
+
+#[test]
+fn a_file_that_cannot_be_opened_anew_has_one_writer_too() {
+    isolated(|| {
+        for appends in [false, true] {
+            let named = NamedTempFile::new().unwrap();
+            let file = File::options().read(true).write(true).append(appends).open(&named).unwrap();
+            fs::set_permissions(&named, fs::Permissions::from_mode(0o400)).unwrap();
+            let test = || {
+                if is_root() {
+                    become_user(4242);
+                }
+                let trial = writer(&file).unwrap().append(b"x").map(|_| file.set_len(0).unwrap());
+                let is_known = trial.map_err(|error| error.kind()) != Err(ErrorKind::Unsupported);
+                if !appends || available("RWF_NOAPPEND", is_known) {
+                    use_in_every_way(&file);
+                }
+                assert_eq!(fcntl_getfl(&file).unwrap().contains(OFlags::APPEND), appends);
+            };
+            Forked::run(test).succeeds();
+        }
+    });
+}
+
+#[test]
+fn a_forked_child_writes_only_once_its_parent_has_closed() {
+    isolated(|| {
+        let file = NamedTempFile::new().unwrap();
+        let mut log = Some(writer(file.as_file()).unwrap());
+        let mut append = |bytes: &[u8]| log.as_mut().unwrap().append(bytes);
+        append(b"parent, ").unwrap();
+        Forked::run(|| assert_eq!(kind(append(b"lost")), ErrorKind::Busy)).succeeds();
+        let (mut closed, mut signal) = std::io::pipe().unwrap();
+        let child = Forked::run(|| {
+            closed.read_exact(&mut [0]).unwrap();
+            let mut log = log.take().unwrap();
+            assert_eq!(log.append(b"child"), Ok(15));
+            log.close().unwrap();
+        });
+        log.take().unwrap().append(b"again, ").unwrap();
+        signal.write_all(b"!").unwrap();
+        child.succeeds();
+        assert_eq!(fs::read(&file).unwrap(), b"parent, again, child");
+    });
+}

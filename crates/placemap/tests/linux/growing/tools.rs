@@ -1,0 +1,136 @@
+//! What other tools may do to a growing file.
+
+use crate::{kernel::*, support::*};
+use placemap::{ErrorKind, Follower, GrowingFile};
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+use tempfile::NamedTempFile;
+
+/// Whether files in `folder` can have extended attributes.
+pub fn has_notes(folder: &Path) -> bool {
+    let set = rustix::fs::setxattr(folder, "user.trial", b"", rustix::fs::XattrFlags::empty());
+    available("extended-attributes", set.is_ok())
+}
+
+fn writer(file: &NamedTempFile) -> placemap::Result<GrowingFile> {
+    GrowingFile::new(file.reopen().unwrap(), 1 << 40)
+}
+
+fn killed_after(bytes: &[u8]) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    drop(Forked::holding(|| {
+        writer(&file).and_then(|mut log| log.append(bytes).map(|_| log)).unwrap()
+    }));
+    file
+}
+
+#[test]
+fn a_trailer_is_found_however_much_has_been_appended_behind_it() {
+    isolated(|| {
+        for (len, more) in
+            [(7, 1), (7, BLOCK), (5 << 20, 1), (5 << 20, 17 << 20), (5 << 20, 40 << 30)]
+        {
+            let file = killed_after(&vec![7; len]);
+            let size = file.as_file().metadata().unwrap().len() + more as u64;
+            // A small file system, or a limit, may refuse the longest.
+            if !available("large-files", file.as_file().set_len(size).is_ok()) {
+                return;
+            }
+            let error = failure(writer(&file));
+            assert_eq!((error.kind(), error.offset()), (ErrorKind::Corrupt, Some(len as u64)));
+            assert_eq!(failure(Follower::new(file.reopen().unwrap(), 1 << 40)), error);
+            assert_eq!(file.as_file().metadata().unwrap().len(), size);
+        }
+    });
+}
+
+#[test]
+fn bytes_that_were_cut_off_never_read_as_zeros() {
+    for (kept, extended) in [(0, 0), (100, 100), (5000, 5000), (0, 200_000)] {
+        let file = NamedTempFile::new().unwrap();
+        let mut log = writer(&file).unwrap();
+        log.append(&[7; 10_000]).unwrap();
+        let follower = Follower::new(file.reopen().unwrap(), 1 << 20).unwrap();
+        file.as_file().set_len(kept).and_then(|()| file.as_file().set_len(extended)).unwrap();
+        let at = kept as usize;
+        assert!(log.read_at(at, &mut [9]).is_err());
+        // To a follower, the zeros of a tool that extends a file are that tool's bytes.
+        assert!(extended > kept || follower.read_at(at, &mut [9]).is_err());
+        assert_eq!(kind(log.write_at(at, &[1])), ErrorKind::Corrupt);
+        assert_eq!(kind(log.append(b"x")), ErrorKind::Corrupt);
+        assert_eq!(kind(log.flush()), ErrorKind::Corrupt);
+        assert_eq!(kind(log.close()), ErrorKind::Corrupt);
+        assert_eq!(fs::read(&file).unwrap().len() as u64, extended);
+    }
+}
+
+#[test]
+fn a_rotated_file_opens_again_with_what_it_has() {
+    let file = NamedTempFile::new().unwrap();
+    let mut log = writer(&file).unwrap();
+    log.append(&[0; 10_000]).unwrap();
+    file.as_file().set_len(0).unwrap();
+    assert!(log.close().is_err());
+    File::options().append(true).open(&file).unwrap().write_all(&[0; 20_000]).unwrap();
+    assert_eq!(writer(&file).unwrap().len(), 20_000);
+}
+
+#[test]
+fn an_earlier_image_of_the_same_file_is_stored_exactly() {
+    let folder = tempfile::tempdir().unwrap();
+    if !has_notes(folder.path()) {
+        return;
+    }
+    let file = NamedTempFile::new_in(&folder).unwrap();
+    let mut log = writer(&file).unwrap();
+    log.append(b"first").unwrap();
+    let mut image = fs::read(&file).unwrap();
+    log.append(&image[5..]).and_then(|_| log.close()).unwrap();
+    for more in [&[0_u8][..], &[0; BLOCK]] {
+        assert!(fs::read(&file).unwrap() == image);
+        assert_eq!(writer(&file).unwrap().len(), image.len());
+        File::options().append(true).open(&file).unwrap().write_all(more).unwrap();
+        image.extend(more);
+    }
+}
+
+#[test]
+fn a_closed_file_has_no_attribute_left() {
+    let file = NamedTempFile::new().unwrap();
+    writer(&file).unwrap().append(&[0; 100]).unwrap();
+    let mut names = [0; 1000];
+    let len = rustix::fs::flistxattr(file.as_file(), &mut names[..]).unwrap_or(0);
+    assert!(!String::from_utf8_lossy(&names[..len]).contains("placemap"));
+}
+
+#[test]
+fn a_full_disk_is_an_error_that_loses_nothing() {
+    isolated(|| {
+        let folder = tempfile::tempdir().unwrap();
+        if !mount_tmpfs(folder.path(), 0, c"size=1m") {
+            return;
+        }
+        let file = NamedTempFile::new_in(&folder).unwrap();
+        let mut log = writer(&file).unwrap();
+        let error =
+            std::iter::repeat_with(|| log.append(&[7; 1000])).find_map(Result::err).unwrap();
+        assert_eq!((error.kind(), log.len()), (ErrorKind::DiskFull, 1_048_000));
+        log.close().unwrap();
+        assert!(fs::read(&file).unwrap() == [7; 1_048_000]);
+    });
+}
+
+#[test]
+fn a_flush_through_the_trait_leaves_no_page_dirty() {
+    let file = NamedTempFile::new().unwrap();
+    let is_in_memory = rustix::fs::fstatfs(file.as_file()).unwrap().f_type == 0x0102_1994;
+    let mut log = writer(&file).unwrap();
+    log.write_all(&[7; 100_000]).unwrap();
+    let address = log.as_ptr().addr();
+    let dirty = || smaps(address, "Shared_Dirty:") + smaps(address, "Private_Dirty:");
+    if available("disk", !is_in_memory && dirty() > 0) {
+        Write::flush(&mut log).unwrap();
+        assert_eq!(dirty(), 0);
+    }
+}
