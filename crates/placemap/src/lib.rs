@@ -1,16 +1,28 @@
 //! The Windows virtual-memory model, with one safe API on Linux and Windows.
 //!
+//! The basic owners each stand for one object of the system's:
+//!
 //! | To | Use |
 //! |---|---|
 //! | reserve address space, and commit it piece by piece | [`Region`] |
 //! | map a file, and survive its truncation | [`View`] |
 //! | share memory between views or processes | [`Section`] |
 //! | put mappings next to each other, with no race | [`Placeholder`] |
-//! | stream bytes through contiguous slices | [`Ring`] |
-//! | lay out an emulator's guest memory | [`AddressSpace`] |
+//! | move pages between addresses without a copy | [`Window`], [`Frame`] |
+//!
+//! These are built on them:
+//!
+//! | To | Use |
+//! |---|---|
+//! | have mapped bytes as a plain slice | [`Frozen`] |
+//! | append to a mapped file, and read along | [`GrowingFile`], [`Follower`] |
+//! | share atomics with a process, and wake it | [`Shared`], [`shareable!`], [`Event`] |
+//! | stream bytes or messages to a thread or process | [`Ring`] |
+//! | allocate from many threads, and free all at once | [`Arena`] |
 //! | grow a vector whose elements never move | [`StableVec`] |
-//! | move pages between addresses without a copy | [`Window`] |
-//! | work by address, or in another process | [`raw`] |
+//! | lay out an emulator's guest memory | [`AddressSpace`] |
+//!
+//! Below both, [`raw`] works by address and in other processes, and [`os`] has what only one system has.
 //!
 //! ```
 //! use placemap::{Protection, Region};
@@ -31,49 +43,40 @@
     target_pointer_width = "64"
 ))]
 
-mod address_space;
-mod arena;
-mod event;
-mod frozen;
-mod growing;
 mod model;
-mod options;
 #[cfg_attr(target_os = "linux", path = "os/linux/mod.rs")]
 #[cfg_attr(windows, path = "os/windows.rs")]
 pub mod os;
-mod placeholder;
+mod owners;
 mod plain;
-mod range;
 pub mod raw;
-mod region;
-pub mod ring;
-mod section;
-mod shared;
-mod stable_vec;
+mod structures;
 mod sys;
-mod view;
-mod window;
 
-pub use address_space::AddressSpace;
-pub use arena::Arena;
-pub use event::Event;
-pub use frozen::Frozen;
-pub use growing::{Follower, GrowingFile};
 pub use model::{
     Access, Advice, Error, ErrorKind, GRANULARITY, Info, Kind, LargePages, Mechanisms, PageInfo,
     Protection, Rejected, Result, SectionKind, State,
 };
-pub use placeholder::{Placeholder, PlaceholderOptions};
 pub use plain::Plain;
 pub use raw::machine::{highest_node, large_page_size, mechanisms, page_size};
+
+// The basic owners.
+pub use owners::placeholder::{Placeholder, PlaceholderOptions};
+pub use owners::region::{Region, RegionOptions, Written};
+pub use owners::section::SectionOptions;
+pub use owners::view::{View, ViewOptions};
+pub use owners::window::{Frame, Window};
 pub use raw::section::Section;
-pub use region::{Region, RegionOptions, Written};
-pub use ring::Ring;
-pub use section::SectionOptions;
-pub use shared::{Shareable, Shared};
-pub use stable_vec::StableVec;
-pub use view::{View, ViewOptions};
-pub use window::{Frame, Window};
+
+// What is built on them.
+pub use structures::address_space::AddressSpace;
+pub use structures::arena::Arena;
+pub use structures::event::Event;
+pub use structures::frozen::Frozen;
+pub use structures::growing::{Follower, GrowingFile};
+pub use structures::ring::{self, Ring};
+pub use structures::shared::{Shareable, Shared};
+pub use structures::stable_vec::StableVec;
 
 /// Runs the samples in the manual.
 #[cfg(doctest)]

@@ -5,7 +5,7 @@ mod options;
 
 pub use options::ViewOptions;
 
-use crate::range::Extent;
+use crate::owners::range::Extent;
 use crate::{Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw};
 use std::{fs::File, ops::RangeBounds, sync::atomic::AtomicU64};
 

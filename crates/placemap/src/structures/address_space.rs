@@ -1,7 +1,7 @@
 //! Guest memory for emulators and hypervisors.
 #![allow(unsafe_code, reason = "a safe owner over the raw calls")]
 
-use crate::range::{self, Extent};
+use crate::owners::range::{self, Extent};
 use crate::raw::{self, AllocationKind, AllocationRequest, Placement, ViewRequest};
 use crate::{Error, ErrorKind, Placeholder, Protection, Result, Section};
 use std::ops::{Range, RangeBounds};

@@ -1,7 +1,7 @@
 //! A file's pages, at addresses that never move.
 
 use super::survey::{self, APPENDED, CUT, Known};
-use crate::range::Extent;
+use crate::owners::range::Extent;
 use crate::{Error, ErrorKind, GRANULARITY, Placeholder, Protection, Result, View, raw};
 use std::fs::File;
 

@@ -1,8 +1,8 @@
 //! The builder for views.
 
 use super::View;
-use crate::options::placement_methods;
-use crate::range::Extent;
+use crate::owners::options::placement_methods;
+use crate::owners::range::Extent;
 use crate::raw::{self, Placement, ViewRequest};
 use crate::{
     Access, Error, ErrorKind, GRANULARITY, Placeholder, Protection, Rejected, Result, Section,
@@ -194,7 +194,7 @@ impl<'a> ViewOptions<'a> {
         let mut request = ViewRequest { limit: self.limit, ..ViewRequest::new(self.protection) };
         (request.placement, request.offset) = match placeholder {
             Some(extent) => {
-                (crate::options::replacing(self.placement, extent.address)?, self.start)
+                (crate::owners::options::replacing(self.placement, extent.address)?, self.start)
             }
             None => (self.placement, self.start - self.start % GRANULARITY as u64),
         };

@@ -6,7 +6,7 @@ mod set;
 
 pub use options::RegionOptions;
 
-use crate::range::{self, Extent};
+use crate::owners::range::{self, Extent};
 use crate::{Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw};
 use set::RangeSet;
 use std::ops::{Range, RangeBounds};

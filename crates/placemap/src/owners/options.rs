@@ -24,7 +24,8 @@ macro_rules! placement_methods {
         /// Keeps every byte within these addresses, which need not be aligned.
         #[doc(alias = "MEM_ADDRESS_REQUIREMENTS")]
         pub fn within(mut self, addresses: std::ops::Range<usize>) -> Self {
-            (self.placement.lowest, self.placement.highest) = crate::options::bounds(addresses);
+            (self.placement.lowest, self.placement.highest) =
+                crate::owners::options::bounds(addresses);
             self
         }
 

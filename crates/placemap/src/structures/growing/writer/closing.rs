@@ -1,8 +1,8 @@
 //! Cutting the padding off.
 
 use super::GrowingFile;
-use crate::growing::survey::{self, CUT, Known, Reader, Stray};
-use crate::growing::trailer::Note;
+use crate::structures::growing::survey::{self, CUT, Known, Reader, Stray};
+use crate::structures::growing::trailer::Note;
 use crate::{Error, Result, raw::machine::generation};
 
 impl GrowingFile {

@@ -1,8 +1,8 @@
 //! Address space that is held for later mappings.
 #![allow(unsafe_code, reason = "a safe owner over the raw calls")]
 
-use crate::options::placement_methods;
-use crate::range::Extent;
+use crate::owners::options::placement_methods;
+use crate::owners::range::Extent;
 use crate::raw::{self, AllocationKind, AllocationRequest, Placement};
 use crate::{Error, Protection, Rejected, Result};
 

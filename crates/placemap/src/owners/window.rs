@@ -1,7 +1,7 @@
 //! Address Windowing Extensions.
 #![allow(unsafe_code, reason = "a safe owner over the raw calls")]
 
-use crate::range::{self, Extent};
+use crate::owners::range::{self, Extent};
 use crate::raw::{self, AllocationKind, AllocationRequest, machine::generation};
 use crate::{Error, ErrorKind, Protection, Rejected, Result, page_size};
 use std::collections::BTreeMap;

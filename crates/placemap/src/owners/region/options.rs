@@ -1,8 +1,8 @@
 //! The builder for regions.
 
 use super::{Region, set::RangeSet};
-use crate::options::placement_methods;
-use crate::range::Extent;
+use crate::owners::options::placement_methods;
+use crate::owners::range::Extent;
 use crate::raw::{self, AllocationKind, AllocationRequest, Placement};
 use crate::{LargePages, Placeholder, Protection, Rejected, Result};
 
@@ -94,7 +94,7 @@ impl RegionOptions {
     #[doc(alias = "MEM_REPLACE_PLACEHOLDER")]
     pub fn replace(mut self, placeholder: Placeholder) -> Result<Region, Rejected<Placeholder>> {
         placeholder.consume(|extent| {
-            self.placement = crate::options::replacing(self.placement, extent.address)?;
+            self.placement = crate::owners::options::replacing(self.placement, extent.address)?;
             // SAFETY: the placeholder is ours, and is given up only if this succeeds.
             unsafe { self.allocate(AllocationKind::Reserved, extent.len, Protection::ReadWrite) }
         })
