@@ -51,7 +51,7 @@ pub struct Allocation {
     pub limit: Protection,
     /// The node that the kernel agreed to prefer: below 1,024.
     pub node: Option<u16>,
-    /// A reference to a [shared](super::shared) value, which the allocation owns.
+    /// A reference to a [counted](super::counted) value, which the allocation owns.
     pub attachment: Option<NonZeroU32>,
     /// For a view, the section offset that address 0 would have, so that a cut leaves it alone.
     /// For watched memory, the epoch of the tracker that armed it.

@@ -6,7 +6,7 @@
 //! - [`claim`] is the right to [`change`] pages, and [`intent`] tells others of a change in progress.
 //! - [`runs`] reads without a claim, and [`observer`] does so amid changes.
 //! - [`room`] keeps address space for the records.
-//! - [`sparse`], [`shared`] and [`lock`] are places for the state of features.
+//! - [`sparse`], [`counted`] and [`lock`] are places for the state of features.
 
 pub mod allocation;
 pub mod calls;
@@ -14,6 +14,7 @@ pub mod census;
 pub mod change;
 pub mod charge;
 pub mod claim;
+pub mod counted;
 pub mod intent;
 pub mod lock;
 #[cfg(test)]
@@ -23,7 +24,6 @@ pub mod page;
 mod pool;
 pub mod room;
 pub mod runs;
-pub mod shared;
 pub mod slots;
 pub mod sparse;
 mod sync;

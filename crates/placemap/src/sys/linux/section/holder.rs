@@ -7,7 +7,7 @@ use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::{kept::Role, number};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::{file, machine};
-use crate::sys::linux::ledger::shared::{Registry, Shared};
+use crate::sys::linux::ledger::counted::{Counted, Registry};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use rustix::pipe::PipeFlags;
@@ -85,7 +85,7 @@ impl Drop for Holder {
 }
 
 /// One handle's share in keeping a name alive.
-pub type Hold = Shared<Holder>;
+pub type Hold = Counted<Holder>;
 
 pub fn hold(record: RecordFile, key: ShortPath, object: &Open) -> Result<Hold> {
     let hold = HOLDERS.share(Holder { record, key, object: object.clone() })?;

@@ -7,7 +7,7 @@ use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::{machine, proc, syscall::os_error};
 use crate::sys::linux::ledger::charge::{self, Charge};
-use crate::sys::linux::ledger::shared::{Registry, Shared};
+use crate::sys::linux::ledger::counted::{Counted, Registry};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FallocateFlags, FileType, SealFlags, SeekFrom, Stat};
 use std::ops::Deref;
@@ -244,11 +244,11 @@ impl Drop for Object {
 
 /// A reference that keeps the object's descriptor open. A view's reference does not.
 #[derive(Debug)]
-pub struct Open(Shared<Object>);
+pub struct Open(Counted<Object>);
 
 impl Open {
     /// `None` if the descriptor has been closed.
-    pub fn of(object: &Shared<Object>) -> Option<Self> {
+    pub fn of(object: &Counted<Object>) -> Option<Self> {
         object
             .users
             .fetch_update(Acquire, Relaxed, |users| (users != 0).then(|| users + 1))
@@ -275,10 +275,10 @@ impl Open {
 }
 
 impl Deref for Open {
-    type Target = Shared<Object>;
+    type Target = Counted<Object>;
 
     #[inline]
-    fn deref(&self) -> &Shared<Object> {
+    fn deref(&self) -> &Counted<Object> {
         &self.0
     }
 }

@@ -27,7 +27,7 @@ impl<T: Send + Sync> Pooled for Cell<T> {
     }
 }
 
-/// The home of all [`Shared`] values of one type.
+/// The home of all [`Counted`] values of one type.
 pub struct Registry<T>(Pool<Cell<T>, 64>);
 
 impl<T: Send + Sync> Registry<T> {
@@ -35,50 +35,50 @@ impl<T: Send + Sync> Registry<T> {
         Self(Pool::new())
     }
 
-    pub fn share(&'static self, value: T) -> Result<Shared<T>> {
+    pub fn share(&'static self, value: T) -> Result<Counted<T>> {
         let (index, cell) = self.0.take(|| 0)?;
         sanitizer::acquire(cell);
         // SAFETY: the cell was just taken, and its count of 0 keeps others from reading it.
         unsafe { cell.value.get().write(MaybeUninit::new(value)) };
         sanitizer::release(cell);
         cell.count.store(1, Release);
-        Ok(Shared { home: self, cell, index })
+        Ok(Counted { home: self, cell, index })
     }
 
     /// A new reference to whatever value has that index now. Unless the caller knows that the
     /// leaked reference is still held, it must check afterwards that this is the value it wants.
     #[inline]
-    pub fn find(&'static self, index: NonZeroU32) -> Option<Shared<T>> {
+    pub fn find(&'static self, index: NonZeroU32) -> Option<Counted<T>> {
         let cell = self.0.cell(index.get());
         cell.count.fetch_update(Acquire, Relaxed, |count| (count != 0).then(|| count + 1)).ok()?;
         sanitizer::acquire(cell);
-        Some(Shared { home: self, cell, index: index.get() })
+        Some(Counted { home: self, cell, index: index.get() })
     }
 
     /// # Safety
-    /// The index came from [`Shared::leak`], and this call takes that reference over.
+    /// The index came from [`Counted::leak`], and this call takes that reference over.
     #[inline]
-    pub unsafe fn reclaim(&'static self, index: NonZeroU32) -> Shared<T> {
-        Shared { home: self, cell: self.0.cell(index.get()), index: index.get() }
+    pub unsafe fn reclaim(&'static self, index: NonZeroU32) -> Counted<T> {
+        Counted { home: self, cell: self.0.cell(index.get()), index: index.get() }
     }
 
-    pub fn all(&'static self) -> impl Iterator<Item = Shared<T>> {
+    pub fn all(&'static self) -> impl Iterator<Item = Counted<T>> {
         (1..=self.0.used() as u32).filter_map(|index| self.find(NonZeroU32::new(index)?))
     }
 }
 
 /// Like `Arc`.
-pub struct Shared<T: Send + Sync + 'static> {
+pub struct Counted<T: Send + Sync + 'static> {
     home: &'static Registry<T>,
     cell: &'static Cell<T>,
     index: u32,
 }
 
 // A panic cannot leave the value half changed, since it is only ever shared.
-impl<T: Send + Sync> std::panic::UnwindSafe for Shared<T> {}
-impl<T: Send + Sync> std::panic::RefUnwindSafe for Shared<T> {}
+impl<T: Send + Sync> std::panic::UnwindSafe for Counted<T> {}
+impl<T: Send + Sync> std::panic::RefUnwindSafe for Counted<T> {}
 
-impl<T: Send + Sync> Shared<T> {
+impl<T: Send + Sync> Counted<T> {
     /// Turns the reference into a number, which [`Registry::reclaim`] turns back.
     pub fn leak(self) -> Option<NonZeroU32> {
         NonZeroU32::new(ManuallyDrop::new(self).index)
@@ -90,7 +90,7 @@ impl<T: Send + Sync> Shared<T> {
     }
 }
 
-impl<T: Send + Sync> Deref for Shared<T> {
+impl<T: Send + Sync> Deref for Counted<T> {
     type Target = T;
 
     #[inline]
@@ -100,7 +100,7 @@ impl<T: Send + Sync> Deref for Shared<T> {
     }
 }
 
-impl<T: Send + Sync> Clone for Shared<T> {
+impl<T: Send + Sync> Clone for Counted<T> {
     #[inline]
     fn clone(&self) -> Self {
         self.cell.count.fetch_add(1, Relaxed);
@@ -108,7 +108,7 @@ impl<T: Send + Sync> Clone for Shared<T> {
     }
 }
 
-impl<T: Send + Sync> Drop for Shared<T> {
+impl<T: Send + Sync> Drop for Counted<T> {
     #[inline]
     fn drop(&mut self) {
         sanitizer::release(self.cell);
@@ -122,7 +122,7 @@ impl<T: Send + Sync> Drop for Shared<T> {
     }
 }
 
-impl<T: Send + Sync + fmt::Debug> fmt::Debug for Shared<T> {
+impl<T: Send + Sync + fmt::Debug> fmt::Debug for Counted<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         T::fmt(self, f)
     }
