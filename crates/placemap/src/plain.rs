@@ -3,6 +3,11 @@
 
 /// A number, or an array of them.
 ///
+/// ```compile_fail,E0277
+/// let view = placemap::Section::new(8).unwrap().view().map().unwrap();
+/// let forged = view.load::<[&'static u8; 1]>(0);
+/// ```
+///
 /// # Safety
 /// The type has no padding and no pointers, and any bytes are a valid value.
 pub unsafe trait Plain: Copy + 'static {}

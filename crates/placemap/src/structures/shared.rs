@@ -41,18 +41,79 @@ unsafe impl<T: Shareable, const N: usize> Shareable for [T; N] {}
 ///     struct Torn { count: u32 }
 /// }
 /// ```
+///
+/// No attribute can make it vouch for other fields than those that the structure ends up with:
+///
+/// ```compile_fail
+/// struct Forged { text: &'static String }
+/// placemap::shareable! {
+///     #[cfg(any())]
+///     struct Forged {}
+/// }
+/// ```
+///
+/// ```compile_fail,E0277
+/// struct Forged { text: &'static String }
+/// placemap::shareable! {
+///     #[cfg_attr(all(), cfg(any()))]
+///     struct Forged { text: std::sync::atomic::AtomicU64 }
+/// }
+/// ```
+///
+/// ```compile_fail
+/// struct Forged { text: &'static String }
+/// placemap::shareable! {
+///     #[cfg(any())]
+///     struct Forged { #[cfg(any())] text: std::sync::atomic::AtomicU64 }
+/// }
+/// ```
+///
+/// ```compile_fail
+/// union Forged { number: std::mem::ManuallyDrop<std::sync::atomic::AtomicU64>, text: &'static String }
+/// placemap::shareable! {
+///     #[cfg(any())]
+///     struct Forged {}
+/// }
+/// ```
 #[macro_export]
 macro_rules! shareable {
     ($($(#[$attribute:meta])* $visibility:vis struct $name:ident {
-        $($(#[$note:meta])* $access:vis $field:ident: $type:ty),* $(,)?
+        $($(#[$($note:tt)*])* $access:vis $field:ident: $type:ty),* $(,)?
     })*) => {$(
         $(#[$attribute])*
         #[repr(C)]
-        $visibility struct $name { $($(#[$note])* $access $field: $type),* }
+        $visibility struct $name { $($(#[$($note)*])* $access $field: $type),* }
 
-        // SAFETY: each field is shareable, and nothing reads the padding.
-        unsafe impl $crate::Shareable for $name where $($type: $crate::Shareable),* {}
+        $crate::shareable!(@prove $name [] $($(#[$($note)*])* $field,)*);
+
+        // SAFETY: the proof has found each field shareable, and nothing reads the padding.
+        unsafe impl $crate::Shareable for $name {}
     )*};
+
+    // An attribute can remove or rewrite the structure, so the proof is about whatever has its name.
+    // The pattern shows that it has no other fields.
+    (@prove $name:ident [$($(#[$condition:meta])* $field:ident,)*]) => {
+        #[allow(deprecated)]
+        const _: fn(&$name) = |_shareable| {
+            fn is_shareable<T: $crate::Shareable>(_: &T) {}
+            let $name { $($(#[$condition])* $field: _,)* } = _shareable;
+            $($(#[$condition])* is_shareable(&_shareable.$field);)*
+            is_shareable(_shareable);
+        };
+    };
+    // Of a field's attributes, a pattern needs `cfg` and may have few others.
+    (@prove $name:ident [$($kept:tt)*] $($(#[doc = $text:literal])* $field:ident,)+) => {
+        $crate::shareable!(@prove $name [$($kept)* $($field,)+]);
+    };
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* $field:ident, $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
+    };
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg $condition:tt] $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)* #[cfg $condition]] $($rest)*);
+    };
+    (@prove $name:ident [$($kept:tt)*] #[$($other:tt)*] $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)*] $($rest)*);
+    };
 }
 
 /// A view of a section, seen as one `T` or a slice of them.
@@ -67,6 +128,17 @@ macro_rules! shareable {
 /// let cells = section.view().map()?.into_shared_slice::<AtomicU16>()?;
 /// cells[3].store(7, Ordering::Release);
 /// assert_eq!(section.view().map()?.load::<u16>(6)?, 7);
+/// # Ok::<(), placemap::Error>(())
+/// ```
+///
+/// A borrow cannot outlast it:
+///
+/// ```compile_fail,E0505
+/// # use std::sync::atomic::AtomicU8;
+/// let cell = placemap::Section::new(1)?.view().map()?.into_shared::<AtomicU8>()?;
+/// let borrowed: &AtomicU8 = &cell;
+/// drop(cell);
+/// println!("{borrowed:?}");
 /// # Ok::<(), placemap::Error>(())
 /// ```
 #[derive(Debug)]
@@ -97,8 +169,11 @@ impl View {
         }
     }
 
-    /// Gives the view up for the `T` at its start. Those bytes are committed and writable, and the
-    /// section has no file.
+    /// Gives the view up for the `T` at its start.
+    ///
+    /// The section must have no file, since that could shrink, and the bytes must be aligned,
+    /// committed and writable. The view can then no longer be read, protected or flushed as bytes:
+    /// map another for that. It does not keep the section's name.
     pub fn into_shared<T: Shareable>(self) -> Result<Shared<T>, Rejected<Self>> {
         self.share(1, |first: *const T, _| first)
     }

@@ -24,6 +24,18 @@ const LARGE: usize = 16 << 20;
 /// assert_eq!(first, &raw const numbers[0]);
 /// # Ok::<(), placemap::Error>(())
 /// ```
+///
+/// Like a `Vec`, it goes to another thread only if its elements may:
+///
+/// ```compile_fail,E0277
+/// let counts = placemap::StableVec::<std::rc::Rc<u8>>::new(1).unwrap();
+/// std::thread::spawn(move || drop(counts));
+/// ```
+///
+/// ```compile_fail,E0277
+/// let cells = placemap::StableVec::<std::cell::Cell<u8>>::new(1).unwrap();
+/// std::thread::scope(|scope| drop(scope.spawn(|| cells.len())));
+/// ```
 pub struct StableVec<T> {
     first: NonNull<T>,
     /// This many elements are initialised. `len <= capacity <= max_capacity`.

@@ -76,3 +76,30 @@ fn traps_nest_and_tell_the_access() {
     assert_eq!((inner.access, outer.access), (raw::FaultAccess::Read, raw::FaultAccess::Write));
     assert_eq!(outer.address, inner.address + 5);
 }
+
+#[test]
+fn a_shareable_structure_may_have_any_attributes() {
+    placemap::shareable! {
+        /// A structure.
+        #[derive(Debug, Default)]
+        #[repr(align(8))]
+        struct Mixed {
+            /// A field.
+            #[allow(dead_code)]
+            /// It is first.
+            first: AtomicU32,
+            /// It is left out.
+            #[cfg(any())]
+            #[allow(dead_code)]
+            absent: AtomicU32,
+            #[cfg(not(any()))]
+            pub(crate) last: [AtomicU32; 1],
+        }
+
+        #[allow(dead_code)]
+        struct Empty {}
+    }
+    let section = Section::new(4096).unwrap();
+    section.view().map().unwrap().into_shared::<Mixed>().unwrap().last[0].store(7, SeqCst);
+    assert_eq!(section.view().map().unwrap().load(4), Ok(7_u32));
+}
