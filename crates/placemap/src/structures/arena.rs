@@ -22,6 +22,16 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 /// arena.reset()?;
 /// # Ok::<(), placemap::Error>(())
 /// ```
+///
+/// No block outlasts a reset:
+///
+/// ```compile_fail,E0502
+/// let mut arena = placemap::Arena::new(1 << 30);
+/// let number = arena.alloc(7)?;
+/// arena.reset()?;
+/// *number += 1;
+/// # Ok::<(), placemap::Error>(())
+/// ```
 #[derive(Debug)]
 pub struct Arena {
     capacity: usize,
@@ -90,6 +100,10 @@ impl Arena {
     /// Room for `layout`, with unspecified contents.
     #[inline]
     pub fn alloc_layout(&self, layout: Layout) -> Result<NonNull<u8>> {
+        if layout.size() == 0 {
+            return Ok(NonNull::new(std::ptr::without_provenance_mut(layout.align()))
+                .unwrap_or(NonNull::dangling()));
+        }
         let base = match self.base.load(Acquire) {
             0 => self.reserve()?,
             base => base,
@@ -145,14 +159,38 @@ impl Arena {
         Ok(())
     }
 
-    /// Changes a block's length, if it is the latest.
+    /// Changes a block's length, if it is the latest. An empty one may point anywhere.
     fn resize(&self, block: *mut u8, old: usize, new: usize) -> bool {
+        if old == 0 {
+            return false;
+        }
         let base = self.base.load(Acquire);
         let start = block.addr() - base;
         let has_room = || start + new <= self.committed() || self.commit(base, start + new).is_ok();
         self.used() == start + old
             && has_room()
             && self.used.compare_exchange(start + old, start + new, AcqRel, Acquire).is_ok()
+    }
+
+    /// Gives a block another layout, in its place if it can.
+    ///
+    /// # Safety
+    /// The block is empty, or live in this arena. Its layout is `old`.
+    unsafe fn reallocate(
+        &self,
+        block: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+    ) -> Result<NonNull<u8>> {
+        if block.addr().get().is_multiple_of(new.align())
+            && (self.resize(block.as_ptr(), old.size(), new.size()) || new.size() <= old.size())
+        {
+            return Ok(block);
+        }
+        let moved = self.alloc_layout(new)?;
+        // SAFETY: both blocks have that many bytes, and the new one overlaps none that is live.
+        unsafe { moved.copy_from_nonoverlapping(block, old.size().min(new.size())) };
+        Ok(moved)
     }
 }
 
@@ -178,14 +216,10 @@ unsafe impl GlobalAlloc for Arena {
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        if self.resize(block, layout.size(), size) || size <= layout.size() {
-            return block;
-        }
-        // SAFETY: the caller gives a live block and a valid size, and the new block is the longer.
+        // SAFETY: the caller gives a live block with its layout, and a valid size.
         unsafe {
-            let moved = self.alloc_layout(Layout::from_size_align_unchecked(size, layout.align()));
-            moved
-                .inspect(|moved| moved.as_ptr().copy_from_nonoverlapping(block, layout.size()))
+            let new = Layout::from_size_align_unchecked(size, layout.align());
+            self.reallocate(NonNull::new_unchecked(block), layout, new)
                 .map_or(null_mut(), NonNull::as_ptr)
         }
     }
@@ -211,11 +245,19 @@ unsafe impl allocator_api2::alloc::Allocator for &Arena {
         old: Layout,
         new: Layout,
     ) -> Result<NonNull<[u8]>, allocator_api2::alloc::AllocError> {
-        if new.align() <= old.align() && self.resize(block.as_ptr(), old.size(), new.size()) {
-            return Ok(NonNull::slice_from_raw_parts(block, new.size()));
-        }
-        // SAFETY: the caller gives a live block, and the new one is no shorter.
-        self.allocate(new)
-            .inspect(|moved| unsafe { moved.cast().copy_from_nonoverlapping(block, old.size()) })
+        // SAFETY: the caller gives a live block with its layout.
+        let resized = unsafe { self.reallocate(block, old, new) };
+        let block = resized.map_err(|_| allocator_api2::alloc::AllocError)?;
+        Ok(NonNull::slice_from_raw_parts(block, new.size()))
+    }
+
+    unsafe fn shrink(
+        &self,
+        block: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+    ) -> Result<NonNull<[u8]>, allocator_api2::alloc::AllocError> {
+        // SAFETY: the caller gives a live block with its layout, and this `grow` needs no more.
+        unsafe { self.grow(block, old, new) }
     }
 }
