@@ -33,8 +33,11 @@ impl Frozen {
                 "the file is not sealed, so it could change",
             ));
         }
-        // Older kernels refuse any shared mapping of a sealed file that is open for writing.
-        let view = View::options(file).range(range).limit(Protection::WriteCopy).map()?;
+        // Before Linux 6.7 and without `/proc`, only a private view can be had, which is charged.
+        let options = View::options(file).range(range);
+        let view = options
+            .map()
+            .or_else(|error| options.limit(Protection::WriteCopy).map().or(Err(error)))?;
         // SAFETY: the seals keep every process from changing the bytes.
         Ok(unsafe { view.freeze() }?)
     }

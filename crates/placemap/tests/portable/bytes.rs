@@ -94,3 +94,15 @@ fn no_advice_and_no_flush_changes_a_byte() {
         assert!(found == bytes, "{advice:?}");
     }
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_frozen_sealed_file_takes_no_commit_charge() {
+    use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
+    let file = std::fs::File::from(memfd_create("sealed", MemfdFlags::ALLOW_SEALING).unwrap());
+    // It is sparse, and more than RAM plus swap.
+    file.set_len(1 << 38).unwrap();
+    fcntl_add_seals(&file, SealFlags::WRITE | SealFlags::SHRINK).unwrap();
+    assert_eq!(Frozen::from_sealed(&file, ..).unwrap()[1 << 37], 0);
+    assert_eq!(View::from_file(&file).unwrap().load(1 << 37), Ok(0_u8));
+}

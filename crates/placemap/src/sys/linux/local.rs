@@ -1,12 +1,12 @@
 //! The calls on this process. This is where the operations on pages meet the fault handler.
 
 use super::fault::{context, handler};
-use super::kernel::machine;
+use super::kernel::{file, machine, proc, sole_writer};
 use super::pages::{commit, decommit, placeholder, private, query, reset, view};
 use super::section::handle::Section;
 use crate::model::{
-    AllocationRequest, Call, Mapping, Op, PageProtection, Protection, Result, Span, ViewRequest,
-    align_down,
+    AllocationRequest, Call, ErrorKind, Mapping, Op, PageProtection, Protection, Result, Span,
+    ViewRequest, align_down,
 };
 use crate::sys::copy;
 use std::fs::{File, Metadata};
@@ -73,7 +73,17 @@ pub unsafe fn map(section: &Section, request: &ViewRequest) -> Result<Mapping> {
 /// If it replaces a placeholder, the caller owns that.
 pub unsafe fn map_file(file: &File, metadata: &Metadata, request: &ViewRequest) -> Result<Mapping> {
     // SAFETY: the caller owns any placeholder.
-    unsafe { view::map_file(file, metadata, request, handler::install) }
+    let map = |file| unsafe { view::map_file(file, metadata, request, handler::install) };
+    match map(file) {
+        // Before Linux 6.7, a sealed file that is open for writing has no shared view at all.
+        Err(error) if error.kind() == ErrorKind::AccessDenied && file::is_sealed(file) => {
+            let reader = File::from(proc::reopen(file, false).or(Err(error))?);
+            let mapping = map(&reader).or(Err(error));
+            sole_writer::close_file(reader);
+            mapping
+        }
+        other => other,
+    }
 }
 
 /// # Safety
