@@ -50,7 +50,9 @@ fn no_module_imports_one_that_imports_it() {
     if !crate::support::available("sources", crates.exists()) {
         return;
     }
-    for (root, part) in [("placemap/src", "sys/linux"), ("placemap-win32/src", "")] {
+    for (root, part) in
+        [("placemap/src", "sys/linux"), ("placemap/src", "structures"), ("placemap-win32/src", "")]
+    {
         let root = crates.join(root);
         let module = |file: &PathBuf| {
             Module::from_iter(
@@ -76,7 +78,7 @@ fn no_module_imports_one_that_imports_it() {
             )
         };
         let mut left = BTreeMap::from_iter(all.iter().map(imports));
-        assert!(left.values().map(BTreeSet::len).sum::<usize>() > 100);
+        assert!(left.values().map(BTreeSet::len).sum::<usize>() > 10);
         while let Some(leaf) = left.iter().find(|(own, imports)| {
             imports.iter().all(|import| !left.contains_key(*import))
                 || left.values().all(|others| !others.contains(own))

@@ -15,6 +15,7 @@ mod placeholder;
 mod process;
 mod region;
 mod ring;
+mod ring_waits;
 mod section;
 mod shared;
 mod special;

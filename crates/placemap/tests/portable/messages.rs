@@ -4,7 +4,7 @@ use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
-struct Signal(mpsc::Sender<()>);
+pub struct Signal(pub mpsc::Sender<()>);
 
 impl Wake for Signal {
     fn wake(self: Arc<Self>) {
@@ -13,7 +13,7 @@ impl Wake for Signal {
 }
 
 /// An executor that polls only when it is woken.
-fn block_on<T>(future: impl Future<Output = T>) -> T {
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     let ((sender, woken), mut future) = (mpsc::channel(), std::pin::pin!(future));
     let waker = Waker::from(Arc::new(Signal(sender)));
     loop {

@@ -1,18 +1,15 @@
 //! What the two ends share: joining, waiting, waking and closing.
 
 use super::layout::{CLOSED, Header, JOINED, Mirror, VACANT};
-use super::watcher::{Link, Watcher};
-use super::{Ring, cursor::Cursor};
+use super::watcher::{Listener, Watcher};
+use super::{PRODUCER, cursor::Cursor, link::Link};
 use crate::{Error, ErrorKind, Result, Section, raw::Endpoint, raw::machine::generation};
-use std::sync::atomic::{Ordering, fence};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 use std::{sync::Arc, task::Waker};
 
 /// How long a side spins before it sleeps.
 const SPIN: Duration = Duration::from_micros(100);
-/// A hand-over has no fence, so it can miss a peer that is just falling asleep. The first sleep is
-/// this short; by its end the peer's flag is visible to every later hand-over.
-pub(super) const FIRST_SLEEP: Duration = Duration::from_millis(1);
 /// How often a waiting side checks that its peer is alive.
 const PULSE: Duration = Duration::from_millis(100);
 /// A look that gains fewer bytes than this is not worth what it costs the peer.
@@ -37,6 +34,8 @@ pub(super) struct End {
     bell: Option<Arc<crate::raw::Bell>>,
     /// A task is asking, which looks again at once and brings its own waker.
     pub is_polled: bool,
+    /// How many polls in a row have been ready.
+    pub streak: u32,
     is_closed: bool,
     /// 0 for the producer, 1 for the consumer.
     side: usize,
@@ -52,12 +51,11 @@ pub(super) struct End {
 }
 
 impl End {
-    pub fn join(ring: &Ring, is_consumer: bool, shared: bool) -> Result<Self> {
-        let (mirror, side) = (Mirror::map(&ring.section)?, usize::from(is_consumer));
+    pub fn join(section: &Section, is_consumer: bool, shared: bool) -> Result<Self> {
+        let (mirror, side) = (Mirror::map(section)?, usize::from(is_consumer));
         let header = mirror.header();
-        let endpoint =
-            Endpoint::join(&ring.section, header.key.load(Ordering::Relaxed), is_consumer)?;
-        let section = ring.section.try_clone()?;
+        let endpoint = Endpoint::join(section, header.key.load(Ordering::Relaxed), is_consumer)?;
+        let section = section.try_clone()?;
         if header.states[side]
             .compare_exchange(VACANT, JOINED, Ordering::SeqCst, Ordering::SeqCst)
             .is_err()
@@ -69,11 +67,12 @@ impl End {
             timeout: None,
             buffer: mirror.buffer().expose_provenance(),
             header: std::ptr::from_ref(header).expose_provenance(),
-            link: Arc::new(Link { mirror, endpoint }),
+            link: Arc::new(Link { mirror, endpoint, side }),
             watcher: None,
             #[cfg(target_os = "linux")]
             bell: None,
             is_polled: false,
+            streak: 0,
             is_closed: false,
             side,
             is_close_behind: false,
@@ -90,27 +89,19 @@ impl End {
     }
 
     /// Has `waker` woken once the peer has done anything since the last look.
-    pub fn watch(&mut self, waker: &Waker) -> Result<()> {
+    pub fn watch(&mut self, listener: Listener, waker: Waker) -> Result<()> {
         if self.own_watcher().is_none() {
-            self.watcher = Some((
-                Watcher::start(self.link.clone(), self.side, self.pulse.is_some())?,
-                generation(),
-            ));
+            let watcher = Watcher::start(self.link.clone(), self.pulse.is_some())?;
+            self.watcher = Some((watcher, generation()));
         }
-        self.own_watcher().into_iter().for_each(|watcher| watcher.ask(self.cursor.seen(), waker));
+        if let Some(watcher) = self.own_watcher() {
+            watcher.ask(listener, self.cursor.seen(), waker);
+        }
         Ok(())
     }
 
     fn own_watcher(&self) -> Option<&Watcher> {
         self.watcher.as_ref().filter(|watcher| watcher.1 == generation()).map(|watcher| &*watcher.0)
-    }
-
-    /// Takes the watcher off this side's word, on which a wake reaches only one sleeper.
-    fn recall_watcher(&self, for_good: bool) {
-        if self.own_watcher().is_some_and(|watcher| watcher.call_off(for_good)) {
-            self.header().sleeping[self.side].store(0, Ordering::SeqCst);
-            self.link.endpoint.wake(&self.header().sleeping[self.side]);
-        }
     }
 
     #[cfg(target_os = "linux")]
@@ -129,7 +120,7 @@ impl End {
         #[cfg(target_os = "linux")]
         if let Some(bell) = self.bell.clone() {
             bell.silence()?;
-            self.watch(&bell.into())?;
+            self.watch(Listener::Descriptor, bell.into())?;
         }
         Err(ErrorKind::WouldBlock.into())
     }
@@ -137,10 +128,10 @@ impl End {
     /// Ends the stream for the peer. Every later call fails.
     pub fn close(&mut self) {
         (self.is_closed, self.cursor.held) = (true, 0);
-        self.recall_watcher(true);
+        self.own_watcher().into_iter().for_each(Watcher::stop);
         if !self.is_inherited() {
             self.header().states[self.side].store(CLOSED, Ordering::SeqCst);
-            self.wake_peer();
+            self.link.wake(1 - self.side);
         }
     }
 
@@ -188,15 +179,8 @@ impl End {
         let header = self.header();
         self.cursor.advance(len, &header.totals[side].0);
         if header.sleeping[1 - side].load(Ordering::Relaxed) != 0 {
-            self.wake_peer();
+            self.link.wake(1 - self.side);
         }
-    }
-
-    #[cold]
-    fn wake_peer(&self) {
-        let sleeping = &self.header().sleeping[1 - self.side];
-        sleeping.store(0, Ordering::SeqCst);
-        self.link.endpoint.wake(sleeping);
     }
 
     #[inline]
@@ -218,8 +202,7 @@ impl End {
         if self.pulse.is_none_or(|last| last.elapsed() < PULSE) {
             return Ok(());
         }
-        let joined = self.header().states[1 - self.side].load(Ordering::SeqCst) != VACANT;
-        if joined && !self.link.endpoint.peer_is_present() {
+        if self.link.has_lost_peer() {
             return if self.poll(len)? { Ok(()) } else { Err(ErrorKind::PeerDied.into()) };
         }
         self.pulse = Some(Instant::now());
@@ -242,19 +225,17 @@ impl End {
         let is_ready = self.poll(len)?;
         self.is_close_behind =
             is_ready && self.cursor.held - before < BATCH.min(self.cursor.capacity / 8);
+        if len == 0 {
+            // It never has to wait, and must still learn that no more will come.
+            return self.check_pulse(if self.side == PRODUCER { usize::MAX } else { 1 });
+        }
         if is_ready {
             return Ok(());
         }
         if !block {
             return self.would_block(len);
         }
-        self.recall_watcher(false);
-        let result = self.wait(len);
-        let sleeping = &self.header().sleeping[self.side];
-        if sleeping.load(Ordering::Relaxed) != 0 {
-            sleeping.store(0, Ordering::Relaxed);
-        }
-        result
+        self.wait(len)
     }
 
     fn wait(&mut self, len: usize) -> Result<()> {
@@ -266,17 +247,31 @@ impl End {
                 return Ok(());
             }
         }
-        loop {
-            let announced = self.header().sleeping[self.side].swap(1, Ordering::SeqCst) == 1;
-            fence(Ordering::SeqCst);
-            self.check_pulse(len)?;
-            if self.poll(len)? {
+        let deadline =
+            || limit.checked_sub(start.elapsed()).ok_or(Error::from(ErrorKind::TimedOut));
+        // The watcher stays asleep for those who listen, and this waits behind it.
+        while self.own_watcher().is_some_and(Watcher::is_asleep_for_others) {
+            if self.look(len)? {
                 return Ok(());
             }
-            let left = limit.checked_sub(start.elapsed()).ok_or(ErrorKind::TimedOut)?;
-            let nap = if announced { PULSE } else { FIRST_SLEEP };
-            self.link.endpoint.wait(&self.header().sleeping[self.side], 1, nap.min(left));
+            let longest = deadline()?.min(PULSE);
+            self.own_watcher().into_iter().for_each(|watcher| watcher.await_news(longest));
         }
+        let mut sleep = || loop {
+            let longest = self.link.announce_sleep().min(PULSE);
+            if self.look(len)? {
+                return Ok(());
+            }
+            self.link.sleep(longest.min(deadline()?));
+        };
+        let result = sleep();
+        self.link.call_off_sleep();
+        result
+    }
+
+    /// Like [`poll`](Self::poll), and fails if the peer has died.
+    fn look(&mut self, len: usize) -> Result<bool> {
+        self.check_pulse(len).and_then(|()| self.poll(len))
     }
 }
 

@@ -10,7 +10,7 @@
 //! bytes, stall, or cause an error, but never an access out of bounds. A slice is sound only if
 //! the peer keeps to the protocol, so slices need the `unsafe` method `trust`.
 //!
-//! If the peer is killed, the next call that has to wait fails within a second. Everything that it
+//! If the peer is killed, every way of waiting or polling fails within a second. Everything that it
 //! published is read first, and nothing else is ever seen.
 #![allow(unsafe_code, reason = "lends slices of memory that is mapped twice")]
 
@@ -18,6 +18,7 @@ mod consumer;
 mod cursor;
 mod end;
 mod layout;
+mod link;
 mod messages;
 mod polling;
 mod producer;
@@ -65,8 +66,8 @@ impl Ring {
         let ring = Self::new(capacity)?;
         // The section goes no further than these two ends, so they can trust each other.
         Ok((
-            Producer::new(End::join(&ring, false, false)?),
-            Consumer::new(End::join(&ring, true, false)?),
+            Producer::new(End::join(&ring.section, false, false)?),
+            Consumer::new(End::join(&ring.section, true, false)?),
         ))
     }
 
@@ -108,11 +109,11 @@ impl Ring {
 
     /// Takes the writing end. Each end can be taken once in the ring's life.
     pub fn producer(&self) -> Result<Producer<Untrusted>> {
-        End::join(self, false, true).map(Producer::new)
+        End::join(&self.section, false, true).map(Producer::new)
     }
 
     /// Takes the reading end. Each end can be taken once in the ring's life.
     pub fn consumer(&self) -> Result<Consumer<Untrusted>> {
-        End::join(self, true, true).map(Consumer::new)
+        End::join(&self.section, true, true).map(Consumer::new)
     }
 }

@@ -1,6 +1,6 @@
 //! The ends in an event loop.
 
-use super::{Consumer, Producer};
+use super::{Consumer, Producer, watcher::Listener};
 use crate::{ErrorKind, Result};
 use std::task::{Context, Poll};
 #[cfg(any(feature = "tokio", feature = "futures-io"))]
@@ -8,6 +8,8 @@ use std::{io, pin::Pin};
 
 /// Waking a task takes some microseconds, so a peer that is at work is worth this many looks.
 const LOOKS: usize = 16;
+/// After so many polls that were ready, a task lets the others and the timers run.
+const LONGEST_STREAK: u32 = 128;
 
 macro_rules! polling_methods {
     ($end:ident) => {
@@ -18,22 +20,29 @@ macro_rules! polling_methods {
                 context: &Context,
                 mut attempt: impl FnMut(&mut Self) -> Result<T>,
             ) -> Poll<Result<T>> {
+                if self.0.streak == LONGEST_STREAK {
+                    self.0.streak = 0;
+                    context.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
                 self.0.is_polled = true;
                 let blocks = |result: &Result<T>| {
                     result.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
                 };
                 let done = (0..LOOKS).map(|_| attempt(self)).find(|result| !blocks(result));
                 self.0.is_polled = false;
+                self.0.streak = if done.is_some() { self.0.streak + 1 } else { 0 };
                 match done {
                     Some(result) => Poll::Ready(result),
                     None => self
                         .0
-                        .watch(context.waker())
+                        .watch(Listener::Task, context.waker().clone())
                         .map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
                 }
             }
 
-            /// The bytes of data, or of space, that this end can use at once.
+            /// The bytes of data, or of space, that this end can use at once. It fails with
+            /// [`ErrorKind::PeerDied`] once the peer has been killed, and no data is left.
             pub fn available(&mut self) -> Result<usize> {
                 self.obtain(0, false).map(|bytes| bytes.len())
             }
