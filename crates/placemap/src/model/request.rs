@@ -286,7 +286,10 @@ impl ViewRequest {
     }
 }
 
-/// How pages are about to be used. It changes only speed, and a system may ignore it.
+/// How pages are about to be used. It changes only speed.
+///
+/// It reaches every page that it can apply to, or gives an error. Pages that cannot be read are not
+/// populated. Windows has no use for an order or for `Cold`.
 #[doc(alias = "madvise")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -302,6 +305,6 @@ pub enum Advice {
     /// At once, so they are brought in now.
     #[doc(alias = "MAP_POPULATE")]
     Populate,
-    /// At once, and for writing. They count as written.
+    /// At once, and for writing where that is allowed. They count as written.
     PopulateForWriting,
 }

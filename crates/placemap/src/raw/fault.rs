@@ -144,36 +144,3 @@ pub unsafe fn write(address: usize, bytes: &[u8]) -> Result<()> {
     // SAFETY: this thread catches faults, and the destination is the caller's to change.
     unsafe { copy::write(address, bytes) }
 }
-
-/// One load of 1, 2, 4 or 8 aligned bytes, with acquire ordering.
-///
-/// # Safety
-/// No `&mut` reference covers the bytes.
-pub(crate) unsafe fn load(address: usize, len: usize) -> Result<u64> {
-    let mut value: u64 = 0;
-    macro_rules! by {
-        ($x86:literal, $arm:literal) => {{
-            #[cfg(target_arch = "x86_64")]
-            std::arch::asm!($x86, out(reg) value, in(reg) address, options(nostack, preserves_flags));
-            #[cfg(target_arch = "aarch64")]
-            std::arch::asm!($arm, out(reg) value, in(reg) address, options(nostack, preserves_flags));
-        }};
-    }
-    // SAFETY: the closure owns nothing. To atomics of another width, its load is another process's.
-    let outcome = unsafe {
-        catch(|| match len {
-            1 => by!("movzx {0:e}, byte ptr [{1}]", "ldarb {0:w}, [{1}]"),
-            2 => by!("movzx {0:e}, word ptr [{1}]", "ldarh {0:w}, [{1}]"),
-            4 => by!("mov {0:e}, [{1}]", "ldar {0:w}, [{1}]"),
-            _ => by!("mov {0}, [{1}]", "ldar {0}, [{1}]"),
-        })
-    }?;
-    outcome.map(|()| value).map_err(|trap| {
-        Error::from(match trap.kind {
-            super::FaultKind::InPage => ErrorKind::InPage,
-            super::FaultKind::GuardPage => ErrorKind::GuardPage,
-            _ => ErrorKind::NoAccess,
-        })
-        .with_offset(0)
-    })
-}

@@ -25,6 +25,8 @@
 //! it must not change memory that belongs to a [`Region`](crate::Region) or another safe owner.
 #![allow(unsafe_code, reason = "addresses carry no proof of ownership")]
 
+mod advice;
+mod atomic;
 mod code;
 mod endpoint;
 mod fault;
@@ -44,20 +46,22 @@ pub(crate) use crate::sys::native::Bell;
 pub use crate::sys::trap::Trap;
 pub(crate) use crate::sys::{
     Event, FileClaim, claim_file, close_file, create_event, extend_file, file_identity, from_io,
-    is_sealed, open_event, read_note, reopen_to_write, set_event, wait_for_event, write_note,
+    is_sealed, open_event, read_note, reopen_to_write, set_event, wait_for_event,
+    write_note,
 };
+pub(crate) use advice::advise;
+pub(crate) use atomic::{load, update};
 pub use code::{
     check_code_generation, flush_instruction_cache, give_up_code_generation, set_call_target,
 };
 pub use endpoint::Endpoint;
-pub(crate) use fault::load;
 pub use fault::{FaultHandler, catch, prepare_thread, read, write};
 pub use frames::{allocate_frames, free_frame, map_frames};
 pub use machine::{check_placement, processor_node, system_info};
-pub(crate) use pages::{advise, dispose, lendable, protect_all, start_flush};
 pub use pages::{
     discard, flush, lock, offer, page_info, prefetch, reclaim, unlock, vacate, written,
 };
+pub(crate) use pages::{dispose, lendable, protect_all, start_flush};
 pub use process::{Process, serve};
 pub use section::{create_section, open_section, split_view, take_section};
 

@@ -173,11 +173,6 @@ pub fn written(
     })
 }
 
-/// Says how the pages are about to be used.
-pub(crate) fn advise(address: usize, len: usize, advice: crate::Advice) -> Result<()> {
-    covering(address, len).map(|span| sys::advise(span, advice))
-}
-
 pub(crate) fn start_flush(address: usize, len: usize) -> Result<()> {
     sys::start_flush(covering(address, len)?)
 }

@@ -81,7 +81,11 @@ contract! {
     lendable: fn(usize) -> Result<Info>;
     flush: fn(Span) -> Result<()>;
     start_flush: fn(Span) -> Result<()>;
-    advise: fn(Span, crate::model::Advice);
+    /// For pages that are alike, and advice that populates nothing.
+    advise: fn(Span, crate::model::Advice) -> Result<()>;
+    /// Brings in pages that allow the access, which is a write with `true`. If it gives `false`,
+    /// the caller must touch them.
+    populate: fn(Span, bool) -> Result<bool>;
     flush_instruction_cache: fn(Span);
 
     /// Fails unless the file may be read, and written or appended to. It gives another handle if

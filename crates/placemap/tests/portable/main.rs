@@ -5,6 +5,7 @@
 mod support;
 
 mod address_space;
+mod advice;
 mod arena;
 mod bytes;
 mod examples;

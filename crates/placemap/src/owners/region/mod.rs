@@ -7,7 +7,9 @@ mod set;
 pub use options::RegionOptions;
 
 use crate::owners::range::{self, Extent};
-use crate::{Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw};
+use crate::{
+    Advice, Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw,
+};
 use set::RangeSet;
 use std::ops::{Range, RangeBounds};
 
@@ -33,6 +35,7 @@ pub struct Region {
     extent: Extent,
     node: Option<u32>,
     large_pages: bool,
+    is_watched: bool,
     /// Pages that may turn to zeros at any moment, and so are never lent.
     reset: RangeSet,
     /// The part of `reset` for which an undo has failed.
@@ -224,18 +227,25 @@ impl Region {
         Ok(())
     }
 
-    /// Records that the contents of `range` can no longer change by themselves.
-    /// Says how pages are about to be used. Memory with a write watch takes no advice.
-    pub fn advise(&self, range: impl RangeBounds<usize>, advice: crate::Advice) -> Result<()> {
-        // Bringing a reset page back would hide that its contents were lost.
-        let is_unsafe = self.reset.within(0..self.len()).next().is_some()
-            || raw::written(self.extent.address, 1, false, 1, |_| ()).is_ok();
-        self.extent.with(
-            range,
-            |address, len| if is_unsafe { Ok(()) } else { raw::advise(address, len, advice) },
-        )
+    /// Says how pages are about to be used. [`Populate`](Advice::Populate) gives writable pages their
+    /// RAM, unless a write watch would count that. Pages that are reset stay as they are.
+    pub fn advise(&self, range: impl RangeBounds<usize>, advice: Advice) -> Result<()> {
+        let range = range::resolve(range, self.len())?;
+        let (parts, advice) = match advice {
+            // Bringing a reset page back could hide that its contents were lost.
+            Advice::Populate if self.is_watched => (self.reset.outside(range), advice),
+            Advice::Populate | Advice::PopulateForWriting => {
+                (self.reset.outside(range), Advice::PopulateForWriting)
+            }
+            _ => (vec![range], advice),
+        };
+        parts.into_iter().try_for_each(|part| {
+            // SAFETY: the pages are ours, and `&self` excludes any `&mut` to them.
+            self.extent.with(part, |address, len| unsafe { raw::advise(address, len, advice) })
+        })
     }
 
+    /// Records that the contents of `range` can no longer change by themselves.
     #[inline]
     fn settle(&mut self, range: Range<usize>) {
         self.reset.remove(range.clone());

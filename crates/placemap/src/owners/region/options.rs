@@ -116,6 +116,7 @@ impl RegionOptions {
             extent: Extent { address: mapping.address, len: mapping.len },
             node: mapping.node,
             large_pages: mapping.large_pages,
+            is_watched: self.write_watch,
             reset: RangeSet::new(),
             lost: RangeSet::new(),
         })

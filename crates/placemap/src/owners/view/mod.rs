@@ -1,12 +1,15 @@
 //! Views of sections and files.
 #![allow(unsafe_code, reason = "a safe owner over the raw calls")]
 
+mod atomic;
 mod options;
 
 pub use options::ViewOptions;
 
 use crate::owners::range::Extent;
-use crate::{Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw};
+use crate::{
+    Advice, Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw,
+};
 use std::{fs::File, ops::RangeBounds, sync::atomic::AtomicU64};
 
 /// A [`Section`](crate::Section) or a file, mapped into memory. Dropping it unmaps it.
@@ -38,7 +41,12 @@ impl View {
     #[inline]
     fn empty(protection: Protection) -> Self {
         let extent = Extent { address: align_of::<AtomicU64>(), len: 0 };
-        Self { extent, node: None, copy_on_write: protection.is_copy_on_write(), is_memory: false }
+        Self {
+            extent,
+            node: None,
+            copy_on_write: protection.is_copy_on_write(),
+            is_memory: false,
+        }
     }
 
     /// Maps all of `file`, read-only. The view does not keep the file open.
@@ -109,22 +117,6 @@ impl View {
         Ok(unsafe { std::slice::from_raw_parts(first, range.len() / 8) })
     }
 
-    /// Loads one aligned value of up to 8 bytes as an atomic would, with acquire ordering. The view
-    /// may be read-only, or of a file. It fails like [`read_at`](Self::read_at).
-    pub fn load<T: crate::Plain>(&self, offset: usize) -> Result<T> {
-        const { assert!(matches!(size_of::<T>(), 1 | 2 | 4 | 8), "no atomic has that size") };
-        let mut word = 0;
-        self.extent.copy(offset, size_of::<T>(), |address| {
-            if !address.is_multiple_of(size_of::<T>()) {
-                return Err(Error::invalid("an atomic load must be aligned").with_value(offset));
-            }
-            // SAFETY: the bytes are in the view, of which safe code can have no `&mut`.
-            unsafe { raw::load(address, size_of::<T>()) }.map(|value| word = value)
-        })?;
-        // SAFETY: any bytes are a `T`, and both processors put the low ones first.
-        Ok(unsafe { std::mem::transmute_copy(&word) })
-    }
-
     /// Checks that nothing but `&mut self` can take the bytes away or make them read-only.
     pub(crate) fn lend(&self, range: impl RangeBounds<usize>) -> Result<std::ops::Range<usize>> {
         if !self.is_memory {
@@ -192,20 +184,23 @@ impl View {
     }
 
     /// Writes changed pages to the file. For durability on both systems, sync the file afterwards.
+    /// The private copies of a copy-on-write view never reach the file.
     #[doc(alias = "FlushViewOfFile")]
     pub fn flush(&self, range: impl RangeBounds<usize>) -> Result<()> {
         self.extent.with(range, raw::flush)
     }
 
-    /// Like [`flush`](Self::flush), but does not wait for the disk.
+    /// Like [`flush`](Self::flush), but does not wait for the disk. Linux writes the pages within
+    /// half a minute.
     #[doc(alias = "MS_ASYNC")]
     pub fn flush_async(&self, range: impl RangeBounds<usize>) -> Result<()> {
         self.extent.with(range, raw::start_flush)
     }
 
     /// Says how pages are about to be used.
-    pub fn advise(&self, range: impl RangeBounds<usize>, advice: crate::Advice) -> Result<()> {
-        self.extent.with(range, |address, len| raw::advise(address, len, advice))
+    pub fn advise(&self, range: impl RangeBounds<usize>, advice: Advice) -> Result<()> {
+        // SAFETY: the pages are ours, and `&self` excludes any `&mut` to them.
+        self.extent.with(range, |address, len| unsafe { raw::advise(address, len, advice) })
     }
 
     /// Asks the system to read pages ahead of their use.
@@ -214,10 +209,16 @@ impl View {
         self.extent.with(range, raw::prefetch)
     }
 
-    /// Keeps readable pages in RAM.
+    /// Keeps readable pages in RAM. If one cannot be brought in, none of them stays locked.
     #[doc(alias = "VirtualLock")]
     pub fn lock(&self, range: impl RangeBounds<usize>) -> Result<()> {
-        self.extent.with(range, raw::lock)
+        self.extent.with(range, |address, len| {
+            raw::lock(address, len)?;
+            // SAFETY: the pages are ours, and `&self` excludes any `&mut` to them.
+            let brought = unsafe { raw::advise(address, len, Advice::Populate) };
+            // The first error is the one that matters.
+            brought.inspect_err(|_| _ = raw::unlock(address, len))
+        })
     }
 
     /// Unlocks pages, all of which are locked.

@@ -41,7 +41,7 @@ pub(crate) use local::map_file;
 pub(crate) use mechanisms::mechanisms;
 pub(crate) use pages::commit::protect_all;
 pub(crate) use pages::frames::{allocate_frames, free_frame, map_frames};
-pub(crate) use pages::residency::{advise, lock, prefetch, unlock};
+pub(crate) use pages::residency::{advise, lock, populate, prefetch, unlock};
 pub(crate) use pages::view::{flush, split_view, start_flush};
 pub(crate) use pages::working_set::page_info;
 pub(crate) use pages::{

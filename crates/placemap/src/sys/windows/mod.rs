@@ -17,14 +17,14 @@ pub(crate) use fault::{
     catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,
 };
 pub(crate) use file::{
-    FileClaim, claim_file, close_file, extend_file, file_identity, is_sealed, read_note,
-    reopen_to_write, write_note,
+    FileClaim, claim_file, close_file, extend_file, file_identity, is_sealed,
+    read_note, reopen_to_write, write_note,
 };
 pub(crate) use frames::{allocate_frames, free_frame, map_frames};
 pub(crate) use machine::{
     has_node, highest_node, large_page_size, mechanisms, processor_node, system,
 };
-pub(crate) use pages::{advise, start_flush};
+pub(crate) use pages::{advise, populate, start_flush};
 pub(crate) use pages::{
     discard, flush, flush_instruction_cache, lock, page_info, prefetch, set_call_target, unlock,
     written,

@@ -36,10 +36,14 @@ pub(crate) fn start_flush(span: Span) -> Result<()> {
 }
 
 /// Windows takes such hints only when a file is opened.
-pub(crate) fn advise(span: Span, advice: Advice) {
-    if matches!(advice, Advice::Populate | Advice::PopulateForWriting) {
-        prefetch(span);
-    }
+pub(crate) fn advise(_: Span, _: Advice) -> Result<()> {
+    Ok(())
+}
+
+/// This only reads the pages ahead, in large pieces.
+pub(crate) fn populate(span: Span, _write: bool) -> Result<bool> {
+    prefetch(span);
+    Ok(false)
 }
 
 pub(crate) fn flush_instruction_cache(span: Span) {

@@ -175,8 +175,9 @@ impl GrowingFile {
         self.span.map_to(self.size()).map_err(|error| self.explain(error))?;
         self.ready = (end + AHEAD.min(end)).min(self.size() - trailer::LEN).min(self.span.capacity);
         let (first, len) = (self.span.address + self.len, self.ready - self.len);
-        // It only saves faults. If a page cannot be had, the store says so.
-        _ = raw::advise(first, len, Advice::PopulateForWriting);
+        // SAFETY: the pages are in our views, and `&mut self` excludes any borrow. This only saves
+        // faults: if a page cannot be had, the store says so.
+        _ = unsafe { raw::advise(first, len, Advice::PopulateForWriting) };
         Ok(())
     }
 

@@ -1,11 +1,13 @@
 //! Keeping pages in RAM, and bringing them there.
 
 use super::{claims, foreign, repair, reserved_view, touch, watch};
-use crate::model::{Error, ErrorKind, Result, Span};
+use crate::model::{Advice, Error, ErrorKind, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents, Hint};
-use crate::sys::linux::kernel::{machine::page_size, numa, spare};
+use crate::sys::linux::kernel::{machine::page_size, numa, probe, spare};
 use crate::sys::linux::ledger::page::{Edit, Pages};
-use crate::sys::linux::ledger::{allocation::Shape, calls::Signals, change::Need};
+use crate::sys::linux::ledger::{
+    allocation::Shape, allocation::Traits, calls::Signals, change::Need,
+};
 use crate::sys::linux::ledger::{claim::Claim, lock, runs, slots::Wait};
 use rustix::io::Errno;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -131,17 +133,40 @@ pub fn prefetch(span: Span) {
     }
 }
 
-pub fn advise(span: Span, advice: crate::model::Advice) {
-    use crate::model::Advice;
-    memory::suggest(
-        span,
-        match advice {
-            Advice::Normal => Hint::Normal,
-            Advice::Random => Hint::Random,
-            Advice::Sequential => Hint::Sequential,
-            Advice::Cold => Hint::Cold,
-            Advice::Populate => Hint::PopulateRead,
-            Advice::PopulateForWriting => Hint::PopulateWrite,
-        },
-    );
+pub fn advise(span: Span, advice: Advice) -> Result<()> {
+    let has = |traits| runs::allocation(span.start).is_some_and(|found| found.has(traits));
+    let hint = match advice {
+        Advice::Cold => Hint::Cold,
+        Advice::Random | Advice::Sequential if has(Traits::WATCHED_BY_FAULTS) => {
+            let why = "a write watch that works by faults needs that advice for itself";
+            return Err(Error::new(ErrorKind::Unsupported, why));
+        }
+        Advice::Random => Hint::Random,
+        Advice::Sequential => Hint::Sequential,
+        _ if has(Traits::WATCHED_BY_FAULTS) => return Ok(()),
+        _ => Hint::Normal,
+    };
+    match memory::hint(span, hint) {
+        Ok(()) => Ok(()),
+        // Such pages never leave RAM.
+        Err(Errno::INVAL) if has(Traits::LARGE) || memory::is_locked(span.start) => Ok(()),
+        Err(Errno::INVAL) => Err(Error::new(
+            ErrorKind::Unsupported,
+            "the kernel takes no such advice for these pages",
+        )),
+        // This call has its own code for the mapping limit.
+        Err(Errno::AGAIN) => Err(Contents::RESERVED.error(Errno::NOMEM, 0)),
+        Err(errno) => Err(Contents::RESERVED.error(errno, 0)),
+    }
+}
+
+pub fn populate(span: Span, write: bool) -> Result<bool> {
+    match memory::hint(span, if write { Hint::PopulateWrite } else { Hint::PopulateRead }) {
+        // An emulator may agree to advice that it does not know.
+        Ok(()) => Ok(probe::has_populate()),
+        // A touch would be answered by the out-of-memory killer.
+        Err(Errno::NOMEM) => Err(ErrorKind::CommitLimit.into()),
+        // The kernel is older than 5.14, a watch keeps the pages read-only, or a touch will say why.
+        Err(_) => Ok(false),
+    }
 }
