@@ -46,7 +46,7 @@ pub(crate) use crate::sys::native::Bell;
 pub use crate::sys::trap::Trap;
 pub(crate) use crate::sys::{
     Event, FileClaim, claim_file, close_file, create_event, extend_file, file_identity, from_io,
-    is_sealed, open_event, read_note, reopen_to_write, set_event, wait_for_event,
+    is_sealed, live_identity, open_event, read_note, reopen_to_write, set_event, wait_for_event,
     write_note,
 };
 pub(crate) use advice::advise;

@@ -100,6 +100,8 @@ contract! {
     close_file: fn(File);
     /// Numbers that stay with the file, and that a copy does not have.
     file_identity: fn(&File) -> Result<[u64; 2]>;
+    /// Numbers that no other file has, while this one is open or mapped.
+    live_identity: fn(&File, &Metadata) -> Result<[u64; 2]>;
     /// Reads the few bytes that are kept beside the file, and gives their count.
     read_note: fn(&File, &mut [u8]) -> Result<Option<usize>>;
     /// Sets or removes those, and tells whether it could.

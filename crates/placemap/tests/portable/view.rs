@@ -150,3 +150,92 @@ fn a_reserved_view_grows_its_file_in_place() {
     let bytes = on_disk(&file);
     assert_eq!((bytes.len(), &bytes[..4], bytes[BLOCK]), (BLOCK + page_size(), &b"head"[..], b'x'));
 }
+
+#[test]
+fn a_resized_view_shows_the_same_bytes_with_the_same_protections() {
+    let (file, page) = (file_with(&pattern(3 * BLOCK)), page_size());
+    let options = View::options(&file).protection(ReadWrite).align(1 << 20);
+    let mut view = options.range(100..100).map().unwrap();
+    view.resize(&file, BLOCK + page).unwrap();
+    view.protect(BLOCK..BLOCK + 1, ReadOnly).unwrap();
+    for len in [3 * BLOCK - 100, BLOCK + 1] {
+        view.resize(&file, len).unwrap();
+        assert!(contents(&view) == pattern(3 * BLOCK)[100..][..len]);
+        assert_eq!(view.as_ptr().addr() % (1 << 20), 100);
+        assert_eq!(kind(view.write_at(BLOCK, &[1])), ErrorKind::NoAccess);
+    }
+    view.resize(&file, 0).and_then(|()| view.resize(&file, 1)).unwrap();
+    view.write_at(0, &[255]).unwrap();
+    assert_eq!((on_disk(&file)[100], on_disk(&file).len()), (255, 3 * BLOCK));
+}
+
+#[test]
+fn a_refused_resize_leaves_the_view_as_it_was() {
+    let (file, other) = (file_with(&pattern(BLOCK)), file_with(&pattern(2 * BLOCK)));
+    let mut view = View::from_file(&file).unwrap();
+    let address = view.as_ptr();
+    assert_eq!([BLOCK + 1, usize::MAX].map(|len| view.resize(&file, len).is_err()), [true; 2]);
+    assert_eq!(code(view.resize(&other, 1)), 87);
+    assert!(view.as_ptr() == address && contents(&view) == pattern(BLOCK));
+    let placeholder = placemap::Placeholder::reserve(BLOCK).unwrap();
+    let fixed = [
+        View::options(&file).protection(WriteCopy).map().unwrap(),
+        View::options(&file).replace(placeholder).unwrap(),
+        Section::from_file(&file, ReadOnly).unwrap().view().map().unwrap(),
+    ];
+    assert_eq!(fixed.map(|mut view| code(view.resize(&file, 1))), [87; 3]);
+}
+
+#[test]
+fn atomics_of_each_width_change_only_their_own_bytes() {
+    let file = file_with(&[255; 24]);
+    let view = View::options(&file).protection(ReadWrite).map().unwrap();
+    macro_rules! check {
+        ($($type:ty),*) => {$(
+            let (at, full) = (size_of::<$type>(), !0 as $type);
+            assert_eq!(view.fetch_add::<$type>(at, 3), Ok(full));
+            assert_eq!(view.compare_exchange::<$type>(at, 1, 9), Ok(Err(2)));
+            assert_eq!(view.compare_exchange::<$type>(at, 2, 0), Ok(Ok(2)));
+            assert_eq!(on_disk(&file), [vec![255; at], vec![0; at], vec![255; 24 - 2 * at]].concat());
+            view.store(at, full).unwrap();
+            assert_eq!(view.compare_exchange(at, full, full), Ok(Ok(full)));
+            assert!(code(view.store(24, full)) == 87 && (at == 1 || code(view.store(1, full)) == 87));
+        )*};
+    }
+    check!(u8, i8, u16, i16, u32, i32, u64, i64);
+    let read_only = View::from_file(&file).unwrap();
+    assert_eq!(kind(read_only.compare_exchange(0, 1_u8, 2)), ErrorKind::NoAccess);
+}
+
+#[test]
+fn atomic_additions_through_two_views_of_a_file_all_count() {
+    let (file, count) = (file_with(&[0; 8]), rounds(200_000));
+    std::thread::scope(|scope| {
+        for _ in 0..2 {
+            let view = View::options(&file).protection(ReadWrite).map().unwrap();
+            scope.spawn(move || (0..count).for_each(|_| _ = view.fetch_add(0, 1_u64).unwrap()));
+        }
+    });
+    assert_eq!(on_disk(&file), (2 * count).to_le_bytes());
+}
+
+/// Windows does not let a mapped file shrink.
+#[cfg(target_os = "linux")]
+#[test]
+fn atomics_and_a_resize_give_an_error_once_the_file_is_truncated() {
+    let file = file_with(&pattern(2 * BLOCK));
+    let mut view = View::options(&file).protection(ReadWrite).map().unwrap();
+    file.set_len(10).unwrap();
+    let errors = [
+        failure(view.store(BLOCK, 1_u32)),
+        failure(view.fetch_add(BLOCK, 1_u64)),
+        failure(view.compare_exchange(BLOCK, 0_u16, 1)),
+    ];
+    assert_eq!(
+        errors.map(|it| (it.kind(), it.offset())),
+        [(ErrorKind::InPage, Some(BLOCK as u64)); 3]
+    );
+    assert!(view.resize(&file, BLOCK).is_err());
+    view.resize(&file, 10).unwrap();
+    assert_eq!(contents(&view), pattern(10));
+}

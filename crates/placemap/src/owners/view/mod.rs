@@ -10,6 +10,7 @@ use crate::owners::range::Extent;
 use crate::{
     Advice, Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw,
 };
+use options::Origin;
 use std::{fs::File, ops::RangeBounds, sync::atomic::AtomicU64};
 
 /// A [`Section`](crate::Section) or a file, mapped into memory. Dropping it unmaps it.
@@ -35,6 +36,8 @@ pub struct View {
     copy_on_write: bool,
     /// No access to a committed page can fail.
     is_memory: bool,
+    /// What it takes to map the file again, if the view may be resized.
+    origin: Option<Origin>,
 }
 
 impl View {
@@ -46,6 +49,7 @@ impl View {
             node: None,
             copy_on_write: protection.is_copy_on_write(),
             is_memory: false,
+            origin: None,
         }
     }
 
@@ -55,7 +59,7 @@ impl View {
         Self::options(file).map()
     }
 
-    /// The address of the first byte. It never changes.
+    /// The address of the first byte. Only [`resize`](Self::resize) changes it.
     #[doc(alias = "BaseAddress")]
     #[inline]
     pub fn as_ptr(&self) -> *mut u8 {
@@ -72,6 +76,36 @@ impl View {
     /// Whether it has no bytes.
     pub fn is_empty(&self) -> bool {
         self.extent.len == 0
+    }
+
+    /// Makes a shared view of `file` `len` bytes long, from the same offset. The file must reach that
+    /// far already, and is not changed.
+    ///
+    /// The view moves, within the bounds that it was made with. Its pages keep their protection, but
+    /// not their locks or advice. A view that has its place from a placeholder or from
+    /// [`at`](ViewOptions::at) is refused, and so is a copy-on-write one, whose copies would be lost.
+    ///
+    /// ```
+    /// let file = tempfile::tempfile()?;
+    /// let mut view = placemap::View::from_file(&file)?;
+    /// file.set_len(100)?;
+    /// view.resize(&file, 100)?;
+    /// assert_eq!(view.load::<u8>(99)?, 0);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[doc(alias = "remap", alias = "mremap")]
+    pub fn resize(&mut self, file: &File, len: usize) -> Result<()> {
+        let why = "only a shared view of a file can be resized, and only if it may move";
+        let (mut new, first) = self.origin.ok_or(Error::invalid(why))?.map_again(file, len)?;
+        for info in self.extent.runs(0..self.len().min(len)) {
+            let info = info?;
+            if let Some(now) = info.protection.map(|now| now.base()).filter(|&now| now != first) {
+                let offset = |address: usize| address.saturating_sub(self.extent.address).min(len);
+                new.protect(offset(info.address)..offset(info.address + info.len), now)?;
+            }
+        }
+        *self = new;
+        Ok(())
     }
 
     /// The NUMA node that the system agreed to prefer. On Linux a shared view of a file has none,

@@ -40,6 +40,31 @@ pub struct ViewOptions<'a> {
     large_pages: bool,
 }
 
+/// How a view of a file was made.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Origin {
+    identity: [u64; 2],
+    start: u64,
+    protection: Protection,
+    limit: Option<Protection>,
+    placement: Placement,
+    large_pages: bool,
+}
+
+impl Origin {
+    /// Gives a view like it of `len` bytes, and the protection that this has.
+    pub fn map_again(self, file: &File, len: usize) -> Result<(View, Protection)> {
+        let Self { identity, start, protection, limit, placement, large_pages } = self;
+        let options = ViewOptions { limit, placement, large_pages, ..View::options(file) };
+        let view =
+            options.protection(protection).range(start..start.saturating_add(len as u64)).map()?;
+        if view.origin.is_none_or(|origin| origin.identity != identity) {
+            return Err(Error::invalid("the view is of another file"));
+        }
+        Ok((view, protection))
+    }
+}
+
 impl Section {
     /// Starts a view: by default of the whole section, and writable if this handle allows that.
     #[doc(alias = "MapViewOfFile", alias = "MapViewOfFileFromApp", alias = "MapViewOfFile3FromApp")]
@@ -188,6 +213,22 @@ impl<'a> ViewOptions<'a> {
                 .beyond(self.start, end.min(source_len)));
         }
         let mut view = View::empty(self.limit.unwrap_or(self.protection));
+        if let (Source::File(file), Some(metadata)) = (self.source, &metadata)
+            && !view.copy_on_write
+            && placeholder.is_none()
+            && self.placement.address == 0
+        {
+            let Self { start, protection, limit, placement, large_pages, .. } = self;
+            // A device may have no identity, and its view then keeps its length.
+            view.origin = raw::live_identity(file, metadata).ok().map(|identity| Origin {
+                identity,
+                start,
+                protection,
+                limit,
+                placement,
+                large_pages,
+            });
+        }
         if self.start == end {
             return Ok(view);
         }

@@ -75,6 +75,10 @@ pub(crate) fn file_identity(file: &File) -> Result<[u64; 2]> {
     Ok([number, facts.dwVolumeSerialNumber.into()])
 }
 
+pub(crate) fn live_identity(file: &File, _: &std::fs::Metadata) -> Result<[u64; 2]> {
+    file_identity(file)
+}
+
 /// No file has a note here.
 pub(crate) fn read_note(_: &File, _: &mut [u8]) -> Result<Option<usize>> {
     Ok(None)

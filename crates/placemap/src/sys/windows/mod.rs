@@ -17,7 +17,7 @@ pub(crate) use fault::{
     catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,
 };
 pub(crate) use file::{
-    FileClaim, claim_file, close_file, extend_file, file_identity, is_sealed,
+    FileClaim, claim_file, close_file, extend_file, file_identity, is_sealed, live_identity,
     read_note, reopen_to_write, write_note,
 };
 pub(crate) use frames::{allocate_frames, free_frame, map_frames};

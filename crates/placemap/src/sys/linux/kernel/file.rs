@@ -7,6 +7,7 @@ use rustix::fd::{AsFd, BorrowedFd};
 use rustix::fs::{FallocateFlags, OFlags, Stat};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
+use std::os::unix::fs::MetadataExt;
 
 /// A file's device and inode.
 pub type Identity = (u64, u64);
@@ -21,6 +22,10 @@ pub fn stat(fd: BorrowedFd) -> Result<Stat> {
 
 pub fn identity(fd: BorrowedFd) -> Result<Identity> {
     Ok(identity_of(&stat(fd)?))
+}
+
+pub fn live_identity(_: &std::fs::File, metadata: &std::fs::Metadata) -> Result<[u64; 2]> {
+    Ok([metadata.dev(), metadata.ino()])
 }
 
 pub fn is_writable(fd: BorrowedFd) -> Result<bool> {
