@@ -5,6 +5,7 @@ use super::where_stepping_works;
 use crate::support::*;
 use placemap::raw::{self, ViewRequest};
 use placemap::{Protection::*, Region, Section};
+use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
@@ -73,7 +74,8 @@ fn a_short_call_now_and_then_does_not_starve_one_over_many_runs() {
     where_stepping_works(|| {
         const MOST_TURNS: usize = 2000;
         static TURNS: AtomicUsize = AtomicUsize::new(0);
-        let region = striped(Region::reserve(2048 * page_size()).unwrap(), 60);
+        // The rival may come once more while the process ends.
+        let region = ManuallyDrop::new(striped(Region::reserve(2048 * page_size()).unwrap(), 60));
         let start = region.as_ptr().addr();
         // SAFETY: nothing borrows the pages.
         let protect = |at, len| unsafe { raw::protect(at, len, ReadOnly.into()) }.unwrap();
