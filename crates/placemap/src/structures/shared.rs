@@ -93,7 +93,7 @@ macro_rules! shareable {
     // An attribute can remove or rewrite the structure, so the proof is about whatever has its name.
     // The pattern shows that it has no other fields.
     (@prove $name:ident [$($(#[$condition:meta])* $field:ident,)*]) => {
-        #[allow(deprecated)]
+        #[allow(unused_doc_comments)]
         const _: fn(&$name) = |_shareable| {
             fn is_shareable<T: $crate::Shareable>(_: &T) {}
             let $name { $($(#[$condition])* $field: _,)* } = _shareable;
@@ -101,18 +101,25 @@ macro_rules! shareable {
             is_shareable(_shareable);
         };
     };
-    // Of a field's attributes, a pattern needs `cfg` and may have few others.
-    (@prove $name:ident [$($kept:tt)*] $($(#[doc = $text:literal])* $field:ident,)+) => {
+    // Of a field's attributes, a pattern needs `cfg` and may have few others. The compiler allows
+    // 128 steps, so the usual ones go all at once.
+    (@prove $name:ident [$($kept:tt)*] $(
+        $(#[doc = $text:literal])* $(#[allow $lints:tt] $(#[doc = $more:literal])*)* $field:ident,
+    )+) => {
         $crate::shareable!(@prove $name [$($kept)* $($field,)+]);
-    };
-    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* $field:ident, $($rest:tt)*) => {
-        $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
     };
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg $condition:tt] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* #[cfg $condition]] $($rest)*);
     };
-    (@prove $name:ident [$($kept:tt)*] #[$($other:tt)*] $($rest:tt)*) => {
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* $field:ident, $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
+    };
+    (@prove $name:ident [$($kept:tt)*] #[$other:ident $($arguments:tt)*] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)*] $($rest)*);
+    };
+    // What another macro has passed on cannot be looked into, and may be a `cfg`.
+    (@prove $name:ident [$($kept:tt)*] #[$sealed:meta] $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)* #[$sealed]] $($rest)*);
     };
 }
 

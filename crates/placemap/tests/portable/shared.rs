@@ -88,7 +88,10 @@ fn a_shareable_structure_may_have_any_attributes() {
             #[allow(dead_code)]
             /// It is first.
             first: AtomicU32,
-            /// It is left out.
+            /// It has an attribute that no pattern may have.
+            /// And two lines.
+            #[doc(hidden)]
+            #[must_use]
             #[cfg(any())]
             #[allow(dead_code)]
             absent: AtomicU32,
@@ -102,4 +105,29 @@ fn a_shareable_structure_may_have_any_attributes() {
     let section = Section::new(4096).unwrap();
     section.view().map().unwrap().into_shared::<Mixed>().unwrap().last[0].store(7, SeqCst);
     assert_eq!(section.view().map().unwrap().load(4), Ok(7_u32));
+}
+
+/// It is enough that this compiles.
+#[forbid(deprecated)]
+mod wrapped_in_a_macro {
+    macro_rules! wrapper {
+        ($($(#[$attribute:meta])* $field:ident)*) => {
+            placemap::shareable! {
+                #[allow(dead_code)]
+                struct Wrapped { $($(#[$attribute])* $field: std::sync::atomic::AtomicU8),* }
+            }
+        };
+    }
+    wrapper!(#[cfg(any())] absent #[doc = "It is there."] #[allow(dead_code)] present);
+
+    macro_rules! many {
+        ($($field:ident)*) => {
+            placemap::shareable! {
+                #[allow(dead_code)]
+                struct Many { $(#[doc = "A field."] #[allow(dead_code)] $field: std::sync::atomic::AtomicU8),* }
+            }
+        };
+    }
+    many!(a b c d e f g h i j k l m n o p q r s t u v w x y z aa ab ac ad ae af ag ah ai aj ak al am an ao ap aq ar
+        at au av aw ax ay az ba bb bc bd be bf bg bh bi bj bk bl bm bn bo bp bq br bs bt bu bv bw bx by bz);
 }
