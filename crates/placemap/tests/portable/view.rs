@@ -164,6 +164,8 @@ fn a_resized_view_shows_the_same_bytes_with_the_same_protections() {
         assert_eq!(view.as_ptr().addr() % (1 << 20), 100);
         assert_eq!(kind(view.write_at(BLOCK, &[1])), ErrorKind::NoAccess);
     }
+    view.protect(.., ReadOnly).and_then(|()| view.resize(&file, 2 * BLOCK)).unwrap();
+    assert_eq!(kind(view.write_at(2 * BLOCK - 1, &[1])), ErrorKind::NoAccess);
     view.resize(&file, 0).and_then(|()| view.resize(&file, 1)).unwrap();
     view.write_at(0, &[255]).unwrap();
     assert_eq!((on_disk(&file)[100], on_disk(&file).len()), (255, 3 * BLOCK));

@@ -43,7 +43,8 @@ impl View {
     }
 
     /// Stores one aligned value of up to 8 bytes as an atomic would, with sequentially consistent
-    /// ordering. The view may be of a file. It fails like [`write_at`](Self::write_at).
+    /// ordering. The view may be of a file. It fails like [`write_at`](Self::write_at), by the
+    /// page: a store to the rest of the page in which a shrunk file now ends is lost.
     #[doc(alias = "InterlockedExchange")]
     pub fn store<T: Plain>(&self, offset: usize, value: T) -> Result<()> {
         self.update::<T>(offset, |_| widen(value)).map(drop)

@@ -81,8 +81,8 @@ impl View {
     /// Makes a shared view of `file` `len` bytes long, from the same offset. The file must reach that
     /// far already, and is not changed.
     ///
-    /// The view moves, within the bounds that it was made with. Its pages keep their protection, but
-    /// not their locks or advice. A view that has its place from a placeholder or from
+    /// The view moves, within the bounds that it was made with. Its pages keep their protection, and
+    /// new ones get that of the last. Locks and advice end. A view that has its place from a placeholder or from
     /// [`at`](ViewOptions::at) is refused, and so is a copy-on-write one, whose copies would be lost.
     ///
     /// ```
@@ -100,8 +100,12 @@ impl View {
         for info in self.extent.runs(0..self.len().min(len)) {
             let info = info?;
             if let Some(now) = info.protection.map(|now| now.base()).filter(|&now| now != first) {
-                let offset = |address: usize| address.saturating_sub(self.extent.address).min(len);
-                new.protect(offset(info.address)..offset(info.address + info.len), now)?;
+                let offset = |address: usize| address.saturating_sub(self.extent.address);
+                let end = offset(info.address + info.len);
+                new.protect(
+                    offset(info.address)..if end < self.len() { end.min(len) } else { len },
+                    now,
+                )?;
             }
         }
         *self = new;
