@@ -199,3 +199,33 @@ fn a_task_yields_while_messages_keep_coming() {
         assert!((3..100).contains(&yields.map(|_| woken.try_recv().unwrap()).count()));
     }
 }
+
+#[test]
+fn a_task_that_takes_from_whichever_ring_is_ready_yields_too() {
+    let mut rings = Vec::from_iter((0..6).map(|_| Ring::pair(4096).unwrap()));
+    // One stays empty.
+    rings[1..].iter_mut().for_each(|(producer, _)| producer.send(b"").unwrap());
+    let context = &mut Context::from_waker(Waker::noop());
+    for _ in 0..20 {
+        let mut any_is_ready = || rings.iter_mut().any(|it| it.1.poll_ready(context, 1).is_ready());
+        assert!((1..=128).contains(&(0..1000).take_while(|_| any_is_ready()).count()));
+    }
+}
+
+#[test]
+fn a_poll_for_more_than_a_killed_peer_has_left_ends() {
+    if let Some(name) = role() {
+        let mut producer = Ring::open(&name).unwrap().producer().unwrap();
+        tell(producer.try_write(b"left").unwrap());
+        listen();
+    }
+    let (name, mut found) = (unique_name(), [0; 8]);
+    let mut consumer = Ring::create(&name, 4096).unwrap().consumer().unwrap();
+    Helper::start(&name).hear();
+    let began = Instant::now();
+    while consumer.available() == Ok(4) && began.elapsed() < PATIENCE {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    assert_eq!(kind(consumer.available()), ErrorKind::PeerDied);
+    assert_eq!(consumer.try_read(&mut found), Ok(4));
+}

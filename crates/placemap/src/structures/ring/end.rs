@@ -2,7 +2,7 @@
 
 use super::layout::{CLOSED, Header, JOINED, Mirror, VACANT};
 use super::watcher::{Listener, Watcher};
-use super::{PRODUCER, cursor::Cursor, link::Link};
+use super::{PRODUCER, cursor::Cursor, link::Link, turn::Turn};
 use crate::{Error, ErrorKind, Result, Section, raw::Endpoint, raw::machine::generation};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -34,8 +34,9 @@ pub(super) struct End {
     bell: Option<Arc<crate::raw::Bell>>,
     /// A task is asking, which looks again at once and brings its own waker.
     pub is_polled: bool,
-    /// How many polls in a row have been ready.
-    pub streak: u32,
+    pub turn: Turn,
+    /// The peer's total and the count of bytes as a poll last found them, and since when they have been so.
+    stall: Option<((u64, usize), Instant)>,
     is_closed: bool,
     /// 0 for the producer, 1 for the consumer.
     side: usize,
@@ -72,7 +73,8 @@ impl End {
             #[cfg(target_os = "linux")]
             bell: None,
             is_polled: false,
-            streak: 0,
+            turn: Turn::default(),
+            stall: None,
             is_closed: false,
             side,
             is_close_behind: false,
@@ -209,6 +211,20 @@ impl End {
         Ok(())
     }
 
+    /// A call that takes whatever there is must learn too that no more will come. Data that is left
+    /// comes first, unless the consumer polls on and leaves it there.
+    fn check_pulse_without_waiting(&mut self) -> Result<()> {
+        if self.pulse.is_none() {
+            return Ok(());
+        }
+        let place = (self.cursor.seen(), self.cursor.held);
+        let since =
+            self.stall.filter(|stall| stall.0 == place).map_or_else(Instant::now, |it| it.1);
+        self.stall = Some((place, since));
+        let wants_more = self.side == PRODUCER || since.elapsed() > 5 * PULSE;
+        self.check_pulse(if wants_more { usize::MAX } else { 1 })
+    }
+
     /// Returns once `len` bytes are held or the peer has closed, or fails.
     fn obtain(&mut self, len: usize, block: bool) -> Result<()> {
         if len > self.cursor.capacity {
@@ -226,8 +242,7 @@ impl End {
         self.is_close_behind =
             is_ready && self.cursor.held - before < BATCH.min(self.cursor.capacity / 8);
         if len == 0 {
-            // It never has to wait, and must still learn that no more will come.
-            return self.check_pulse(if self.side == PRODUCER { usize::MAX } else { 1 });
+            return self.check_pulse_without_waiting();
         }
         if is_ready {
             return Ok(());

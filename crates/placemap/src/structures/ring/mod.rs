@@ -22,6 +22,7 @@ mod link;
 mod messages;
 mod polling;
 mod producer;
+mod turn;
 mod watcher;
 
 pub use consumer::Consumer;

@@ -1,6 +1,6 @@
 //! The ends in an event loop.
 
-use super::{Consumer, Producer, watcher::Listener};
+use super::{Consumer, Producer, turn, watcher::Listener};
 use crate::{ErrorKind, Result};
 use std::task::{Context, Poll};
 #[cfg(any(feature = "tokio", feature = "futures-io"))]
@@ -8,8 +8,6 @@ use std::{io, pin::Pin};
 
 /// Waking a task takes some microseconds, so a peer that is at work is worth this many looks.
 const LOOKS: usize = 16;
-/// After so many polls that were ready, a task lets the others and the timers run.
-const LONGEST_STREAK: u32 = 128;
 
 macro_rules! polling_methods {
     ($end:ident) => {
@@ -20,8 +18,7 @@ macro_rules! polling_methods {
                 context: &Context,
                 mut attempt: impl FnMut(&mut Self) -> Result<T>,
             ) -> Poll<Result<T>> {
-                if self.0.streak == LONGEST_STREAK {
-                    self.0.streak = 0;
+                if self.0.turn.is_over() {
                     context.waker().wake_by_ref();
                     return Poll::Pending;
                 }
@@ -31,7 +28,9 @@ macro_rules! polling_methods {
                 };
                 let done = (0..LOOKS).map(|_| attempt(self)).find(|result| !blocks(result));
                 self.0.is_polled = false;
-                self.0.streak = if done.is_some() { self.0.streak + 1 } else { 0 };
+                if done.is_some() {
+                    turn::count();
+                }
                 match done {
                     Some(result) => Poll::Ready(result),
                     None => self
@@ -42,7 +41,8 @@ macro_rules! polling_methods {
             }
 
             /// The bytes of data, or of space, that this end can use at once. It fails with
-            /// [`ErrorKind::PeerDied`] once the peer has been killed, and no data is left.
+            /// [`ErrorKind::PeerDied`] once the peer has been killed, and no data is left. It does so
+            /// too if what is left has stayed unread for half a second; that can still be read.
             pub fn available(&mut self) -> Result<usize> {
                 self.obtain(0, false).map(|bytes| bytes.len())
             }
