@@ -93,9 +93,13 @@ contract! {
     reopen_to_write: fn(&File) -> Result<Option<File>>;
     /// Fails while another claim on the file lives, through any handle in any process.
     claim_file: fn(&File) -> Result<FileClaim>;
-    /// Arguments: the old length, the new one, and the last bytes. The new part has room on the
-    /// disk. It gives `false`, and is to be tried again, if the file does not have the old length.
-    extend_file: fn(&FileClaim, u64, u64, &[u8]) -> Result<bool>;
+    /// Takes room on the disk, from one length to another, if that can be done in advance.
+    allot_file: fn(&FileClaim, u64, u64) -> Result<()>;
+    /// Makes the file at least so long, and changes no byte. It gives `false` if it has no way to.
+    lengthen_file: fn(&FileClaim, u64) -> Result<bool>;
+    /// Writes a few bytes at an offset, in one step. Just before, it looks whether the file has the
+    /// size in the second argument, and gives `false` if not.
+    write_file: fn(&FileClaim, u64, u64, &[u8]) -> Result<bool>;
     /// Closes it, and keeps the locks that the process has through other handles.
     close_file: fn(File);
     /// Numbers that stay with the file, and that a copy does not have.

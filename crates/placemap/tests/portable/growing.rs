@@ -228,7 +228,9 @@ fn the_image_of_an_open_file_can_be_stored_in_one() {
             // SAFETY: nothing else changes the file.
             assert!(unsafe { log.as_slice() } == image);
             log.close().unwrap();
-            assert_eq!(follower(&path).unwrap().len(), image.len());
+            let copy = folder.path().join("copy");
+            fs::write(&copy, fs::read(&path).unwrap()).unwrap();
+            assert_eq!([&path, &copy].map(|it| follower(it).unwrap().len()), [image.len(); 2]);
         }
     }
 }

@@ -14,7 +14,7 @@ pub struct Follower {
     len: usize,
     /// Whether `len` is that of a file with no trailer.
     is_plain: bool,
-    /// The trailer that was last believed, which spares most calls a survey.
+    /// The confirmed trailer that was last believed, which spares most calls a survey.
     end: Option<(Trailer, Tail)>,
 }
 
@@ -35,10 +35,15 @@ impl Follower {
 
     /// Fails if the bytes that have been read up to `end` may not be the contents.
     fn confirm_read(&self, end: usize, may_be_lost: bool) -> Result<()> {
-        if may_be_lost && self.count().is_none_or(|count| count < end) {
-            self.span.confirm(Known { len: end, is_plain: self.is_plain })?;
+        let is_there = !may_be_lost
+            || self.span.has_sentinel_beyond(end)
+            || self.count().is_some_and(|count| count >= end)
+            || self.is_plain && self.span.size()? == self.len;
+        if is_there {
+            Ok(())
+        } else {
+            self.span.confirm(Known { len: end, is_plain: self.is_plain })
         }
-        Ok(())
     }
 
     /// Takes in the appends that have returned since, and gives the new length. That is one which
@@ -58,6 +63,9 @@ impl Follower {
             let mapped = self.span.map_to(size).or_else(|_| self.span.map_to(len));
             mapped.inspect_err(|_| self.len = self.len.min(self.span.mapped))?;
         }
+        if len != self.len {
+            self.span.find_sentinel(len);
+        }
         self.len = len;
         Ok(len)
     }
@@ -68,7 +76,7 @@ impl Follower {
         let ending = survey::survey(self.span.file(), known)?;
         self.is_plain = ending.trailer.is_none();
         // If the tail cannot be mapped, the next call makes another survey.
-        self.end = ending.trailer.and_then(|trailer| {
+        self.end = ending.trailer.filter(|last| last.growth().is_none()).and_then(|trailer| {
             Some((trailer, Tail::map(self.span.file(), ending.size, Protection::ReadOnly).ok()?))
         });
         Ok(ending)

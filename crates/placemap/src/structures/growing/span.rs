@@ -1,9 +1,11 @@
 //! A file's pages, at addresses that never move.
 
 use super::survey::{self, APPENDED, CUT, Known};
+use super::trailer;
 use crate::owners::range::Extent;
 use crate::{Error, ErrorKind, GRANULARITY, Placeholder, Protection, Result, View, raw};
 use std::fs::File;
+use std::sync::atomic::{Ordering::Acquire, fence};
 
 /// The caller's file. Dropping it keeps the locks that the process has on that.
 #[derive(Debug)]
@@ -30,6 +32,9 @@ pub(super) struct Span {
     pub capacity: usize,
     /// The bytes that `views` show.
     pub mapped: usize,
+    /// The offset of a byte near the end of the contents that was not zero. While it is not, nothing
+    /// below it has been cut off.
+    sentinel: usize,
     protection: Protection,
     views: Vec<View>,
     /// What follows the views, lowest last.
@@ -53,6 +58,7 @@ impl Span {
             address: whole.as_ptr().expose_provenance(),
             capacity,
             mapped: 0,
+            sentinel: 0,
             protection,
             views: Vec::new(),
             vacant: vec![whole],
@@ -118,6 +124,27 @@ impl Span {
             self.mapped += len;
         }
         Ok(())
+    }
+
+    fn is_nonzero(&self, offset: usize) -> bool {
+        let mut byte = [0];
+        // SAFETY: the byte is in our range, of which safe code can have no `&mut`.
+        unsafe { raw::read(self.address + offset, &mut byte) }.is_ok() && byte != [0]
+    }
+
+    /// The first `len` bytes are mapped. If it finds none, reads that end in zeros take longer.
+    pub fn find_sentinel(&mut self, len: usize) {
+        // A later trailer could lie at the end of a block.
+        let is_safe = |offset: &usize| offset % GRANULARITY < GRANULARITY - trailer::LEN;
+        let mut last = (0..len).rev().take(4096).filter(is_safe);
+        let earlier = if self.sentinel < len { self.sentinel } else { 0 };
+        self.sentinel = last.find(|&offset| self.is_nonzero(offset)).unwrap_or(earlier);
+    }
+
+    /// Whether that shows at once that the bytes below `end` were there until now.
+    pub fn has_sentinel_beyond(&self, end: usize) -> bool {
+        fence(Acquire);
+        end <= self.sentinel && self.is_nonzero(self.sentinel)
     }
 
     /// Fails if the contents no longer reach as far as is `known`.

@@ -5,7 +5,7 @@
 //!   padding looks like that, and no byte other than zero is ever cut on its word.
 //! - A trailer that is believed but is not last, or padding that has lost its trailer, is an error.
 
-use super::trailer::{self, Growth, Note, Tail, Trailer};
+use super::trailer::{self, Note, Tail, Trailer};
 use crate::{Advice, Error, ErrorKind, GRANULARITY, Protection, Result, View, plain, raw};
 use std::{fs::File, ops::Range};
 
@@ -147,8 +147,9 @@ impl<'a> Reader<'a> {
         self.scan(range, |block, _| block.iter().any(|&byte| byte != 0)).map(|found| !found)
     }
 
-    /// Whether the file was as `growth` says, when it was extended to end in `trailer`.
-    pub fn check_growth(&mut self, trailer: &Trailer, growth: Growth) -> Result<()> {
+    /// Whether the file was as a proven `trailer` says, when it was lengthened for that.
+    pub fn check_growth(&mut self, trailer: &Trailer) -> Result<()> {
+        let Some(growth) = trailer.growth() else { return Ok(()) };
         let from = growth.from.min(trailer.start());
         if self.anchor(growth.from.min(self.size))? != growth.anchor {
             Err(CUT.with_offset(0))
@@ -196,12 +197,19 @@ impl<'a> Reader<'a> {
     }
 
     /// Whether the bytes would be read as nothing but contents, if they were a file with that note.
-    pub fn is_plain(&mut self, note: Option<Note>) -> bool {
+    pub fn is_plain(&mut self, note: Option<Note>) -> Result<bool> {
         let (size, is_aligned) = (self.size, self.size.is_multiple_of(GRANULARITY));
         let ending = self.words_before(size).and_then(|words| {
             self.ending(Trailer::parse(words, size).filter(|_| is_aligned), note, Known::default())
         });
-        ending.is_ok_and(|ending| ending.trailer.is_none())
+        match ending {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::UnknownVersion) =>
+            {
+                Ok(false)
+            }
+            other => other.map(|ending| ending.trailer.is_none()),
+        }
     }
 
     fn ending(
@@ -213,7 +221,8 @@ impl<'a> Reader<'a> {
         let size = self.size;
         let note = note.filter(|note| note.len <= size);
         let noted = note.map_or(0, |note| note.len);
-        if let Some(trailer) = last.filter(|_| noted < size)
+        let pending = note.and_then(|note| note.pending).filter(|new| new.size() == size);
+        if let Some(trailer) = last.or(pending)
             && let Some(stray) = self.weigh(&trailer, known.len)?
         {
             return self.ending_in(trailer, stray);
@@ -228,9 +237,7 @@ impl<'a> Reader<'a> {
             }
         }
         let sure = if known.is_plain { sure } else { noted };
-        if note.is_some_and(|note| note.is_open)
-            && self.scan(sure..size, |block, _| block.contains(&0))?
-        {
+        if note.is_some() && self.scan(sure..size, |block, _| block.contains(&0))? {
             return Err(CUT.with_offset(sure as u64));
         }
         Ok(Ending { size, len: size, trailer: None, stray: Stray::None })
@@ -239,12 +246,13 @@ impl<'a> Reader<'a> {
     fn ending_in(&mut self, trailer: Trailer, stray: Stray) -> Result<Ending> {
         trailer.check_version()?;
         if trailer.is_proven(raw::file_identity(self.file)?)
-            && let Some(growth) = trailer.growth()
-            && let Err(error) = self.check_growth(&trailer, growth)
-            // Otherwise its writer has confirmed the growth, and gone on.
-            && self.words_before(self.size)? == trailer.0
+            && let Err(error) = self.check_growth(&trailer)
         {
-            return Err(error);
+            // Its writer may have confirmed the growth, and gone on.
+            let now = Trailer(self.words_before(self.size)?);
+            if !(trailer.is_same(&now) && now.growth().is_none()) {
+                return Err(error);
+            }
         }
         Ok(Ending { size: self.size, len: trailer.count(), trailer: Some(trailer), stray })
     }

@@ -31,8 +31,8 @@ pub(super) enum Word {
     Count,
 }
 
-/// No system can extend a file on condition that it is unchanged. So a new trailer says what it has
-/// followed, until its writer has seen that no other tool came between.
+/// What a new trailer has followed. It says so until its writer has seen that no other tool came
+/// between.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Growth {
     /// The file's size before.
@@ -88,7 +88,7 @@ impl Trailer {
     /// `words` are the last of a file's first `size` bytes.
     pub fn parse(words: [u64; 8], size: usize) -> Option<Self> {
         let found = Self(words);
-        let is_marked = found.get(Word::Magic) == MAGIC && found.size() == size;
+        let is_marked = size >= LEN && found.get(Word::Magic) == MAGIC && found.size() == size;
         (is_marked && (found.check_version().is_err() || found.count() <= found.start()))
             .then_some(found)
     }
@@ -133,10 +133,10 @@ impl Trailer {
         self.get(Word::Count) as usize
     }
 
-    /// It is meant for a [proven](Self::is_proven) trailer.
+    /// Its growth, while that is unconfirmed.
     pub fn growth(&self) -> Option<Growth> {
         let from = (self.get(Word::GrownFrom) >> 8).checked_sub(1)? as usize;
-        Some(Growth { from, anchor: self.get(Word::Anchor) })
+        (!self.is_first_version()).then(|| Growth { from, anchor: self.get(Word::Anchor) })
     }
 }
 
@@ -192,34 +192,51 @@ impl Tail {
         self.clear(trailer, trailer.size() - trailer.start())
     }
 
+    /// Each step leaves a trailer of one version or the other.
+    pub fn make_first_version(&self) -> Result<()> {
+        if self.read()?.is_some_and(|found| !found.is_first_version()) {
+            self.view.store(8 * Word::Version as usize, 1_u64)?;
+            self.view.write_at(0, &[0; LEN / 2])?;
+        }
+        Ok(())
+    }
+
     pub fn flush(&self) -> Result<()> {
         self.view.flush(..)
     }
 }
 
-/// What stays known when a trailer has been cut off, where the file system can keep it: the words
-/// 1, `len` and `is_open`.
+/// What stays known of an open file when its trailer is cut off, where the file system can keep it:
+/// the words 1 and `len`, and then those of `pending`.
 #[derive(Clone, Copy)]
 pub(super) struct Note {
-    /// So many bytes are contents, whatever they look like.
+    /// So many bytes hold no padding.
     pub len: usize,
-    /// Padding may follow them.
-    pub is_open: bool,
+    /// The trailer of a growth, which counts before it is in the file.
+    pub pending: Option<Trailer>,
 }
 
 impl Note {
+    pub fn at(len: usize) -> Self {
+        Self { len, pending: None }
+    }
+
     pub fn read(file: &File) -> Result<Option<Self>> {
-        let mut words = [0_u64; 3];
-        match (raw::read_note(file, plain::bytes_mut(&mut words))?, words) {
+        let mut words = [0_u64; 10];
+        let found = raw::read_note(file, plain::bytes_mut(&mut words))?;
+        let [version, len, trailer @ ..] = words;
+        let pending = Trailer::parse(trailer, trailer[Word::Size as usize] as usize);
+        match (found, version) {
             (None, _) => Ok(None),
-            (Some(24), [1, len, open]) => Ok(Some(Self { len: len as usize, is_open: open != 0 })),
-            _ => Err(Error::from(ErrorKind::UnknownVersion).with_value(words[0] as usize)),
+            (Some(16 | 80), 1) => Ok(Some(Self { len: len as usize, pending })),
+            _ => Err(Error::from(ErrorKind::UnknownVersion).with_value(version as usize)),
         }
     }
 
     /// Tells whether it could.
     pub fn write(self, file: &File) -> bool {
-        raw::write_note(file, Some(plain::bytes(&[1, self.len as u64, self.is_open.into()])))
+        let pending = self.pending.as_ref().map_or(&[][..], |trailer| &trailer.0);
+        raw::write_note(file, Some(plain::bytes(&[&[1, self.len as u64], pending].concat())))
     }
 
     /// If it cannot, the note stays true.

@@ -54,16 +54,29 @@ impl Drop for FileClaim {
 
 pub(crate) fn close_file(_: File) {}
 
-/// NTFS allots the space as the write sets the length.
-pub(crate) fn extend_file(claim: &FileClaim, from: u64, to: u64, tail: &[u8]) -> Result<bool> {
+/// NTFS allots the space as a write sets the length.
+pub(crate) fn allot_file(_: &FileClaim, _from: u64, _to: u64) -> Result<()> {
+    Ok(())
+}
+
+/// It is of no use without a note.
+pub(crate) fn lengthen_file(_: &FileClaim, _len: u64) -> Result<bool> {
+    Ok(false)
+}
+
+pub(crate) fn write_file(claim: &FileClaim, size: u64, offset: u64, bytes: &[u8]) -> Result<bool> {
     let mut file = &claim.0;
     let position = file.stream_position().map_err(from_io)?;
-    if file.metadata().map_err(from_io)?.len() != from {
+    if file.metadata().map_err(from_io)?.len() != size {
         return Ok(false);
     }
-    let written = file.seek_write(tail, to - tail.len() as u64);
+    let written = file.seek_write(bytes, offset);
     file.seek(SeekFrom::Start(position)).map_err(from_io)?;
-    if written.map_err(from_io)? == tail.len() { Ok(true) } else { Err(ErrorKind::DiskFull.into()) }
+    if written.map_err(from_io)? == bytes.len() {
+        Ok(true)
+    } else {
+        Err(ErrorKind::DiskFull.into())
+    }
 }
 
 /// Its number on its volume. A time of creation can pass to another file of the same name.

@@ -43,6 +43,16 @@ fn the_callers_locks_stay() {
 }
 
 #[test]
+fn a_caller_may_have_both_kinds_of_lock() {
+    isolated(|| {
+        let file = tempfile::tempfile().unwrap();
+        flock(&file, FlockOperation::LockExclusive).unwrap();
+        fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
+        use_in_every_way(&file);
+    });
+}
+
+#[test]
 fn a_writer_under_the_callers_lock_stays_alone_when_that_goes() {
     let file = NamedTempFile::new().unwrap();
     flock(file.as_file(), FlockOperation::LockExclusive).unwrap();

@@ -29,6 +29,8 @@ fn open(path: &Path) -> File {
 enum Tool {
     Idle,
     Append,
+    /// It appends more than the writer will grow the file by.
+    AppendMuch,
     CutTo(usize),
     /// It takes so many bytes off the end.
     CutBy(usize),
@@ -36,9 +38,9 @@ enum Tool {
     Rotate,
 }
 
-const TOOLS: [Tool; 7] = {
+const TOOLS: [Tool; 8] = {
     use Tool::*;
-    [Idle, Append, CutTo(0), CutTo(4500), CutBy(1), CutBy(30_000), Rotate]
+    [Idle, Append, AppendMuch, CutTo(0), CutTo(4500), CutBy(1), CutBy(30_000), Rotate]
 };
 
 impl Tool {
@@ -49,6 +51,7 @@ impl Tool {
         let (kept, appended) = match self {
             Self::Idle => (usize::MAX, Vec::new()),
             Self::Append => (usize::MAX, THEIRS.to_vec()),
+            Self::AppendMuch => (usize::MAX, THEIRS.repeat(1500)),
             Self::CutTo(len) => (len, Vec::new()),
             Self::CutBy(len) => (size.saturating_sub(len), Vec::new()),
             Self::Rotate => (0, THEIRS.repeat(1500)),
@@ -217,7 +220,8 @@ fn at_each_system_call_of_a_writer_the_file_is_as_the_model_says() {
             (0..stop).for_each(|_| _ = writer.run_to_call());
             let is_open = is_between_look_and_change(&writer, stop) && !trial.is_killed;
             let would_lose = trial.tool == Tool::Rotate
-                || trial.tool == Tool::Append && writer.is_in_call(libc::SYS_ftruncate);
+                || matches!(trial.tool, Tool::Append | Tool::AppendMuch)
+                    && writer.is_in_call(libc::SYS_ftruncate);
             if !(is_open && would_lose) {
                 scene.check(writer, &mut follower, trial, &format!("stop {stop}, {trial:?}"));
             }

@@ -77,22 +77,42 @@ fn a_rotated_file_opens_again_with_what_it_has() {
 }
 
 #[test]
-fn an_earlier_image_of_the_same_file_is_stored_exactly() {
+fn the_zeros_of_a_tool_that_has_refilled_the_file_are_not_cut() {
     let folder = tempfile::tempdir().unwrap();
     if !has_notes(folder.path()) {
         return;
     }
-    let file = NamedTempFile::new_in(&folder).unwrap();
+    let (file, mut record) = (NamedTempFile::new_in(&folder).unwrap(), [0; 64]);
     let mut log = writer(&file).unwrap();
-    log.append(b"first").unwrap();
-    let mut image = fs::read(&file).unwrap();
-    log.append(&image[5..]).and_then(|_| log.close()).unwrap();
-    for more in [&[0_u8][..], &[0; BLOCK]] {
-        assert!(fs::read(&file).unwrap() == image);
-        assert_eq!(writer(&file).unwrap().len(), image.len());
-        File::options().append(true).open(&file).unwrap().write_all(more).unwrap();
-        image.extend(more);
-    }
+    log.append(&[7; 10]).unwrap();
+    record[..6].copy_from_slice(b"theirs");
+    fs::write(&file, record).unwrap();
+    assert_eq!(kind(log.close()), ErrorKind::Corrupt);
+    assert_eq!(fs::read(&file).unwrap(), record);
+}
+
+#[test]
+fn a_file_opens_once_it_is_cut_to_the_offset_of_the_error() {
+    isolated(|| {
+        let file = killed_after(&[0; 1000]);
+        File::options().append(true).open(&file).unwrap().write_all(b"theirs").unwrap();
+        file.as_file().set_len(failure(writer(&file)).offset().unwrap()).unwrap();
+        assert_eq!(writer(&file).unwrap().len(), 1000);
+    });
+}
+
+#[test]
+fn reading_numbers_from_a_closed_file_takes_no_system_call() {
+    isolated(|| {
+        let file = file_with(&7_u64.to_le_bytes().repeat(100_000));
+        let follower = Follower::new(file.try_clone().unwrap(), 1 << 20).unwrap();
+        let log = GrowingFile::new(file, 1 << 20).unwrap();
+        follower.read_at(0, &mut [0]).unwrap();
+        if crate::intercept::start() {
+            let read = || (follower.read_at(8, &mut [0; 8]), log.read_at(8, &mut [0; 8]));
+            assert_eq!(crate::intercept::exactly(0, read), (Ok(()), Ok(())));
+        }
+    });
 }
 
 #[test]

@@ -2,8 +2,8 @@
 
 use super::GrowingFile;
 use crate::structures::growing::survey::{self, CUT, Known, Reader, Stray};
-use crate::structures::growing::trailer::Note;
-use crate::{Error, Result, raw::machine::generation};
+use crate::structures::growing::trailer::{self, Note, Tail};
+use crate::{GRANULARITY, Protection, Result, raw::machine::generation};
 
 impl GrowingFile {
     /// Cuts the file to its contents, as dropping does, and reports a failure. Windows refuses
@@ -23,62 +23,66 @@ impl GrowingFile {
         match verdict {
             Ok(()) if self.stray != Stray::None => Ok(()),
             Ok(()) if had_trailer => self.cut_padding(size),
-            Ok(()) if Note::read(self.span.file())?.is_none_or(|note| !note.is_open) => Ok(()),
-            // A first growth has failed, and may have left its trailer.
+            Ok(()) if Note::read(self.span.file())?.is_none() => Ok(()),
+            // A first growth has failed, and may have left its padding.
             Ok(()) => survey::survey(self.span.file(), Known::default()).map(|ending| {
                 if ending.trailer.is_none() {
-                    self.leave_note(ending.len);
+                    Note::remove(self.span.file());
                 }
             }),
-            Err(error) => self.finish_disturbed(size, error),
+            Err(error) => self.note_disturbance(size).and(Err(error)),
         }
     }
 
     /// Cuts a file of `size` bytes to its contents.
     fn cut_padding(&self, size: usize) -> Result<()> {
         let (file, len) = (self.span.file(), self.len);
-        let anchor = || Reader::new(file, len).anchor(len);
-        // Contents that would be taken for more than data need the note, or else keep the trailer.
-        if !(Note { len, is_open: true }).write(file)
-            && !Reader::new(file, len).is_plain(Note::read(file)?)
-        {
-            return Ok(());
+        // A note that cannot be changed any more will still be there afterwards.
+        let lasting = if Note::at(len).write(file) { None } else { Note::read(file)? };
+        // Contents that would be taken for more than data keep the trailer.
+        if !Reader::new(file, len).is_plain(lasting)? {
+            Note::remove(file);
+            return self.leave_for_every_version(size);
         }
-        let before = anchor();
+        let anchor = || Reader::new(file, len).anchor(len);
+        let before = anchor()?;
         self.span.cut(size, len)?;
-        if before.is_ok_and(|before| anchor().is_ok_and(|after| after != before)) {
+        if anchor().is_ok_and(|after| after != before) {
             // Another tool has cut it further just before, so this has added zeros.
-            Note { len: 0, is_open: true }.write(file);
+            Note::at(0).write(file);
             return Err(CUT.with_offset(0));
         }
-        self.leave_note(len);
+        Note::remove(file);
         Ok(())
     }
 
-    /// The first `len` bytes are contents, and no padding follows them.
-    fn leave_note(&self, len: usize) {
+    /// A closed file must open where only version 1 is known, which needs padding that is all zeros.
+    fn leave_for_every_version(&self, size: usize) -> Result<()> {
         let file = self.span.file();
-        if (Note { len, is_open: false }).write(file) && Reader::new(file, len).is_plain(None) {
-            Note::remove(file);
+        let padding = self.len..size.saturating_sub(trailer::LEN);
+        if size.is_multiple_of(GRANULARITY) && Reader::new(file, size).is_zero(padding)? {
+            Tail::map(file, size, Protection::ReadWrite)?.make_first_version()?;
         }
+        Ok(())
     }
 
-    /// The file should have had `expected` bytes.
+    /// Tells the next writer what this one knows. The file should have had `expected` bytes.
     #[cold]
-    fn finish_disturbed(&self, expected: usize, error: Error) -> Result<()> {
+    fn note_disturbance(&self, expected: usize) -> Result<()> {
         let (file, size) = (self.span.file(), self.span.size()?);
         if size <= self.len {
-            self.leave_note(size);
+            Note::remove(file);
         } else if size < expected
+            && !Note::at(self.len).write(file)
             && self.stray == Stray::None
             && Reader::new(file, size).is_zero(self.len..size)?
         {
-            // Whatever else has happened, zeros behind the contents are never kept as such.
-            self.cut_padding(size)?;
-        } else {
-            Note { len: self.len, is_open: true }.write(file);
+            // With no note, nobody else could tell these zeros from contents.
+            self.span.cut(size, self.len)?;
+        } else if size > expected && Note::read(file)?.is_some_and(|note| note.pending.is_none()) {
+            Note::at(self.len).write(file);
         }
-        Err(error)
+        Ok(())
     }
 }
 

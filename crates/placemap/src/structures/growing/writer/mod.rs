@@ -1,12 +1,13 @@
 //! The one writer.
 
 mod closing;
+mod growth;
 
 use super::span::Span;
-use super::survey::{self, APPENDED, CUT, Known, Reader, Stray};
-use super::trailer::{self, Growth, Note, Tail, Trailer, Word};
+use super::survey::{self, APPENDED, CUT, Known, Stray};
+use super::trailer::{self, Note, Tail, Trailer, Word};
 use crate::raw::{self, FileClaim, machine::generation};
-use crate::{Advice, Error, ErrorKind, Protection, Result, plain};
+use crate::{Advice, Error, Protection, Result};
 use std::fs::File;
 use std::sync::atomic::{Ordering, fence};
 
@@ -18,7 +19,7 @@ use std::sync::atomic::{Ordering, fence};
 /// other. After a power cut, only what was [flushed](Self::flush) is sure to be there.
 ///
 /// If another tool appends or truncates while the trailer is there, calls that can no longer be
-/// right fail with [`Corrupt`](ErrorKind::Corrupt), and leave the file as it is. The bytes below the
+/// right fail with [`Corrupt`](crate::ErrorKind::Corrupt), and leave the file as it is. The bytes below the
 /// error's [offset](Error::offset) hold no padding. The guide shows how to recover the rest.
 ///
 /// ```
@@ -30,7 +31,7 @@ use std::sync::atomic::{Ordering, fence};
 /// ```
 #[derive(Debug)]
 pub struct GrowingFile {
-    /// It is `None` only once the file is closed.
+    /// It is `None` once the file is closed, or if a forked child could not take it over.
     claim: Option<FileClaim>,
     /// That of the process that has the claim.
     generation: usize,
@@ -47,9 +48,9 @@ pub struct GrowingFile {
 impl GrowingFile {
     /// Takes a file of any length that is open for reading, and for writing or appending. It can
     /// grow to `capacity` bytes, which cost only addresses. Duplicates of `file` keep their flags,
-    /// position and locks.
+    /// position and locks. The writer has a lock of its own, so take yours first.
     ///
-    /// A second writer gets [`Busy`](ErrorKind::Busy). So does a forked child that uses its copy
+    /// A second writer gets [`Busy`](crate::ErrorKind::Busy). So does a forked child that uses its copy
     /// while the parent's is open.
     pub fn new(file: File, capacity: usize) -> Result<Self> {
         let span = Span::new(file, capacity, Protection::ReadWrite)?;
@@ -60,23 +61,30 @@ impl GrowingFile {
 
     #[cold]
     fn take_over(&mut self) -> Result<()> {
-        let claim = raw::claim_file(self.span.file())?;
-        self.take_stock()?;
-        (self.claim, self.generation) = (Some(claim), generation());
+        self.claim = Some(raw::claim_file(self.span.file())?);
+        self.take_stock().inspect_err(|_| self.claim = None)?;
+        self.generation = generation();
         Ok(())
     }
 
     fn take_stock(&mut self) -> Result<()> {
-        let ending = survey::survey(self.span.file(), Known::default())?;
-        self.span.admit(ending.len).and_then(|()| self.span.map_to(ending.len))?;
-        let mut end = None;
-        if let Some(trailer) = ending.trailer {
-            let tail = Tail::map(self.span.file(), ending.size, Protection::ReadWrite)?;
-            if self.is_proven(&trailer)? && trailer.growth().is_some() {
-                tail.confirm_growth(&trailer)?;
+        let ending = survey::survey(self.span.file(), Known::default()).inspect_err(|error| {
+            if let Some(len) = error.offset().filter(|&len| *error == APPENDED.with_offset(len)) {
+                // The file then opens if it is cut there.
+                Note::at(len as usize).write(self.span.file());
             }
-            end = Some((trailer, tail));
-        }
+        })?;
+        self.span.admit(ending.len).and_then(|()| self.span.map_to(ending.len))?;
+        let end = match ending.trailer.zip(self.claim.as_ref()) {
+            Some((last, claim)) if self.is_proven(&last)? && last.growth().is_some() => {
+                Some((last, self.finish_growth(claim, &last)?))
+            }
+            Some((last, _)) => {
+                Some((last, Tail::map(self.span.file(), ending.size, Protection::ReadWrite)?))
+            }
+            None => None,
+        };
+        self.span.find_sentinel(ending.len);
         (self.len, self.ready, self.end, self.stray) = (ending.len, 0, end, ending.stray);
         Ok(())
     }
@@ -124,6 +132,7 @@ impl GrowingFile {
     /// Fails if the bytes that have been read may not be the contents.
     fn confirm_read(&self, end: usize, may_be_lost: bool) -> Result<()> {
         let is_own = self.generation == generation();
+        let may_be_lost = may_be_lost && !self.span.has_sentinel_beyond(end);
         if is_own && (may_be_lost || self.end.is_some()) {
             return self.check_uncut();
         }
@@ -132,7 +141,7 @@ impl GrowingFile {
     }
 
     /// Adds `bytes` at the end, all or none, and gives their offset. A full disk is
-    /// [`DiskFull`](ErrorKind::DiskFull).
+    /// [`DiskFull`](crate::ErrorKind::DiskFull).
     #[inline]
     pub fn append(&mut self, bytes: &[u8]) -> Result<usize> {
         if self.len + bytes.len() >= self.ready || self.generation != generation() {
@@ -179,44 +188,6 @@ impl GrowingFile {
         // faults: if a page cannot be had, the store says so.
         _ = unsafe { raw::advise(first, len, Advice::PopulateForWriting) };
         Ok(())
-    }
-
-    /// Gives the file a new trailer beyond `end`, unless another tool has just changed its size.
-    fn grow(&mut self, end: usize) -> Result<()> {
-        if self.stray == Stray::Many {
-            let why = "data follows the contents, and may be more than a torn append; \
-                       cut the file to the offset if it is not";
-            return Err(Error::new(ErrorKind::Corrupt, why).with_offset(self.len as u64));
-        }
-        let (file, from) = (self.span.file(), self.size());
-        let claim = self.claim.as_ref().ok_or(ErrorKind::InvalidHandle)?;
-        let growth = Growth { from, anchor: Reader::new(file, from).anchor(from)? };
-        let identity = raw::file_identity(file)?;
-        Note { len: self.len, is_open: true }.write(file);
-        let extend = |room: usize| {
-            let size = trailer::next_place(room.max(from) + trailer::LEN);
-            let new = Trailer::new(identity, size, self.len, growth);
-            let is_done = raw::extend_file(claim, from as u64, size as u64, plain::bytes(&new.0))?;
-            Ok::<_, Error>(is_done.then_some(new))
-        };
-        let ample = (end + (end / 2).min(256 << 20)).min(self.span.capacity);
-        let Some(new) = extend(ample).or_else(|_| extend(end))? else { return Ok(()) };
-        let tail = Reader::new(file, new.size())
-            .check_growth(&new, growth)
-            .and_then(|()| Tail::map(file, new.size(), Protection::ReadWrite))
-            .inspect_err(|error| self.take_back(*error, &new))?;
-        tail.confirm_growth(&new)?;
-        self.stray = Stray::None;
-        self.end.replace((new, tail)).map_or(Ok(()), |(old, tail)| tail.erase(&old))
-    }
-
-    /// Cuts a `new` trailer off again that could not be mapped, as at a limit. If that fails, this
-    /// writer is of no more use, but the next can take the file as it is.
-    #[cold]
-    fn take_back(&self, cause: Error, new: &Trailer) {
-        if cause.kind() == ErrorKind::MappingLimit || cause.kind() == ErrorKind::OutOfAddressSpace {
-            _ = self.span.cut(new.size(), self.size());
-        }
     }
 
     /// Changes bytes that have been appended. A kill may leave a part of this done.

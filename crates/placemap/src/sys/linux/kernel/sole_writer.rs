@@ -1,7 +1,8 @@
 //! The one writer of a file, which leaves the flags, position and locks of the caller's alone.
 //!
 //! A writer has an exclusive `flock`, on a description of its own. If the caller's description has a
-//! `flock`, that keeps all other files out, and writers that share it compete for [`BYTE`].
+//! `flock`, that keeps all other descriptions out. Writers that share one compete for the name of a
+//! socket, and lock [`BYTE`] for those that come once the `flock` has gone.
 
 use super::descriptor::kept::{Descriptor, Role};
 use super::proc::{self, ShortPath};
@@ -26,7 +27,6 @@ const NOTE: &str = "user.placemap.contents";
 pub struct FileClaim {
     /// It has the locks. It is the caller's only if the file cannot be opened anew.
     description: Descriptor,
-    /// In that case a socket's name keeps out other writers that have the same description.
     name: Option<Descriptor>,
     has_flock: bool,
     has_byte: bool,
@@ -65,18 +65,19 @@ fn take_name((device, inode): file::Identity) -> Result<Descriptor> {
 pub fn claim_file(file: &File) -> Result<FileClaim> {
     let (given, generation) = (file.as_fd(), machine::generation());
     let identity = file::identity(given)?;
-    let (name, description) = match proc::reopen(given, true) {
-        Ok(own) => (None, Descriptor::own(own, Role::Private, identity)?),
+    let (is_own, description) = match proc::reopen(given, true) {
+        Ok(own) => (true, Descriptor::own(own, Role::Private, identity)?),
         Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => return Err(os_error(errno)),
-        Err(_) => {
-            (Some(take_name(identity)?), Descriptor::duplicate(given, identity, Role::Private)?)
-        }
+        Err(_) => (false, Descriptor::duplicate(given, identity, Role::Private)?),
     };
-    let mut claim = FileClaim { description, name, has_flock: false, has_byte: false, generation };
+    let mut claim =
+        FileClaim { description, name: None, has_flock: false, has_byte: false, generation };
     let (fd, is_locked_by_caller) = (claim.description.get()?, has_flock(given));
-    if is_locked_by_caller || claim.name.is_some() {
+    if is_locked_by_caller || !is_own {
+        claim.name = Some(take_name(identity)?);
         claim.has_byte = file::try_lock(fd, true, BYTE, 1)?;
-        if !claim.has_byte {
+        // A lock on more than the byte is no writer's.
+        if !claim.has_byte && file::find_lock(fd, BYTE, 1)?.is_none_or(|start| start == BYTE) {
             return Err(BUSY);
         }
     }
@@ -118,34 +119,41 @@ pub fn close_file(file: File) {
     _ = Descriptor::new(file.into(), Role::ProgramFile);
 }
 
-/// One write sets both the length and the last bytes, so a kill never comes between them.
-pub fn extend_file(claim: &FileClaim, from: u64, to: u64, tail: &[u8]) -> Result<bool> {
+pub fn allot_file(claim: &FileClaim, from: u64, to: u64) -> Result<()> {
     let fd = claim.description.get()?;
-    let size = || file::stat(fd).map(|stat| stat.st_size as u64);
     file::check_size(to).and_then(|()| file::check_room(fd, to - from))?;
     match file::allocate(fd, FallocateFlags::KEEP_SIZE, from, to - from) {
-        Ok(()) | Err(Errno::OPNOTSUPP) => {}
+        Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
         Err(errno) => {
             // This frees what the failed call has taken, which otherwise goes when the file is cut.
-            _ = rustix::fs::ftruncate(fd, size()?);
-            return Err(os_error(errno));
+            _ = rustix::fs::ftruncate(fd, file::stat(fd)?.st_size as u64);
+            Err(os_error(errno))
         }
     }
+}
+
+/// A call for the last byte alone sets the length in one step.
+pub fn lengthen_file(claim: &FileClaim, len: u64) -> Result<bool> {
+    match file::allocate(claim.description.get()?, FallocateFlags::empty(), len - 1, 1) {
+        Err(Errno::OPNOTSUPP) => Ok(false),
+        other => other.map(|()| true).map_err(os_error),
+    }
+}
+
+pub fn write_file(claim: &FileClaim, size: u64, offset: u64, bytes: &[u8]) -> Result<bool> {
+    let fd = claim.description.get()?;
     // With this flag, Linux ignores the offset of a write.
     let appends = rustix::fs::fcntl_getfl(fd).map_err(os_error)?.contains(OFlags::APPEND);
-    if size()? != from {
+    if file::stat(fd)?.st_size as u64 != size {
         return Ok(false);
     }
-    let offset = to - tail.len() as u64;
-    let written = if appends {
-        rustix::io::pwritev2(fd, &[IoSlice::new(tail)], offset, NO_APPEND)
-    } else {
-        rustix::io::pwrite(fd, tail, offset)
-    };
+    let written = rustix::io::retry_on_intr(|| match appends {
+        true => rustix::io::pwritev2(fd, &[IoSlice::new(bytes)], offset, NO_APPEND),
+        false => rustix::io::pwrite(fd, bytes, offset),
+    });
     let why = "before Linux 6.9, a file that is open to append must be one that can be opened anew";
     match written {
-        Err(Errno::INTR) => Ok(false),
-        Ok(count) if count == tail.len() => Ok(true),
+        Ok(count) if count == bytes.len() => Ok(true),
         Ok(_) => Err(ErrorKind::DiskFull.into()),
         Err(Errno::OPNOTSUPP | Errno::NOSYS) => Err(Error::new(ErrorKind::Unsupported, why)),
         Err(errno) => Err(os_error(errno)),
