@@ -91,17 +91,17 @@ macro_rules! shareable {
     )*};
 
     // An attribute can remove or rewrite the structure, so the proof is about whatever has its name.
-    // The pattern shows that it has no other fields.
+    // The pattern shows that it is no union, and the expression that it has no other fields.
     (@prove $name:ident [$($(#[$condition:meta])* $field:ident,)*]) => {
-        #[allow(unused_doc_comments)]
-        const _: fn(&$name) = |_shareable| {
-            fn is_shareable<T: $crate::Shareable>(_: &T) {}
-            let $name { $($(#[$condition])* $field: _,)* } = _shareable;
-            $($(#[$condition])* is_shareable(&_shareable.$field);)*
-            is_shareable(_shareable);
+        #[allow(warnings)]
+        const _: fn($name) -> $name = |$name { .. }| {
+            fn shareable<T: $crate::Shareable>() -> T {
+                unreachable!("the proof is never run")
+            }
+            $name { $($(#[$condition])* $field: shareable(),)* }
         };
     };
-    // Of a field's attributes, a pattern needs `cfg` and may have few others. The compiler allows
+    // Of a field's attributes, an expression needs `cfg` and may have few others. The compiler allows
     // 128 steps, so the usual ones go all at once.
     (@prove $name:ident [$($kept:tt)*] $(
         $(#[doc = $text:literal])* $(#[allow $lints:tt] $(#[doc = $more:literal])*)* $field:ident,

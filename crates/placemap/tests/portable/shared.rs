@@ -108,6 +108,18 @@ fn a_shareable_structure_may_have_any_attributes() {
 }
 
 /// It is enough that this compiles.
+#[deny(warnings)]
+mod with_a_deprecated_field {
+    placemap::shareable! {
+        #[allow(dead_code)]
+        struct Old {
+            #[deprecated]
+            count: std::sync::atomic::AtomicU8,
+        }
+    }
+}
+
+/// And this.
 #[forbid(deprecated)]
 mod wrapped_in_a_macro {
     macro_rules! wrapper {
@@ -118,7 +130,7 @@ mod wrapped_in_a_macro {
             }
         };
     }
-    wrapper!(#[cfg(any())] absent #[doc = "It is there."] #[allow(dead_code)] present);
+    wrapper!(#[cfg(any())] absent #[doc = "It is there."] #[doc(alias = "here")] #[allow(dead_code)] present);
 
     macro_rules! many {
         ($($field:ident)*) => {
