@@ -206,10 +206,27 @@ fn a_task_that_takes_from_whichever_ring_is_ready_yields_too() {
     // One stays empty.
     rings[1..].iter_mut().for_each(|(producer, _)| producer.send(b"").unwrap());
     let context = &mut Context::from_waker(Waker::noop());
+    let mut total = 0;
     for _ in 0..20 {
         let mut any_is_ready = || rings.iter_mut().any(|it| it.1.poll_ready(context, 1).is_ready());
-        assert!((1..=128).contains(&(0..1000).take_while(|_| any_is_ready()).count()));
+        let streak = (0..1000).take_while(|_| any_is_ready()).count();
+        assert!(streak < 140);
+        total += streak;
     }
+    assert!(total > 1000);
+}
+
+#[test]
+fn busy_tasks_on_one_thread_share_it() {
+    let mut rings = [(); 3].map(|()| Ring::pair(4096).unwrap());
+    rings.iter_mut().for_each(|(producer, _)| producer.send(b"").unwrap());
+    let (context, mut counts) = (&mut Context::from_waker(Waker::noop()), [0; 3]);
+    for _ in 0..100 {
+        for ((_, consumer), count) in rings.iter_mut().zip(&mut counts) {
+            *count += (0..1000).take_while(|_| consumer.poll_ready(context, 1).is_ready()).count();
+        }
+    }
+    assert!(counts.iter().all(|count| (1000..13_000).contains(count)), "{counts:?}");
 }
 
 #[test]

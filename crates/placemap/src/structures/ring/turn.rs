@@ -1,51 +1,51 @@
 //! Making a busy task yield, so that other tasks and timers run.
 //!
 //! A task that waits on several rings yields only if all of them are pending at once. So the count is
-//! the thread's. Once it is used up, each end is pending one time. When one of them is polled again,
-//! the task has been back to its executor, and a new turn begins.
+//! the thread's, and once a turn is used up, each end is pending. When one of them is polled again
+//! with none ready in between, the task has been back to its executor, and a new turn begins.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The polls that may be ready in one turn.
 const LONGEST: u32 = 128;
 
-/// It orders the ends of turns on all threads, since a task can move between those.
-static CLOCK: AtomicU64 = AtomicU64::new(0);
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Moment {
+    turn: u64,
+    /// How many polls have been ready in it.
+    count: u32,
+}
 
 thread_local! {
-    static COUNT: Cell<u32> = const { Cell::new(0) };
-    /// When the count was used up.
-    static ENDED: Cell<u64> = const { Cell::new(0) };
+    static NOW: Cell<Moment> = const { Cell::new(Moment { turn: 0, count: 0 }) };
 }
 
 /// Call this for each poll that is ready.
 #[inline]
 pub(super) fn count() {
-    COUNT.set(COUNT.get() + 1);
-    if COUNT.get() == LONGEST {
-        ENDED.set(CLOCK.fetch_add(1, Relaxed) + 1);
-    }
+    let now = NOW.get();
+    NOW.set(Moment { count: now.count + 1, ..now });
 }
 
 /// An end's part in this.
 #[derive(Debug, Default)]
 pub(super) struct Turn {
-    yielded: u64,
+    /// When it was last polled, if it had to yield then.
+    yielded: Option<Moment>,
 }
 
 impl Turn {
     /// Whether this poll must be pending.
     #[inline]
     pub fn is_over(&mut self) -> bool {
-        if COUNT.get() < LONGEST {
-            return false;
+        let now = NOW.get();
+        match self.yielded.take() {
+            _ if now.count < LONGEST => {}
+            Some(then) if then == now => NOW.set(Moment { turn: now.turn + 1, count: 0 }),
+            // Others have had a whole turn meanwhile. Without this one poll, they would have each.
+            Some(then) if then.turn != now.turn => {}
+            _ => self.yielded = Some(now),
         }
-        if self.yielded >= ENDED.get() {
-            COUNT.set(0);
-            return false;
-        }
-        self.yielded = CLOCK.load(Relaxed);
-        true
+        self.yielded.is_some()
     }
 }
