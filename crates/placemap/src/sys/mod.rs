@@ -95,8 +95,6 @@ contract! {
     claim_file: fn(&File) -> Result<FileClaim>;
     /// Takes room on the disk, from one length to another, if that can be done in advance.
     allot_file: fn(&FileClaim, u64, u64) -> Result<()>;
-    /// Makes the file at least so long, and changes no byte. It gives `false` if it has no way to.
-    lengthen_file: fn(&FileClaim, u64) -> Result<bool>;
     /// Writes a few bytes at an offset, in one step. Just before, it looks whether the file has the
     /// size in the second argument, and gives `false` if not.
     write_file: fn(&FileClaim, u64, u64, &[u8]) -> Result<bool>;

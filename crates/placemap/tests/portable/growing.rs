@@ -200,17 +200,18 @@ fn data_that_ends_like_a_trailer_is_data() {
     let (path, other) = (folder.path().join("log"), folder.path().join("other"));
     let mut log = writer(&other, 1 << 20).unwrap();
     log.append(b"x").unwrap();
-    let real = fs::read(&other).unwrap().split_off(BLOCK - 64);
+    let image = fs::read(&other).unwrap();
     let unknown = [&first_trailer(BLOCK, 0)[..8], &[99], &first_trailer(BLOCK, 0)[9..]].concat();
-    for tail in [first_trailer(BLOCK, 0), unknown, real] {
+    let real = image[image.len() - 64..].to_vec();
+    for (size, tail) in [(BLOCK, first_trailer(BLOCK, 0)), (BLOCK, unknown), (image.len(), real)] {
         _ = fs::remove_file(&path);
-        fs::write(&path, vec![b'x'; BLOCK - tail.len()]).unwrap();
+        fs::write(&path, vec![b'x'; size - tail.len()]).unwrap();
         let mut early = follower(&path).unwrap();
         append_as_another_tool(&path, &tail);
-        assert_eq!((early.refresh(), follower(&path).unwrap().len()), (Ok(BLOCK), BLOCK));
+        assert_eq!((early.refresh(), follower(&path).unwrap().len()), (Ok(size), size));
         drop(early);
-        assert_eq!(writer(&path, 1 << 20).unwrap().append(b"more"), Ok(BLOCK));
-        assert_eq!(fs::read(&path).unwrap().len(), BLOCK + 4);
+        assert_eq!(writer(&path, 1 << 20).unwrap().append(b"more"), Ok(size));
+        assert_eq!(fs::read(&path).unwrap().len(), size + 4);
     }
 }
 
@@ -233,6 +234,18 @@ fn the_image_of_an_open_file_can_be_stored_in_one() {
             assert_eq!([&path, &copy].map(|it| follower(it).unwrap().len()), [image.len(); 2]);
         }
     }
+}
+
+#[test]
+fn a_file_that_keeps_its_trailer_does_not_grow_with_each_writer() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("log");
+    writer(&path, 1 << 20).unwrap().append(&first_version(BLOCK, 0, &[])).unwrap();
+    let size = fs::metadata(&path).unwrap().len();
+    for number in 0..20 {
+        assert_eq!(writer(&path, 1 << 20).unwrap().append(b"x"), Ok(BLOCK + number));
+    }
+    assert_eq!(fs::metadata(&path).unwrap().len(), size);
 }
 
 #[test]
@@ -272,7 +285,7 @@ fn what_another_tool_appends_is_never_cut_off() {
     append_as_another_tool(&path, b"before, ");
     assert_eq!(log.append(b"ours"), Ok(8));
     append_as_another_tool(&path, b"theirs");
-    let error = failure(log.append(&[7; BLOCK]));
+    let error = failure(log.append(&[7; 2 * BLOCK]));
     assert_eq!((error.kind(), error.offset()), (ErrorKind::Corrupt, Some(12)));
     assert_eq!((log.flush(), log.close()), (Err(error), Err(error)));
     assert_eq!((failure(writer(&path, 1 << 20)), failure(follower(&path))), (error, error));

@@ -219,10 +219,9 @@ impl<'a> Reader<'a> {
         known: Known,
     ) -> Result<Ending> {
         let size = self.size;
-        let note = note.filter(|note| note.len <= size);
-        let noted = note.map_or(0, |note| note.len);
-        let pending = note.and_then(|note| note.pending).filter(|new| new.size() == size);
-        if let Some(trailer) = last.or(pending)
+        let note = note.filter(|note| note.0 <= size);
+        let noted = note.map_or(0, |note| note.0);
+        if let Some(trailer) = last
             && let Some(stray) = self.weigh(&trailer, known.len)?
         {
             return self.ending_in(trailer, stray);

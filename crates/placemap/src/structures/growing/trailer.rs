@@ -75,10 +75,11 @@ pub(super) fn places_below(size: usize) -> impl Iterator<Item = usize> {
 pub(super) struct Trailer(pub [u64; 8]);
 
 impl Trailer {
-    pub fn new(identity: [u64; 2], size: usize, count: usize, growth: Growth) -> Self {
+    pub fn new(identity: [u64; 2], size: usize, count: usize, growth: Option<Growth>) -> Self {
         let (size, nonce) = (size as u64, RandomState::new().hash_one(std::process::id()) | 1);
-        let (from, proof) = ((growth.from as u64 + 1) << 8, Self::proof(identity, size, nonce));
-        Self([from, growth.anchor, nonce, proof, MAGIC, VERSION, size, count as u64])
+        let (from, anchor) = growth.map_or((0, 0), |it| ((it.from as u64 + 1) << 8, it.anchor));
+        let proof = Self::proof(identity, size, nonce);
+        Self([from, anchor, nonce, proof, MAGIC, VERSION, size, count as u64])
     }
 
     fn proof([first, second]: [u64; 2], size: u64, nonce: u64) -> u64 {
@@ -206,37 +207,24 @@ impl Tail {
     }
 }
 
-/// What stays known of an open file when its trailer is cut off, where the file system can keep it:
-/// the words 1 and `len`, and then those of `pending`.
+/// How many bytes of an open file are sure to hold no padding. It stays known when the trailer is cut
+/// off, where the file system can keep it: as two words, of which the first is the version, 1.
 #[derive(Clone, Copy)]
-pub(super) struct Note {
-    /// So many bytes hold no padding.
-    pub len: usize,
-    /// The trailer of a growth, which counts before it is in the file.
-    pub pending: Option<Trailer>,
-}
+pub(super) struct Note(pub usize);
 
 impl Note {
-    pub fn at(len: usize) -> Self {
-        Self { len, pending: None }
-    }
-
     pub fn read(file: &File) -> Result<Option<Self>> {
-        let mut words = [0_u64; 10];
-        let found = raw::read_note(file, plain::bytes_mut(&mut words))?;
-        let [version, len, trailer @ ..] = words;
-        let pending = Trailer::parse(trailer, trailer[Word::Size as usize] as usize);
-        match (found, version) {
+        let mut words = [0_u64; 2];
+        match (raw::read_note(file, plain::bytes_mut(&mut words))?, words) {
             (None, _) => Ok(None),
-            (Some(16 | 80), 1) => Ok(Some(Self { len: len as usize, pending })),
-            _ => Err(Error::from(ErrorKind::UnknownVersion).with_value(version as usize)),
+            (Some(16), [1, len]) => Ok(Some(Self(len as usize))),
+            _ => Err(Error::from(ErrorKind::UnknownVersion).with_value(words[0] as usize)),
         }
     }
 
     /// Tells whether it could.
     pub fn write(self, file: &File) -> bool {
-        let pending = self.pending.as_ref().map_or(&[][..], |trailer| &trailer.0);
-        raw::write_note(file, Some(plain::bytes(&[&[1, self.len as u64], pending].concat())))
+        raw::write_note(file, Some(plain::bytes(&[1, self.0 as u64])))
     }
 
     /// If it cannot, the note stays true.

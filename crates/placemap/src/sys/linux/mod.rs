@@ -33,8 +33,8 @@ pub(crate) use kernel::large::large_page_size;
 pub(crate) use kernel::machine::generation;
 pub(crate) use kernel::numa::{has_node, highest_node, processor_node};
 pub(crate) use kernel::sole_writer::{
-    FileClaim, allot_file, claim_file, close_file, file_identity, lengthen_file, read_note,
-    reopen_to_write, write_file, write_note,
+    FileClaim, allot_file, claim_file, close_file, file_identity, read_note, reopen_to_write,
+    write_file, write_note,
 };
 pub(crate) use kernel::syscall::error_of_code;
 pub(crate) use local::map_file;

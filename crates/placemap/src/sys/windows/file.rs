@@ -59,11 +59,6 @@ pub(crate) fn allot_file(_: &FileClaim, _from: u64, _to: u64) -> Result<()> {
     Ok(())
 }
 
-/// It is of no use without a note.
-pub(crate) fn lengthen_file(_: &FileClaim, _len: u64) -> Result<bool> {
-    Ok(false)
-}
-
 pub(crate) fn write_file(claim: &FileClaim, size: u64, offset: u64, bytes: &[u8]) -> Result<bool> {
     let mut file = &claim.0;
     let position = file.stream_position().map_err(from_io)?;

@@ -49,6 +49,36 @@ fn a_caller_may_have_both_kinds_of_lock() {
         flock(&file, FlockOperation::LockExclusive).unwrap();
         fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
         use_in_every_way(&file);
+        let _log = writer(&file).unwrap();
+        flock(&file, FlockOperation::Unlock).unwrap();
+        assert_eq!(kind(writer(&file)), ErrorKind::Busy);
+    });
+}
+
+#[test]
+fn a_close_that_has_lost_the_right_to_cut_says_so() {
+    isolated(|| {
+        let folder = tempfile::tempdir().unwrap();
+        if !super::tools::has_notes(folder.path()) {
+            return;
+        }
+        for (bytes, is_cut) in [(b"text", true), (b"zer\0", false)] {
+            let file = tempfile::tempfile_in(&folder).unwrap();
+            let test = || {
+                let mut log = writer(&file).unwrap();
+                log.append(bytes).unwrap();
+                file.set_permissions(fs::Permissions::from_mode(0o444)).unwrap();
+                if is_root() {
+                    become_user(4242);
+                }
+                assert_eq!(code(log.close()), if is_cut { 0 } else { 5 });
+            };
+            Forked::run(test).succeeds();
+            assert_eq!(
+                (file.metadata().unwrap().len() == 4, writer(&file).unwrap().len()),
+                (is_cut, 4)
+            );
+        }
     });
 }
 

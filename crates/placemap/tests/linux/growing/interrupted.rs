@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 const CAPACITY: usize = 1 << 20;
 /// The length at first, and after each append. The second needs no call, and the third a new trailer.
-const ENDS: [usize; 4] = [5000, 10_000, 10_040, 70_000];
+const ENDS: [usize; 4] = [5000, 10_000, 10_040, 400_000];
 const THEIRS: &[u8] = &[255; 100];
 
 fn contents() -> Vec<u8> {
@@ -29,12 +29,12 @@ fn open(path: &Path) -> File {
 enum Tool {
     Idle,
     Append,
-    /// It appends more than the writer will grow the file by.
+    /// It appends more than a block.
     AppendMuch,
     CutTo(usize),
     /// It takes so many bytes off the end.
     CutBy(usize),
-    /// It empties the file, and then appends more than the writer ever will.
+    /// It empties the file, and then appends as much.
     Rotate,
 }
 
@@ -124,6 +124,9 @@ impl Scene<'_> {
     /// Lets the tool act on the stopped writer's file, and holds what comes of that to the model.
     fn check(&self, writer: Traced, follower: &mut Follower, trial: Trial, context: &str) {
         self.check_follower(follower, context);
+        // A copy has no note, and its trailer proves nothing.
+        let copy = file_with(&fs::read(self.path).unwrap());
+        self.check_follower(&mut Follower::new(copy, CAPACITY).unwrap(), context);
         let (kept, theirs) = trial.tool.act(self.path);
         if trial.is_killed {
             drop(writer)
@@ -272,7 +275,6 @@ fn at_each_system_call_of_a_follower_writers_may_come_and_go() {
         for (plan, gap) in plans.into_iter().flat_map(|plan| [0, 2, 6].map(|gap| (plan, gap))) {
             for stop in 0.. {
                 scene.reset();
-                // The contents end in the trailer's page, so a close leaves zeros in its place.
                 let (first, mut log) = (63_000, None);
                 let look = |file| {
                     let mut follower = Follower::new(file, CAPACITY).unwrap();

@@ -3,7 +3,7 @@
 use super::GrowingFile;
 use crate::structures::growing::survey::{self, CUT, Known, Reader, Stray};
 use crate::structures::growing::trailer::{self, Note, Tail};
-use crate::{GRANULARITY, Protection, Result, raw::machine::generation};
+use crate::{Error, ErrorKind, GRANULARITY, Protection, Result, raw::machine::generation};
 
 impl GrowingFile {
     /// Cuts the file to its contents, as dropping does, and reports a failure. Windows refuses
@@ -37,19 +37,26 @@ impl GrowingFile {
     /// Cuts a file of `size` bytes to its contents.
     fn cut_padding(&self, size: usize) -> Result<()> {
         let (file, len) = (self.span.file(), self.len);
-        // A note that cannot be changed any more will still be there afterwards.
-        let lasting = if Note::at(len).write(file) { None } else { Note::read(file)? };
+        let is_noted = Note(len).write(file);
         // Contents that would be taken for more than data keep the trailer.
-        if !Reader::new(file, len).is_plain(lasting)? {
+        if !Reader::new(file, len).is_plain(None)? {
             Note::remove(file);
             return self.leave_for_every_version(size);
+        }
+        if !is_noted
+            && let Some(lasting) = Note::read(file)?
+            && !Reader::new(file, len).is_plain(Some(lasting))?
+        {
+            let why = "the right to write the file has gone since it grew, so its trailer stays; \
+                       close it before giving that up";
+            return Err(Error::new(ErrorKind::AccessDenied, why));
         }
         let anchor = || Reader::new(file, len).anchor(len);
         let before = anchor()?;
         self.span.cut(size, len)?;
         if anchor().is_ok_and(|after| after != before) {
             // Another tool has cut it further just before, so this has added zeros.
-            Note::at(0).write(file);
+            Note(0).write(file);
             return Err(CUT.with_offset(0));
         }
         Note::remove(file);
@@ -73,14 +80,14 @@ impl GrowingFile {
         if size <= self.len {
             Note::remove(file);
         } else if size < expected
-            && !Note::at(self.len).write(file)
+            && !Note(self.len).write(file)
             && self.stray == Stray::None
             && Reader::new(file, size).is_zero(self.len..size)?
         {
             // With no note, nobody else could tell these zeros from contents.
             self.span.cut(size, self.len)?;
-        } else if size > expected && Note::read(file)?.is_some_and(|note| note.pending.is_none()) {
-            Note::at(self.len).write(file);
+        } else if size > expected {
+            Note(self.len).write(file);
         }
         Ok(())
     }

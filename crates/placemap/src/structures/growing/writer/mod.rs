@@ -71,19 +71,18 @@ impl GrowingFile {
         let ending = survey::survey(self.span.file(), Known::default()).inspect_err(|error| {
             if let Some(len) = error.offset().filter(|&len| *error == APPENDED.with_offset(len)) {
                 // The file then opens if it is cut there.
-                Note::at(len as usize).write(self.span.file());
+                Note(len as usize).write(self.span.file());
             }
         })?;
         self.span.admit(ending.len).and_then(|()| self.span.map_to(ending.len))?;
-        let end = match ending.trailer.zip(self.claim.as_ref()) {
-            Some((last, claim)) if self.is_proven(&last)? && last.growth().is_some() => {
-                Some((last, self.finish_growth(claim, &last)?))
+        let mut end = None;
+        if let Some(last) = ending.trailer {
+            let tail = Tail::map(self.span.file(), ending.size, Protection::ReadWrite)?;
+            if last.growth().is_some() && self.is_proven(&last)? {
+                tail.confirm_growth(&last)?;
             }
-            Some((last, _)) => {
-                Some((last, Tail::map(self.span.file(), ending.size, Protection::ReadWrite)?))
-            }
-            None => None,
-        };
+            end = Some((last, tail));
+        }
         self.span.find_sentinel(ending.len);
         (self.len, self.ready, self.end, self.stray) = (ending.len, 0, end, ending.stray);
         Ok(())
@@ -177,7 +176,7 @@ impl GrowingFile {
             }
             match &self.end {
                 Some((it, _)) if self.len + more <= it.start() && self.is_proven(it)? => break,
-                _ => self.grow(self.len + more).map_err(|error| self.explain(error))?,
+                _ => self.make_room(self.len + more).map_err(|error| self.explain(error))?,
             }
         }
         let end = self.len + more;

@@ -88,8 +88,11 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
             Err(Errno::WOULDBLOCK) => return Err(BUSY),
             Err(errno) => return Err(os_error(errno)),
         }
-        if file::find_lock(fd, BYTE, 1) == Ok(Some(BYTE)) {
-            return Err(BUSY);
+        match file::find_lock(fd, BYTE, 1) {
+            Ok(Some(BYTE)) => return Err(BUSY),
+            // It may have kept an earlier writer from the byte.
+            Ok(Some(_)) if claim.name.is_none() => claim.name = Some(take_name(identity)?),
+            _ => {}
         }
     }
     Ok(claim)
@@ -129,14 +132,6 @@ pub fn allot_file(claim: &FileClaim, from: u64, to: u64) -> Result<()> {
             _ = rustix::fs::ftruncate(fd, file::stat(fd)?.st_size as u64);
             Err(os_error(errno))
         }
-    }
-}
-
-/// A call for the last byte alone sets the length in one step.
-pub fn lengthen_file(claim: &FileClaim, len: u64) -> Result<bool> {
-    match file::allocate(claim.description.get()?, FallocateFlags::empty(), len - 1, 1) {
-        Err(Errno::OPNOTSUPP) => Ok(false),
-        other => other.map(|()| true).map_err(os_error),
     }
 }
 
