@@ -108,13 +108,15 @@ fn a_shareable_structure_may_have_any_attributes() {
 }
 
 /// It is enough that this compiles.
-#[deny(warnings)]
+#[deny(warnings, deprecated)]
 mod with_a_deprecated_field {
     placemap::shareable! {
         #[allow(dead_code)]
         struct Old {
             #[deprecated]
             count: std::sync::atomic::AtomicU8,
+            #[cfg_attr(all(), cfg(any()))]
+            absent: std::sync::atomic::AtomicU8,
         }
     }
 }
