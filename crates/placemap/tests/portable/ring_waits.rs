@@ -200,33 +200,54 @@ fn a_task_yields_while_messages_keep_coming() {
     }
 }
 
+/// Polls once for a byte, and takes it.
+fn takes_a_byte(consumer: &mut Consumer) -> bool {
+    let is_ready = consumer.poll_ready(&mut Context::from_waker(Waker::noop()), 1).is_ready();
+    is_ready && consumer.try_read(&mut [0]) == Ok(1)
+}
+
+fn full_ring() -> (Producer, Consumer) {
+    let (mut producer, consumer) = Ring::pair(1 << 16).unwrap();
+    producer.try_write(&[0; 1 << 16]).unwrap();
+    (producer, consumer)
+}
+
 #[test]
 fn a_task_that_takes_from_whichever_ring_is_ready_yields_too() {
-    let mut rings = Vec::from_iter((0..6).map(|_| Ring::pair(4096).unwrap()));
-    // One stays empty.
-    rings[1..].iter_mut().for_each(|(producer, _)| producer.send(b"").unwrap());
-    let context = &mut Context::from_waker(Waker::noop());
-    let mut total = 0;
-    for _ in 0..20 {
-        let mut any_is_ready = || rings.iter_mut().any(|it| it.1.poll_ready(context, 1).is_ready());
-        let streak = (0..1000).take_while(|_| any_is_ready()).count();
-        assert!(streak < 140);
-        total += streak;
+    // Some combinators poll a future that has woken itself once more, before they yield.
+    for polls in [1, 2] {
+        let mut rings = [Ring::pair(4096).unwrap(), full_ring(), full_ring(), full_ring()];
+        let mut total = 0;
+        for _ in 0..40 {
+            let mut takes =
+                || (0..polls).any(|_| rings.iter_mut().any(|it| takes_a_byte(&mut it.1)));
+            let streak = (0..1000).take_while(|_| takes()).count();
+            assert!(streak < 140);
+            total += streak;
+        }
+        assert!(total > 1000);
     }
-    assert!(total > 1000);
 }
 
 #[test]
 fn busy_tasks_on_one_thread_share_it() {
-    let mut rings = [(); 3].map(|()| Ring::pair(4096).unwrap());
-    rings.iter_mut().for_each(|(producer, _)| producer.send(b"").unwrap());
-    let (context, mut counts) = (&mut Context::from_waker(Waker::noop()), [0; 3]);
-    for _ in 0..100 {
+    let (mut rings, mut counts) = ([(); 3].map(|()| full_ring()), [0; 3]);
+    for _ in 0..200 {
         for ((_, consumer), count) in rings.iter_mut().zip(&mut counts) {
-            *count += (0..1000).take_while(|_| consumer.poll_ready(context, 1).is_ready()).count();
+            *count += (0..1000).take_while(|_| takes_a_byte(consumer)).count();
         }
     }
-    assert!(counts.iter().all(|count| (1000..13_000).contains(count)), "{counts:?}");
+    assert!(counts.iter().all(|count| (1000..26_000).contains(count)), "{counts:?}");
+}
+
+#[test]
+fn a_task_that_needs_many_rings_at_once_gets_them_beside_a_busy_one() {
+    let (mut busy, mut rings) = (full_ring(), [(); 20].map(|()| Ring::pair(4096).unwrap()));
+    let context = &mut Context::from_waker(Waker::noop());
+    assert!((0..100).any(|_| {
+        while takes_a_byte(&mut busy.1) {}
+        rings.iter_mut().all(|(producer, _)| producer.poll_ready(context, 1).is_ready())
+    }));
 }
 
 #[test]

@@ -40,7 +40,7 @@ pub(super) struct Cursor {
     pub held: usize,
     pub capacity: usize,
     /// The bytes that this side has ever handed over.
-    total: u64,
+    pub total: u64,
     /// How many bytes this side started with.
     head_start: u64,
 }

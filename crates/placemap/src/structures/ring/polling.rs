@@ -1,6 +1,6 @@
 //! The ends in an event loop.
 
-use super::{Consumer, Producer, turn, watcher::Listener};
+use super::{Consumer, Producer, watcher::Listener};
 use crate::{ErrorKind, Result};
 use std::task::{Context, Poll};
 #[cfg(any(feature = "tokio", feature = "futures-io"))]
@@ -18,7 +18,8 @@ macro_rules! polling_methods {
                 context: &Context,
                 mut attempt: impl FnMut(&mut Self) -> Result<T>,
             ) -> Poll<Result<T>> {
-                if self.0.turn.is_over() {
+                let total = self.0.cursor.total;
+                if self.0.turn.is_over(total) {
                     context.waker().wake_by_ref();
                     return Poll::Pending;
                 }
@@ -29,7 +30,7 @@ macro_rules! polling_methods {
                 let done = (0..LOOKS).map(|_| attempt(self)).find(|result| !blocks(result));
                 self.0.is_polled = false;
                 if done.is_some() {
-                    turn::count();
+                    self.0.turn.count(total);
                 }
                 match done {
                     Some(result) => Poll::Ready(result),
