@@ -22,6 +22,9 @@ pub(super) const CUT: Error = Error::new(
 /// during each of so many looks in a row.
 const LOOKS: usize = 4;
 
+/// How many bytes of new padding are seen to be zeros. A tool's append would begin there.
+pub(super) const CHECKED: usize = 4096;
+
 /// The bytes other than zero in what a trailer calls padding.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Stray {
@@ -153,7 +156,7 @@ impl<'a> Reader<'a> {
         let from = growth.from.min(trailer.start());
         if self.anchor(growth.from.min(self.size))? != growth.anchor {
             Err(CUT.with_offset(0))
-        } else if !self.is_zero(from..trailer.start().min(from + 4096))? {
+        } else if !self.is_zero(from..trailer.start().min(from + CHECKED))? {
             Err(APPENDED.with_offset(trailer.count() as u64))
         } else {
             Ok(())

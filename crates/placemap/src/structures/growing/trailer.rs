@@ -35,9 +35,9 @@ pub(super) enum Word {
 /// between.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Growth {
-    /// The file's size before.
+    /// Where the new padding starts.
     pub from: usize,
-    /// A [`digest`] of the last 64 bytes then.
+    /// A [`digest`] of the 64 bytes before that.
     pub anchor: u64,
 }
 
@@ -75,9 +75,9 @@ pub(super) fn places_below(size: usize) -> impl Iterator<Item = usize> {
 pub(super) struct Trailer(pub [u64; 8]);
 
 impl Trailer {
-    pub fn new(identity: [u64; 2], size: usize, count: usize, growth: Option<Growth>) -> Self {
+    pub fn new(identity: [u64; 2], size: usize, count: usize, growth: Growth) -> Self {
         let (size, nonce) = (size as u64, RandomState::new().hash_one(std::process::id()) | 1);
-        let (from, anchor) = growth.map_or((0, 0), |it| ((it.from as u64 + 1) << 8, it.anchor));
+        let (from, anchor) = ((growth.from as u64 + 1) << 8, growth.anchor);
         let proof = Self::proof(identity, size, nonce);
         Self([from, anchor, nonce, proof, MAGIC, VERSION, size, count as u64])
     }

@@ -298,3 +298,20 @@ fn at_each_system_call_of_a_follower_writers_may_come_and_go() {
         }
     });
 }
+
+#[test]
+fn a_copy_that_is_emptied_while_it_gets_its_own_trailer_gives_no_zeros() {
+    with_scene(|scene| {
+        scene.reset();
+        let mut log = GrowingFile::new(open(scene.path), CAPACITY).unwrap();
+        scene.append(&mut log, 0).unwrap();
+        let copy = &scene.path.with_extension("copy");
+        fs::write(copy, fs::read(scene.path).unwrap()).unwrap();
+        let append = |mut log: GrowingFile| assert_eq!(kind(log.append(b"x")), ErrorKind::Corrupt);
+        let mut writer = Traced::start(|| GrowingFile::new(open(copy), CAPACITY).unwrap(), append);
+        while writer.run_to_call() && !writer.is_in_call(libc::SYS_pwrite64) {}
+        Tool::CutTo(0).act(copy);
+        writer.finish();
+        assert_eq!(kind(GrowingFile::new(open(copy), CAPACITY)), ErrorKind::Corrupt);
+    });
+}

@@ -5,7 +5,7 @@
 //! new trailer is confirmed only once it is seen that no other tool came between.
 
 use super::GrowingFile;
-use crate::structures::growing::survey::{Reader, Stray};
+use crate::structures::growing::survey::{CHECKED, Reader, Stray};
 use crate::structures::growing::trailer::{self, Growth, Note, Tail, Trailer};
 use crate::{Error, ErrorKind, Protection, Result, plain, raw};
 
@@ -22,8 +22,11 @@ impl GrowingFile {
             return Err(Error::new(ErrorKind::Corrupt, why).with_offset(self.len as u64));
         }
         let size = self.size();
-        if end + trailer::LEN <= size && trailer::next_place(size) == size {
-            return self.put_trailer(size, None).map(drop);
+        let fits = end + trailer::LEN <= size && trailer::next_place(size) == size;
+        let checked = self.len..size.saturating_sub(trailer::LEN).min(self.len + CHECKED);
+        if fits && Reader::new(self.span.file(), size).is_zero(checked)? {
+            // It replaces one that proves nothing, and counts as a growth from the contents' end.
+            return self.put_trailer(size, self.len).map(drop);
         }
         let ample = (end + (end / 2).min(256 << 20)).min(self.span.capacity);
         match self.grow(ample.max(size + LEAST_GROWTH)) {
@@ -35,18 +38,15 @@ impl GrowingFile {
     fn grow(&mut self, end: usize) -> Result<()> {
         let (from, size) = (self.size(), trailer::next_place(end + trailer::LEN));
         raw::allot_file(self.claim()?, from as u64, size as u64)?;
-        let growth = Growth { from, anchor: Reader::new(self.span.file(), from).anchor(from)? };
-        let old = self.put_trailer(size, Some(growth))?;
+        let old = self.put_trailer(size, from)?;
         old.map_or(Ok(()), |(old, tail)| tail.erase(&old))
     }
 
-    /// Makes the file end at `size` in a new trailer, and gives the one that it had.
-    fn put_trailer(
-        &mut self,
-        size: usize,
-        growth: Option<Growth>,
-    ) -> Result<Option<(Trailer, Tail)>> {
+    /// Makes the file end at `size` in a new trailer, and gives the one that it had. The bytes up
+    /// to `anchored` must stay as they are meanwhile, and zeros must follow them.
+    fn put_trailer(&mut self, size: usize, anchored: usize) -> Result<Option<(Trailer, Tail)>> {
         let (file, from) = (self.span.file(), self.size());
+        let growth = Growth { from: anchored, anchor: Reader::new(file, from).anchor(anchored)? };
         let new = Trailer::new(raw::file_identity(file)?, size, self.len, growth);
         Note(self.len).write(file);
         if !raw::write_file(self.claim()?, from as u64, new.start() as u64, plain::bytes(&new.0))? {
