@@ -19,6 +19,7 @@ struct Moment {
 }
 
 thread_local! {
+    #[allow(clippy::missing_const_for_thread_local, reason = "for MinGW it overlooks the `const`")]
     static NOW: Cell<Moment> = const { Cell::new(Moment { turn: 0, count: 0 }) };
 }
 
