@@ -83,8 +83,10 @@ impl GrowingFile {
             && !Note(self.len).write(file)
             && self.stray == Stray::None
             && Reader::new(file, size).is_zero(self.len..size)?
+            && !Reader::new(file, size).is_zero(self.len.saturating_sub(trailer::LEN)..self.len)?
         {
-            // With no note, nobody else could tell these zeros from contents.
+            // With no note, nobody else could tell these zeros from contents. If the contents
+            // ended in zeros too, all of them could be a tool's that has extended the file.
             self.span.cut(size, self.len)?;
         } else if size > expected {
             Note(self.len).write(file);
