@@ -180,6 +180,28 @@ fn smaps_shows_large_pages() {
 }
 
 #[test]
+fn a_large_view_can_lie_where_the_kernel_has_no_page_table_yet() {
+    if !available("large-pages", placemap::mechanisms().large_pages.is_some()) {
+        return;
+    }
+    isolated(|| {
+        let len = placemap::large_page_size().unwrap();
+        let section = Section::options().kind(SectionKind::LargePages).create(len as u64).unwrap();
+        for protection in [ReadWrite, NoAccess] {
+            let mut request = raw::ViewRequest::new(protection);
+            (request.large_pages, request.placement.align) = (true, 64 << 30);
+            // SAFETY: it replaces nothing.
+            let view = unsafe { raw::map(&section, &request) }.unwrap().address;
+            if protection == ReadWrite {
+                assert_eq!(peek(view), Some(0));
+                let labels = ["ShmemPmdMapped:", "Private_Hugetlb:", "Shared_Hugetlb:"];
+                assert_eq!(labels.map(|label| smaps(view, label)).iter().sum::<usize>(), len);
+            }
+        }
+    });
+}
+
+#[test]
 fn missing_large_pages_give_1450_and_the_remedy() {
     isolated(|| {
         // SAFETY: the call takes only numbers.

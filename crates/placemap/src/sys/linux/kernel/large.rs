@@ -5,7 +5,7 @@ use super::memory::{self, Contents, Hint, READ_WRITE, Scratch};
 use super::{cgroup, numa, probe, proc, syscall::abi};
 use crate::model::{Error, ErrorKind, Result, Span};
 use rustix::fd::{AsFd, OwnedFd};
-use rustix::{fs::MemfdFlags, mm::MapFlags};
+use rustix::{fs::MemfdFlags, io::Errno, mm::MapFlags};
 
 pub fn large_page_size() -> Option<usize> {
     static SIZE: Probed = Probed::new();
@@ -42,6 +42,22 @@ fn pool_bits() -> Result<u32> {
     Ok(size()?.ilog2() << abi::HUGETLB_FLAG_ENCODE_SHIFT)
 }
 
+fn refusal(errno: Errno) -> Error {
+    Error::from(ErrorKind::NoLargePages).with_os_error(errno.raw_os_error())
+}
+
+fn collapse(span: Span) -> Result<(), Errno> {
+    // The kernel gives up when a page is busy for a moment.
+    let mut tries = (0..4).map(|_| memory::hint(span, Hint::Collapse));
+    tries.find(|result| *result != Err(Errno::AGAIN)).unwrap_or(Err(Errno::AGAIN))
+}
+
+/// Enters the transparent huge pages of a readable view in the page tables, each as a whole.
+pub fn enter(view: Span) -> Result<()> {
+    // Linux 6.12 and older refuse to collapse where no read has made the upper page tables.
+    memory::hint(view, Hint::PopulateRead).and_then(|()| collapse(view)).map_err(refusal)
+}
+
 /// Makes every page of `scratch` resident, and with `collapse` a transparent huge page.
 fn fill(scratch: &Scratch, node: Option<u32>, collapse: bool) -> Result<Option<u16>> {
     let span = scratch.span();
@@ -55,15 +71,9 @@ fn fill(scratch: &Scratch, node: Option<u32>, collapse: bool) -> Result<Option<u
     }
     let mut filled = memory::hint(span, Hint::PopulateWrite);
     if collapse && filled.is_ok() {
-        // The kernel gives up when a page is busy for a moment.
-        let mut tries = (0..4).map(|_| memory::hint(span, Hint::Collapse));
-        filled = tries
-            .find(|result| *result != Err(rustix::io::Errno::AGAIN))
-            .unwrap_or(Err(rustix::io::Errno::AGAIN));
+        filled = self::collapse(span);
     }
-    filled.map_err(|errno| {
-        Error::from(ErrorKind::NoLargePages).with_os_error(errno.raw_os_error())
-    })?;
+    filled.map_err(refusal)?;
     Ok(node)
 }
 

@@ -6,7 +6,7 @@ use super::{claims, departure, image_view, reserved_view, transition};
 use crate::model::{
     Access, Caching, Error, ErrorKind, Mapping, Protection, Result, Span, ViewRequest, align_up,
 };
-use crate::sys::linux::kernel::memory::{self, Contents, Hint};
+use crate::sys::linux::kernel::memory::Contents;
 use crate::sys::linux::kernel::syscall::{os_error, pointer};
 use crate::sys::linux::kernel::{file, large, machine, numa};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
@@ -121,8 +121,8 @@ unsafe fn map_data(
         }
         view.node = numa::prefer(view.span, placement.node.or(layout.node));
         if request.large_pages {
-            if source.huge_page.is_none() {
-                memory::hint(view.span, Hint::Collapse).map_err(|_| ErrorKind::NoLargePages)?;
+            if source.huge_page.is_none() && !pages.prot().is_empty() {
+                large::enter(view.span)?;
             }
             view.traits |= Traits::LARGE;
         }
