@@ -5,6 +5,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod ballast;
 mod brink;
 mod children;
 mod concurrency;
