@@ -38,7 +38,7 @@ pub struct Ballast {
 
 impl Ballast {
     /// Sets the limit, and leaves room for now.
-    fn new(limit: Limit) -> Self {
+    pub fn new(limit: Limit) -> Self {
         let mut stripes = 0..0;
         match limit {
             Limit::Data => set_limit(Resource::Data, status("VmData:") + ROOM),
@@ -113,12 +113,4 @@ pub fn at_each<T: Copy + std::fmt::Debug>(
         }
     }
     assert!(faults.is_empty(), "{faults}");
-}
-
-/// Leaves exactly `len` bytes of the limit, and less than a block more.
-pub fn leave_room(ballast: &mut Ballast, len: usize) {
-    let room = map(len + BLOCK / 2, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE).unwrap();
-    ballast.fill();
-    // SAFETY: the mapping is the test's.
-    check(unsafe { libc::munmap(room as *mut _, len + BLOCK / 2) });
 }

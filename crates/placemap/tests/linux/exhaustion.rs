@@ -2,7 +2,7 @@
 //!
 //! The ballast is filled again after each step. So no step lives on what the one before has freed.
 
-use crate::ballast::{ALL, Ballast, Limit, at_each, hard_limit, leave_room, map};
+use crate::ballast::{ALL, Ballast, Limit, at_each, hard_limit, map};
 use crate::supervisor::in_child;
 use crate::{kernel::*, support::*, waiting::wait_until};
 use libc::{MAP_NORESERVE, MAP_PRIVATE, PROT_NONE, PROT_READ};
@@ -220,42 +220,58 @@ fn a_refused_allocation_keeps_nothing() {
     });
 }
 
+/// Leaves ever more room beside `len` bytes, until `allocate` is granted. A refusal keeps nothing.
+fn barely<T>(len: usize, mut allocate: impl FnMut() -> Result<T>) -> T {
+    let (used, mut slack) = (status("VmSize:"), BLOCK);
+    loop {
+        assert!(slack < len / 50, "the records take too much");
+        set_limit(Resource::As, used + len + slack);
+        let granted = allocate();
+        set_limit(Resource::As, hard_limit(Resource::As));
+        match granted {
+            Ok(value) => break value,
+            Err(error) => assert_eq!((error.win32_code(), status("VmSize:")), (8, used)),
+        }
+        slack *= 2;
+    }
+}
+
 #[test]
-fn a_small_allocation_takes_no_room_that_a_large_one_went_without() {
+fn an_allocation_that_barely_fits_can_be_decommitted_in_parts() {
     isolated(|| {
-        at_each(&[Limit::AddressSpace], &[()], |mut ballast, ()| {
-            let freed = Region::reserve(12 << 20).unwrap();
-            leave_room(&mut ballast, 2 << 30);
-            let _large = Region::reserve(2 << 30).unwrap();
-            drop(freed);
-            let _small = Region::new(BLOCK).unwrap();
-            assert!(Region::reserve(11 << 20).is_ok());
-        });
+        drop(Region::new(BLOCK).unwrap());
+        let (len, stride) = (2000 * Scatter::Wide.stride(), Scatter::Wide.stride());
+        let region = barely(len, || Region::new(len));
+        avoid_huge_pages(region.as_ptr().addr(), len);
+        let pages = Pages { base: region.as_ptr().addr(), len, stride };
+        decommit_each(Ballast::new(Limit::AddressSpace), &pages);
     });
 }
 
 #[test]
-fn queries_of_a_view_leave_the_records_that_a_decommit_needs() {
+fn a_view_that_barely_fits_takes_stores_to_pages_that_another_process_has_committed() {
     isolated(|| {
-        at_each(&[Limit::AddressSpace], &[Scatter::Wide], |mut ballast, scatter| {
-            let (len, stride) = (2000 * scatter.stride(), scatter.stride());
-            let mut region = Region::new(1 << 20).unwrap();
-            let section =
-                Section::options().kind(SectionKind::Reserved).create(len as u64).unwrap();
-            drop(section.view().range(..1).map().unwrap());
-            leave_room(&mut ballast, len);
-            let mut view = section.view().map().unwrap();
-            let pages = Pages { base: view.as_ptr().addr(), len, stride };
-            let commit_each = || {
-                set_limit(Resource::As, hard_limit(Resource::As));
-                let mut commit = |at| view.commit(at..=at, ReadWrite);
-                (0..len).step_by(stride).try_for_each(&mut commit).map_err(|it| it.to_string())
-            };
-            in_child(commit_each).unwrap();
-            assert!(pages.iter().all(|page| state(page) == State::Committed));
-            region.decommit(9 * page_size()..10 * page_size()).unwrap();
-        });
+        let (len, stride) = (5000 * Scatter::Wide.stride(), Scatter::Wide.stride());
+        let mut region = Region::new(1 << 20).unwrap();
+        let section = Section::options().kind(SectionKind::Reserved).create(len as u64).unwrap();
+        drop(section.view().range(..1).map().unwrap());
+        let view = barely(len, || section.view().map());
+        let pages = Pages { base: view.as_ptr().addr(), len, stride };
+        commit_in_child(&pages);
+        let mut ballast = Ballast::new(Limit::AddressSpace);
+        ballast.fill();
+        pages.iter().step_by(2).for_each(|page| store(page, 7));
+        assert!(pages.iter().all(|page| state(page) == State::Committed));
+        region.decommit(9 * page_size()..10 * page_size()).unwrap();
+        ballast.lift();
+        assert!(pages.iter().step_by(2).all(|page| peek(page) == Some(7)));
     });
+}
+
+fn commit_in_child(pages: &Pages) {
+    // SAFETY: the page only gains access.
+    let commit = |page| unsafe { raw::commit(page, page_size(), ReadWrite.into()) };
+    in_child(|| pages.iter().try_for_each(commit).map_err(|error| error.to_string())).unwrap();
 }
 
 #[test]
@@ -268,10 +284,7 @@ fn a_store_to_a_page_that_another_process_has_committed_works_at_a_limit_on_byte
             // SAFETY: it replaces nothing.
             let base = unsafe { raw::map(&section, &ViewRequest::new(ReadWrite)) }.unwrap().address;
             let pages = Pages { base, len, stride };
-            // SAFETY: the page only gains access.
-            let commit = |page| unsafe { raw::commit(page, page_size(), ReadWrite.into()) };
-            in_child(|| pages.iter().try_for_each(commit).map_err(|error| error.to_string()))
-                .unwrap();
+            commit_in_child(&pages);
             ballast.fill();
             pages.iter().for_each(|page| store(page, 7));
             ballast.lift();

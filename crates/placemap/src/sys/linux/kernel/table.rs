@@ -19,8 +19,30 @@ pub struct Table<T, const FIRST: usize> {
     chunks: [AtomicUsize; 32],
     /// The same for each that has its address space.
     places: [AtomicUsize; 32],
-    /// How many chunks it has tried to set aside.
-    tried: AtomicUsize,
+}
+
+/// Address space for more chunks of a table. It is given back unless it is kept.
+pub struct Room<'a> {
+    places: &'a [AtomicUsize; 32],
+    chunks: [Option<Scratch>; 32],
+}
+
+impl Room<'_> {
+    pub fn keep(&mut self) {
+        for (place, chunk) in self.places.iter().zip(&mut self.chunks) {
+            if let Some(scratch) = chunk.take() {
+                settle(place, scratch);
+            }
+        }
+    }
+}
+
+/// Makes `scratch` a chunk's address space, unless another thread has been quicker.
+fn settle(place: &AtomicUsize, scratch: Scratch) {
+    let start = scratch.span().start + machine::page_size();
+    if place.compare_exchange(0, start, AcqRel, Acquire).is_ok() {
+        scratch.keep();
+    }
 }
 
 /// An address for `len` bytes. The kernel's own choice could be a hole that the program has just
@@ -28,7 +50,9 @@ pub struct Table<T, const FIRST: usize> {
 fn out_of_the_way(len: usize) -> usize {
     static TAKEN: AtomicUsize = AtomicUsize::new(0);
     let (top, len) = (machine::stack_zone().start / 4 * 3, len.next_multiple_of(GRANULARITY));
-    align_down(top.saturating_sub(TAKEN.fetch_add(len, AcqRel) + len), GRANULARITY)
+    // Room that is given back is counted too, so the count comes round.
+    let below = TAKEN.fetch_add(len, AcqRel) % (top / 8).max(1) + len;
+    align_down(top.saturating_sub(below), GRANULARITY)
 }
 
 /// Reserves a page, and `len` bytes that count against neither `RLIMIT_DATA` nor the quota for
@@ -89,37 +113,35 @@ impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
         }
     }
 
-    /// Takes the address space for the first `len` elements, which is charged only when it is used.
-    /// It tries each chunk once, or it would later take whatever the program frees.
+    /// Whether the element at `index` has its address space.
     #[inline]
-    pub fn set_aside(&self, len: usize) -> Result<()> {
-        match (len / FIRST).checked_ilog2().map(|last| last as usize) {
-            Some(last) if self.tried.load(Acquire) <= last => self.place_up_to(last),
-            _ => Ok(()),
-        }
+    pub fn has_room_for(&self, index: usize) -> bool {
+        let chunk = (index / FIRST).checked_ilog2();
+        chunk.is_none_or(|chunk| self.places[chunk as usize].load(Acquire) != 0)
     }
 
-    #[cold]
-    fn place_up_to(&self, last: usize) -> Result<()> {
-        self.tried.fetch_max(last + 1, AcqRel);
-        (0..=last).try_for_each(|chunk| self.place(chunk).map(drop))
-    }
-
-    fn place(&self, chunk: usize) -> Result<Span> {
-        let (place, len) = (&self.places[chunk], (FIRST << chunk) * size_of::<T>());
-        if place.load(Acquire) == 0 {
-            let scratch = reserve(len)?;
-            let start = scratch.span().start + machine::page_size();
-            if place.compare_exchange(0, start, AcqRel, Acquire).is_ok() {
-                scratch.keep();
+    /// Takes the address space that the elements up to `index` lack.
+    pub fn room_for(&self, index: usize) -> Result<Room<'_>> {
+        let mut room = Room { places: &self.places, chunks: [const { None }; 32] };
+        for chunk in (0..32).take_while(|chunk| FIRST << chunk <= index) {
+            if self.places[chunk].load(Acquire) == 0 {
+                room.chunks[chunk] = Some(reserve(Self::chunk_len(chunk))?);
             }
         }
-        Ok(Span::at(place.load(Acquire), len))
+        Ok(room)
+    }
+
+    fn chunk_len(chunk: usize) -> usize {
+        (FIRST << chunk) * size_of::<T>()
     }
 
     #[cold]
     fn grow(&self, chunk: usize) -> Result<()> {
-        let span = self.place(chunk)?;
+        let (place, len) = (&self.places[chunk], Self::chunk_len(chunk));
+        if place.load(Acquire) == 0 {
+            settle(place, reserve(len)?);
+        }
+        let span = Span::at(place.load(Acquire), len);
         // SAFETY: the chunk is this table's, and only gains access.
         unsafe { memory::protect(span, READ_WRITE) }?;
         self.chunks[chunk].store(span.start, Release);

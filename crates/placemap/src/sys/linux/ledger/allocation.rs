@@ -2,7 +2,7 @@
 
 use super::pool::{Need, Pool, Pooled};
 use super::sync::Zeroed;
-use crate::model::{GRANULARITY, PageProtection, Protection, Result, Span};
+use crate::model::{PageProtection, Protection, Result, Span};
 use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -135,12 +135,7 @@ impl Pooled for Record {
     }
 }
 
-static RECORDS: Pool<Record, 2048> = Pool::new();
-
-/// Takes the address space for cutting a placeholder of so many bytes into blocks.
-pub(super) fn set_aside_for(bytes: usize) {
-    RECORDS.set_aside(bytes / GRANULARITY);
-}
+pub(super) static RECORDS: Pool<Record, 2048> = Pool::new();
 
 impl Owner {
     /// Makes a record that no page refers to yet.

@@ -5,6 +5,7 @@
 
 use super::sync::{Table, Zeroed};
 use crate::model::{Error, ErrorKind, Result};
+use crate::sys::linux::kernel::table::Room;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -95,11 +96,14 @@ impl<T: Pooled, const FIRST: usize> Pool<T, FIRST> {
         Ok(())
     }
 
-    /// Takes the address space for that many more cells, as far as there is room.
+    /// Whether it has the address space for so many cells that were never used.
     #[inline]
-    pub fn set_aside(&self, cells: usize) {
-        // Without it, growth is refused sooner.
-        _ = self.cells.set_aside(self.used() + cells);
+    pub fn has_room_for(&self, cells: usize) -> bool {
+        self.cells.has_room_for((self.used() + cells).min(MOST_CELLS - 1))
+    }
+
+    pub fn room_for(&self, cells: usize) -> Result<Room<'_>> {
+        self.cells.room_for((self.used() + cells).min(MOST_CELLS - 1))
     }
 
     #[cold]

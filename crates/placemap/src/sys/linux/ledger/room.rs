@@ -1,12 +1,15 @@
-//! Address space for the records that allocations may come to need, so that `RLIMIT_AS` does not
-//! keep their parts from being given back. It takes no RAM until it is used.
+//! Address space for the records that allocations may come to need. It takes no RAM until it is used.
+//!
+//! A decommit or a store cannot be refused, and could get none at `RLIMIT_AS`. So the room is a part
+//! of an allocation's price: without it the allocation is refused.
 
-use super::allocation::{self, Allocation, Shape};
-use super::table;
-use crate::model::Span;
+use super::allocation::{Allocation, RECORDS, Shape};
+use super::table::{NODES, nodes_for};
+use crate::model::{GRANULARITY, Result, Span};
+use crate::sys::linux::kernel::table::Room;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
-/// Few machines can commit more.
+/// It provides for no more bytes. Their nodes hold more runs than a process has mappings by default.
 const MOST: usize = 64 << 30;
 /// Less needs no more than is always kept.
 const LEAST: usize = 16 << 20;
@@ -14,17 +17,55 @@ const LEAST: usize = 16 << 20;
 /// The length of all allocations together. A `fork` can leave it a little off.
 static SPANNED: AtomicIsize = AtomicIsize::new(0);
 
-/// Call this once the kernel has granted the range, so that a refusal takes nothing.
+/// The nodes for all allocations to differ page by page, once there are `more` bytes of them.
 #[inline]
-pub fn note_arrival(new: &Allocation) {
+fn nodes(more: usize) -> usize {
+    let total = more.saturating_add_signed(SPANNED.load(Relaxed));
+    if total >= LEAST { nodes_for(total.min(MOST)) } else { 0 }
+}
+
+/// The records for cutting `new` into blocks.
+#[inline]
+fn records(new: &Allocation) -> usize {
+    let is_large_placeholder = new.span.len() >= LEAST && new.shape == Shape::Placeholder;
+    if is_large_placeholder { new.span.len().min(MOST) / GRANULARITY } else { 0 }
+}
+
+#[inline(always)]
+pub fn suffices_for(new: &Allocation) -> bool {
     let len = new.span.len();
-    let total = SPANNED.fetch_add(len as isize, Relaxed) + len as isize;
-    if total >= LEAST as isize {
-        table::set_aside_for(MOST.min(total as usize));
+    (len as isize).wrapping_add(SPANNED.load(Relaxed)) < LEAST as isize
+        || NODES.has_room_for(nodes(len)) && (len < LEAST || RECORDS.has_room_for(records(new)))
+}
+
+/// Takes the room for `new`, and keeps it only if `place` succeeds.
+#[cold]
+pub fn extend_for(new: Allocation, place: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    let mut rooms = [NODES.room_for(nodes(new.span.len()))?, RECORDS.room_for(records(&new))?];
+    place()?;
+    rooms.iter_mut().for_each(Room::keep);
+    Ok(())
+}
+
+/// Makes up for allocations that arrived together, each unaware of the others. For small ones the
+/// nodes that are always kept do that.
+#[inline(always)]
+pub fn catch_up(arrived: usize) {
+    if arrived >= LEAST / 16 && !NODES.has_room_for(nodes(0)) {
+        take_if_possible();
     }
-    if len >= LEAST && new.shape == Shape::Placeholder {
-        allocation::set_aside_for(MOST.min(len));
+}
+
+#[cold]
+fn take_if_possible() {
+    if let Ok(mut room) = NODES.room_for(nodes(0)) {
+        room.keep();
     }
+}
+
+#[inline]
+pub fn note_arrival(span: Span) {
+    SPANNED.fetch_add(span.len() as isize, Relaxed);
 }
 
 #[inline]

@@ -43,19 +43,12 @@ const ADDRESS: u64 = END as u64 - align_of::<Node<FAN>>() as u64;
 
 static TOP: Node<FAN> = Node([const { AtomicU64::new(0) }; FAN]);
 /// The link of a free node looks like a word, so a reader that is out of date never follows it.
-static NODES: Pool<Node<FAN>, 2048> = Pool::new();
+pub(super) static NODES: Pool<Node<FAN>, 2048> = Pool::new();
 
 /// The nodes that so many bytes would take if each page came to differ from its neighbours, and some
 /// for the ends of other ranges.
-fn nodes_for(bytes: usize) -> usize {
+pub(super) fn nodes_for(bytes: usize) -> usize {
     1024 + bytes / ((FAN - 1) << PAGE_SHIFT)
-}
-
-/// Takes the address space for the nodes of so many bytes. A commit takes none itself, so it could
-/// not get any at `RLIMIT_AS`.
-#[inline]
-pub fn set_aside_for(bytes: usize) {
-    NODES.set_aside(nodes_for(bytes));
 }
 
 #[inline(always)]

@@ -52,13 +52,12 @@ pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) 
         unsafe { search.replace(Span::at(placement.address, len)) }
     } else {
         claims::begin_call();
-        if placement.address != 0 {
-            search.exactly(Span::at(placement.address, len))
-        } else if placement.top_down || placement.lowest | placement.highest != 0 {
-            search.within(placement)
+        let placed = if room::suffices_for(&search.wanted.allocation) {
+            search.run(placement)
         } else {
-            search.anywhere()
-        }
+            search.run_with_more_room(placement)
+        };
+        placed.inspect(|()| room::catch_up(len))
     };
     if placed.is_err() {
         // SAFETY: the reference was leaked above, and no record has it.
@@ -74,6 +73,22 @@ fn zone_in_the_way(span: Span) -> Option<Span> {
 }
 
 impl Search<'_, '_> {
+    #[inline(always)]
+    fn run(&mut self, placement: &Placement) -> Result<()> {
+        if placement.address != 0 {
+            self.exactly(Span::at(placement.address, self.len))
+        } else if placement.top_down || placement.lowest | placement.highest != 0 {
+            self.within(placement)
+        } else {
+            self.anywhere()
+        }
+    }
+
+    #[cold]
+    fn run_with_more_room(&mut self, placement: &Placement) -> Result<()> {
+        room::extend_for(self.wanted.allocation, &mut || self.run(placement))
+    }
+
     /// Moves the allocation to the claimed range, and begins its change.
     #[inline(always)]
     fn begin<'c>(&mut self, claim: &'c Claim) -> Result<Change<'c>> {
@@ -111,7 +126,7 @@ impl Search<'_, '_> {
                 return Err(error);
             }
         }
-        room::note_arrival(&self.wanted.allocation);
+        room::note_arrival(claim.span());
         Ok(true)
     }
 
@@ -127,7 +142,7 @@ impl Search<'_, '_> {
         unsafe {
             if spare::retry(|| memory::unmap(claim.span())).is_err() {
                 change.publish();
-                room::note_arrival(&self.wanted.allocation);
+                room::note_arrival(claim.span());
                 self.wanted.allocation.attachment = None;
                 departure::abandon(claim);
             }
