@@ -296,6 +296,42 @@ fn a_store_to_a_page_that_another_process_has_committed_works_at_a_limit_on_byte
 }
 
 #[test]
+fn a_store_to_a_page_that_another_process_has_committed_works_at_the_mapping_limit() {
+    let test = |mut ballast: Ballast, len: usize| {
+        let section = Section::options().kind(SectionKind::Reserved).create(len as u64).unwrap();
+        let mut view = section.view().map().unwrap();
+        // Without markers, the stores live on the mappings that the library keeps in reserve.
+        let count = if available("markers-in-files", has_markers_in_files()) { 500 } else { 2 };
+        let (base, stride) = (view.as_ptr().addr(), Scatter::Wide.stride());
+        let pages = Pages { base: base + stride, len: count * stride, stride };
+        commit_in_child(&pages);
+        for page in pages.iter() {
+            ballast.fill();
+            store(page, 7);
+        }
+        ballast.lift();
+        for page in pages.iter() {
+            assert_eq!((state(page), peek(page)), (State::Committed, Some(7)));
+            let next = page + page_size();
+            assert_eq!((state(next), peek(next)), (State::Reserved, None));
+        }
+        view.commit(..1, ReadWrite).unwrap();
+        // SAFETY: the page only gains access.
+        unsafe { raw::commit(base + page_size(), page_size(), WriteCopy.into()) }.unwrap();
+        assert_eq!([0, 1, 2].map(|page| peek(base + page * page_size())), [Some(0), Some(0), None]);
+    };
+    isolated(|| at_each(&[Limit::Mappings], &[256 << 20, 16 << 30], test));
+}
+
+fn has_markers_in_files() -> bool {
+    const MADV_GUARD_INSTALL: i32 = 102;
+    let page = map(page_size(), libc::PROT_READ, libc::MAP_SHARED).unwrap();
+    // SAFETY: the page is the test's, and holds nothing.
+    unsafe { libc::madvise(page as *mut _, page_size(), MADV_GUARD_INSTALL) };
+    peek(page).is_none()
+}
+
+#[test]
 fn the_room_that_is_set_aside_takes_neither_a_free_hole_nor_the_quota_for_locks() {
     isolated(|| {
         const HALF: usize = 1 << 30;

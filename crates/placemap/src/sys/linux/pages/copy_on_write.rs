@@ -86,7 +86,9 @@ impl Source {
     /// If the run is copying and writable, the fault handler is installed.
     unsafe fn switch(&self, claim: &Claim, run: &Run, need: Need) -> Result<usize> {
         let (view, copy) = (run.allocation(), !run.has(Pages::COPYING));
-        let (mut span, mut prot) = (run.span, run.pages.prot());
+        // A new mapping has no markers.
+        let pages = run.pages - Pages::MARKER;
+        let (mut span, mut prot) = (run.span, pages.prot());
         if !copy {
             prot -= ProtFlags::WRITE;
             // SAFETY: the handler lets a write go on once the access is back.
@@ -98,13 +100,14 @@ impl Source {
             }
         }
         let flipped = Pages::COPYING | Pages::CHARGED | Pages::SWITCHED;
-        let change = claim.begin(span, Edit::clear(flipped).and_set(flipped - run.pages), need)?;
+        let edit = Edit::clear(flipped | Pages::MARKER).and_set(flipped - pages);
+        let change = claim.begin(span, edit, need)?;
         let contents = Contents::file(self.fd()?, view.offset_of(span.start), prot, copy);
         // SAFETY: the span has no private copy, so the new mapping shows the same bytes.
         unsafe { contents.map_over(span) }?;
         change.publish();
         state::restore_preferences(&view, span);
-        if let Some(advice) = run.pages.advice(&view) {
+        if let Some(advice) = pages.advice(&view) {
             memory::suggest(span, advice);
         }
         if run.has(Pages::LOCKED) {

@@ -5,8 +5,9 @@
 
 use super::notes::RESERVED_VIEWS;
 use super::{copy_on_write, transition::transition};
-use crate::model::{ErrorKind, Result, Span};
+use crate::model::{ErrorKind, Result, Span, align_down};
 use crate::sys::linux::kernel::machine::{page_number, page_size};
+use crate::sys::linux::kernel::{memory::READ_WRITE, probe, spare};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
@@ -41,12 +42,50 @@ pub fn open_committed(claim: &Claim, mut rest: Span, need: Need) -> Result<()> {
     while let Some(run) = claim.take_run(&mut rest).filter(|run| run.has(Pages::ATTENDED)) {
         let new = followed(run, &run.allocation())?;
         if new.pages != run.pages {
+            let edit = Edit::clear(Pages::MARKER).and_set(new.pages & Pages::PROTECTION);
             // SAFETY: the span is part of one claimed run, and it only gains access.
-            unsafe { transition(claim, new.span, Edit::set(new.pages & Pages::PROTECTION), need) }?;
+            unsafe { transition(claim, new.span, edit, need) }?;
         }
         rest.start = new.span.end;
     }
     Ok(())
+}
+
+/// Opens `page` where the process has no mapping left for it. The reserved pages around it become
+/// guard markers in one read-write mapping (Linux 6.15), so that their neighbours need none either.
+/// Any mapping that it still takes is a spare one.
+#[cold]
+pub fn open_at_mapping_limit(page: Span) -> Result<()> {
+    /// Its markers take 2 MiB of page tables.
+    const STRETCH: usize = 1 << 30;
+    let limit = Span::at(align_down(page.start, STRETCH), STRETCH);
+    let Some(seen) = runs::get(page.start) else { return Ok(()) };
+    let is_alike = |run: &Run| (run.owner, run.pages) == (seen.owner, seen.pages);
+    let gap = runs::around(page.start, limit, is_alike);
+    let claim = Claim::take(
+        if gap.covers(page) { gap } else { page },
+        Wait::ForUnstoppable,
+        Signals::Blocked,
+    )?;
+    let can_be_marked = |run: Run| {
+        let view = run.allocation();
+        run.span == claim.span()
+            && !run.has(Pages::COMMITTED | Pages::COPYING | Pages::UNFINISHED)
+            && view.has(Traits::RESERVED_VIEW)
+            && Pages::with_protection(view.protection).prot() == READ_WRITE
+    };
+    if claim.runs(claim.span()).next().is_some_and(can_be_marked) {
+        let mark = || match probe::has_markers() {
+            // SAFETY: the claim is one run of a shared view, whose contents are in its section.
+            true => unsafe {
+                transition(&claim, claim.span(), Edit::set(Pages::MARKER), Need::Relief)
+            },
+            false => Err(ErrorKind::Unsupported.into()),
+        };
+        // Without markers the page takes a mapping of its own.
+        _ = spare::retry(mark);
+    }
+    spare::retry(|| open_committed(&claim, page, Need::Relief))
 }
 
 fn follow_when(span: Span, wait: Wait) {

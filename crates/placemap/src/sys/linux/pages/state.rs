@@ -61,7 +61,9 @@ impl Pages {
         // A core dump would give every page of shared memory its RAM.
         let is_sparse =
             allocation.has(Traits::RESERVED_VIEW) && allocation.shape == Shape::MemoryView;
-        is_sparse.then_some(if self.contains(Self::COMMITTED) { Hint::Dump } else { Hint::NoDump })
+        // It leaves markers out by itself.
+        let is_open = self.intersects(Self::COMMITTED | Self::MARKER);
+        is_sparse.then_some(if is_open { Hint::Dump } else { Hint::NoDump })
     }
 }
 

@@ -38,7 +38,14 @@ pub fn resolve(address: usize, access: FaultAccess) -> Option<FaultKind> {
 fn open(claim: Claim, access: FaultAccess) -> Result<Option<FaultKind>> {
     let page = claim.span();
     repair::ensure(&claim, page)?;
-    reserved_view::open_committed(&claim, page, Need::Relief)?;
+    if let Err(error) = reserved_view::open_committed(&claim, page, Need::Relief) {
+        if error.kind() != ErrorKind::MappingLimit {
+            return Err(error);
+        }
+        drop(claim);
+        reserved_view::open_at_mapping_limit(page)?;
+        return retry_if_allowed(page, access);
+    }
     let run = claim.runs(page).find(Run::is_committed).ok_or(ErrorKind::NoAccess)?;
     let needed = match access {
         FaultAccess::Read => Pages::READ | Pages::EXECUTE,

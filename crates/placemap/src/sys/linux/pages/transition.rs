@@ -9,7 +9,7 @@ use crate::model::{Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::syscall::{abi, os_error};
 use crate::sys::linux::kernel::{signals::Blocked, spare};
-use crate::sys::linux::ledger::allocation::{Allocation, Shape};
+use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{change::Need, claim::Claim};
 use rustix::io::Errno;
@@ -144,15 +144,26 @@ unsafe fn prepare(run: &Run, new: Pages) -> Result<()> {
     if new.contains(Pages::ARMED_IN_KERNEL | Pages::COMMITTED) && !run.is_committed() {
         state::arm_fresh(run.span)?;
     }
-    if differs(Pages::PROTECTION) { advise(&run.allocation(), run.span, new) } else { Ok(()) }
+    if differs(Pages::PROTECTION | Pages::MARKER) {
+        advise(&run.allocation(), run.span, new)
+    } else {
+        Ok(())
+    }
 }
 
 fn remove_markers(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
     let is_unmarked = |run: &Run| !edit.on_pages(run.pages).contains(Pages::MARKER);
+    let Some(allocation) = claim.page(span.start).map(|run| run.allocation()) else {
+        return Ok(());
+    };
+    let is_view = allocation.has(Traits::RESERVED_VIEW);
     // SAFETY: removing markers leaves other pages alone.
-    let remove = |part| unsafe { memory::advise(part, abi::MADV_GUARD_REMOVE) }.map_err(os_error);
-    let is_private = |run: Run| run.allocation().shape == Shape::Private;
-    if !HAS_USED_MARKERS.load(Relaxed) || !claim.page(span.start).is_some_and(is_private) {
+    let remove = |part| match unsafe { memory::advise(part, abi::MADV_GUARD_REMOVE) } {
+        // This kernel has no markers in files, so there are none to remove.
+        Err(Errno::INVAL) if is_view => Ok(()),
+        other => other.map_err(os_error),
+    };
+    if !HAS_USED_MARKERS.load(Relaxed) || !(allocation.shape == Shape::Private || is_view) {
         Ok(())
     } else if claim.runs(span).all(|run| is_unmarked(&run)) {
         remove(span)
