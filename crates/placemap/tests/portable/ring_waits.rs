@@ -251,6 +251,30 @@ fn a_task_that_needs_many_rings_at_once_gets_them_beside_a_busy_one() {
 }
 
 #[test]
+fn a_flush_fails_once_a_killed_consumer_has_left_bytes_unread() {
+    use std::io::Write;
+    if let Some(name) = role() {
+        let _consumer = Ring::open(&name).unwrap().consumer().unwrap();
+        tell("joined");
+        listen();
+    }
+    let name = unique_name();
+    let mut producer = Ring::create(&name, 4096).unwrap().producer().unwrap();
+    Helper::start(&name).hear();
+    std::thread::sleep(Duration::from_millis(200));
+    producer.flush().unwrap();
+    producer.write_all(b"lost").unwrap();
+    let began = Instant::now();
+    while producer.flush().is_ok() && began.elapsed() < PATIENCE {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    assert_eq!(
+        producer.flush().unwrap_err().kind(),
+        std::io::Error::from(placemap::Error::from(ErrorKind::PeerDied)).kind()
+    );
+}
+
+#[test]
 fn a_poll_for_more_than_a_killed_peer_has_left_ends() {
     if let Some(name) = role() {
         let mut producer = Ring::open(&name).unwrap().producer().unwrap();

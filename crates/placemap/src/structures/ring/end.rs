@@ -211,6 +211,14 @@ impl End {
         Ok(())
     }
 
+    /// Fails if the consumer has died, and has left bytes unread.
+    pub fn check_delivery(&mut self) -> Result<()> {
+        if self.is_closed || self.is_inherited() {
+            return Ok(());
+        }
+        self.check_pulse(self.cursor.capacity)
+    }
+
     /// A call that takes whatever there is must learn too that no more will come. Data that is left
     /// comes first, unless the consumer polls on and leaves it there.
     fn check_pulse_without_waiting(&mut self) -> Result<()> {

@@ -109,7 +109,9 @@ impl<Peer> io::Write for Producer<Peer> {
         Ok(self.put_some(bytes, true)?)
     }
 
+    /// The consumer sees each write at once, so this does not wait. It fails with
+    /// [`ErrorKind::PeerDied`] from 0.1 seconds after a consumer was killed with bytes left to read.
     fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+        Ok(self.0.check_delivery()?)
     }
 }
