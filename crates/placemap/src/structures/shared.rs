@@ -114,11 +114,17 @@ macro_rules! shareable {
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* $field:ident, $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
     };
-    (@prove $name:ident [$($kept:tt)*] #[cfg_attr($when:meta, cfg $condition:tt)] $($rest:tt)*) => {
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, cfg $condition:tt)] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* #[cfg_attr($when, cfg $condition)]] $($rest)*);
     };
-    (@prove $name:ident [$($kept:tt)*] #[deprecated $($why:tt)*] $($rest:tt)*) => {
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[deprecated $($why:tt)*] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* #[allow(deprecated)]] $($rest)*);
+    };
+    (@prove $name:ident [$($kept:tt)*] #[doc = $text:literal] #[$other:ident $($arguments:tt)*] $field:ident, $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
+    };
+    (@prove $name:ident [$($kept:tt)*] #[$other:ident $($arguments:tt)*] $field:ident, $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
     };
     (@prove $name:ident [$($kept:tt)*] #[$other:ident $($arguments:tt)*] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)*] $($rest)*);

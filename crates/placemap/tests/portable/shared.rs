@@ -138,6 +138,9 @@ mod wrapped_in_a_macro {
         ($($field:ident)*) => {
             placemap::shareable! {
                 #[allow(dead_code)]
+                struct Others { $(#[doc = "A field."] #[doc(hidden)] $field: std::sync::atomic::AtomicU8),* }
+
+                #[allow(dead_code)]
                 struct Many { $(#[doc = "A field."] #[allow(dead_code)] $field: std::sync::atomic::AtomicU8),* }
             }
         };
