@@ -143,20 +143,23 @@ fn first_version(size: usize, count: usize, parts: &[(usize, &[u8])]) -> Vec<u8>
     bytes
 }
 
-/// What kills have left of e94dc55's files. These bytes must never change.
+fn checksum(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |sum, &byte| sum.wrapping_mul(1_000_003).wrapping_add(u64::from(byte) + 1))
+}
+
+/// What e94dc55 leaves of its files. These bytes must never change.
 #[test]
 fn files_that_version_1_left_open_are_whole() {
     let (folder, content) = (tempfile::tempdir().unwrap(), pattern(100_000));
     let (path, outgrown) = (folder.path().join("log"), first_trailer(BLOCK, 65_000));
     let lookalike = first_version(BLOCK, 3, &[]);
+    let holding = |size, contents: &[u8]| first_version(size, contents.len(), &[(0, contents)]);
     let samples = [
-        ("at rest", &content[..777], first_version(BLOCK, 777, &[(0, &content[..777])]), true),
-        (
-            "full",
-            &content[..65_504],
-            first_version(BLOCK, 65_504, &[(0, &content[..65_504])]),
-            true,
-        ),
+        ("at rest", &content[..777], holding(2 * BLOCK, &content[..777]), true),
+        ("full", &content[..65_504], holding(BLOCK, &content[..65_504]), true),
+        ("long", &content[..70_000], holding(2 * BLOCK, &content[..70_000]), true),
+        ("kept", &lookalike, holding(2 * BLOCK, &lookalike), false),
+        // These two are killed within an append.
         (
             "grown",
             &content[..65_000],
@@ -164,8 +167,15 @@ fn files_that_version_1_left_open_are_whole() {
             true,
         ),
         ("torn", &content[..777], first_version(BLOCK, 777, &[(0, &content[..1500])]), false),
-        ("kept", &lookalike, first_version(2 * BLOCK, BLOCK, &[(0, &lookalike)]), false),
     ];
+    // They are those of files that a program built against e94dc55 wrote.
+    let written = [
+        0x1be0_7548_d877_fdd1,
+        0x62c3_bc99_4cf8_e79e,
+        0xd9d3_c025_ab7f_c207,
+        0xc15d_655f_e768_f211,
+    ];
+    assert_eq!([0, 1, 2, 3].map(|index| checksum(&samples[index].2)), written);
     for (name, contents, stored, is_cut) in samples {
         _ = fs::remove_file(&path);
         fs::write(&path, &stored).unwrap();
