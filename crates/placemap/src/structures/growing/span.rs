@@ -116,11 +116,11 @@ impl Span {
                 self.vacant.push(high);
                 place = low;
             }
-            let options = View::options(self.reopened.as_ref().unwrap_or(self.given.get()))
+            let options = View::options(self.file())
                 .protection(self.protection)
                 .range(self.mapped as u64..(self.mapped + len) as u64);
-            self.views
-                .push(options.replace(place).map_err(|rejected| keep(&mut self.vacant, rejected))?);
+            let view = options.replace(place);
+            self.views.push(view.map_err(|rejected| keep(&mut self.vacant, rejected))?);
             self.mapped += len;
         }
         Ok(())
@@ -134,11 +134,16 @@ impl Span {
 
     /// The first `len` bytes are mapped. If it finds none, reads that end in zeros take longer.
     pub fn find_sentinel(&mut self, len: usize) {
+        let mut buffer = [0; 4096];
+        let start = len.saturating_sub(buffer.len());
+        let last = &mut buffer[..len - start];
+        // SAFETY: the bytes are in our range, of which safe code can have no `&mut`. Those that
+        // cannot be read stay zeros.
+        _ = unsafe { raw::read(self.address + start, last) };
         // A later trailer could lie at the end of a block.
-        let is_safe = |offset: &usize| offset % GRANULARITY < GRANULARITY - trailer::LEN;
-        let mut last = (0..len).rev().take(4096).filter(is_safe);
-        let earlier = if self.sentinel < len { self.sentinel } else { 0 };
-        self.sentinel = last.find(|&offset| self.is_nonzero(offset)).unwrap_or(earlier);
+        let is_safe = |offset: usize| offset % GRANULARITY < GRANULARITY - trailer::LEN;
+        let found = (start..len).rfind(|&offset| is_safe(offset) && last[offset - start] != 0);
+        self.sentinel = found.unwrap_or(if self.sentinel < len { self.sentinel } else { 0 });
     }
 
     /// Whether that shows at once that the bytes below `end` were there until now.
@@ -165,13 +170,19 @@ impl Span {
         })
     }
 
-    /// Cuts the file to `len` bytes, if it has `size`. No system does both in one step.
-    pub fn cut(&self, size: usize, len: usize) -> Result<()> {
+    /// Fails unless the file has `size` bytes. The first `len` are contents.
+    pub fn check_size(&self, size: usize, len: usize) -> Result<()> {
         match self.size()? {
             now if now < size => Err(CUT.with_offset(now.min(len) as u64)),
             now if now > size => Err(APPENDED.with_offset(len as u64)),
-            _ => self.file().set_len(len as u64).map_err(raw::from_io),
+            _ => Ok(()),
         }
+    }
+
+    /// Cuts the file to `len` bytes, if it has `size`. No system does both in one step.
+    pub fn cut(&self, size: usize, len: usize) -> Result<()> {
+        self.check_size(size, len)?;
+        self.file().set_len(len as u64).map_err(raw::from_io)
     }
 
     /// Windows does not shorten a file that is mapped.

@@ -25,12 +25,15 @@ const LOOKS: usize = 4;
 /// How many bytes of new padding are seen to be zeros. A tool's append would begin there.
 pub(super) const CHECKED: usize = 4096;
 
+/// The most bytes that are taken for an append that a kill has torn.
+const LONGEST_TORN: usize = 4096;
+
 /// The bytes other than zero in what a trailer calls padding.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Stray {
     /// There are none, or the trailer is proven.
     None,
-    /// At most 4 KiB, which are taken for an append that a kill has torn.
+    /// At most [`LONGEST_TORN`].
     Few,
     /// More, which is too much to write over unasked.
     Many,
@@ -150,11 +153,25 @@ impl<'a> Reader<'a> {
         self.scan(range, |block, _| block.iter().any(|&byte| byte != 0)).map(|found| !found)
     }
 
+    /// Whether all from `start` on is padding, and perhaps a first part of `trailer` with that count.
+    pub fn is_rest_of(&mut self, start: usize, trailer: &Trailer, count: usize) -> Result<bool> {
+        let (padded, mut found) = (trailer.start().min(self.size), [0; trailer::LEN]);
+        let found = &mut found[..self.size - padded];
+        self.read(padded, found)?;
+        Ok(trailer.may_start_with(found, count) && self.is_zero(start..padded)?)
+    }
+
+    /// Whether the bytes that the growth of `trailer` has followed are still there.
+    pub fn is_anchored(&mut self, trailer: &Trailer) -> Result<bool> {
+        let Some(growth) = trailer.growth() else { return Ok(true) };
+        Ok(self.anchor(growth.from.min(self.size))? == growth.anchor)
+    }
+
     /// Whether the file was as a proven `trailer` says, when it was lengthened for that.
     pub fn check_growth(&mut self, trailer: &Trailer) -> Result<()> {
         let Some(growth) = trailer.growth() else { return Ok(()) };
         let from = growth.from.min(trailer.start());
-        if self.anchor(growth.from.min(self.size))? != growth.anchor {
+        if !self.is_anchored(trailer)? {
             Err(CUT.with_offset(0))
         } else if !self.is_zero(from..trailer.start().min(from + CHECKED))? {
             Err(APPENDED.with_offset(trailer.count() as u64))
@@ -173,7 +190,7 @@ impl<'a> Reader<'a> {
             let outgrown = Trailer::parse(words, end).filter(|_| end.is_multiple_of(GRANULARITY));
             let len = block.len().saturating_sub(outgrown.map_or(0, |old| end - old.start()));
             count += block[..len].iter().filter(|&&byte| byte != 0).count();
-            count > 4096
+            count > LONGEST_TORN
         })?;
         Ok(match count {
             0 => Stray::None,

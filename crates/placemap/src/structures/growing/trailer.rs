@@ -12,6 +12,9 @@ use std::hash::{BuildHasher, RandomState};
 pub(super) const LEN: usize = 64;
 const MAGIC: u64 = u64::from_le_bytes(*b"\xF7pmgrow\n");
 const VERSION: u64 = 2;
+/// The top bit of [`Word::Count`] in version 2. So the file's last byte is not zero, as a cut
+/// leaves it.
+pub(super) const UNCUT: u64 = 1 << 63;
 
 #[derive(Clone, Copy)]
 pub(super) enum Word {
@@ -27,7 +30,7 @@ pub(super) enum Word {
     Version,
     /// Where the trailer ends.
     Size,
-    /// The length of the contents. An append takes effect when this is stored.
+    /// The length of the contents, with [`UNCUT`]. An append takes effect when this is stored.
     Count,
 }
 
@@ -79,7 +82,7 @@ impl Trailer {
         let (size, nonce) = (size as u64, RandomState::new().hash_one(std::process::id()) | 1);
         let (from, anchor) = ((growth.from as u64 + 1) << 8, growth.anchor);
         let proof = Self::proof(identity, size, nonce);
-        Self([from, anchor, nonce, proof, MAGIC, VERSION, size, count as u64])
+        Self([from, anchor, nonce, proof, MAGIC, VERSION, size, count as u64 | UNCUT])
     }
 
     fn proof([first, second]: [u64; 2], size: u64, nonce: u64) -> u64 {
@@ -113,13 +116,18 @@ impl Trailer {
     /// Whether a writer has made it for this very file. That of a copy is not.
     pub fn is_proven(&self, identity: [u64; 2]) -> bool {
         let proof = Self::proof(identity, self.get(Word::Size), self.get(Word::Nonce));
-        !self.is_first_version() && self.get(Word::Proof) == proof
+        !self.is_first_version() && self.get(Word::Proof) == proof && self.is_uncut()
+    }
+
+    fn is_uncut(&self) -> bool {
+        self.get(Word::Count) & UNCUT != 0
     }
 
     /// Whether `other` is this one, at a later time.
     pub fn is_same(&self, other: &Self) -> bool {
         let first = if self.is_first_version() { Word::Magic } else { Word::Nonce } as usize;
         self.0[first..Word::Count as usize] == other.0[first..Word::Count as usize]
+            && self.is_uncut() == other.is_uncut()
     }
 
     pub fn size(&self) -> usize {
@@ -131,7 +139,16 @@ impl Trailer {
     }
 
     pub fn count(&self) -> usize {
-        self.get(Word::Count) as usize
+        (self.get(Word::Count) & if self.is_first_version() { !0 } else { !UNCUT }) as usize
+    }
+
+    /// Whether it could be stored with these bytes first, while the contents have `count` bytes.
+    pub fn may_start_with(mut self, bytes: &[u8], count: usize) -> bool {
+        let skipped = LEN - (self.size() - self.start());
+        self.0[Word::Count as usize] = count as u64 | self.get(Word::Count) & UNCUT;
+        let mut confirmed = self;
+        confirmed.0[Word::GrownFrom as usize] = 0;
+        [self, confirmed].iter().any(|it| plain::bytes(&it.0)[skipped..].starts_with(bytes))
     }
 
     /// Its growth, while that is unconfirmed.
@@ -195,7 +212,8 @@ impl Tail {
 
     /// Each step leaves a trailer of one version or the other.
     pub fn make_first_version(&self) -> Result<()> {
-        if self.read()?.is_some_and(|found| !found.is_first_version()) {
+        if let Some(found) = self.read()?.filter(|found| !found.is_first_version()) {
+            self.view.store(8 * Word::Count as usize, found.count() as u64)?;
             self.view.store(8 * Word::Version as usize, 1_u64)?;
             self.view.write_at(0, &[0; LEN / 2])?;
         }

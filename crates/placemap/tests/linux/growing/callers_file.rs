@@ -56,6 +56,34 @@ fn a_caller_may_have_both_kinds_of_lock() {
 }
 
 #[test]
+fn of_two_writers_that_the_locks_have_let_in_one_is_refused_and_no_byte_is_lost() {
+    isolated(|| {
+        for (has_trailer, winner) in [(false, 0), (false, 1), (true, 0), (true, 1)] {
+            let file = NamedTempFile::new().unwrap();
+            let lock = |how| flock(file.as_file(), how).and(fcntl_lock(file.as_file(), how));
+            lock(FlockOperation::LockExclusive).unwrap();
+            let mut first = writer(file.as_file()).unwrap();
+            let mut expected = if has_trailer { vec![1; 100] } else { Vec::new() };
+            first.append(&expected).unwrap();
+            lock(FlockOperation::Unlock).unwrap();
+            let mut logs = [first, writer(file.as_file()).unwrap()];
+            let mut refusals = 0;
+            for turn in winner..winner + 6 {
+                let record = [2 + turn as u8; 10];
+                match logs[turn % 2].append(&record) {
+                    Ok(_) => expected.extend(record),
+                    Err(error) if error.kind() == ErrorKind::Busy => refusals += 1,
+                    Err(error) => panic!("{error}"),
+                }
+            }
+            assert!(refusals >= 2);
+            drop(logs);
+            assert_eq!(fs::read(&file).unwrap(), expected);
+        }
+    });
+}
+
+#[test]
 fn a_close_that_has_lost_the_right_to_cut_says_so() {
     isolated(|| {
         let folder = tempfile::tempdir().unwrap();

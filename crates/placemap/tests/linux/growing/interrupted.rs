@@ -69,6 +69,8 @@ struct Scene<'a> {
     contents: Vec<u8>,
     /// How many appends have returned with success. One more once `close` has too.
     returned: &'static AtomicUsize,
+    /// The file system keeps extended attributes.
+    has_notes: bool,
 }
 
 impl Scene<'_> {
@@ -102,6 +104,11 @@ impl Scene<'_> {
     fn lengths(&self) -> &[usize] {
         let returned = self.returned.load(SeqCst).min(3);
         &ENDS[returned..(returned + 2).min(4)]
+    }
+
+    /// With no writer, only a note tells padding that has lost its trailer from contents.
+    fn can_tell(&self, tool: Tool) -> bool {
+        self.has_notes || !matches!(tool, Tool::CutBy(_))
     }
 
     fn is_ours(&self, found: &[u8]) -> bool {
@@ -187,13 +194,21 @@ fn trials() -> impl Iterator<Item = Trial> {
     TOOLS.into_iter().flat_map(|tool| [false, true].map(|is_killed| Trial { tool, is_killed }))
 }
 
-fn with_scene(test: impl FnOnce(&Scene)) {
+/// Runs `test` with extended attributes if there are any, and then without.
+fn with_scene(test: impl Fn(&Scene)) {
     isolated(|| {
         let folder = tempfile::tempdir().unwrap();
         let path = &folder.path().join("log");
-        if tracer::is_available() && super::tools::has_notes(folder.path()) {
-            test(&Scene { path, contents: contents(), returned: shared_word() });
+        let scene =
+            |has_notes| Scene { path, contents: contents(), returned: shared_word(), has_notes };
+        if !tracer::is_available() {
+            return;
         }
+        if super::tools::has_notes(folder.path()) {
+            test(&scene(true));
+        }
+        crate::kernel::forbid(libc::SYS_fsetxattr);
+        test(&scene(false));
     });
 }
 
@@ -222,10 +237,13 @@ fn at_each_system_call_of_a_writer_the_file_is_as_the_model_says() {
             let (mut follower, mut writer) = (scene.reset(), scene.whole_life());
             (0..stop).for_each(|_| _ = writer.run_to_call());
             let is_open = is_between_look_and_change(&writer, stop) && !trial.is_killed;
-            let would_lose = trial.tool == Tool::Rotate
-                || matches!(trial.tool, Tool::Append | Tool::AppendMuch)
-                    && writer.is_in_call(libc::SYS_ftruncate);
-            if !(is_open && would_lose) {
+            let would_lose = match trial.tool {
+                Tool::Rotate => true,
+                Tool::Append | Tool::AppendMuch => writer.is_in_call(libc::SYS_ftruncate),
+                Tool::CutTo(_) => !scene.has_notes && writer.is_in_call(libc::SYS_ftruncate),
+                Tool::Idle | Tool::CutBy(_) => false,
+            };
+            if !(is_open && would_lose) && (!trial.is_killed || scene.can_tell(trial.tool)) {
                 scene.check(writer, &mut follower, trial, &format!("stop {stop}, {trial:?}"));
             }
         }
@@ -254,6 +272,8 @@ fn at_each_instruction_of_an_append_the_file_is_as_the_model_says() {
         cases.truncate(rounds(cases.len() as u64) as usize);
         // A store cannot depend on the size either, so a file must not be refilled within an append.
         cases.retain(|&(step, trial)| trial.tool != Tool::Rotate || trial.is_killed || step == 0);
+        // This writer never closes.
+        cases.retain(|&(_, trial)| scene.can_tell(trial.tool));
         for (step, trial) in cases {
             let (mut follower, mut writer) = (scene.reset(), scene.one_append());
             (0..step).for_each(|_| _ = writer.step());
@@ -306,6 +326,7 @@ fn a_copy_that_is_emptied_while_it_gets_its_own_trailer_gives_no_zeros() {
         let mut log = GrowingFile::new(open(scene.path), CAPACITY).unwrap();
         scene.append(&mut log, 0).unwrap();
         let copy = &scene.path.with_extension("copy");
+        _ = fs::remove_file(copy);
         fs::write(copy, fs::read(scene.path).unwrap()).unwrap();
         let append = |mut log: GrowingFile| assert_eq!(kind(log.append(b"x")), ErrorKind::Corrupt);
         let mut writer = Traced::start(|| GrowingFile::new(open(copy), CAPACITY).unwrap(), append);

@@ -66,6 +66,18 @@ fn bytes_that_were_cut_off_never_read_as_zeros() {
 }
 
 #[test]
+fn an_append_fails_however_little_has_been_cut_off_the_trailer() {
+    for cut in 1..=64 {
+        let file = NamedTempFile::new().unwrap();
+        let mut log = writer(&file).unwrap();
+        log.append(&[7; 1000]).unwrap();
+        file.as_file().set_len(file.as_file().metadata().unwrap().len() - cut).unwrap();
+        let error = failure(log.append(b"x"));
+        assert_eq!((error.kind(), error.offset()), (ErrorKind::Corrupt, Some(1000)), "{cut}");
+    }
+}
+
+#[test]
 fn a_rotated_file_opens_again_with_what_it_has() {
     let file = NamedTempFile::new().unwrap();
     let mut log = writer(&file).unwrap();

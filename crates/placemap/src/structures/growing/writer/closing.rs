@@ -1,8 +1,8 @@
 //! Cutting the padding off.
 
-use super::GrowingFile;
+use super::{GrowingFile, OVERTAKEN};
 use crate::structures::growing::survey::{self, CUT, Known, Reader, Stray};
-use crate::structures::growing::trailer::{self, Note, Tail};
+use crate::structures::growing::trailer::{self, Note, Tail, Trailer};
 use crate::{Error, ErrorKind, GRANULARITY, Protection, Result, raw::machine::generation};
 
 impl GrowingFile {
@@ -19,10 +19,15 @@ impl GrowingFile {
         };
         self.span.unmap();
         let verdict = self.check_undisturbed();
-        let (size, had_trailer) = (self.size(), self.end.take().is_some());
+        let (size, last) = (self.size(), self.end.take().map(|(trailer, _)| trailer));
         match verdict {
             Ok(()) if self.stray != Stray::None => Ok(()),
-            Ok(()) if had_trailer => self.cut_padding(size),
+            Ok(()) if last.is_some() => self.cut_padding(size).or_else(|error| {
+                if self.span.size()? != self.len {
+                    self.note_disturbance(size, last)?;
+                }
+                Err(error)
+            }),
             Ok(()) if Note::read(self.span.file())?.is_none() => Ok(()),
             // A first growth has failed, and may have left its padding.
             Ok(()) => survey::survey(self.span.file(), Known::default()).map(|ending| {
@@ -30,7 +35,8 @@ impl GrowingFile {
                     Note::remove(self.span.file());
                 }
             }),
-            Err(error) => self.note_disturbance(size).and(Err(error)),
+            Err(error) if error == OVERTAKEN => Err(error),
+            Err(error) => self.note_disturbance(size, last).and(Err(error)),
         }
     }
 
@@ -73,16 +79,18 @@ impl GrowingFile {
         Ok(())
     }
 
-    /// Tells the next writer what this one knows. The file should have had `expected` bytes.
+    /// Tells the next writer what this one knows. The file should have had `expected` bytes, and
+    /// ended in `last`.
     #[cold]
-    fn note_disturbance(&self, expected: usize) -> Result<()> {
+    fn note_disturbance(&self, expected: usize, last: Option<Trailer>) -> Result<()> {
         let (file, size) = (self.span.file(), self.span.size()?);
         if size <= self.len {
             Note::remove(file);
         } else if size < expected
             && !Note(self.len).write(file)
             && self.stray == Stray::None
-            && Reader::new(file, size).is_zero(self.len..size)?
+            && let Some(last) = last
+            && Reader::new(file, size).is_rest_of(self.len, &last, self.len)?
             && !Reader::new(file, size).is_zero(self.len.saturating_sub(trailer::LEN)..self.len)?
         {
             // With no note, nobody else could tell these zeros from contents. If the contents

@@ -48,7 +48,7 @@ impl GrowingFile {
         let (file, from) = (self.span.file(), self.size());
         let growth = Growth { from: anchored, anchor: Reader::new(file, from).anchor(anchored)? };
         let new = Trailer::new(raw::file_identity(file)?, size, self.len, growth);
-        Note(self.len).write(file);
+        let is_noted = Note(self.len).write(file);
         if !raw::write_file(self.claim()?, from as u64, new.start() as u64, plain::bytes(&new.0))? {
             return Ok(None);
         }
@@ -59,10 +59,28 @@ impl GrowingFile {
                 // If this fails too, this writer is of no more use, but the next can take over.
                 _ = self.span.cut(size, from);
             }
+            if !is_noted {
+                _ = self.cut_what_is_left(&new, from);
+            }
         })?;
         tail.confirm_growth(&new)?;
         self.stray = Stray::None;
         Ok(self.end.replace((new, tail)))
+    }
+
+    /// Takes back a growth from `from` bytes, if another tool has cut into it. With no note, nobody
+    /// else could tell its zeros from contents.
+    fn cut_what_is_left(&self, new: &Trailer, from: usize) -> Result<()> {
+        let size = self.span.size()?;
+        let is_ours = || {
+            let mut reader = Reader::new(self.span.file(), size);
+            Ok::<_, Error>(reader.is_anchored(new)? && reader.is_rest_of(from, new, self.len)?)
+        };
+        if from < size && size < new.size() && is_ours()? {
+            self.span.cut(size, from)
+        } else {
+            Ok(())
+        }
     }
 
     fn claim(&self) -> Result<&raw::FileClaim> {

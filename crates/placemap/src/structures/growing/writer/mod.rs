@@ -5,11 +5,14 @@ mod growth;
 
 use super::span::Span;
 use super::survey::{self, APPENDED, CUT, Known, Stray};
-use super::trailer::{self, Note, Tail, Trailer, Word};
+use super::trailer::{self, Note, Tail, Trailer, UNCUT, Word};
 use crate::raw::{self, FileClaim, machine::generation};
-use crate::{Advice, Error, Protection, Result};
+use crate::{Advice, Error, ErrorKind, Protection, Result};
 use std::fs::File;
 use std::sync::atomic::{Ordering, fence};
+
+/// The caller has had locks that kept the writer from taking any, and has given them up.
+const OVERTAKEN: Error = Error::new(ErrorKind::Busy, "another writer has appended to the file");
 
 /// The one writer of a file that grows while it is mapped. An append makes no system call, mostly.
 ///
@@ -99,25 +102,20 @@ impl GrowingFile {
 
     /// Fails if another tool may have cut any of the contents off.
     fn check_uncut(&self) -> Result<()> {
-        if self.end.as_ref().is_some_and(|(trailer, tail)| tail.count_of(trailer).is_some()) {
-            return Ok(());
-        }
-        match self.span.size()? {
-            size if self.end.is_none() && size >= self.len => Ok(()),
-            size => Err(CUT.with_offset(size.min(self.len) as u64)),
+        match self.end.as_ref().and_then(|(trailer, tail)| tail.count_of(trailer)) {
+            Some(count) if count == self.len => Ok(()),
+            Some(_) => Err(OVERTAKEN),
+            None => match self.span.size()? {
+                size if self.end.is_none() && size >= self.len => Ok(()),
+                size => Err(CUT.with_offset(size.min(self.len) as u64)),
+            },
         }
     }
 
     /// Fails if the file would not open again with all that has been appended.
     fn check_undisturbed(&self) -> Result<()> {
         self.check_uncut()?;
-        match self.span.size()? {
-            size if size < self.size() => Err(CUT.with_offset(size.min(self.len) as u64)),
-            size if size > self.size() && self.end.is_some() => {
-                Err(APPENDED.with_offset(self.len as u64))
-            }
-            _ => Ok(()),
-        }
+        if self.end.is_some() { self.span.check_size(self.size(), self.len) } else { Ok(()) }
     }
 
     /// Names another tool as the cause of `error`, if it is.
@@ -130,13 +128,16 @@ impl GrowingFile {
 
     /// Fails if the bytes that have been read may not be the contents.
     fn confirm_read(&self, end: usize, may_be_lost: bool) -> Result<()> {
+        let is_in_doubt = || may_be_lost && !self.span.has_sentinel_beyond(end);
         let is_own = self.generation == generation();
-        let may_be_lost = may_be_lost && !self.span.has_sentinel_beyond(end);
-        if is_own && (may_be_lost || self.end.is_some()) {
-            return self.check_uncut();
+        if is_own && (self.end.is_some() || is_in_doubt()) {
+            self.check_uncut()
+        } else if !is_own && is_in_doubt() {
+            // A forked child's trailer is out of date once its parent has gone on.
+            self.span.confirm(Known { len: end, is_plain: false })
+        } else {
+            Ok(())
         }
-        // A forked child's trailer is out of date once its parent has gone on.
-        if may_be_lost { self.span.confirm(Known { len: end, is_plain: false }) } else { Ok(()) }
     }
 
     /// Adds `bytes` at the end, all or none, and gives their offset. A full disk is
@@ -149,7 +150,7 @@ impl GrowingFile {
         let start = self.len;
         if let Some((trailer, tail)) = self.end.as_ref().filter(|_| !bytes.is_empty()) {
             // SAFETY: the bytes fit below the trailer in our views, and `&mut self` excludes any borrow.
-            unsafe { store(self.span.address + start, bytes, start + bytes.len(), trailer, tail) }
+            unsafe { store(self.span.address + start, bytes, start, trailer, tail) }
                 .map_err(|error| self.explain(error))?;
             self.len += bytes.len();
         }
@@ -211,7 +212,7 @@ impl GrowingFile {
     }
 }
 
-/// Appends `bytes` at `address`, which makes the contents `count` bytes long.
+/// Appends `bytes` at `address`, where the contents end if they have `count` bytes.
 ///
 /// # Safety
 /// The bytes fit below `trailer`, in a view of its file that nothing borrows.
@@ -223,17 +224,18 @@ unsafe fn store(
     trailer: &Trailer,
     tail: &Tail,
 ) -> Result<()> {
-    let mut nonce = [0; 8];
+    let (mut nonce, mut stored, counted) = ([0; 8], [0; 8], count as u64 | UNCUT);
     // SAFETY: the tail is never lent, and its words are aligned. The caller vouches for the rest.
     unsafe {
         // If the file has been cut, these addresses may hold another tool's bytes by now.
         raw::read(tail.address_of(Word::Nonce), &mut nonce)?;
-        if u64::from_le_bytes(nonce) != trailer.get(Word::Nonce) {
+        raw::read(tail.address_of(Word::Count), &mut stored)?;
+        if [nonce, stored].map(u64::from_le_bytes) != [trailer.get(Word::Nonce), counted] {
             return Err(CUT);
         }
         raw::write(address, bytes)?;
         fence(Ordering::Release);
-        raw::write(tail.address_of(Word::Count), &(count as u64).to_le_bytes())
+        raw::write(tail.address_of(Word::Count), &(counted + bytes.len() as u64).to_le_bytes())
     }
 }
 
