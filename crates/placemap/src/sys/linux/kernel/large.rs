@@ -55,7 +55,8 @@ fn collapse(span: Span) -> Result<(), Errno> {
 /// Enters the transparent huge pages of a readable view in the page tables, each as a whole.
 pub fn enter(view: Span) -> Result<()> {
     // Linux 6.12 and older refuse to collapse where no read has made the upper page tables.
-    memory::hint(view, Hint::PopulateRead).and_then(|()| collapse(view)).map_err(refusal)
+    let after_reading = |_| memory::hint(view, Hint::PopulateRead).and_then(|()| collapse(view));
+    collapse(view).or_else(after_reading).map_err(refusal)
 }
 
 /// Makes every page of `scratch` resident, and with `collapse` a transparent huge page.
