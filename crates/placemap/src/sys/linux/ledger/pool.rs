@@ -96,14 +96,14 @@ impl<T: Pooled, const FIRST: usize> Pool<T, FIRST> {
         Ok(())
     }
 
-    /// Whether it has the address space for so many cells that were never used.
+    /// Whether it has the address space for so many cells in all.
     #[inline]
     pub fn has_room_for(&self, cells: usize) -> bool {
-        self.cells.has_room_for((self.used() + cells).min(MOST_CELLS - 1))
+        self.cells.has_room_for(cells)
     }
 
     pub fn room_for(&self, cells: usize) -> Result<Room<'_>> {
-        self.cells.room_for((self.used() + cells).min(MOST_CELLS - 1))
+        self.cells.room_for(cells)
     }
 
     #[cold]

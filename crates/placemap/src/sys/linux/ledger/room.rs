@@ -1,12 +1,13 @@
 //! Address space for the records that allocations may come to need. It takes no RAM until it is used.
 //!
 //! A decommit or a store cannot be refused, and could get none at `RLIMIT_AS`. So the room is a part
-//! of an allocation's price: without it the allocation is refused.
+//! of an allocation's price: under that limit, the allocation is refused without it.
 
 use super::allocation::{Allocation, RECORDS, Shape};
 use super::table::{NODES, nodes_for};
-use crate::model::{GRANULARITY, Result, Span};
+use crate::model::{Error, GRANULARITY, Result, Span};
 use crate::sys::linux::kernel::table::Room;
+use rustix::process::{Resource, getrlimit};
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 /// It provides for no more bytes. Their nodes hold more runs than a process has mappings by default.
@@ -17,33 +18,39 @@ const LEAST: usize = 16 << 20;
 /// The length of all allocations together. A `fork` can leave it a little off.
 static SPANNED: AtomicIsize = AtomicIsize::new(0);
 
-/// The nodes for all allocations to differ page by page, once there are `more` bytes of them.
+/// The bytes to provide for, once there are `more`. It depends on nothing else, so that what has
+/// been released can be allocated again.
 #[inline]
-fn nodes(more: usize) -> usize {
-    let total = more.saturating_add_signed(SPANNED.load(Relaxed));
-    if total >= LEAST { nodes_for(total.min(MOST)) } else { 0 }
+fn total(more: usize) -> usize {
+    more.saturating_add_signed(SPANNED.load(Relaxed)).min(MOST)
 }
 
-/// The records for cutting `new` into blocks.
+/// The records for cutting all of that into blocks, if `new` is a large placeholder.
 #[inline]
-fn records(new: &Allocation) -> usize {
+fn records(new: &Allocation, total: usize) -> usize {
     let is_large_placeholder = new.span.len() >= LEAST && new.shape == Shape::Placeholder;
-    if is_large_placeholder { new.span.len().min(MOST) / GRANULARITY } else { 0 }
+    if is_large_placeholder { total / GRANULARITY } else { 0 }
 }
 
 #[inline(always)]
 pub fn suffices_for(new: &Allocation) -> bool {
     let len = new.span.len();
     (len as isize).wrapping_add(SPANNED.load(Relaxed)) < LEAST as isize
-        || NODES.has_room_for(nodes(len)) && (len < LEAST || RECORDS.has_room_for(records(new)))
+        || NODES.has_room_for(nodes_for(total(len)))
+            && (len < LEAST || RECORDS.has_room_for(records(new, total(len))))
 }
 
 /// Takes the room for `new`, and keeps it only if `place` succeeds.
 #[cold]
 pub fn extend_for(new: Allocation, place: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-    let mut rooms = [NODES.room_for(nodes(new.span.len()))?, RECORDS.room_for(records(&new))?];
+    let total = total(new.span.len());
+    let take = || {
+        Ok::<_, Error>([NODES.room_for(nodes_for(total))?, RECORDS.room_for(records(&new, total))?])
+    };
+    // With no limit, the room comes second, so that it cannot lie in the way of a huge allocation.
+    let first = getrlimit(Resource::As).current.map(|_| take()).transpose()?;
     place()?;
-    rooms.iter_mut().for_each(Room::keep);
+    first.or_else(|| take().ok()).iter_mut().flatten().for_each(Room::keep);
     Ok(())
 }
 
@@ -51,14 +58,14 @@ pub fn extend_for(new: Allocation, place: &mut dyn FnMut() -> Result<()>) -> Res
 /// nodes that are always kept do that.
 #[inline(always)]
 pub fn catch_up(arrived: usize) {
-    if arrived >= LEAST / 16 && !NODES.has_room_for(nodes(0)) {
+    if arrived >= LEAST / 16 && !NODES.has_room_for(nodes_for(total(0))) {
         take_if_possible();
     }
 }
 
 #[cold]
 fn take_if_possible() {
-    if let Ok(mut room) = NODES.room_for(nodes(0)) {
+    if let Ok(mut room) = NODES.room_for(nodes_for(total(0))) {
         room.keep();
     }
 }
