@@ -110,7 +110,10 @@ impl<'a> Contents<'a> {
         let grown = unsafe { mm::mremap(pointer(seed.0.start), page_size(), len, how) };
         let at = grown.map_err(|errno| if address == 0 { errno } else { Errno::EXIST })?;
         seed.keep();
-        HAS_DODGED_LOCK.store(true, Relaxed);
+        // The ledger's own room is never committed by a call.
+        if !self.flags.contains(MapFlags::GROWSDOWN) {
+            HAS_DODGED_LOCK.store(true, Relaxed);
+        }
         Ok(at.expose_provenance())
     }
 
@@ -278,6 +281,13 @@ pub fn is_locked(page: usize) -> bool {
 /// for the program, and tells whether that was needed.
 pub fn defer_locking(span: Span) -> bool {
     is_locked(span.start) && lock(span).is_ok()
+}
+
+/// Returns the quota that reserved pages have from `mlockall`, as far as the kernel agrees.
+pub fn dodge_lock(span: Span) {
+    if unlock(span).is_ok() {
+        HAS_DODGED_LOCK.store(true, Relaxed);
+    }
 }
 
 /// Gives newly committed pages the lock that their reservation could not have, if the quota allows.
