@@ -295,32 +295,81 @@ fn a_store_to_a_page_that_another_process_has_committed_works_at_a_limit_on_byte
     });
 }
 
+/// What else may hold when a process is at the mapping limit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Besides {
+    Nothing,
+    HugeView,
+    NoAddressSpace,
+    AllLocked,
+}
+
 #[test]
 fn a_store_to_a_page_that_another_process_has_committed_works_at_the_mapping_limit() {
-    let test = |mut ballast: Ballast, len: usize| {
-        let section = Section::options().kind(SectionKind::Reserved).create(len as u64).unwrap();
+    let test = |mut ballast: Ballast, besides: Besides| {
+        let len = if besides == Besides::HugeView { 16 << 30 } else { 256 << 20 };
+        let section = Section::options().kind(SectionKind::Reserved).create(len).unwrap();
         let mut view = section.view().map().unwrap();
         // Without markers, the stores live on the mappings that the library keeps in reserve.
-        let count = if available("markers-in-files", has_markers_in_files()) { 500 } else { 2 };
+        let has_markers = available("markers-in-files", has_markers_in_files());
+        let count = if has_markers { 500 } else { 2 };
         let (base, stride) = (view.as_ptr().addr(), Scatter::Wide.stride());
         let pages = Pages { base: base + stride, len: count * stride, stride };
         commit_in_child(&pages);
+        match besides {
+            Besides::Nothing | Besides::HugeView => {}
+            _ if !has_markers => return,
+            Besides::NoAddressSpace => set_limit(Resource::As, status("VmSize:")),
+            Besides::AllLocked if !available("root", is_root()) => return,
+            // SAFETY: locking changes no contents.
+            Besides::AllLocked => {
+                check(unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT) })
+            }
+        }
         for page in pages.iter() {
             ballast.fill();
             store(page, 7);
         }
+        // It splits a mapping, so it is refused, and must leave the marker.
+        assert!(!has_markers || view.commit(..1, ReadOnly).is_err());
         ballast.lift();
+        set_limit(Resource::As, hard_limit(Resource::As));
+        assert_eq!(peek(base), None);
+        commit_in_child(&Pages { base, len: 1, stride });
+        store(base, 7);
         for page in pages.iter() {
             assert_eq!((state(page), peek(page)), (State::Committed, Some(7)));
             let next = page + page_size();
             assert_eq!((state(next), peek(next)), (State::Reserved, None));
         }
-        view.commit(..1, ReadWrite).unwrap();
         // SAFETY: the page only gains access.
         unsafe { raw::commit(base + page_size(), page_size(), WriteCopy.into()) }.unwrap();
-        assert_eq!([0, 1, 2].map(|page| peek(base + page * page_size())), [Some(0), Some(0), None]);
+        assert_eq!([0, 1, 2].map(|page| peek(base + page * page_size())), [Some(7), Some(0), None]);
     };
-    isolated(|| at_each(&[Limit::Mappings], &[256 << 20, 16 << 30], test));
+    use Besides::*;
+    let cases = [Nothing, HugeView, NoAddressSpace, AllLocked];
+    isolated(|| at_each(&[Limit::Mappings], &cases, test));
+}
+
+/// So it is when another thread frees a mapping just after the refusal.
+#[test]
+fn a_page_that_another_process_has_committed_opens_although_any_one_call_is_refused() {
+    isolated(|| {
+        if !crate::intercept::start() {
+            return;
+        }
+        let touch = |victim| {
+            let section = Section::options().kind(SectionKind::Reserved).create(1 << 20).unwrap();
+            let view = section.view().map().unwrap();
+            let page = view.as_ptr().addr() + BLOCK;
+            commit_in_child(&Pages { base: page, len: 1, stride: 1 });
+            crate::intercept::failing(victim, || placemap::os::probe(page, 1, true))
+        };
+        // The last two ask whether the page is open, and give the signals back.
+        for victim in 0..touch(usize::MAX).1 - 2 {
+            assert_eq!(touch(victim).0, Ok(()), "call {victim}");
+        }
+    });
 }
 
 fn has_markers_in_files() -> bool {
@@ -329,6 +378,36 @@ fn has_markers_in_files() -> bool {
     // SAFETY: the page is the test's, and holds nothing.
     unsafe { libc::madvise(page as *mut _, page_size(), MADV_GUARD_INSTALL) };
     peek(page).is_none()
+}
+
+#[test]
+fn what_was_released_can_be_allocated_again_at_the_limit_on_address_space() {
+    isolated(|| {
+        // Its records just fit their room.
+        const LEN: usize = 3700 << 20;
+        let mut region = Region::reserve(LEN).unwrap();
+        set_limit(Resource::As, status("VmSize:") + (1 << 20));
+        for at in (0..LEN).step_by(1 << 20).take(3000) {
+            region.commit(at..=at, ReadWrite).unwrap();
+        }
+        drop(Region::new(BLOCK).unwrap());
+        drop(region);
+        drop(Region::reserve(LEN).unwrap());
+    });
+}
+
+#[test]
+fn the_room_for_an_allocation_is_not_in_its_way() {
+    isolated(|| {
+        let local = 0;
+        // The room lies just below three quarters of the address space.
+        let top = (&raw const local).addr().next_power_of_two();
+        let address = top / 16 * 11;
+        let free = raw::query(address).is_ok_and(|it| it.state == State::Free && it.len > top / 8);
+        if available("huge-address-space", free && top == 1 << 47) {
+            drop(Region::options().at(address).reserve(top / 8).unwrap());
+        }
+    });
 }
 
 #[test]
@@ -349,6 +428,25 @@ fn the_room_that_is_set_aside_takes_neither_a_free_hole_nor_the_quota_for_locks(
         });
         drop(halves);
         assert!(status("VmLck:") < locked + (512 << 10));
+    });
+}
+
+#[test]
+fn a_decommit_returns_the_quota_for_locks_when_that_is_used_up() {
+    isolated(|| {
+        const QUOTA: usize = 1 << 20;
+        set_limit(Resource::Memlock, QUOTA);
+        if is_root() {
+            become_user(4242);
+        }
+        // SAFETY: locking changes no contents.
+        check(unsafe { libc::mlockall(libc::MCL_FUTURE) });
+        let mut region = Region::reserve(64 * QUOTA).unwrap();
+        for at in (0..2 * QUOTA).step_by(page_size()) {
+            region.commit(at..=at, ReadWrite).unwrap();
+        }
+        region.decommit(..).unwrap();
+        assert!(status("VmLck:") < QUOTA / 2);
     });
 }
 

@@ -70,6 +70,13 @@ pub fn has_markers() -> bool {
     })
 }
 
+/// Like [`has_markers`], with no need for a page. An emulator agrees to any advice, or to none.
+pub fn knows_markers() -> bool {
+    // SAFETY: the range is empty.
+    let knows = |advice| unsafe { memory::advise(Span::at(0, 0), advice) }.is_ok();
+    knows(abi::MADV_GUARD_INSTALL) && !knows(i32::MAX as u32)
+}
+
 /// Whether [`memory::drop_pages`] works.
 pub fn can_drop_pages() -> bool {
     static KNOWN: Probed = Probed::new();

@@ -74,14 +74,10 @@ pub fn open_at_mapping_limit(page: Span) -> Result<()> {
             && view.has(Traits::RESERVED_VIEW)
             && Pages::with_protection(view.protection).prot() == READ_WRITE
     };
-    if claim.runs(claim.span()).next().is_some_and(can_be_marked) {
-        let mark = || match probe::has_markers() {
-            // SAFETY: the claim is one run of a shared view, whose contents are in its section.
-            true => unsafe {
-                transition(&claim, claim.span(), Edit::set(Pages::MARKER), Need::Relief)
-            },
-            false => Err(ErrorKind::Unsupported.into()),
-        };
+    if claim.runs(claim.span()).next().is_some_and(can_be_marked) && probe::knows_markers() {
+        // SAFETY: the claim is one run of a shared view, whose contents are in its section.
+        let mark =
+            || unsafe { transition(&claim, claim.span(), Edit::set(Pages::MARKER), Need::Relief) };
         // Without markers the page takes a mapping of its own.
         _ = spare::retry(mark);
     }

@@ -38,10 +38,8 @@ pub fn resolve(address: usize, access: FaultAccess) -> Option<FaultKind> {
 fn open(claim: Claim, access: FaultAccess) -> Result<Option<FaultKind>> {
     let page = claim.span();
     repair::ensure(&claim, page)?;
-    if let Err(error) = reserved_view::open_committed(&claim, page, Need::Relief) {
-        if error.kind() != ErrorKind::MappingLimit {
-            return Err(error);
-        }
+    // Another thread may have freed a mapping since, so the error need not name that limit.
+    if reserved_view::open_committed(&claim, page, Need::Relief).is_err() {
         drop(claim);
         reserved_view::open_at_mapping_limit(page)?;
         return retry_if_allowed(page, access);

@@ -139,7 +139,18 @@ unsafe fn prepare(run: &Run, new: Pages) -> Result<()> {
     if new.contains(Pages::MARKER) && differs(Pages::MARKER) {
         HAS_USED_MARKERS.store(true, Relaxed);
         // SAFETY: the caller gives the contents up.
-        unsafe { memory::advise(run.span, abi::MADV_GUARD_INSTALL) }.map_err(os_error)?;
+        let install = || unsafe { memory::advise(run.span, abi::MADV_GUARD_INSTALL) };
+        match install() {
+            // `mlockall` has locked it, and a store may be waiting for these markers.
+            Err(Errno::INVAL) if run.has(Pages::ATTENDED) && memory::is_locked(run.span.start) => {
+                let installed = memory::unlock(run.span).and_then(|()| install());
+                // It has just had the quota.
+                _ = memory::lock(run.span);
+                installed
+            }
+            other => other,
+        }
+        .map_err(os_error)?;
     }
     if new.contains(Pages::ARMED_IN_KERNEL | Pages::COMMITTED) && !run.is_committed() {
         state::arm_fresh(run.span)?;
