@@ -5,7 +5,6 @@
 #[path = "../support/mod.rs"]
 mod support;
 
-mod ballast;
 mod brink;
 mod children;
 mod concurrency;
