@@ -1,6 +1,7 @@
 //! Files: their identity, their length and their locks.
 
 use super::proc;
+use super::signals::uninterrupted;
 use super::syscall::{abi, fcntl, os_error};
 use crate::model::{Error, ErrorKind, Result};
 use rustix::fd::{AsFd, BorrowedFd};
@@ -57,15 +58,14 @@ pub fn check_size(len: u64) -> Result<()> {
 pub fn write_all_at(fd: BorrowedFd, mut bytes: &[u8], mut offset: u64) -> Result<()> {
     check_size(offset + bytes.len() as u64)?;
     while !bytes.is_empty() {
-        let done = rustix::io::retry_on_intr(|| rustix::io::pwrite(fd, bytes, offset))
-            .map_err(os_error)?;
+        let done = uninterrupted(|| rustix::io::pwrite(fd, bytes, offset)).map_err(os_error)?;
         (bytes, offset) = (&bytes[done..], offset + done as u64);
     }
     Ok(())
 }
 
 pub fn allocate(fd: BorrowedFd, flags: FallocateFlags, offset: u64, len: u64) -> Result<(), Errno> {
-    rustix::io::retry_on_intr(|| rustix::fs::fallocate(fd, flags, offset, len))
+    uninterrupted(|| rustix::fs::fallocate(fd, flags, offset, len))
 }
 
 /// Without this, a hopeless request fills the disk for a moment before it fails.

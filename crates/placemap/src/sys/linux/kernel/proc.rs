@@ -2,6 +2,7 @@
 
 use super::descriptor::number;
 use super::machine::{Probed, page_size};
+use super::signals::uninterrupted;
 use super::syscall::os_error;
 use crate::model::{Error, ErrorKind, Result};
 use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -56,7 +57,7 @@ pub fn find_in_lines<T>(
     let (mut buffer, mut line) = ([0; 512], [0; 512]);
     let (mut offset, mut len) = (0, 0);
     loop {
-        let read = rustix::io::retry_on_intr(|| rustix::io::pread(file, &mut buffer, offset));
+        let read = uninterrupted(|| rustix::io::pread(file, &mut buffer, offset));
         let count = read.map_err(os_error)?;
         if count == 0 {
             return Ok(None);

@@ -1,6 +1,7 @@
 //! Holding signals off, so that nothing stops or re-enters this thread.
 
 use super::syscall::{abi, syscall};
+use rustix::io::Errno;
 use std::marker::PhantomData;
 
 /// Blocks signals until it is dropped.
@@ -35,4 +36,16 @@ impl Drop for Blocked {
             change(abi::SIG_SETMASK, before);
         }
     }
+}
+
+/// Makes a call that a signal can interrupt, and that may then start again from nothing. So later
+/// tries block signals. They are few, since a debugger or a file system can interrupt those too.
+pub fn uninterrupted<T>(mut call: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
+    let is_interrupted = |result: &Result<T, Errno>| matches!(result, Err(Errno::INTR));
+    let first = call();
+    if !is_interrupted(&first) {
+        return first;
+    }
+    let _blocked = Blocked::new();
+    (0..64).map(|_| call()).find(|result| !is_interrupted(result)).unwrap_or(first)
 }

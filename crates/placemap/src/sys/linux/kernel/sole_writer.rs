@@ -6,6 +6,7 @@
 
 use super::descriptor::kept::{Descriptor, Role};
 use super::proc::{self, ShortPath};
+use super::signals::uninterrupted;
 use super::syscall::os_error;
 use super::{file, machine};
 use crate::model::{Error, ErrorKind, Result};
@@ -142,7 +143,7 @@ pub fn write_file(claim: &FileClaim, size: u64, offset: u64, bytes: &[u8]) -> Re
     if file::stat(fd)?.st_size as u64 != size {
         return Ok(false);
     }
-    let written = rustix::io::retry_on_intr(|| match appends {
+    let written = uninterrupted(|| match appends {
         true => rustix::io::pwritev2(fd, &[IoSlice::new(bytes)], offset, NO_APPEND),
         false => rustix::io::pwrite(fd, bytes, offset),
     });

@@ -113,10 +113,12 @@ fn handshake() -> Option<[OwnedFd; 2]> {
 pub fn resume_parent() {
     let Some([reader, writer]) = handshake() else { return };
     drop(writer);
+    let deadline = machine::uptime() + Duration::from_secs(2);
     let wait = || {
+        let left = Timespec::try_from(deadline.saturating_sub(machine::uptime()));
         rustix::event::poll(
             &mut [PollFd::new(&reader, PollFlags::IN)],
-            Some(&Timespec { tv_sec: 2, tv_nsec: 0 }),
+            Some(&left.unwrap_or_default()),
         )
     };
     // A child that is stopped or dead is not waited for any longer.
