@@ -65,12 +65,13 @@ pub(crate) mod native {
     pub use super::kernel::bell::Bell;
     pub use super::kernel::descriptor::kept::{Descriptor, Role};
     pub use super::kernel::descriptor::number;
-    pub use super::kernel::file::{grow as grow_file, identity};
+    pub use super::kernel::file::identity;
     pub use super::kernel::module::pin as pin_module;
     pub use super::ledger::charge::{set_limit, setting};
     pub use super::mechanisms::memory_status;
     pub use super::pages::{query::preferred_node, targets::is_valid_call_target, touch::probe};
     pub use super::remote::received_handles::take_section;
+    pub use super::section::object::grow_file;
     pub use super::section::waitable::{Waitable, wait};
     pub use super::section::{layout::Backing, names::list, usage};
 }

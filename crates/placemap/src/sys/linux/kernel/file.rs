@@ -69,26 +69,47 @@ pub fn allocate(fd: BorrowedFd, flags: FallocateFlags, offset: u64, len: u64) ->
 }
 
 /// Without this, a hopeless request fills the disk for a moment before it fails.
-pub fn check_room(fd: BorrowedFd, more: u64) -> Result<()> {
+fn check_room(fd: BorrowedFd, more: u64) -> Result<()> {
     let disk = rustix::fs::fstatvfs(fd).map_err(os_error)?;
-    let free = disk.f_bfree.saturating_mul(disk.f_frsize);
+    let blocks = if rustix::process::geteuid().is_root() { disk.f_bfree } else { disk.f_bavail };
+    let free = blocks.saturating_mul(disk.f_frsize);
     if disk.f_blocks != 0 && more > free.saturating_add(disk.f_frsize) {
         return Err(Error::from(ErrorKind::DiskFull).beyond(more, free));
     }
     Ok(())
 }
 
-/// Makes the file at least `len` bytes long, with disk space for the new bytes.
-pub fn grow(fd: BorrowedFd, len: u64) -> Result<()> {
-    let old = stat(fd)?.st_size as u64;
+/// Takes disk space for the bytes from the file's end to `len`, if the file system can. A failure
+/// takes none. Nothing else of this process may lengthen the file meanwhile.
+pub fn allot(fd: BorrowedFd, len: u64) -> Result<()> {
+    let before = stat(fd)?;
+    let (old, taken) = (before.st_size as u64, before.st_blocks as u64 * 512);
     if old >= len {
         return Ok(());
     }
-    check_size(len).and_then(|()| check_room(fd, len - old))?;
+    // The program may have taken some of the space ahead.
+    check_size(len).and_then(|()| check_room(fd, len.saturating_sub(old.max(taken))))?;
+    match allocate(fd, FallocateFlags::KEEP_SIZE, old, len - old) {
+        Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
+        Err(errno) => {
+            // Only a cut frees the blocks that the call has left beyond the end.
+            let now = stat(fd)?;
+            if now.st_blocks > before.st_blocks {
+                // If this fails too, they go with the file.
+                _ = rustix::fs::ftruncate(fd, now.st_size as u64);
+            }
+            Err(os_error(errno))
+        }
+    }
+}
+
+/// Lengthens a file of `old` bytes to at least `len`, with disk space for the new bytes. Nothing else
+/// of this process may lengthen it meanwhile.
+pub fn grow(fd: BorrowedFd, old: u64, len: u64) -> Result<()> {
     // Space first, length second: running out of space then leaves the length as it was.
-    let step = |flags| allocate(fd, flags, old, len - old);
-    match step(FallocateFlags::KEEP_SIZE).and_then(|()| step(FallocateFlags::empty())) {
-        // Another thread may have grown it further, and must not be cut short.
+    allot(fd, len)?;
+    match allocate(fd, FallocateFlags::empty(), old, len - old) {
+        // Another process may have grown it further, and must not be cut short.
         Err(Errno::OPNOTSUPP) if stat(fd)?.st_size as u64 >= len => Ok(()),
         Err(Errno::OPNOTSUPP) => rustix::fs::ftruncate(fd, len),
         other => other,

@@ -11,7 +11,7 @@ use super::syscall::os_error;
 use super::{file, machine};
 use crate::model::{Error, ErrorKind, Result};
 use rustix::fd::{AsFd, AsRawFd, BorrowedFd};
-use rustix::fs::{FallocateFlags, FlockOperation, OFlags, XattrFlags};
+use rustix::fs::{FlockOperation, OFlags, XattrFlags};
 use rustix::io::{Errno, IoSlice, ReadWriteFlags};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use std::fs::File;
@@ -123,17 +123,8 @@ pub fn close_file(file: File) {
     _ = Descriptor::new(file.into(), Role::ProgramFile);
 }
 
-pub fn allot_file(claim: &FileClaim, from: u64, to: u64) -> Result<()> {
-    let fd = claim.description.get()?;
-    file::check_size(to).and_then(|()| file::check_room(fd, to - from))?;
-    match file::allocate(fd, FallocateFlags::KEEP_SIZE, from, to - from) {
-        Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
-        Err(errno) => {
-            // This frees what the failed call has taken, which otherwise goes when the file is cut.
-            _ = rustix::fs::ftruncate(fd, file::stat(fd)?.st_size as u64);
-            Err(os_error(errno))
-        }
-    }
+pub fn allot_file(claim: &FileClaim, _from: u64, to: u64) -> Result<()> {
+    file::allot(claim.description.get()?, to)
 }
 
 pub fn write_file(claim: &FileClaim, size: u64, offset: u64, bytes: &[u8]) -> Result<bool> {

@@ -19,6 +19,12 @@ fn on<T>(object: &T, signals: Signals) -> Result<Hold> {
     by_address(Span::at(std::ptr::from_ref(object).addr() | 1 << 55, 1), signals)
 }
 
+/// Takes the lock on the length of a file. Few files share one. No signal stops its holder.
+pub fn on_file((device, inode): (u64, u64)) -> Result<Hold> {
+    let number = (inode ^ device.rotate_left(32)) as usize % (1 << 54);
+    by_address(Span::at(1 << 54 | number, 1), Signals::Blocked)
+}
+
 /// No signal stops its holder, who must take nothing else meanwhile.
 pub struct Lock(#[allow(dead_code, reason = "it gives the lock an address")] UnsafeCell<u8>);
 

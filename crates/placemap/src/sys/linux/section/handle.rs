@@ -134,7 +134,7 @@ pub fn create_section(
     let section = Section::new(object, request.protection.access_given(), hold).checked()?;
     // Growing a file comes last, since it cannot be taken back safely.
     if !existed && section.object.is_file() && request.len != 0 {
-        file::grow(section.object.fd()?, request.len)?;
+        super::object::grow_file(section.object.fd()?, request.len)?;
     }
     Ok((section, existed))
 }

@@ -8,6 +8,7 @@ use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::{machine, proc, syscall::os_error};
 use crate::sys::linux::ledger::charge::{self, Charge};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
+use crate::sys::linux::ledger::lock;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FallocateFlags, FileType, SealFlags, SeekFrom, Stat};
 use std::ops::Deref;
@@ -205,7 +206,7 @@ impl Object {
         // A file can end inside a committed page, or have been trimmed since.
         if self.is_file() {
             let end = offset + len as u64;
-            file::grow(self.fd()?, end)?;
+            grow_file(self.fd()?, end)?;
             self.grown.fetch_max(end, Relaxed);
             return Ok(());
         }
@@ -225,6 +226,16 @@ impl Object {
         }
         file::allocate(self.fd()?, FallocateFlags::KEEP_SIZE, offset, len).map_err(no_memory)
     }
+}
+
+/// Makes the file at least `len` bytes long.
+pub fn grow_file(fd: BorrowedFd, len: u64) -> Result<()> {
+    let stat = file::stat(fd)?;
+    if stat.st_size as u64 >= len {
+        return Ok(());
+    }
+    let _lock = lock::on_file(file::identity_of(&stat))?;
+    file::grow(fd, stat.st_size as u64, len)
 }
 
 fn no_memory(errno: rustix::io::Errno) -> Error {
