@@ -249,6 +249,11 @@ pub fn hint(span: Span, hint: Hint) -> Result<(), Errno> {
     unsafe { advise(span, hint as u32) }
 }
 
+/// `madvise` has a code of its own for the mapping limit.
+pub fn advice_error(errno: Errno) -> Error {
+    Contents::RESERVED.error(if errno == Errno::AGAIN { Errno::NOMEM } else { errno }, 0)
+}
+
 /// A hint that only affects speed, so that a refusal does not matter.
 pub fn suggest(span: Span, wish: Hint) {
     hint(span, wish).unwrap_or(());

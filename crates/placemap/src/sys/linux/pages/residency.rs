@@ -3,7 +3,7 @@
 use super::{claims, foreign, repair, reserved_view, touch, watch};
 use crate::model::{Advice, Error, ErrorKind, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents, Hint};
-use crate::sys::linux::kernel::{machine::page_size, numa, probe, spare};
+use crate::sys::linux::kernel::{cgroup, machine::page_size, maps::Maps, numa, probe, spare};
 use crate::sys::linux::ledger::page::{Edit, Pages};
 use crate::sys::linux::ledger::{
     allocation::Shape, allocation::Traits, calls::Signals, change::Need,
@@ -122,14 +122,36 @@ pub fn forget_locks() {
     }
 }
 
-pub fn prefetch(span: Span) {
-    let view = runs::allocation(span.start);
-    match view.filter(|view| view.shape == Shape::FileView).and_then(|view| view.node) {
-        // A file's pages go where the thread that reads them prefers.
-        Some(node) => numa::with_thread_preference(Some(node.into()), || {
-            memory::suggest(span, Hint::PopulateRead)
-        }),
-        None => memory::suggest(span, Hint::WillNeed),
+/// The kernel reads no more of a file for one call than its device's window, which is this or more.
+const READ_WINDOW: usize = 128 << 10;
+
+pub fn prefetch(mut rest: Span) {
+    let maps = (rest.len() > READ_WINDOW).then(Maps::open).and_then(Result::ok);
+    // What is read beyond this would only push the start out again.
+    let mut room = if maps.is_some() { cgroup::machine_total() } else { 0 };
+    while rest.start < rest.end {
+        let (span, is_file) = match maps.as_ref().map(|maps| maps.at_or_after(rest.start)) {
+            Some(Ok(Some(vma))) if vma.span.start < rest.end => {
+                (vma.span.intersection(rest), vma.inode != 0 && !vma.prot.is_empty())
+            }
+            Some(Ok(_)) => return,
+            _ => (rest, false),
+        };
+        let view = runs::allocation(span.start);
+        if let Some(node) = view.filter(|it| it.shape == Shape::FileView).and_then(|it| it.node) {
+            // A file's pages go where the thread that reads them prefers.
+            let read = || memory::suggest(span, Hint::PopulateRead);
+            numa::with_thread_preference(Some(node.into()), read);
+        } else if is_file && view.is_none_or(|view| view.shape == Shape::FileView) {
+            let part = Span::at(span.start, span.len().min(room));
+            room -= part.len();
+            for start in (part.start..part.end).step_by(READ_WINDOW) {
+                memory::suggest(Span::at(start, READ_WINDOW).intersection(part), Hint::WillNeed);
+            }
+        } else {
+            memory::suggest(span, Hint::WillNeed);
+        }
+        rest.start = span.end;
     }
 }
 
@@ -154,9 +176,7 @@ pub fn advise(span: Span, advice: Advice) -> Result<()> {
             ErrorKind::Unsupported,
             "the kernel takes no such advice for these pages",
         )),
-        // This call has its own code for the mapping limit.
-        Err(Errno::AGAIN) => Err(Contents::RESERVED.error(Errno::NOMEM, 0)),
-        Err(errno) => Err(Contents::RESERVED.error(errno, 0)),
+        Err(errno) => Err(memory::advice_error(errno)),
     }
 }
 

@@ -61,8 +61,7 @@ pub unsafe fn transition_with(
 /// Gives the kernel the advice that `pages` need. An emulator may know none.
 pub fn advise(allocation: &Allocation, span: Span, pages: Pages) -> Result<()> {
     match pages.advice(allocation).map(|advice| memory::hint(span, advice)) {
-        // This call has its own code for the mapping limit.
-        Some(Err(Errno::AGAIN | Errno::NOMEM)) => Err(Contents::RESERVED.error(Errno::NOMEM, 0)),
+        Some(Err(errno @ (Errno::AGAIN | Errno::NOMEM))) => Err(memory::advice_error(errno)),
         _ => Ok(()),
     }
 }
