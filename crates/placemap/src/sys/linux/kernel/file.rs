@@ -1,10 +1,10 @@
 //! Files: their identity, their length and their locks.
 
-use super::proc;
+use super::proc::{self, ShortPath};
 use super::signals::uninterrupted;
 use super::syscall::{abi, fcntl, os_error};
 use crate::model::{Error, ErrorKind, Result};
-use rustix::fd::{AsFd, BorrowedFd};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd};
 use rustix::fs::{FallocateFlags, OFlags, Stat};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
@@ -23,6 +23,20 @@ pub fn stat(fd: BorrowedFd) -> Result<Stat> {
 
 pub fn identity(fd: BorrowedFd) -> Result<Identity> {
     Ok(identity_of(&stat(fd)?))
+}
+
+/// Whether `fd` stands for the file that had that identity. Overlayfs may change a file's when it
+/// copies it up, but `/proc` goes on showing the first inode number.
+#[inline]
+pub fn is_file(fd: BorrowedFd, expected: Identity) -> Result<bool> {
+    Ok(identity(fd)? == expected || was_on_overlay(fd, expected))
+}
+
+#[cold]
+fn was_on_overlay(fd: BorrowedFd, (_, inode): Identity) -> bool {
+    let info = ShortPath::new(format_args!("/proc/thread-self/fdinfo/{}", fd.as_raw_fd()));
+    rustix::fs::fstatfs(fd).is_ok_and(|it| it.f_type as u32 == abi::OVERLAYFS_SUPER_MAGIC)
+        && proc::labelled_number(info.get(), b"ino:") == Some(inode as usize)
 }
 
 pub fn live_identity(_: &std::fs::File, metadata: &std::fs::Metadata) -> Result<[u64; 2]> {

@@ -123,7 +123,7 @@ pub fn reopen(address: usize, identity: Identity, writable: bool) -> Result<Owne
         let found =
             number::open(|| rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()))
                 .ok()?;
-        (file::identity(found.as_fd()) == Ok(identity)).then_some(found)
+        (file::is_file(found.as_fd(), identity) == Ok(true)).then_some(found)
     };
     // Only a privileged process may follow the link itself.
     let found =

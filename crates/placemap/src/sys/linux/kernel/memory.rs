@@ -168,7 +168,11 @@ impl<'a> Contents<'a> {
             Errno::NOMEM if charged => ErrorKind::CommitLimit.into(),
             Errno::NOMEM => ErrorKind::OutOfAddressSpace.into(),
             Errno::AGAIN => ErrorKind::LockLimit.into(),
-            Errno::NODEV => Error::new(ErrorKind::InvalidFile, "this file cannot be mapped"),
+            Errno::NODEV => {
+                let why = "the file system cannot map this file; on FUSE, mount it without \
+                           direct_io, or map it copy-on-write";
+                Error::new(ErrorKind::InvalidFile, why)
+            }
             _ => os_error(errno),
         };
         error.with_os_error(errno.raw_os_error())

@@ -60,7 +60,7 @@ fn reach(record: &Record, pid: u32, fd: u32, obstacle: &mut Obstacle) -> Result<
             return Ok(None);
         }
     };
-    if file::identity(found.as_fd())? != record.identity() {
+    if !file::is_file(found.as_fd(), record.identity())? {
         return Ok(None);
     }
     let layout = record.layout()?;

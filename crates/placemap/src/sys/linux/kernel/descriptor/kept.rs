@@ -158,7 +158,7 @@ impl Descriptor {
     pub fn get(&self) -> Result<BorrowedFd<'_>> {
         let (entry, fd) = (self.entry()?, self.unchecked());
         let is_ours = match entry.tag.load(Relaxed) {
-            0 => file::identity(fd)? == entry.identity(),
+            0 => file::is_file(fd, entry.identity())?,
             // SAFETY: the command takes no argument.
             tag => unsafe { fcntl(fd, abi::F_GETSIG, 0) }.map_err(os_error)? == tag.into(),
         };
