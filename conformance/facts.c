@@ -37,6 +37,22 @@ CASE(bad_pointers_and_mapped_names_are_told) {
 #endif
 }
 
+CASE(a_mapped_file_has_its_very_name) {
+#ifdef __MINGW32__
+    const char *names[] = {"a b", "a (deleted)"};
+#else
+    const char *names[] = {"a b", "a (deleted)", "a\nb", "ab\r"};
+#endif
+    for (size_t i = 0; i < sizeof names / sizeof *names; i++) {
+        char path[1000];
+        HANDLE file = CreateFileA(names[i], GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_ALWAYS, FILE_FLAG_DELETE_ON_CLOSE, NULL);
+        char *view = view_of(try_section(file, PAGE_READWRITE, 10), FILE_MAP_READ);
+        DWORD length = GetMappedFileNameA(GetCurrentProcess(), view, path, sizeof path);
+        CHECK(length > strlen(names[i]) && !strcmp(path + length - strlen(names[i]), names[i]));
+        CHECK(UnmapViewOfFile(view) && CloseHandle(file));
+    }
+}
+
 CASE(a_thread_runs_where_it_is_bound) {
     DWORD_PTR own, machine;
     PROCESSOR_NUMBER processor;

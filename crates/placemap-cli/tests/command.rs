@@ -69,6 +69,18 @@ fn doctor_notices_what_is_broken() {
 }
 
 #[test]
+fn map_tells_a_newline_in_a_name_from_its_escape() {
+    for prefix in ["a\nb", "a\\012b"] {
+        let file = tempfile::Builder::new().prefix(prefix).tempfile().unwrap();
+        file.as_file().set_len(1).unwrap();
+        let view = View::from_file(file.as_file()).unwrap();
+        let report = parsed(&["map", &std::process::id().to_string()]);
+        let region = find(&report["regions"], "address", &format!("{:p}", view.as_ptr()));
+        assert_eq!(region["name"], json!(file.path()));
+    }
+}
+
+#[test]
 fn map_shows_a_process_that_has_opted_in_exactly() {
     raw::serve().unwrap();
     let (page, pid) = (page_size(), std::process::id().to_string());

@@ -135,21 +135,23 @@ extern "C" fn GlobalMemoryStatus(out: Pointer<[u64; 7]>) {
 
 /// The path of the file that is mapped at the address.
 fn path_at(id: u32, address: usize) -> Result<Option<String>> {
-    let holds = |line: &&str| {
-        let mut ends =
-            line.split(['-', ' ']).map(|end| usize::from_str_radix(end, 16).unwrap_or(0));
-        ends.next().zip(ends.next()).is_some_and(|(start, end)| (start..end).contains(&address))
+    let range_of = |line: &str| {
+        let mut ends = line.split(['-', ' ']).map(|end| usize::from_str_radix(end, 16).ok());
+        Some(ends.next()??..ends.next()??).filter(|range| range.contains(&address))
     };
-    let maps = read(&format!("/proc/{id}/maps"))?;
-    let path =
-        maps.lines().find(holds).and_then(|line| line.splitn(6, ' ').nth(5)).map(str::trim_start);
-    let is_file = |path: &&str| {
-        path.starts_with('/')
-            && !["/memfd:", "/dev/zero", "/anon_hugepage"]
-                .iter()
-                .any(|memory| path.starts_with(memory))
+    let Some(range) = read(&format!("/proc/{id}/maps"))?.split('\n').find_map(range_of) else {
+        return Ok(None);
     };
-    Ok(path.filter(is_file).map(|path| path.trim_end_matches(" (deleted)").to_owned()))
+    // In the list, a newline looks like the four characters that stand for it. A link has no escapes.
+    let link =
+        std::fs::read_link(format!("/proc/{id}/map_files/{:x}-{:x}", range.start, range.end));
+    let Ok(path) = link else { return Ok(None) };
+    let text = path.to_string_lossy();
+    if ["/memfd:", "/dev/zero", "/anon_hugepage"].iter().any(|memory| text.starts_with(memory)) {
+        return Ok(None);
+    }
+    let name = text.strip_suffix(" (deleted)").filter(|_| !path.exists()).unwrap_or(&text);
+    Ok(Some(name.to_owned()).filter(|name| name.starts_with('/')))
 }
 
 /// Stores a path, cut to fit.

@@ -94,7 +94,7 @@ pub fn mappings(pid: u32) -> io::Result<Vec<Mapping>> {
         })
     })?;
     let mut mappings: Vec<Mapping> = Vec::new();
-    for line in smaps.lines() {
+    for line in smaps.split('\n') {
         if let Some(mapping) = heading(line) {
             mappings.push(mapping);
         } else if let Some(last) = mappings.last_mut() {
@@ -107,6 +107,15 @@ pub fn mappings(pid: u32) -> io::Result<Vec<Mapping>> {
     for mapping in mappings.iter_mut().filter(|mapping| mapping.resident > 0) {
         let known = |placed: &HashMap<u64, Vec<u32>>| placed.get(&mapping.range.start).cloned();
         mapping.nodes = placed.as_ref().map_or(Some(vec![0]), known).unwrap_or_default();
+    }
+    // In the list, a newline looks like the four characters that stand for it. A link has no escapes.
+    for mapping in &mut mappings {
+        let Range { start, end } = mapping.range;
+        if let Some(name) = mapping.name.as_mut().filter(|name| name.contains("\\012"))
+            && let Ok(path) = fs::read_link(format!("/proc/{pid}/map_files/{start:x}-{end:x}"))
+        {
+            *name = path.to_string_lossy().into_owned();
+        }
     }
     // The kernel lists this page for every process, but it is not a mapping.
     mappings.retain(|mapping| mapping.name.as_deref() != Some("[vsyscall]"));

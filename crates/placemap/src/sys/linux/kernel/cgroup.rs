@@ -126,8 +126,12 @@ fn for_each_level(version: &Version, mut visit: impl FnMut(BorrowedFd)) -> Optio
             return None;
         }
         // A container may have only its own group mounted.
-        let below = own.strip_prefix(root)?.split(|&byte| byte == b'/');
-        let mut group = open_at(CWD, place)?;
+        let mut buffer = [0; 512];
+        let root = proc::unescape(root, &mut buffer);
+        let below = own.strip_prefix(root.strip_suffix(b"/").unwrap_or(root))?;
+        let below =
+            (below.is_empty() || below[0] == b'/').then(|| below.split(|&byte| byte == b'/'))?;
+        let mut group = open_at(CWD, proc::unescape(place, &mut buffer))?;
         visit(group.as_fd());
         for name in below.filter(|name| !name.is_empty()) {
             group = open_at(group.as_fd(), name)?;

@@ -76,6 +76,17 @@ pub fn find_in_lines<T>(
     }
 }
 
+/// Undoes the escapes in a path of `mountinfo`: a backslash and three octal digits.
+pub fn unescape<'a>(mut field: &[u8], buffer: &'a mut [u8; 512]) -> &'a [u8] {
+    let mut len = 0;
+    while let Some((&first, rest)) = field.split_first() {
+        let escaped = rest.get(..3).filter(|_| first == b'\\').and_then(|digits| parse(digits, 8));
+        (buffer[len], field) = escaped.map_or((first, rest), |byte| (byte as u8, &rest[3..]));
+        len += 1;
+    }
+    &buffer[..len]
+}
+
 pub fn parse(digits: &[u8], radix: u32) -> Option<usize> {
     usize::from_str_radix(str::from_utf8(digits).ok()?, radix).ok()
 }
