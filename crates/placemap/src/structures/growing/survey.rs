@@ -202,7 +202,8 @@ impl<'a> Reader<'a> {
     /// It gives `None` if `trailer` is somebody's data.
     fn weigh(&mut self, trailer: &Trailer, known: usize) -> Result<Option<Stray>> {
         if trailer.is_proven(raw::file_identity(self.file)?) {
-            return Ok(Some(Stray::None));
+            let is_whole = !trailer.has_lost_its_end();
+            return if is_whole { Ok(Some(Stray::None)) } else { Err(CUT.with_offset(0)) };
         }
         let padding = trailer.count().min(trailer.start())..trailer.start();
         let stray = self.stray(padding.clone())?;
@@ -213,7 +214,11 @@ impl<'a> Reader<'a> {
         let is_full = stray == Stray::Many && !self.is_zero(padding.end - 32..padding.end)?;
         // A live writer may have filled it since.
         let is_live = is_full && self.words_before(trailer.size())? != trailer.0;
-        Ok((!is_shorter && (!is_full || is_live)).then_some(stray))
+        let is_believed = !is_shorter && (!is_full || is_live);
+        if is_believed && stray != Stray::None && trailer.has_lost_its_end() {
+            return Err(CUT.with_offset(0));
+        }
+        Ok(is_believed.then_some(stray))
     }
 
     /// Whether the bytes would be read as nothing but contents, if they were a file with that note.

@@ -116,7 +116,12 @@ impl Trailer {
     /// Whether a writer has made it for this very file. That of a copy is not.
     pub fn is_proven(&self, identity: [u64; 2]) -> bool {
         let proof = Self::proof(identity, self.get(Word::Size), self.get(Word::Nonce));
-        !self.is_first_version() && self.get(Word::Proof) == proof && self.is_uncut()
+        !self.is_first_version() && self.get(Word::Proof) == proof
+    }
+
+    /// Whether a cut has taken its last bytes, and the file has been extended since.
+    pub fn has_lost_its_end(&self) -> bool {
+        self.get(Word::Version) == VERSION && !self.is_uncut()
     }
 
     fn is_uncut(&self) -> bool {
@@ -210,9 +215,10 @@ impl Tail {
         self.clear(trailer, trailer.size() - trailer.start())
     }
 
-    /// Each step leaves a trailer of one version or the other.
+    /// Each step leaves a trailer of one version or the other. It is proven only while it is uncut.
     pub fn make_first_version(&self) -> Result<()> {
         if let Some(found) = self.read()?.filter(|found| !found.is_first_version()) {
+            self.view.store(8 * Word::Proof as usize, 0_u64)?;
             self.view.store(8 * Word::Count as usize, found.count() as u64)?;
             self.view.store(8 * Word::Version as usize, 1_u64)?;
             self.view.write_at(0, &[0; LEN / 2])?;

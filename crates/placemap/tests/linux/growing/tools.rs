@@ -78,6 +78,33 @@ fn an_append_fails_however_little_has_been_cut_off_the_trailer() {
 }
 
 #[test]
+fn a_count_that_was_cut_and_has_become_zeros_is_not_believed() {
+    isolated(|| {
+        for cut in 1..=8 {
+            let file = killed_after(&[7; 3000]);
+            let size = file.as_file().metadata().unwrap().len();
+            file.as_file().set_len(size - cut).and_then(|()| file.as_file().set_len(size)).unwrap();
+            assert_eq!(kind(writer(&file)), ErrorKind::Corrupt);
+            let copy = Follower::new(file_with(&fs::read(&file).unwrap()), 1 << 20);
+            assert!(copy.map_or(true, |copy| copy.len() == 3000));
+        }
+    });
+}
+
+#[test]
+fn with_no_note_a_close_cuts_padding_that_still_has_a_part_of_its_trailer() {
+    isolated(|| {
+        forbid(libc::SYS_fsetxattr);
+        let file = NamedTempFile::new().unwrap();
+        let mut log = writer(&file).unwrap();
+        log.append(&[0; 1000]).unwrap();
+        file.as_file().set_len(file.as_file().metadata().unwrap().len() - 1).unwrap();
+        assert_eq!(kind(log.close()), ErrorKind::Corrupt);
+        assert_eq!(writer(&file).unwrap().len(), 1000);
+    });
+}
+
+#[test]
 fn a_rotated_file_opens_again_with_what_it_has() {
     let file = NamedTempFile::new().unwrap();
     let mut log = writer(&file).unwrap();

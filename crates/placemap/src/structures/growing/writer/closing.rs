@@ -91,10 +91,12 @@ impl GrowingFile {
             && self.stray == Stray::None
             && let Some(last) = last
             && Reader::new(file, size).is_rest_of(self.len, &last, self.len)?
-            && !Reader::new(file, size).is_zero(self.len.saturating_sub(trailer::LEN)..self.len)?
+            && (size > last.start() + trailer::LEN / 2
+                || !Reader::new(file, size)
+                    .is_zero(self.len.saturating_sub(trailer::LEN)..self.len)?)
         {
             // With no note, nobody else could tell these zeros from contents. If the contents
-            // ended in zeros too, all of them could be a tool's that has extended the file.
+            // ended in zeros too and the nonce had gone, all of them could be a tool's that has extended the file.
             self.span.cut(size, self.len)?;
         } else if size > expected {
             Note(self.len).write(file);
