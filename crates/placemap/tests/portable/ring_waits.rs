@@ -272,6 +272,8 @@ fn a_flush_fails_once_a_killed_consumer_has_left_bytes_unread() {
         producer.flush().unwrap_err().kind(),
         std::io::Error::from(placemap::Error::from(ErrorKind::PeerDied)).kind()
     );
+    #[cfg(feature = "tokio")]
+    assert!(block_on(tokio::io::AsyncWriteExt::shutdown(&mut producer)).is_err());
 }
 
 #[test]

@@ -117,9 +117,10 @@ macro_rules! async_write {
                 Poll::Ready(io::Write::flush(self.get_mut()))
             }
 
-            fn $close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-                self.get_mut().0.close();
-                Poll::Ready(Ok(()))
+            fn $close(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+                let flushed = io::Write::flush(&mut *self);
+                self.0.close();
+                Poll::Ready(flushed)
             }
         }
     };
