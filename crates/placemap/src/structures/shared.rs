@@ -104,9 +104,15 @@ macro_rules! shareable {
     // Of a field's attributes, an expression needs `cfg` and may have few others. The compiler allows
     // 128 steps, so the usual ones go all at once.
     (@prove $name:ident [$($kept:tt)*] $(
-        $(#[doc = $text:literal])* $(#[allow $lints:tt] $(#[doc = $more:literal])*)* $field:ident,
+        $(#[doc $($_a:tt)*])*
+        $(#[allow $_b:tt] $(#[doc $($_c:tt)*])*)*
+        $(#[cfg $condition:tt] $(#[doc $($_d:tt)*])*)*
+        $(#[deprecated $($why:tt)*] $(#[doc $($_f:tt)*])*)*
+        $field:ident,
     )+) => {
-        $crate::shareable!(@prove $name [$($kept)* $($field,)+]);
+        $crate::shareable!(@prove $name [$($kept)* $(
+            $(#[cfg $condition])* $(#[cfg_attr(any(), deprecated $($why)*)] #[allow(deprecated)])* $field,
+        )+]);
     };
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg $condition:tt] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* #[cfg $condition]] $($rest)*);
@@ -114,7 +120,7 @@ macro_rules! shareable {
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* $field:ident, $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
     };
-    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, cfg $condition:tt)] $($rest:tt)*) => {
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, cfg $condition:tt $($others:tt)*)] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* #[cfg_attr($when, cfg $condition)]] $($rest)*);
     };
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[deprecated $($why:tt)*] $($rest:tt)*) => {

@@ -117,6 +117,8 @@ mod with_a_deprecated_field {
             count: std::sync::atomic::AtomicU8,
             #[cfg_attr(all(), cfg(any()))]
             absent: std::sync::atomic::AtomicU8,
+            #[cfg_attr(all(), cfg(any()), allow(unused))]
+            gone: std::sync::atomic::AtomicU8,
         }
     }
 }
@@ -137,6 +139,11 @@ mod wrapped_in_a_macro {
     macro_rules! many {
         ($($field:ident)*) => {
             placemap::shareable! {
+                #[allow(dead_code)]
+                struct Conditional {
+                    $(#[doc = "One."] #[doc = "Two."] #[doc(hidden)] #[cfg(all())] $field: std::sync::atomic::AtomicU8),*
+                }
+
                 #[allow(dead_code)]
                 struct Others { $(#[doc = "A field."] #[doc(hidden)] $field: std::sync::atomic::AtomicU8),* }
 
