@@ -46,8 +46,9 @@ pub fn refill() {
     }
 }
 
+/// A child that is forked within a [`retry`] does this too, since it would take the reserve for full.
 #[cold]
-fn refill_now() {
+pub fn refill_now() {
     let (len, flags) = ((2 * TRIAL.end + 1) * page_size(), MapFlags::PRIVATE | MapFlags::NORESERVE);
     // SAFETY: the kernel chooses free space, and only a mapping that nobody knows of is unmapped.
     unsafe {

@@ -5,6 +5,7 @@ use super::{
 };
 use crate::model::Span;
 use crate::sys::linux::kernel::memory::{self, Contents};
+use crate::sys::linux::kernel::spare;
 use crate::sys::linux::ledger::page::{Edit, Pages, Word};
 use crate::sys::linux::ledger::{calls, census::Census, charge, claim::Claim, observer};
 use crate::sys::linux::ledger::{change::Change, intent::Intent};
@@ -19,6 +20,9 @@ pub fn settle_child() {
             restore(&claim);
         }
     });
+    if had_orphans {
+        spare::refill_now();
+    }
     frames::disown_in_child();
     residency::forget_locks();
     calls::between_calls(if had_orphans { recount_all } else { recount_sections });
