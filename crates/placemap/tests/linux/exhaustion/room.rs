@@ -84,6 +84,32 @@ fn what_was_released_can_be_allocated_again_at_the_limit_on_address_space() {
 }
 
 #[test]
+fn a_placeholder_that_was_released_can_be_made_again_beside_a_large_reservation() {
+    isolated(|| {
+        let placeholder = placemap::Placeholder::reserve(16 << 20).unwrap();
+        let _large = Region::reserve(8 << 30).unwrap();
+        set_limit(Resource::As, status("VmSize:") + (1 << 20));
+        drop(placeholder);
+        drop(placemap::Placeholder::reserve(16 << 20).unwrap());
+    });
+}
+
+#[test]
+fn allocations_that_lie_far_apart_leave_the_room_of_a_later_one() {
+    isolated(|| {
+        let free: usize = 1 << 38;
+        let apart =
+            |number: usize| Region::options().at(free + (number << 21)).commit(1, ReadWrite);
+        let _small = Vec::from_iter((0..5000).map(|number| apart(number).unwrap()));
+        let region = Region::new(200 << 20).unwrap();
+        let base = region.as_ptr().addr();
+        avoid_huge_pages(base, region.len());
+        let pages = Pages { base: base + page_size(), len: region.len() - BLOCK, stride: BLOCK };
+        decommit_each(Ballast::new(Limit::AddressSpace), &pages);
+    });
+}
+
+#[test]
 fn the_room_for_an_allocation_is_not_in_its_way() {
     isolated(|| {
         let local = 0;

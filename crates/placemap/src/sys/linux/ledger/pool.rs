@@ -99,11 +99,11 @@ impl<T: Pooled, const FIRST: usize> Pool<T, FIRST> {
     /// Whether it has the address space for so many cells in all.
     #[inline]
     pub fn has_room_for(&self, cells: usize) -> bool {
-        self.cells.has_room_for(cells)
+        self.cells.has_room_for(cells.min(MOST_CELLS - 1))
     }
 
     pub fn room_for(&self, cells: usize) -> Result<Room<'_>> {
-        self.cells.room_for(cells)
+        self.cells.room_for(cells.min(MOST_CELLS - 1))
     }
 
     #[cold]

@@ -4,7 +4,7 @@
 //! of an allocation's price: under that limit, the allocation is refused without it.
 
 use super::allocation::{Allocation, RECORDS, Shape};
-use super::table::{NODES, nodes_for};
+use super::table::{DEPTH, NODES, nodes_for};
 use crate::model::{Error, GRANULARITY, Result, Span};
 use crate::sys::linux::kernel::table::Room;
 use rustix::process::{Resource, getrlimit};
@@ -18,35 +18,34 @@ const LEAST: usize = 16 << 20;
 /// The length of all allocations together. A `fork` can leave it a little off.
 static SPANNED: AtomicIsize = AtomicIsize::new(0);
 
-/// The bytes to provide for, once there are `more`. It depends on nothing else, so that what has
-/// been released can be allocated again.
+/// The nodes for all allocations to differ page by page, once there are `more` bytes of them.
 #[inline]
-fn total(more: usize) -> usize {
-    more.saturating_add_signed(SPANNED.load(Relaxed)).min(MOST)
+fn nodes(more: usize) -> usize {
+    // Those that are in use count only as far as they may lead to an allocation. The others are
+    // inside one, and if they counted again, what is released could not be allocated again.
+    let leading = NODES.used().min(DEPTH as usize * RECORDS.used());
+    leading + nodes_for(more.saturating_add_signed(SPANNED.load(Relaxed)).min(MOST))
 }
 
-/// The records for cutting all of that into blocks, if `new` is a large placeholder.
+/// The records for cutting `new` into blocks, if it is a large placeholder.
 #[inline]
-fn records(new: &Allocation, total: usize) -> usize {
+fn records(new: &Allocation) -> usize {
     let is_large_placeholder = new.span.len() >= LEAST && new.shape == Shape::Placeholder;
-    if is_large_placeholder { total / GRANULARITY } else { 0 }
+    if is_large_placeholder { RECORDS.used() + new.span.len().min(MOST) / GRANULARITY } else { 0 }
 }
 
 #[inline(always)]
 pub fn suffices_for(new: &Allocation) -> bool {
     let len = new.span.len();
     (len as isize).wrapping_add(SPANNED.load(Relaxed)) < LEAST as isize
-        || NODES.has_room_for(nodes_for(total(len)))
-            && (len < LEAST || RECORDS.has_room_for(records(new, total(len))))
+        || NODES.has_room_for(nodes(len)) && (len < LEAST || RECORDS.has_room_for(records(new)))
 }
 
 /// Takes the room for `new`, and keeps it only if `place` succeeds.
 #[cold]
 pub fn extend_for(new: Allocation, place: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-    let total = total(new.span.len());
-    let take = || {
-        Ok::<_, Error>([NODES.room_for(nodes_for(total))?, RECORDS.room_for(records(&new, total))?])
-    };
+    let (nodes, records) = (nodes(new.span.len()), records(&new));
+    let take = || Ok::<_, Error>([NODES.room_for(nodes)?, RECORDS.room_for(records)?]);
     // With no limit, the room comes second, so that it cannot lie in the way of a huge allocation.
     let first = getrlimit(Resource::As).current.map(|_| take()).transpose()?;
     place()?;
@@ -58,14 +57,14 @@ pub fn extend_for(new: Allocation, place: &mut dyn FnMut() -> Result<()>) -> Res
 /// nodes that are always kept do that.
 #[inline(always)]
 pub fn catch_up(arrived: usize) {
-    if arrived >= LEAST / 16 && !NODES.has_room_for(nodes_for(total(0))) {
+    if arrived >= LEAST / 16 && !NODES.has_room_for(nodes(0)) {
         take_if_possible();
     }
 }
 
 #[cold]
 fn take_if_possible() {
-    if let Ok(mut room) = NODES.room_for(nodes_for(total(0))) {
+    if let Ok(mut room) = NODES.room_for(nodes(0)) {
         room.keep();
     }
 }

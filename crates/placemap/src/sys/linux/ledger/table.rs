@@ -24,7 +24,7 @@ const FAN: usize = 1 << FAN_BITS;
 const PAGE_SHIFT: u32 = 12;
 const TOP_SHIFT: u32 = 44;
 /// The most nodes on a path, besides the top.
-const DEPTH: u32 = (TOP_SHIFT - PAGE_SHIFT) / FAN_BITS;
+pub(super) const DEPTH: u32 = (TOP_SHIFT - PAGE_SHIFT) / FAN_BITS;
 /// No allocation lies above this.
 pub const END: usize = FAN << TOP_SHIFT;
 
