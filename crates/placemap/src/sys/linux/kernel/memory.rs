@@ -137,10 +137,13 @@ impl<'a> Contents<'a> {
                 Err(errno) => return Err(self.failed_over(span, errno)),
             }
         }
-        let aside =
-            Scratch::anywhere(span.len(), self).map_err(|errno| self.error(errno, span.len()))?;
+        let mut aside = Scratch::anywhere(span.len(), self);
+        // Under `mlockall` even a reservation needs some of the quota, which the old pages may have.
+        if matches!(aside, Err(Errno::AGAIN)) && self.is_reserved() && unlock(span).is_ok() {
+            aside = Scratch::anywhere(span.len(), self);
+        }
         // SAFETY: the caller owns the range, which is as long as the new mapping.
-        unsafe { aside.move_over(span) }
+        unsafe { aside.map_err(|errno| self.error(errno, span.len()))?.move_over(span) }
     }
 
     /// Only a kernel that is out of memory itself leaves a hole here. This closes it.
@@ -290,13 +293,6 @@ pub fn is_locked(page: usize) -> bool {
 /// for the program, and tells whether that was needed.
 pub fn defer_locking(span: Span) -> bool {
     is_locked(span.start) && lock(span).is_ok()
-}
-
-/// Returns the quota that reserved pages have from `mlockall`, as far as the kernel agrees.
-pub fn dodge_lock(span: Span) {
-    if unlock(span).is_ok() {
-        HAS_DODGED_LOCK.store(true, Relaxed);
-    }
 }
 
 /// Gives newly committed pages the lock that their reservation could not have, if the quota allows.

@@ -1,7 +1,7 @@
 //! Decommit.
 
 use super::{claims, notes, pledge, private, scatter, state, transition, witness};
-use crate::model::{Error, ErrorKind, Result, Span};
+use crate::model::{Error, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::probe;
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
@@ -79,11 +79,7 @@ unsafe fn empty(claim: &Claim, allocation: &Allocation) -> Result<()> {
             Ok(()) => state::restore_preferences(allocation, claim.span()),
             // Above the mapping limit the kernel refuses every `mmap`, even one that would lower
             // the count.
-            Err(error) if empty_in_place(claim) => {
-                if error.kind() == ErrorKind::LockLimit {
-                    memory::dodge_lock(claim.span());
-                }
-            }
+            Err(_) if empty_in_place(claim) => {}
             Err(error) => return Err(error),
         }
     }
