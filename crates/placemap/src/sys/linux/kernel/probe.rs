@@ -8,8 +8,10 @@ use rustix::io::Errno;
 
 /// Has the kernel read, or atomically rewrite, the first word of a page. It raises no signal.
 pub fn allows(page: usize, write: bool) -> bool {
-    /// Adds 0 to the word, and wakes its waiters only if it is below the least operand.
-    const ADD_NOTHING: usize = 1 << 28 | 2 << 24 | 0x800;
+    /// Adds 0 to the word. It looks at the word's waiters only if that is -2047, which no lock with
+    /// priority inheritance can be: there the kernel would refuse the call.
+    const ADD_NOTHING: usize =
+        (abi::FUTEX_OP_ADD << 28 | abi::FUTEX_OP_CMP_EQ << 24 | 0x801) as usize;
     let nobody = 0_u32;
     let (unused, private) = ((&raw const nobody).expose_provenance(), abi::FUTEX_PRIVATE_FLAG);
     let arguments = if write {
