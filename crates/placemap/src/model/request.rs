@@ -65,7 +65,7 @@ impl Placement {
 
     /// Checks that `len` bytes can lie at the exact address, if there is one.
     #[inline]
-    fn check_extent(&self, len: usize, system: &SystemInfo) -> Result<()> {
+    pub(super) fn check_extent(&self, len: usize, system: &SystemInfo) -> Result<()> {
         let span = Span::covering(self.address, len, system)?;
         if span.end > system.highest_address + 1 {
             return Err(Error::invalid("the range leaves the address space").with_address(span.end));

@@ -1,6 +1,6 @@
 //! Requests for new sections, and how a view must fit its section.
 
-use super::{Access, Caching, Error, ErrorKind, Protection, Result, ViewRequest};
+use super::{Access, Caching, Error, ErrorKind, Protection, Result, SystemInfo, ViewRequest};
 
 /// What a section holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -114,7 +114,7 @@ pub(crate) struct SectionFacts {
 impl SectionFacts {
     /// Checks `view`, and gives its exact length.
     #[inline]
-    pub fn admit(&self, view: &ViewRequest) -> Result<usize> {
+    pub fn admit(&self, view: &ViewRequest, system: fn() -> SystemInfo) -> Result<usize> {
         let denied = |why| Error::new(ErrorKind::AccessDenied, why);
         let protection = view.widest();
         let needed = protection.access_needed();
@@ -142,7 +142,8 @@ impl SectionFacts {
                 Err(Error::invalid("the offset is not in the section")
                     .beyond(view.offset, self.len))
             }
-            0 => Ok(rest as usize),
+            0 if view.placement.address == 0 => Ok(rest as usize),
+            0 => view.placement.check_extent(rest as usize, &system()).map(|()| rest as usize),
             len if len as u64 <= rest => Ok(len),
             len if view.reserve && view.offset.saturating_add(len as u64) < 1 << 62 => Ok(len),
             len => {

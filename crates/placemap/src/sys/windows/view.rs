@@ -19,7 +19,7 @@ pub(crate) unsafe fn map(
     request: &ViewRequest,
 ) -> Result<Mapping> {
     let facts = section.facts();
-    let len = facts.admit(request)?;
+    let len = facts.admit(request, machine::system)?;
     let is_plain = request.placement == Placement::default() && process.handle() == HERE;
     if facts.is_image && is_plain {
         // Wine's newer call takes the notice that an image is for another processor as a failure.

@@ -37,7 +37,7 @@ pub unsafe fn map(
 ) -> Result<Mapping> {
     let object = &section.object;
     let facts = object.layout.facts(object.len(), section.access);
-    let len = facts.admit(request)?;
+    let len = facts.admit(request, machine::system)?;
     if facts.is_image {
         return image_view::map(object, len, request);
     }
@@ -62,7 +62,7 @@ pub unsafe fn map_file(
     // The kernel checks the file's access mode, and a device's range.
     let len = if metadata.is_file() { metadata.len() } else { 1 << 62 };
     let layout = Layout::new(Backing::File, len, Protection::ExecuteReadWrite);
-    let len = layout.facts(len, Access::ALL).admit(request)?;
+    let len = layout.facts(len, Access::ALL).admit(request, machine::system)?;
     let huge_page = file::huge_page_size(file.as_fd(), metadata.blksize() as usize)?;
     // SAFETY: the caller owns any placeholder.
     unsafe {
