@@ -59,9 +59,8 @@ pub fn enter(view: Span) -> Result<()> {
     collapse(view).or_else(after_reading).map_err(refusal)
 }
 
-/// Makes every page of `scratch` resident, and with `collapse` a transparent huge page.
-fn fill(scratch: &Scratch, node: Option<u32>, collapse: bool) -> Result<Option<u16>> {
-    let span = scratch.span();
+/// Makes every page of `span` resident, and with `collapse` a transparent huge page.
+fn fill(span: Span, node: Option<u32>, collapse: bool) -> Result<Option<u16>> {
     let node = numa::prefer(span, node);
     if collapse {
         // An emulator that ignores one kind of advice would ignore these too.
@@ -82,7 +81,7 @@ pub fn from_pool(len: usize, node: Option<u32>) -> Result<(Scratch, Option<u16>)
     let mut contents = Contents::private(READ_WRITE);
     contents.flags |= MapFlags::HUGETLB | MapFlags::from_bits_retain(pool_bits()?);
     let scratch = Scratch::anywhere(len, &contents).map_err(|_| ErrorKind::NoLargePages)?;
-    fill(&scratch, node, false).map(|node| (scratch, node))
+    fill(scratch.span(), node, false).map(|node| (scratch, node))
 }
 
 /// Large pages are filled at once, so asking for more than is free would invite the OOM killer.
@@ -96,10 +95,15 @@ fn check_available(len: usize) -> Result<()> {
 pub fn transparent(len: usize, node: Option<u32>) -> Result<(Scratch, Option<u16>)> {
     check_available(len)?;
     let scratch = Scratch::aligned(len, size()?, &Contents::private(READ_WRITE))?;
-    let node = fill(&scratch, node, true)?;
+    make_transparent(scratch.span(), node).map(|node| (scratch, node))
+}
+
+/// Fills new read-write memory with transparent huge pages, and gives the node that it prefers.
+pub fn make_transparent(span: Span, node: Option<u32>) -> Result<Option<u16>> {
+    let node = fill(span, node, true)?;
     // The pool's pages never swap. These do unless they are locked, which the quota may forbid.
-    memory::lock(scratch.span()).unwrap_or(());
-    Ok((scratch, node))
+    memory::lock(span).unwrap_or(());
+    Ok(node)
 }
 
 /// Private memory that is resident in large pages, and the node that it prefers.
@@ -118,7 +122,7 @@ pub fn make_file(
         let fd = create(flags)?;
         let scratch =
             Scratch::aligned(len, size()?, &Contents::file(fd.as_fd(), 0, READ_WRITE, false))?;
-        fill(&scratch, node, flags.is_empty()).map(|_| fd)
+        fill(scratch.span(), node, flags.is_empty()).map(|_| fd)
     };
     let pooled = MemfdFlags::HUGETLB | MemfdFlags::from_bits_retain(pool_bits()?);
     let transparent = check_available(len).and_then(|()| attempt(MemfdFlags::empty()));

@@ -87,15 +87,20 @@ impl<'a> Contents<'a> {
                 drop(Scratch(Span::at(at, len)));
                 Err(Errno::EXIST)
             }
-            Ok(at) if self.file.is_some() && self.flags.contains(MapFlags::PRIVATE) => {
-                if defer_locking(Span::at(at, len)) {
-                    // SAFETY: nobody knows the mapping, so its only copies are those that `mlockall`
-                    // has made. If they stay, they only take RAM.
-                    _ = unsafe { drop_pages(Span::at(at, len)) };
-                }
-                Ok(at)
-            }
-            other => other,
+            // SAFETY: nobody knows the mapping.
+            other => other.inspect(|&at| unsafe { self.drop_early_copies(Span::at(at, len)) }),
+        }
+    }
+
+    /// `mlockall` copies each page of a private view at once.
+    ///
+    /// # Safety
+    /// The span has just been mapped with these contents, and nobody has written to it.
+    #[inline(always)]
+    unsafe fn drop_early_copies(&self, span: Span) {
+        if self.file.is_some() && self.flags.contains(MapFlags::PRIVATE) && defer_locking(span) {
+            // SAFETY: its only copies are those. If they stay, they only take RAM.
+            _ = unsafe { drop_pages(span) };
         }
     }
 
@@ -146,7 +151,47 @@ impl<'a> Contents<'a> {
         unsafe { aside.map_err(|errno| self.error(errno, span.len()))?.move_over(span) }
     }
 
-    /// Only a kernel that is out of memory itself leaves a hole here. This closes it.
+    /// Maps a file over a placeholder, also where `RLIMIT_AS` has no room for it twice. A failure
+    /// leaves reserved pages.
+    ///
+    /// # Safety
+    /// The range is ours, and holds nothing.
+    #[inline]
+    pub unsafe fn replace(&self, span: Span) -> Result<()> {
+        // SAFETY: the conditions are the same.
+        unsafe {
+            match self.map_over(span) {
+                Err(error) if error.kind() == ErrorKind::OutOfAddressSpace => {
+                    self.replace_directly(span)
+                }
+                other => other,
+            }
+        }
+    }
+
+    /// # Safety
+    /// As for [`replace`](Self::replace).
+    #[cold]
+    unsafe fn replace_directly(&self, span: Span) -> Result<()> {
+        // A file that refuses late leaves a hole for a moment, so one block is tried elsewhere first.
+        let block =
+            self.file.and_then(|(fd, _)| rustix::fs::fstat(fd).ok()).map(|it| it.st_blksize);
+        let len = (block.unwrap_or(0) as usize).next_multiple_of(page_size()).min(span.len());
+        match Scratch::anywhere(len.max(page_size()), self).map(drop) {
+            Ok(()) | Err(Errno::NOMEM) => {}
+            Err(errno) => return Err(self.error(errno, 0)),
+        }
+        // SAFETY: the caller owns the range, and nobody has been told of the new mapping.
+        unsafe {
+            self.map(span.start, span.len(), MapFlags::FIXED)
+                .map_err(|errno| self.failed_over(span, errno))?;
+            self.drop_early_copies(span);
+        }
+        Ok(())
+    }
+
+    /// Only a file that refuses late, or a kernel that is out of memory itself, leaves a hole here.
+    /// This closes it.
     #[cold]
     fn failed_over(&self, span: Span, errno: Errno) -> Error {
         let error = self.error(errno, 0);

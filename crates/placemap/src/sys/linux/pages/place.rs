@@ -167,7 +167,7 @@ impl Search<'_, '_> {
         // SAFETY: the range is a placeholder, so it is ours and has no contents.
         let mapped = unsafe {
             if contents.file.is_some() {
-                contents.map_over(span)?;
+                contents.replace(span)?;
                 self.finish(&change)
             } else if contents.prot.is_empty() {
                 self.finish(&change)

@@ -6,7 +6,7 @@ use super::{claims, departure, pledge, transition, watch};
 use crate::model::{
     AllocationKind, AllocationRequest, Error, ErrorKind, LargePages, Mapping, Result, Span,
 };
-use crate::sys::linux::kernel::memory::{self, Contents};
+use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
 use crate::sys::linux::kernel::{large, numa};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::{charge, claim::Claim, page::Pages};
@@ -34,7 +34,11 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
     let mut large = None;
     if request.large_pages == LargePages::Require {
         // The limit is tried first, since the pages are filled at once.
-        large = Some(charge::check(len).and_then(|()| large::make(len, placement.node))?);
+        large = match charge::check(len).and_then(|()| large::make(len, placement.node)) {
+            // A placeholder can be filled where it is.
+            Err(error) if placement.replace && error.kind() == ErrorKind::OutOfAddressSpace => None,
+            made => Some(made?),
+        };
     }
     let contents =
         if large.is_some() { Contents::RESERVED } else { Contents::private(pages.prot()) };
@@ -46,6 +50,13 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
                 scratch.move_over(new.span)?;
             }
             (new.traits, new.node) = (new.traits | Traits::LARGE, node);
+        } else if request.large_pages == LargePages::Require {
+            // SAFETY: the range was a placeholder until now, and nobody has been told otherwise.
+            unsafe { memory::protect(new.span, READ_WRITE) }?;
+            new.node = large::make_transparent(new.span, placement.node)?;
+            new.traits |= Traits::LARGE;
+            // SAFETY: as above.
+            unsafe { memory::protect(new.span, pages.prot()) }?;
         } else if shape == Shape::Private {
             new.node = numa::prefer(new.span, placement.node);
             if request.large_pages == LargePages::Prefer && large::prefer(new.span) {

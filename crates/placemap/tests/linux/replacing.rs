@@ -1,0 +1,77 @@
+//! Views and memory in a place that is given.
+
+use crate::{kernel::*, support::*};
+use placemap::raw::{self, ViewRequest};
+use placemap::{LargePages, Placeholder, Protection::*, Region, Section, View};
+use rustix::process::Resource;
+
+#[test]
+fn replacing_a_placeholder_needs_no_more_address_space() {
+    const LEN: usize = 64 << 20;
+    isolated(|| {
+        let file = file_with(b"x");
+        file.set_len(LEN as u64).unwrap();
+        let reader = std::fs::File::open(format!(
+            "/proc/self/fd/{}",
+            std::os::fd::AsRawFd::as_raw_fd(&file)
+        ));
+        let (reader, section) = (reader.unwrap(), Section::from_file(&file, ReadWrite).unwrap());
+        let mut place = Placeholder::reserve(LEN).unwrap();
+        assert_eq!(section.view().map().unwrap().load(0), Ok(b'x'));
+        for slack in [1 << 20, 0] {
+            set_limit(Resource::As, status("VmSize:") + slack);
+            place = View::options(&reader)
+                .protection(ReadWrite)
+                .replace(place)
+                .unwrap_err()
+                .into_inner();
+            assert!(is_mapped(place.as_ptr().addr()));
+            for protection in [ReadOnly, ReadWrite, WriteCopy] {
+                let view = section.view().protection(protection).replace(place).unwrap();
+                assert_eq!(view.load(0), Ok(b'x'));
+                place = view.into_placeholder().unwrap();
+            }
+        }
+    });
+}
+
+#[test]
+fn large_pages_replace_a_placeholder_at_the_limit_on_address_space() {
+    isolated(|| {
+        let Some(len) = placemap::large_page_size() else { return };
+        let is_transparent = placemap::mechanisms().large_pages == Some("transparent huge pages");
+        if !available("transparent-huge-pages", is_transparent) {
+            return;
+        }
+        let mut request =
+            raw::AllocationRequest::new(raw::AllocationKind::Placeholder, len, NoAccess);
+        request.placement.align = len;
+        // SAFETY: it replaces nothing.
+        let address = unsafe { raw::allocate(&request) }.unwrap().address;
+        let mut request =
+            raw::AllocationRequest::new(raw::AllocationKind::Committed, len, ReadWrite);
+        (request.placement, request.large_pages) =
+            (raw::Placement::replacing(address), LargePages::Require);
+        drop(Region::new(1).unwrap());
+        set_limit(Resource::As, status("VmSize:") + len / 2);
+        // SAFETY: the placeholder is the test's.
+        unsafe { raw::allocate(&request) }.unwrap();
+        assert_eq!(smaps(address, "AnonHugePages:"), len);
+    });
+}
+
+#[test]
+fn a_view_of_the_rest_meets_the_same_checks_as_one_of_that_length() {
+    let section = Section::new(3 * BLOCK as u64).unwrap();
+    let end = raw::system_info().highest_address + 1;
+    for (address, offset) in [(end - BLOCK, 0), (end - 2 * BLOCK, 0), (end - BLOCK, BLOCK)] {
+        let map = |len| {
+            let mut request = ViewRequest::new(ReadWrite);
+            (request.placement.address, request.offset, request.len) =
+                (address, offset as u64, len);
+            // SAFETY: it replaces nothing.
+            code(unsafe { raw::map(&section, &request) })
+        };
+        assert_eq!([map(0), map(3 * BLOCK - offset)], [87; 2]);
+    }
+}
