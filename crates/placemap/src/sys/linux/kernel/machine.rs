@@ -1,7 +1,6 @@
 //! The shape of this process's address space.
 
-use crate::model::{GRANULARITY, Span, SystemInfo, align_down, align_up};
-use rustix::process::{Resource, getrlimit};
+use crate::model::{GRANULARITY, Span, SystemInfo, align_up};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A number that is probed on first use. Racing threads each probe it, so unlike `OnceLock` it
@@ -57,7 +56,7 @@ pub fn page_size() -> usize {
 
 /// The kernel stores the program's name at the very top of the main stack.
 #[inline]
-fn stack_top() -> usize {
+pub fn stack_top() -> usize {
     static STACK_TOP: Probed = Probed::new();
     STACK_TOP.get(|| align_up(auxiliary(libc::AT_EXECFN) + 1, page_size()))
 }
@@ -72,18 +71,6 @@ pub fn system() -> SystemInfo {
         (1 << bits.min(48)) - GRANULARITY
     });
     SystemInfo::new(page_size(), end - 1, end.max(stack_top()))
-}
-
-/// The range that the main stack may grow over. Windows reserves it, so it is never handed out.
-pub fn stack_zone() -> Span {
-    /// The kernel keeps this much free below a stack.
-    const GAP: usize = 1 << 20;
-    static BOTTOM: Probed = Probed::new();
-    let bottom = BOTTOM.get(|| {
-        let limit = getrlimit(Resource::Stack).current.unwrap_or(1 << 30).min(1 << 36);
-        align_down(stack_top().saturating_sub(limit as usize + GAP), GRANULARITY)
-    });
-    Span::new(bottom, stack_top())
 }
 
 /// A variable that is set and not empty. Set-user-id programs ignore their environment.

@@ -18,6 +18,7 @@ pub mod sanitizer;
 pub mod signals;
 pub mod sole_writer;
 pub mod spare;
+pub mod stack;
 pub mod syscall;
 pub mod table;
 pub mod userfault;

@@ -49,7 +49,7 @@ fn settle(place: &AtomicUsize, scratch: Scratch) {
 /// found, and is about to fill.
 fn out_of_the_way(len: usize) -> usize {
     static TAKEN: AtomicUsize = AtomicUsize::new(0);
-    let (top, len) = (machine::stack_zone().start / 4 * 3, len.next_multiple_of(GRANULARITY));
+    let (top, len) = (machine::stack_top() / 4 * 3, len.next_multiple_of(GRANULARITY));
     // Room that is given back is counted too, so the count comes round.
     let below = TAKEN.fetch_add(len, AcqRel) % (top / 8).max(1) + len;
     align_down(top.saturating_sub(below), GRANULARITY)

@@ -3,7 +3,7 @@
 use super::{claims, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
 use crate::sys::linux::kernel::maps::{Maps, Vma};
-use crate::sys::linux::kernel::{machine, memory, module, spare};
+use crate::sys::linux::kernel::{machine, memory, module, spare, stack};
 use crate::sys::linux::ledger::{calls::Signals, lock, observer::Observer};
 use rustix::mm::ProtFlags;
 
@@ -74,7 +74,10 @@ fn vacancy(observer: &Observer, address: usize, mapping: Span) -> Span {
 pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
     let maps = &Maps::open()?;
     let next = maps.at_or_after(address)?;
-    let (stack, here) = (machine::stack_zone(), next.filter(|vma| vma.span.start <= address));
+    let here = next.filter(|vma| vma.span.start <= address);
+    let up_to_next =
+        Span::new(address, next.map_or(usize::MAX, |vma| vma.span.start.max(address) + 1));
+    let stack = stack::room_in(up_to_next).unwrap_or(Span::at(0, 0));
     let module = match here {
         _ if module::program().contains(address) => Some(module::program()),
         Some(vma) if !stack.contains(address) => module::holding(maps, vma)?,

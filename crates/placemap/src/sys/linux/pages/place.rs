@@ -4,7 +4,7 @@ use super::claims::{self, Scope};
 use super::{cursor, departure, pledge, repair, transition, witness};
 use crate::model::{Error, ErrorKind, GRANULARITY, Placement, Result, Span, align_down, align_up};
 use crate::sys::linux::kernel::memory::{self, Contents, Scratch};
-use crate::sys::linux::kernel::{machine, maps::Maps, module, probe, spare};
+use crate::sys::linux::kernel::{machine, maps::Maps, module, probe, spare, stack};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::change::{Change, Need};
@@ -69,7 +69,9 @@ pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) 
 
 /// The free ranges that are never handed out.
 fn zone_in_the_way(span: Span) -> Option<Span> {
-    [machine::stack_zone(), module::program()].into_iter().find(|zone| zone.overlaps(span))
+    Some(module::program())
+        .filter(|program| program.overlaps(span))
+        .or_else(|| stack::room_in(span))
 }
 
 impl Search<'_, '_> {
