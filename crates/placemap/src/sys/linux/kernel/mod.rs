@@ -4,6 +4,7 @@ pub mod bell;
 pub mod bulk;
 pub mod cgroup;
 pub mod descriptor;
+pub mod faulting;
 pub mod file;
 pub mod large;
 pub mod machine;

@@ -20,6 +20,8 @@ pub enum Select {
     /// Pages written since they were armed. With `true`, each is armed again as it is reported.
     Written(bool),
     Large,
+    /// Guard markers. Linux 6.15.
+    Marked,
 }
 
 pub struct Pagemap(Lent);
@@ -64,6 +66,7 @@ impl Pagemap {
                 let flags = abi::PM_SCAN_CHECK_WPASYNC | if reset { rearm } else { 0 };
                 (flags, abi::PAGE_IS_WRITTEN, 0, 0)
             }
+            Select::Marked => (0, abi::PAGE_IS_GUARD, 0, 0),
             Select::Large => (0, abi::PAGE_IS_HUGE, 0, 0),
         };
         let mut argument = abi::pm_scan_arg {
@@ -98,17 +101,21 @@ impl Pagemap {
         Ok((entry[0] & PRESENT != 0).then_some(entry[0] & FILE != 0))
     }
 
+    /// Whether the first page of `span` is selected, and where the pages that are like it end.
+    pub fn stretch(&self, span: Span, select: Select) -> Result<(bool, usize), Errno> {
+        let mut first = [Self::NO_REGION];
+        Ok(match self.scan(span, select, 0, &mut first)? {
+            0 => (false, span.end),
+            _ if first[0].start as usize == span.start => (true, first[0].end as usize),
+            _ => (false, first[0].start as usize),
+        })
+    }
+
     /// Whether the first page of `span` is [private](Select::Private), and where the pages that
     /// are like it end.
     pub fn private_stretch(&self, span: Span) -> Result<(bool, usize)> {
-        let mut first = [Self::NO_REGION];
-        match self.scan(span, Select::Private, 0, &mut first) {
-            Ok(0) => return Ok((false, span.end)),
-            Ok(_) if first[0].start as usize == span.start => {
-                return Ok((true, first[0].end as usize));
-            }
-            Ok(_) => return Ok((false, first[0].start as usize)),
-            Err(_) => {}
+        if let Ok(found) = self.stretch(span, Select::Private) {
+            return Ok(found);
         }
         let is_private = |entry: &u64| entry & (PRESENT | SWAPPED) != 0 && entry & FILE == 0;
         let (mut at, mut private) = (span.start, None);

@@ -3,7 +3,7 @@
 use super::{claims, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
 use crate::sys::linux::kernel::maps::{Maps, Vma};
-use crate::sys::linux::kernel::{machine, memory, module, spare, stack};
+use crate::sys::linux::kernel::{faulting, machine, memory, module, spare, stack};
 use crate::sys::linux::ledger::{calls::Signals, lock, observer::Observer};
 use rustix::mm::ProtFlags;
 
@@ -11,6 +11,8 @@ fn protection_of(prot: ProtFlags) -> PageProtection {
     match (prot.contains(ProtFlags::WRITE), prot.contains(ProtFlags::EXEC)) {
         (true, true) => Protection::ExecuteReadWrite,
         (true, false) => Protection::ReadWrite,
+        // With protection keys, such a page cannot be read.
+        (false, true) if !prot.contains(ProtFlags::READ) => Protection::Execute,
         (false, true) => Protection::ExecuteRead,
         (false, false) if prot.is_empty() => Protection::NoAccess,
         (false, false) => Protection::ReadOnly,
@@ -114,7 +116,11 @@ pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
     let mut protection = protection_of(vma.prot);
     // The kernel may have merged a foreign mapping with one of ours, or with a module's zeroed data.
     let own = vacancy(observer, address, vma.span);
-    info.len = until(own.end);
+    // A change may have brought a page of ours here, and the caller then asks again.
+    let rest = Span::at(address, until(own.end));
+    let (faults, end) =
+        if rest.len() > 0 { faulting::stretch(vma, rest) } else { (false, address) };
+    info.len = end - address;
     if !(stack.contains(address) && vma.span.end >= stack.end) {
         info.allocation_base = own.start.max(module.map_or(0, |module| module.end)).min(address);
     }
@@ -122,7 +128,7 @@ pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
         (info.kind, protection) = (Some(Kind::Mapped), protection.copying(!vma.shared));
     }
     info.allocation_protection = Some(protection);
-    if vma.inode != 0 || !vma.prot.is_empty() {
+    if !faults && (vma.inode != 0 || !vma.prot.is_empty()) {
         (info.state, info.protection) = (State::Committed, Some(protection));
     }
     Ok(info)
