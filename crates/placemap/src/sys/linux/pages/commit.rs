@@ -60,8 +60,12 @@ pub unsafe fn commit(
     let taken = claim_for(span, protection);
     let Some(claim) = claims::found(&taken)? else {
         let is_image = runs::allocation(span.start).is_some_and(|at| at.shape == Shape::Image);
-        let is_invalid = protection.base().is_copy_on_write() && !is_image;
-        return Err(if is_invalid { PRIVATE_COPY_ON_WRITE } else { claims::outside(span.start) });
+        if protection.base().is_copy_on_write() && !is_image {
+            return Err(PRIVATE_COPY_ON_WRITE);
+        }
+        foreign::require_private(span)?;
+        // SAFETY: each borrow keeps its access, as the caller promises.
+        return unsafe { foreign::protect(span, protection) }.map(drop);
     };
     let allocation = claim.allocation();
     let is_reserved_view = allocation.has(Traits::RESERVED_VIEW);

@@ -150,6 +150,17 @@ pub fn for_each_mapping(span: Span, mut visit: impl FnMut(Vma) -> Result<()>) ->
     Ok(())
 }
 
+/// Fails unless a query calls all of `span` committed, and no file is behind it.
+#[cold]
+pub fn require_private(span: Span) -> Result<()> {
+    for_each_mapping(span, |vma| {
+        let is_usable = vma.inode == 0
+            && !vma.prot.is_empty()
+            && faulting::stretch(vma, vma.span) == (false, vma.span.end);
+        if is_usable { Ok(()) } else { Err(claims::outside(span.start)) }
+    })
+}
+
 /// # Safety
 /// No borrow of the pages needs an access that `protection` lacks.
 #[cold]

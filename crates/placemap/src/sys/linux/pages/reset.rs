@@ -5,7 +5,7 @@
 //! back atomically: if it is still there, the page was never dropped, and now will not be.
 
 use super::notes::RESET_PROOFS;
-use super::{claims, repair, transition, watch};
+use super::{claims, foreign, repair, transition, watch};
 use crate::model::{Error, ErrorKind, Result, Span};
 use crate::sys::linux::kernel::machine::{page_number, page_numbers, page_size};
 use crate::sys::linux::kernel::memory::{self, Hint, READ_WRITE};
@@ -83,8 +83,12 @@ fn note_proofs(mut rest: Span, pagemap: Option<&Pagemap>) -> Result<()> {
 /// # Safety
 /// Nothing relies on the contents of `whole` until they are written or the reset is undone.
 pub unsafe fn reset(span: Span, whole: Span) -> Result<()> {
-    let claim = claims::inside(span)?;
-    if !is_freeable(&claim)? {
+    let taken = claims::inside(span);
+    let Some(claim) = claims::found(&taken)? else {
+        // Its owner may free it at any time, so no proofs are kept, and it keeps its data.
+        return foreign::require_private(span).map(|()| memory::suggest(whole, Hint::Cold));
+    };
+    if !is_freeable(claim)? {
         memory::suggest(whole, Hint::Cold);
         return Ok(());
     }
@@ -92,7 +96,7 @@ pub unsafe fn reset(span: Span, whole: Span) -> Result<()> {
     // Reading a few pages costs less than asking which of them have data.
     let pagemap = (page_number(whole.len()) > 16).then(Pagemap::open).and_then(Result::ok);
     for run in claim.runs(whole).filter(|run| run.is_committed() && !run.has(Pages::LOCKED)) {
-        if with_access(&claim, &run, ProtFlags::READ, || note_proofs(run.span, pagemap.as_ref()))
+        if with_access(claim, &run, ProtFlags::READ, || note_proofs(run.span, pagemap.as_ref()))
             == Ok(Ok(()))
         {
             // SAFETY: the caller gives the contents up. Pages that the kernel refuses keep them.
@@ -105,12 +109,13 @@ pub unsafe fn reset(span: Span, whole: Span) -> Result<()> {
 /// Keeps every page that is left, and fails with `Busy` if one was lost. After any other failure
 /// it can be tried again.
 pub fn undo(span: Span) -> Result<()> {
-    let (claim, mut intact) = (claims::inside(span)?, true);
-    is_freeable(&claim)?;
+    let (taken, mut intact) = (claims::inside(span), true);
+    let Some(claim) = claims::found(&taken)? else { return foreign::require_private(span) };
+    is_freeable(claim)?;
     for run in
         claim.runs(span).filter(|run| RESET_PROOFS.take_next(&mut page_numbers(run.span)).is_some())
     {
-        with_access(&claim, &run, READ_WRITE, || {
+        with_access(claim, &run, READ_WRITE, || {
             let mut numbers = page_numbers(run.span);
             while let Some((number, noted)) = RESET_PROOFS.take_next(&mut numbers) {
                 let index = noted as u16 as usize;
@@ -132,9 +137,15 @@ pub fn undo(span: Span) -> Result<()> {
 /// # Safety
 /// Nothing relies on the contents of the pages.
 pub unsafe fn discard(span: Span) -> Result<()> {
-    let claim = claims::inside(span)?;
-    is_freeable(&claim)?;
-    watch::mark_written(&claim, span)?;
+    let taken = claims::inside(span);
+    let Some(claim) = claims::found(&taken)? else {
+        foreign::require_private(span)?;
+        // SAFETY: the caller gives the contents up. Pages that the kernel refuses keep them.
+        _ = unsafe { memory::advise(span, abi::MADV_DONTNEED) };
+        return Ok(());
+    };
+    is_freeable(claim)?;
+    watch::mark_written(claim, span)?;
     let allocation = claim.allocation();
     for run in
         claim.runs(span).filter(|run| !run.has(Pages::LOCKED) && !allocation.has(Traits::LARGE))
