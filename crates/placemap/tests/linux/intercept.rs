@@ -33,6 +33,7 @@ unsafe extern "C" fn handle(_: i32, _: *mut libc::siginfo_t, context: *mut libc:
             SYS_geteuid,
             SYS_prlimit64,
             SYS_sysinfo,
+            SYS_uname,
             SYS_getrandom,
             SYS_clock_gettime,
         ]

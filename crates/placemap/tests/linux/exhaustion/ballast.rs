@@ -29,7 +29,7 @@ pub fn map(len: usize, prot: i32, flags: i32) -> Option<usize> {
 
 /// The foreign mappings that hold a process at its limit.
 pub struct Ballast {
-    limit: Limit,
+    pub limit: Limit,
     /// For the mapping limit: one range, whose pages come to alternate in protection.
     stripes: std::ops::Range<usize>,
     /// The next page there that is to be set apart.

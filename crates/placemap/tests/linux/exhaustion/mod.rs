@@ -103,6 +103,60 @@ fn a_store_to_a_committed_page_works_at_any_limit() {
     isolated(|| at_each(&ALL, &[()], test));
 }
 
+#[test]
+fn a_commit_is_usable_at_the_limit_on_data_whatever_its_protection() {
+    const LEN: usize = 8 << 20;
+    let guard = raw::PageProtection::from(ReadWrite).guarded().unwrap();
+    let test = |mut ballast: Ballast, (protection, way): (raw::PageProtection, usize)| {
+        let (kind, first) = [
+            (AllocationKind::Committed, protection),
+            (AllocationKind::Reserved, ReadWrite.into()),
+            (AllocationKind::Committed, ReadWrite.into()),
+        ][way];
+        // SAFETY: it replaces nothing, and nothing borrows the pages.
+        unsafe {
+            let base = raw::allocate(&AllocationRequest::new(kind, LEN, first)).unwrap().address;
+            if way == 2 {
+                ballast.fill();
+            }
+            raw::commit(base, LEN, protection).unwrap();
+            for page in (base..base + LEN).step_by(page_size()) {
+                ballast.fill();
+                if protection.is_guard() {
+                    assert!(!poke(page, 1));
+                } else {
+                    raw::protect(page, page_size(), ReadWrite.into()).unwrap();
+                }
+                store(page, 1);
+            }
+            ballast.fill();
+            let refused = AllocationRequest::new(AllocationKind::Committed, LEN, protection);
+            assert_eq!(code(raw::allocate(&refused)), 1455);
+        }
+    };
+    let protections = [guard, NoAccess.into(), ReadOnly.into()];
+    let cases = Vec::from_iter(protections.iter().flat_map(|&it| [0, 1, 2].map(|way| (it, way))));
+    isolated(|| at_each(&[Limit::Data], &cases, test));
+}
+
+#[test]
+fn a_commit_is_usable_under_a_limit_on_data_that_comes_later() {
+    isolated(|| {
+        let mut region = Region::options().commit(64 << 20, NoAccess).unwrap();
+        set_limit(Resource::Data, status("VmData:"));
+        region.protect(.., ReadWrite).unwrap();
+    });
+}
+
+#[test]
+fn pages_that_cannot_be_written_take_their_address_space_only_once() {
+    isolated(|| {
+        set_limit(Resource::As, status("VmSize:") + (200 << 20));
+        let _closed = Region::options().commit(64 << 20, NoAccess).unwrap();
+        assert!(map(120 << 20, PROT_NONE, MAP_PRIVATE).is_some());
+    });
+}
+
 fn store_to_watched_pages(mut ballast: Ballast, scatter: Scatter) {
     let pages = scatter.allocate(AllocationKind::Committed, true);
     for page in pages.iter() {
@@ -192,8 +246,9 @@ fn many_small_reservations_can_be_committed_and_decommitted_at_a_limit_on_bytes(
     isolated(|| {
         at_each(&[Limit::Data, Limit::AddressSpace], &[()], |mut ballast, ()| {
             let mut regions = Vec::from_iter((0..32).map(|_| Region::reserve(LEN).unwrap()));
-            ballast.fill();
-            // The kernel counts read-only pages against neither limit.
+            if ballast.limit == Limit::AddressSpace {
+                ballast.fill();
+            }
             regions.iter_mut().for_each(|region| region.commit(.., ReadOnly).unwrap());
             ballast.fill();
             let mut holes = 0;
@@ -224,6 +279,34 @@ fn a_decommit_returns_the_quota_for_locks_when_that_is_used_up() {
         }
         region.decommit(..).unwrap();
         assert!(status("VmLck:") < QUOTA / 2);
+    });
+}
+
+#[test]
+fn locked_memory_can_be_given_back_when_the_quota_for_locks_is_used_up() {
+    isolated(|| {
+        set_limit(Resource::Memlock, 2 << 20);
+        if is_root() {
+            become_user(4242);
+        }
+        let place = || placemap::Placeholder::reserve(BLOCK).unwrap();
+        let (section, places) = (Section::new(BLOCK as u64).unwrap(), [place(), place()]);
+        let [first, second] = places;
+        // SAFETY: locking changes no contents.
+        check(unsafe { libc::mlockall(libc::MCL_FUTURE) });
+        let (view, mut region) =
+            (section.view().replace(first).unwrap(), Region::new(BLOCK).unwrap());
+        let mut replaced = Region::options().replace(second).unwrap();
+        replaced.commit(.., ReadWrite).and_then(|()| replaced.lock(..)).unwrap();
+        region.lock(..1).unwrap();
+        let fill = || while map(page_size(), PROT_NONE, MAP_PRIVATE).is_some() {};
+        fill();
+        let decommitted = code(region.decommit(..));
+        fill();
+        let unmapped = view.into_placeholder();
+        fill();
+        let freed = replaced.into_placeholder();
+        assert_eq!((decommitted, unmapped.is_ok(), freed.is_ok()), (0, true, true));
     });
 }
 
@@ -326,7 +409,7 @@ fn a_query_works_while_stopped_calls_have_every_slot_and_no_more_can_be_had() {
                 filter(libc::SYS_mprotect, libc::SECCOMP_RET_TRAP);
                 start.wait();
                 start.wait();
-                region.protect(.., ReadOnly)
+                region.protect(.., ExecuteReadWrite)
             })
         };
         if !available("many-threads", (0..THREADS).map(spawn).all(|thread| thread.is_ok())) {

@@ -167,9 +167,13 @@ fn free_new_record(piece: Piece) {
 }
 
 impl Change<'_> {
-    /// How many more bytes [defer writes](Pages::defers_writes) afterwards.
+    /// How many more bytes are [uncounted](Pages::are_uncounted) afterwards.
     pub fn deferred(&self) -> isize {
         self.weight.deferred
+    }
+
+    pub fn adds_charge(&self) -> bool {
+        self.weight.charged > 0
     }
 
     /// Changes a fact that no query shows, of the allocation that is arriving.

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 pub static PAGES: Account = Account(AtomicUsize::new(0));
 /// The sum of every [`Charge`].
 pub static OTHERS: Account = Account(AtomicUsize::new(0));
-/// The bytes that [defer writes](Pages::defers_writes), once the changes in progress are made.
+/// The bytes that are [uncounted](Pages::are_uncounted), once the changes in progress are made.
 pub static DEFERRED: Account = Account(AtomicUsize::new(0));
 static LIMIT: Probed = Probed::new();
 /// The limit is not the machine's.
@@ -123,9 +123,7 @@ impl Weight {
     /// Whether `edit` could weigh anything, on pages that have no marks but `any`.
     #[inline(always)]
     pub(super) fn is_at_stake(any: Pages, edit: Edit) -> bool {
-        let set = edit.on_pages(Pages::empty());
-        let cleared = any - edit.on_pages(any);
-        (set | cleared).contains(Pages::CHARGED) || (any | set).contains(Pages::ARMED_TO_FAULT)
+        (any | edit.on_pages(Pages::empty())).contains(Pages::CHARGED)
     }
 
     /// Counts `bytes` in that state, or with a negative number takes them off.
@@ -134,7 +132,7 @@ impl Weight {
         if pages.contains(Pages::CHARGED) {
             self.charged += bytes;
         }
-        if pages.defers_writes() {
+        if pages.are_uncounted() {
             self.deferred += bytes;
         }
     }

@@ -90,6 +90,13 @@ impl Pages {
         self.contains(Self::WRITE) && self.contains(Self::COPYING) != self.contains(Self::SWITCHED)
     }
 
+    /// Whether they are charged, but the kernel does not count them since they cannot be written now.
+    pub fn are_uncounted(self) -> bool {
+        self & (Self::CHARGED | Self::WRITE | Self::GUARD | Self::ARMED_TO_FAULT)
+            != Self::CHARGED | Self::WRITE
+            && self.contains(Self::CHARGED)
+    }
+
     /// Whether the program may write, although the kernel has not been told so yet.
     pub fn defers_writes(self) -> bool {
         self.contains(Self::WRITE | Self::ARMED_TO_FAULT)

@@ -1,6 +1,6 @@
 //! What each kind of call claims. A call waits only for pages of the allocations that it names.
 
-use super::{repair, witness};
+use super::{pledge, repair, witness};
 use crate::model::{Error, Result, Span};
 use crate::sys::linux::kernel::{probe, spare};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
@@ -14,6 +14,7 @@ pub fn begin_call() {
         spare::refill();
         // The trial takes a mapping, and a decommit needs its answer when there are none left.
         probe::can_drop_pages();
+        pledge::prepare();
     }
 }
 

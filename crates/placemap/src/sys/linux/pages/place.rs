@@ -96,7 +96,11 @@ impl Search<'_, '_> {
     fn begin<'c>(&mut self, claim: &'c Claim) -> Result<Change<'c>> {
         let allocation = &mut self.wanted.allocation;
         allocation.move_to(claim.span());
-        claim.begin_allocation(allocation, self.wanted.pages, Need::Growth)
+        let change = claim.begin_allocation(allocation, self.wanted.pages, Need::Growth)?;
+        if change.deferred() > 0 {
+            pledge::hold()?;
+        }
+        Ok(change)
     }
 
     /// Runs the caller's steps, once the range is mapped.

@@ -2,7 +2,7 @@
 
 use super::place::{self, Wanted};
 use super::state::{self, CatchFaults};
-use super::{claims, departure, pledge, transition, watch};
+use super::{claims, departure, transition, watch};
 use crate::model::{
     AllocationKind, AllocationRequest, Error, ErrorKind, LargePages, Mapping, Result, Span,
 };
@@ -68,7 +68,6 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
             if pages.contains(Pages::ARMED_IN_KERNEL) {
                 state::arm_fresh(new.span)?;
             }
-            pledge::hold()?;
         }
         Ok(())
     };

@@ -46,7 +46,11 @@ pub unsafe fn transition_with(
     let applied = unsafe {
         match change.deferred() {
             0 => apply(claim, span, edit),
-            bytes => pledge::around(bytes, &move || apply(claim, span, edit)),
+            bytes => {
+                let arms = edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT);
+                let needs_room = bytes > 0 && (arms || change.adds_charge());
+                pledge::around(needs_room, &move || apply(claim, span, edit))
+            }
         }
     };
     if let Err(error) = applied.and_then(|()| finish()) {
