@@ -178,28 +178,3 @@ pub fn views() {
     );
     report("Map a whole file, unmap (Rust)", ours, "memmap2", theirs, 1.0);
 }
-
-/// Under the floor, by the routes that leave the kernel's commit charge in place.
-pub fn other_decommits() {
-    // As in an allocator, the pages are a part of a larger reservation.
-    let mut ours = Region::options().fast_decommit().reserve(16 * BLOCK).unwrap();
-    let [usual, advised] = [(); 2].map(|()| Region::reserve(16 * BLOCK).unwrap());
-    let [usual, advised] = [&usual, &advised].map(|region| Mapping::borrow(region.as_ptr(), BLOCK));
-    let [ours, usual, advised] = race(
-        TURNS,
-        COUNT,
-        [
-            repeat(|| our_decommit(&mut ours)),
-            repeat(|| plain_decommit(&usual)),
-            repeat(|| {
-                advised.protect(BLOCK, plain::READ_WRITE);
-                touch(advised.0);
-                advised.discard();
-                advised.protect(BLOCK, PROT_NONE);
-            }),
-        ],
-    );
-    let job = "Commit, touch, `fast_decommit` (Rust)";
-    report(job, ours, "system calls", usual, None);
-    report(job, ours, "`MADV_DONTNEED`", advised, None);
-}

@@ -3,6 +3,7 @@
 
 mod calls;
 mod copies;
+mod decommit;
 mod objects;
 mod pages;
 mod plain;
@@ -14,7 +15,7 @@ mod win32;
 const GROUPS: [(&str, fn()); 19] = [
     ("private", calls::private),
     ("views", calls::views),
-    ("decommit", calls::other_decommits),
+    ("decommit", decommit::fast),
     ("watch", pages::write_watch),
     ("large", pages::large_pages),
     ("reads", pages::safe_reads),

@@ -50,12 +50,6 @@ impl Mapping {
         // SAFETY: the range is part of this mapping.
         assert_eq!(unsafe { libc::mprotect(self.0.cast(), len.min(self.1), prot) }, 0);
     }
-
-    #[inline]
-    pub fn discard(&self) {
-        // SAFETY: the range is this mapping.
-        assert_eq!(unsafe { libc::madvise(self.0.cast(), self.1, libc::MADV_DONTNEED) }, 0);
-    }
 }
 
 impl Drop for Mapping {

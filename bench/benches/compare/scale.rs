@@ -7,7 +7,7 @@ use placemap::{Protection, Region, raw};
 use std::hint::black_box;
 
 /// Shares the jobs out, to one thread for each of `subjects`.
-fn in_parallel<'a, T: Send + 'a>(mut subjects: Vec<T>, job: fn(&mut T)) -> Runner<'a> {
+pub fn in_parallel<'a, T: Send + 'a>(mut subjects: Vec<T>, job: fn(&mut T)) -> Runner<'a> {
     Box::new(move |count| {
         let share = count / subjects.len();
         seconds(|| {

@@ -51,6 +51,8 @@ fn doctor_reports_the_mechanisms_in_use_with_remedies() {
     assert_eq!(watch["mechanism"], json!(found.write_watch));
     assert_eq!(watch["status"] == "ok", found.write_watch_sees_system_calls);
     assert_eq!(find(features, "feature", "NUMA")["status"] == "ok", found.numa.is_some());
+    let by_markers = find(features, "feature", "fast decommit")["mechanism"] == "guard markers";
+    assert_eq!(by_markers, found.scattered_commits.is_some());
     for entry in features.as_array().unwrap() {
         assert!(entry["status"] != "failed" || entry["feature"] == "large pages", "{entry}");
         assert_eq!(entry["remedy"].is_string(), entry["status"] != "ok", "{entry}");

@@ -20,7 +20,7 @@ struct Finding {
 type Check = fn(&Mechanisms) -> io::Result<Finding>;
 
 /// Each feature, its check, and the remedy if that fails.
-const CHECKS: [(&str, Check, &str); 15] = [
+const CHECKS: [(&str, Check, &str); 16] = [
     ("reserve and commit", commit, "raise `ulimit -v` and `ulimit -d`"),
     ("placeholders and views", mirror, "allow memfd_create in the sandbox, and mount /proc"),
     ("query of foreign memory", query, "mount /proc"),
@@ -40,6 +40,7 @@ const CHECKS: [(&str, Check, &str); 15] = [
         commit_limit,
         "set PLACEMAP_COMMIT_LIMIT to a size such as 512M, or to cgroup",
     ),
+    ("fast decommit", fast_decommit, "allow madvise in the sandbox"),
 ];
 
 const LARGE_PAGES: &str = "run `sysctl vm.nr_hugepages=512`, or \
@@ -185,6 +186,18 @@ fn frames(_: &Mechanisms) -> io::Result<Finding> {
     window.map(page, frames)?;
     expect(window.bytes(page..2 * page)?[0] == 7, "data did not follow its frame")?;
     works("memfd")
+}
+
+fn fast_decommit(found: &Mechanisms) -> io::Result<Finding> {
+    let mut region = Region::options().fast_decommit().commit(1, Protection::ReadWrite)?;
+    region.bytes_mut(..1)?[0] = 1;
+    region.decommit(..)?;
+    region.commit(.., Protection::ReadWrite)?;
+    expect(region.bytes(..1)? == [0], "a page kept its data")?;
+    match found.scattered_commits {
+        Some(markers) => works(markers),
+        None => degraded("mprotect, MADV_DONTNEED", "it gains little", "use Linux 6.13 or later"),
+    }
 }
 
 fn scattered(found: &Mechanisms) -> io::Result<Finding> {

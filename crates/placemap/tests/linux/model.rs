@@ -227,10 +227,16 @@ impl Model {
     }
 
     fn check_mappings(&self) {
-        for (page, mode) in self.pages.iter().zip(kernel::modes(ARENA..ARENA + PAGES * page_size()))
-        {
+        let modes = kernel::modes(ARENA..ARENA + PAGES * page_size());
+        for (index, (page, mode)) in self.pages.iter().zip(modes).enumerate() {
             let wanted = match (page.owner, page.protection) {
                 (None, _) => "",
+                // A fast decommit leaves a guard marker.
+                (Some(Owner { shape: Shape::Private { watched: false }, .. }), None)
+                    if mode == "rw-p" && peek(ARENA + index * page_size()).is_none() =>
+                {
+                    "rw-"
+                }
                 (_, None | Some(NoAccess)) => "---",
                 (_, Some(ReadOnly)) => "r--",
                 // Without `userfaultfd`, a clean watched page is read-only.

@@ -79,6 +79,16 @@ fn commit_and_decommit_are_right_at_every_instruction() {
 }
 
 #[test]
+fn a_fast_decommit_is_right_at_every_instruction() {
+    where_stepping_works(|| {
+        // SAFETY: no other thread of this process runs.
+        unsafe { std::env::set_var("PLACEMAP_FAST_DECOMMIT", "1") };
+        available("guard-markers", placemap::mechanisms().scattered_commits.is_some());
+        step_through(scenarios::fast(), Setting { pairs: USUAL.pairs / 2, ..USUAL });
+    });
+}
+
+#[test]
 fn protect_is_right_at_every_instruction() {
     where_stepping_works(|| step_through(scenarios::protections(), USUAL));
 }

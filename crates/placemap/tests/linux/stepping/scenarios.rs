@@ -208,6 +208,21 @@ pub fn watched() -> Vec<Scenario> {
     ]
 }
 
+/// With `fast_decommit`. The wide ones are too long for markers.
+pub fn fast() -> Vec<Scenario> {
+    let holed = [filled(), vec![Decommit.on(28..37)]].concat();
+    let decommit = || Decommit.on(31..34);
+    vec![
+        scenario("decommit fast", &filled(), Decommit.on(29..35), commit_read_only()),
+        scenario("decommit fast", &filled(), Decommit.on(19..45), commit_read_only()).wide(),
+        scenario("decommit fast around a hole", &holed, Decommit.on(26..39), commit_read_only()),
+        scenario("decommit several runs fast", &patchy(), Decommit.on(19..38), commit_read_only()),
+        scenario("commit fast", &holed, Commit(ReadWrite).on(29..35), decommit()),
+        scenario("commit no-access fast", &holed, Commit(NoAccess).on(26..35), decommit()),
+        scenario("release with holes", &holed, Release.on(SUBJECT), commit_read_only()),
+    ]
+}
+
 /// In a crowded process, each of these places or removes guard markers.
 pub fn crowded() -> Vec<Scenario> {
     let holed = [filled(), vec![Decommit.on(28..37)]].concat();

@@ -2,10 +2,11 @@
 
 use super::{claims, notes, pledge, private, scatter, state, transition, witness};
 use crate::model::{Error, Result, Span};
-use crate::sys::linux::kernel::memory::{self, Contents};
+use crate::sys::linux::kernel::machine::page_number;
+use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
 use crate::sys::linux::kernel::probe;
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
-use crate::sys::linux::ledger::page::{Edit, Pages};
+use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{change::Need, claim::Claim};
 
 /// # Safety
@@ -49,7 +50,10 @@ unsafe fn decommit_claimed(claim: &Claim) -> Result<()> {
         Edit::clear(Pages::all() - Pages::STAYS_WRITTEN).and_set(state::reserved(&allocation));
     // SAFETY: the range is claimed and in the ledger, and the caller gives its contents up.
     unsafe {
-        if !(span != allocation.span && scatter::is_crowded() && scatter::punch(claim, edit)) {
+        let wants_markers = allocation.has(Traits::FAST_DECOMMIT)
+            && is_quick_to_mark(&allocation, span)
+            || span != allocation.span && scatter::is_crowded() && scatter::would_split(claim);
+        if !(wants_markers && mark(claim, edit)) {
             let change = claim.begin(span, edit, Need::Relief)?;
             if let Err(error) = empty(claim, &allocation) {
                 drop(change);
@@ -64,6 +68,31 @@ unsafe fn decommit_claimed(claim: &Claim) -> Result<()> {
     Ok(())
 }
 
+/// Markers split no mapping, but cost time for each page. Beyond this, a new mapping is quicker than
+/// both ways of keeping the old one.
+fn is_small(span: Span) -> bool {
+    page_number(span.len()) <= 48
+}
+
+/// Markers keep large pages from coming back.
+fn is_quick_to_mark(allocation: &Allocation, span: Span) -> bool {
+    is_small(span) && !allocation.has(Traits::PREFERS_LARGE) && probe::has_markers()
+}
+
+/// Makes the edit that `decommits` the claim with guard markers, if it is all mapped read-write.
+///
+/// # Safety
+/// The claim has no gap, and nothing relies on its contents.
+unsafe fn mark(claim: &Claim, decommits: Edit) -> bool {
+    let is_plain = |run: Run| {
+        run.pages.prot() == READ_WRITE && !run.has(Pages::LOCKED | Pages::STALE | Pages::ATTENDED)
+    };
+    let (span, edit) = (claim.span(), decommits.and_set(Pages::MARKER));
+    // SAFETY: the span is claimed and has no gap, and the caller gives its contents up.
+    claim.runs(span).all(is_plain)
+        && unsafe { transition::transition(claim, span, edit, Need::Relief) }.is_ok()
+}
+
 /// Makes the claimed pages fault, and frees their RAM.
 ///
 /// # Safety
@@ -72,7 +101,8 @@ unsafe fn decommit_claimed(claim: &Claim) -> Result<()> {
 unsafe fn empty(claim: &Claim, allocation: &Allocation) -> Result<()> {
     // SAFETY: the range is ours, and the caller gives its contents up.
     unsafe {
-        if allocation.has(Traits::FAST_DECOMMIT) && empty_in_place(claim) {
+        let keeps_mapping = || is_small(claim.span()) || claim.span() == allocation.span;
+        if allocation.has(Traits::FAST_DECOMMIT) && keeps_mapping() && empty_in_place(claim) {
             return Ok(());
         }
         match Contents::RESERVED.map_over(claim.span()) {

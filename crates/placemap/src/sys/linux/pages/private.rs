@@ -6,8 +6,9 @@ use super::{claims, departure, transition, watch};
 use crate::model::{
     AllocationKind, AllocationRequest, Error, ErrorKind, LargePages, Mapping, Result, Span,
 };
+use crate::sys::linux::kernel::machine::{self, Probed};
 use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
-use crate::sys::linux::kernel::{large, numa};
+use crate::sys::linux::kernel::{large, numa, probe};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::{charge, claim::Claim, page::Pages};
 
@@ -23,7 +24,14 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
     };
     let mut allocation =
         Allocation::new(Span::at(0, len), shape, protection.settled(protection.caching()));
-    allocation.traits.set(Traits::FAST_DECOMMIT, request.fast_decommit && !request.write_watch);
+    if (request.fast_decommit || is_always_fast())
+        && shape == Shape::Private
+        && !request.write_watch
+    {
+        allocation.traits |= Traits::FAST_DECOMMIT;
+        // The trial takes a mapping, which a decommit may not have.
+        probe::has_markers();
+    }
     if request.write_watch {
         watch::choose(&mut allocation, catch_faults)?;
     }
@@ -75,6 +83,13 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
     // SAFETY: the caller owns any placeholder.
     unsafe { place::place(&mut wanted, placement, finish) }?;
     Ok(state::mapping_of(&wanted.allocation, len))
+}
+
+/// Whether `PLACEMAP_FAST_DECOMMIT` chooses a fast decommit for every allocation.
+#[inline]
+fn is_always_fast() -> bool {
+    static ALWAYS: Probed = Probed::new();
+    ALWAYS.get(|| (machine::environment(c"PLACEMAP_FAST_DECOMMIT") == Some(c"1")).into()) == 1
 }
 
 /// The calls that `VirtualFree` stands for take no view.

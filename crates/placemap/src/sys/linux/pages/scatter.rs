@@ -75,20 +75,9 @@ pub fn bridge(claim: &Claim, protection: PageProtection) {
     }
 }
 
-/// Makes the edit that `decommits` the claim with markers, if a new mapping would split a
-/// read-write one in three.
-///
-/// # Safety
-/// Nothing relies on the contents of the pages.
-pub unsafe fn punch(claim: &Claim, decommits: Edit) -> bool {
+/// Whether the claim is a short gap to be, and a new mapping would split a read-write one in three.
+pub fn would_split(claim: &Claim) -> bool {
     let span = claim.span();
-    let is_plain = |run: Run| {
-        run.pages.prot() == READ_WRITE && !run.has(Pages::LOCKED | Pages::STALE | Pages::ATTENDED)
-    };
     let is_enclosed = |run: Run| is_open(&run, span.start - 1) && is_open(&run, span.end);
-    span.len() <= LONGEST_GAP
-        && claim.runs(span).all(is_plain)
-        && claim.page(span.start).is_some_and(is_enclosed)
-        // SAFETY: the span is claimed and has no gap, and the caller gives its contents up.
-        && unsafe { transition(claim, span, decommits.and_set(Pages::MARKER), Need::Relief) }.is_ok()
+    span.len() <= LONGEST_GAP && claim.page(span.start).is_some_and(is_enclosed)
 }

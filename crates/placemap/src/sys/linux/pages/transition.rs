@@ -5,7 +5,7 @@
 //! marks it stale: such pages are never lent, and each later call tries once more.
 
 use super::{notes, pledge, state};
-use crate::model::{Result, Span};
+use crate::model::{Error, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::syscall::{abi, os_error};
 use crate::sys::linux::kernel::{signals::Blocked, spare};
@@ -42,17 +42,19 @@ pub unsafe fn transition_with(
     finish: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     let change = claim.begin(span, edit.and_clear(Pages::STALE), need)?;
+    let held = if change.deferred() == 0 { Ok(()) } else { pledge::hold() };
+    // Pages that only lose their write access hand over what the kernel has counted for them.
+    let arms = edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT);
+    if held.is_err() && change.deferred() > 0 && (arms || change.adds_charge()) {
+        return held;
+    }
     // SAFETY: the caller vouches for the new states.
-    let applied = unsafe {
-        match change.deferred() {
-            0 => apply(claim, span, edit),
-            bytes => {
-                let arms = edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT);
-                let needs_room = bytes > 0 && (arms || change.adds_charge());
-                pledge::around(needs_room, &move || apply(claim, span, edit))
-            }
-        }
-    };
+    let applied =
+        unsafe { apply(claim, span, edit).or_else(|error| apply_again(claim, span, edit, error)) };
+    if held.is_err() {
+        // It fails only if another thread has taken that room.
+        _ = pledge::hold();
+    }
     if let Err(error) = applied.and_then(|()| finish()) {
         drop(change);
         restore(claim, span);
@@ -60,6 +62,14 @@ pub unsafe fn transition_with(
     }
     change.publish();
     Ok(())
+}
+
+/// # Safety
+/// As for [`transition`].
+#[cold]
+unsafe fn apply_again(claim: &Claim, span: Span, edit: Edit, error: Error) -> Result<()> {
+    // SAFETY: the conditions are the same.
+    pledge::give_way(error).and_then(|()| unsafe { apply(claim, span, edit) })
 }
 
 /// Gives the kernel the advice that `pages` need. An emulator may know none.
@@ -112,12 +122,20 @@ unsafe fn protect(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
 #[inline(never)]
 unsafe fn advise_and_protect(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
     let (mut any, mut is_same) = (Pages::empty(), true);
+    if edit.on_pages(Pages::empty()).contains(Pages::MARKER) {
+        // SAFETY: the caller gives up the contents of pages that get markers. One call puts them all
+        // in, so that no query sees a part.
+        unsafe { install_markers(claim, span) }?;
+    }
     for run in claim.runs(span) {
         let new = edit.on_pages(run.pages);
+        if new.contains(Pages::MARKER | Pages::STALE) {
+            // SAFETY: the ledger has markers here, so there are no contents.
+            unsafe { install_markers(claim, run.span) }?;
+        }
         any |= run.pages | new;
         is_same &= run.pages.prot() == new.prot();
-        // SAFETY: the caller gives up the contents of pages that get markers.
-        unsafe { prepare(&run, new) }?;
+        prepare(&run, new)?;
     }
     let has_markers = any.contains(Pages::MARKER);
     // Between the two steps the pages are in neither state, so no handler may run then.
@@ -133,28 +151,30 @@ unsafe fn advise_and_protect(claim: &Claim, span: Span, edit: Edit) -> Result<()
     }
 }
 
-/// What `run` needs before its mapping is opened.
-///
 /// # Safety
-/// If `new` has a marker, nothing relies on the contents.
-unsafe fn prepare(run: &Run, new: Pages) -> Result<()> {
-    let differs = |bits| ((run.pages ^ new) & bits | new & Pages::STALE) != Pages::empty();
-    if new.contains(Pages::MARKER) && differs(Pages::MARKER) {
-        HAS_USED_MARKERS.store(true, Relaxed);
-        // SAFETY: the caller gives the contents up.
-        let install = || unsafe { memory::advise(run.span, abi::MADV_GUARD_INSTALL) };
-        match install() {
-            // `mlockall` has locked it, and a store may be waiting for these markers.
-            Err(Errno::INVAL) if run.has(Pages::ATTENDED) && memory::is_locked(run.span.start) => {
-                let installed = memory::unlock(run.span).and_then(|()| install());
-                // It has just had the quota.
-                _ = memory::lock(run.span);
-                installed
-            }
-            other => other,
+/// Nothing relies on the contents of the claimed `span`.
+unsafe fn install_markers(claim: &Claim, span: Span) -> Result<()> {
+    HAS_USED_MARKERS.store(true, Relaxed);
+    // SAFETY: the caller gives the contents up.
+    let install = || unsafe { memory::advise(span, abi::MADV_GUARD_INSTALL) };
+    match install() {
+        // `mlockall` has locked it, and a store may be waiting for these markers.
+        Err(Errno::INVAL)
+            if claim.any().contains(Pages::ATTENDED) && memory::is_locked(span.start) =>
+        {
+            let installed = memory::unlock(span).and_then(|()| install());
+            // It has just had the quota.
+            _ = memory::lock(span);
+            installed
         }
-        .map_err(os_error)?;
+        other => other,
     }
+    .map_err(os_error)
+}
+
+/// What `run` needs before its mapping is opened.
+fn prepare(run: &Run, new: Pages) -> Result<()> {
+    let differs = |bits| ((run.pages ^ new) & bits | new & Pages::STALE) != Pages::empty();
     if new.contains(Pages::ARMED_IN_KERNEL | Pages::COMMITTED) && !run.is_committed() {
         state::arm_fresh(run.span)?;
     }
