@@ -293,3 +293,38 @@ fn a_poll_for_more_than_a_killed_peer_has_left_ends() {
     assert_eq!(kind(consumer.available()), ErrorKind::PeerDied);
     assert_eq!(consumer.try_read(&mut found), Ok(4));
 }
+
+/// The peer is in another logon session, so only its events under `Global\` are seen here. It is
+/// another user's too, and has made one that this process may not open.
+#[cfg(windows)]
+#[test]
+fn a_peer_whose_event_is_denied_is_not_taken_for_dead() {
+    use windows_sys::Win32::Security::*;
+    use windows_sys::Win32::System::Threading::CreateEventW;
+    const KEY: usize = 16;
+    const CONSUMER_STATE: usize = 28;
+    let ring = Ring::new(4096).unwrap();
+    let header = ring.section().view().map().unwrap();
+    let key: u64 = header.load(KEY).unwrap();
+    // SAFETY: the structures are locals that the calls fill, and the names are terminated.
+    unsafe {
+        let (mut nobody, mut descriptor): (ACL, SECURITY_DESCRIPTOR) = std::mem::zeroed();
+        let descriptor = (&raw mut descriptor).cast();
+        InitializeAcl(&mut nobody, size_of::<ACL>() as u32, ACL_REVISION);
+        InitializeSecurityDescriptor(descriptor, 1);
+        SetSecurityDescriptorDacl(descriptor, 1, &nobody, 0);
+        let attributes = SECURITY_ATTRIBUTES {
+            nLength: size_of::<SECURITY_ATTRIBUTES>() as u32,
+            lpSecurityDescriptor: descriptor,
+            bInheritHandle: 0,
+        };
+        for role in ["presence-true", "bell-false", "bell-true"] {
+            let name = Vec::from_iter(format!("Global\\placemap-{key:x}-{role}\0").encode_utf16());
+            assert!(!CreateEventW(&attributes, 0, 0, name.as_ptr()).is_null());
+        }
+    }
+    header.store(CONSUMER_STATE, 1_u32).unwrap();
+    let mut producer = fill(ring.producer().unwrap());
+    producer.set_timeout(Some(Duration::from_millis(300)));
+    assert_eq!(kind(producer.send(b"x")), ErrorKind::TimedOut);
+}

@@ -16,6 +16,8 @@ use windows_sys::Win32::System::Threading::WaitForMultipleObjects;
 pub(crate) struct Endpoint {
     _presence: Vec<Event>,
     peer_names: [Name; 2],
+    /// A global name that no event has.
+    unused_name: Name,
     own_bells: Vec<Event>,
     peer_bells: Vec<Event>,
 }
@@ -43,18 +45,19 @@ pub(crate) fn join_endpoint(_: &Section, key: u64, second: bool) -> Result<Endpo
     Ok(Endpoint {
         _presence: presence,
         peer_names: names("presence", !second)?,
+        unused_name: Name::new(&format!("Global\\placemap-{key:x}-unused"))?,
         own_bells: events("bell", second)?.0,
         peer_bells: events("bell", !second)?.0,
     })
 }
 
 pub(crate) fn peer_is_present(endpoint: &Endpoint) -> bool {
-    let [local, global] =
-        endpoint.peer_names.each_ref().map(|name| open_event(name).map_err(|error| error.kind()));
-    // Another user's event exists, but cannot be opened.
-    let may_look = endpoint.own_bells.len() == 2;
-    !matches!(local, Err(ErrorKind::NotFound))
-        || may_look && !matches!(global, Err(ErrorKind::NotFound))
+    let is_missing =
+        |name| open_event(name).is_err_and(|error| error.kind() == ErrorKind::NotFound);
+    // Another user's event exists, but cannot be opened. A refusal says nothing only where every
+    // global name gets one, as in an app container.
+    let [local, global] = &endpoint.peer_names;
+    !is_missing(local) || !is_missing(global) && is_missing(&endpoint.unused_name)
 }
 
 pub(crate) fn wait(endpoint: &Endpoint, word: &AtomicU32, expected: u32, timeout: Duration) {
