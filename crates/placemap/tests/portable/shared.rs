@@ -62,6 +62,30 @@ fn an_address_space_maps_a_reserved_section_read_only() {
 }
 
 #[test]
+fn a_commit_through_another_view_makes_no_read_only_view_writable() {
+    use Protection::*;
+    let (mut space, page) = (AddressSpace::reserve(1 << 20).unwrap(), page_size());
+    let section = Section::options().kind(SectionKind::Reserved).create(2 * BLOCK as u64).unwrap();
+    space.map(..2 * BLOCK, &section, 0, ReadOnly).unwrap();
+    let mut limited = section.view().protection(ReadOnly).limit(ReadWrite).map().unwrap();
+    let mut plain = section.view().protection(ReadOnly).map().unwrap();
+    let mut writer = section.view().map().unwrap();
+    assert_eq!(code(plain.commit(..page, ReadWrite)), 87);
+    space.unmap(BLOCK..2 * BLOCK).unwrap();
+    writer.commit(..2 * page, ReadWrite).and_then(|()| writer.write_at(0, &[7])).unwrap();
+    let views = [space.as_ptr(), limited.as_ptr(), plain.as_ptr()].map(<*mut u8>::addr);
+    assert_eq!(views.map(|at| (peek(at), poke(at, 1))), [(Some(7), false); 3]);
+    let widest = raw::query(views[1]).unwrap().allocation_protection;
+    assert_eq!(widest, Some(ReadWrite.into()));
+
+    // Each can still be given as much as its limit allows.
+    space.protect(page..2 * page, ReadWrite).unwrap();
+    limited.commit(2 * page..3 * page, ReadWrite).unwrap();
+    assert!(poke(views[0] + page, 8) && poke(views[1] + 2 * page, 9));
+    assert_eq!(views.map(|at| (peek(at + page), poke(at, 1))), [(Some(8), false); 3]);
+}
+
+#[test]
 fn traps_nest_and_tell_the_access() {
     let region = placemap::Region::reserve(1).unwrap();
     // SAFETY: the closures own nothing, and touch only the reservation.

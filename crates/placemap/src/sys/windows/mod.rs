@@ -6,8 +6,10 @@ mod fault;
 mod file;
 mod frames;
 mod machine;
+mod narrow;
 mod pages;
 mod process;
+mod remap;
 mod section;
 mod view;
 
@@ -30,13 +32,14 @@ pub(crate) use pages::{
     written,
 };
 pub(crate) use process::{
-    Process, allocate, call, open_process, protect, query, read_memory, serve, write_memory,
+    Process, allocate, open_process, query, read_memory, serve, write_memory,
 };
+pub(crate) use remap::{call, protect, protect_all, split_view};
 pub(crate) use section::{
     Section, create_section, duplicate_section, give_section, open_section, section_access,
     section_kind, section_len, take_section,
 };
-pub(crate) use view::{dispose, lendable, map, map_file, protect_all, split_view, vacate};
+pub(crate) use view::{dispose, lendable, map, map_file, vacate};
 
 use crate::model::{Error, Result};
 use std::ffi::c_void;

@@ -1,6 +1,6 @@
 //! The calls that take a process handle.
 
-use super::{HERE, check, check_address, last_error, machine, own, pointer};
+use super::{HERE, check, check_address, last_error, machine, narrow, own, pointer};
 use crate::model::{
     AllocationKind, AllocationRequest, Call, Error, ErrorKind, Info, Kind, LargePages, Mapping, Op,
     PageProtection, Placement, Result, Span, State,
@@ -120,10 +120,12 @@ pub(super) unsafe fn free(process: HANDLE, address: usize, len: usize, how: u32)
 /// # Safety
 /// Nothing uses the view.
 pub(super) unsafe fn unmap(process: HANDLE, address: usize, how: u32) -> Result<()> {
+    let forgotten = (process == HERE).then(|| narrow::forget(address)).flatten();
     // SAFETY: the caller gives the view up, and the system checks the handle.
     check(unsafe {
         UnmapViewOfFile2(process, MEMORY_MAPPED_VIEW_ADDRESS { Value: pointer(address) }, how)
     })
+    .inspect_err(|_| forgotten.into_iter().for_each(narrow::enter))
 }
 
 pub(crate) unsafe fn call(process: &Process, call: &Call) -> Result<()> {
@@ -195,6 +197,8 @@ pub(crate) fn query(process: &Process, address: usize) -> Result<Info> {
         _ => Kind::Private,
     };
     let allocated = state != State::Free;
+    let may_be_narrow = kind == Kind::Mapped && process.handle() == HERE;
+    let limit = may_be_narrow.then(|| narrow::at(address)).flatten().map(|view| view.limit);
     Ok(Info {
         address,
         len: info.RegionSize,
@@ -203,7 +207,8 @@ pub(crate) fn query(process: &Process, address: usize) -> Result<Info> {
         kind: allocated.then_some(kind),
         allocation_base: if allocated { info.AllocationBase.addr() } else { 0 },
         allocation_protection: PageProtection::from_report(info.AllocationProtect)
-            .filter(|_| allocated),
+            .filter(|_| allocated)
+            .map(|first| limit.map_or(first, |limit| first.with_base(limit))),
     })
 }
 

@@ -1,23 +1,81 @@
 //! Mapping views, and taking them apart.
 
+use super::narrow::{self, Narrow};
 use super::process::{self, Process, flag, with_parameters};
 use super::{HERE, Section, check_address, machine, pointer};
 use crate::model::{
     AllocationKind, AllocationRequest, Error, ErrorKind, Info, Kind, Mapping, Placement,
-    Protection, Result, SectionRequest, Span, State, ViewRequest,
+    Protection, Result, SectionKind, SectionRequest, Span, State, ViewRequest,
 };
-use std::{fs::File, os::windows::io::AsRawHandle};
+use std::{fs::File, os::windows::io::AsRawHandle, sync::Arc};
 use windows_sys::Win32::System::Memory::*;
 use windows_sys::Win32::System::SystemServices::MEM_COALESCE_PLACEHOLDERS;
 
-const CURRENT: &Process = &Process::CURRENT;
-const TO_PLACEHOLDER: u32 = MEM_RELEASE | MEM_PRESERVE_PLACEHOLDER;
+pub(super) const CURRENT: &Process = &Process::CURRENT;
+pub(super) const TO_PLACEHOLDER: u32 = MEM_RELEASE | MEM_PRESERVE_PLACEHOLDER;
 
 pub(crate) unsafe fn map(
     process: &Process,
     section: &Section,
     request: &ViewRequest,
 ) -> Result<Mapping> {
+    let is_narrow = request.widest() != request.protection.base()
+        && process.handle() == HERE
+        && super::section_kind(section) == (SectionKind::Reserved, false);
+    // SAFETY: the caller owns any placeholder.
+    unsafe {
+        if is_narrow { map_narrow(section, request) } else { map_wide(process, section, request) }
+    }
+}
+
+/// Maps it [`narrow`], unless all its pages are committed.
+///
+/// # Safety
+/// The caller owns any placeholder that it names.
+unsafe fn map_narrow(section: &Section, request: &ViewRequest) -> Result<Mapping> {
+    let len = section.facts().admit(request, machine::system)?;
+    let pages = crate::model::align_up(len, machine::system().page_size);
+    let kept = Arc::new(super::duplicate_section(section, super::section_access(section))?);
+    let is_given = request.placement.replace;
+    let mut place =
+        AllocationRequest::new(AllocationKind::Placeholder, pages, Protection::NoAccess);
+    place.placement = Placement { node: None, ..request.placement };
+    let address = match is_given {
+        true => request.placement.address,
+        // SAFETY: it replaces nothing.
+        false => unsafe { process::allocate(CURRENT, &place) }?.address,
+    };
+    let placement = Placement { node: request.placement.node, ..Placement::replacing(address) };
+    let (span, wide) =
+        (Span::at(address, pages), ViewRequest { len: pages, placement, ..*request });
+    // SAFETY: the placeholder is the caller's or new, and nobody is told of the first view.
+    let fill = || unsafe {
+        // This also shows that the section allows the limit.
+        let mapping = map_wide(CURRENT, section, &wide)?;
+        let is_committed = |all: Vec<Info>| all.iter().all(|it| it.state == State::Committed);
+        if !regions(CURRENT, span).is_ok_and(is_committed) {
+            process::unmap(HERE, address, MEM_PRESERVE_PLACEHOLDER)?;
+            map_wide(CURRENT, section, &ViewRequest { limit: None, ..wide })?;
+            let (mapped_with, limit) = (request.protection.base(), request.widest());
+            narrow::enter(Narrow {
+                span,
+                section: kept,
+                offset: request.offset,
+                mapped_with,
+                limit,
+            });
+        }
+        Ok(Mapping { len, ..mapping })
+    };
+    fill().inspect_err(|_| {
+        if !is_given {
+            // SAFETY: the range is new, and nobody has been told of it.
+            unsafe { dispose(span) };
+        }
+    })
+}
+
+unsafe fn map_wide(process: &Process, section: &Section, request: &ViewRequest) -> Result<Mapping> {
     let facts = section.facts();
     let len = facts.admit(request, machine::system)?;
     let is_plain = request.placement == Placement::default() && process.handle() == HERE;
@@ -133,7 +191,7 @@ pub(crate) unsafe fn map_file(
 }
 
 /// The regions from the start of `span` to its end, or beyond.
-fn regions(process: &Process, span: Span) -> Result<Vec<Info>> {
+pub(super) fn regions(process: &Process, span: Span) -> Result<Vec<Info>> {
     let mut all: Vec<Info> = Vec::new();
     while let Some(at) = Some(all.last().map_or(span.start, |last| last.address + last.len))
         .filter(|&at| at < span.end)
@@ -141,55 +199,6 @@ fn regions(process: &Process, span: Span) -> Result<Vec<Info>> {
         all.push(process::query(process, at)?);
     }
     Ok(all)
-}
-
-/// Maps `parts` over the placeholder `view`, and gives the pages the protections in `before`.
-unsafe fn map_again(
-    section: &Section,
-    view: Span,
-    offset: u64,
-    parts: &[Span],
-    before: &[Info],
-) -> Result<()> {
-    let mut request =
-        ViewRequest::new(before[0].allocation_protection.ok_or(ErrorKind::InvalidAddress)?);
-    for part in parts {
-        request.placement = Placement::replacing(part.start);
-        request.offset = offset + (part.start - view.start) as u64;
-        request.len =
-            part.len().min(super::section_len(section).saturating_sub(request.offset) as usize);
-        // SAFETY: the caller owns the range, and these are the protections that it had.
-        unsafe {
-            map(CURRENT, section, &request)?;
-            for info in before {
-                let (start, end) =
-                    (info.address.max(part.start), part.end.min(info.address + info.len));
-                if let Some(protection) = info.protection.filter(|_| start < end) {
-                    process::protect(CURRENT, Span::new(start, end), protection)?;
-                }
-            }
-        }
-    }
-    Ok(())
-}
-
-pub(crate) unsafe fn split_view(
-    section: &Section,
-    view: Span,
-    offset: u64,
-    at: usize,
-) -> Result<()> {
-    let before = regions(CURRENT, view)?;
-    let halves = [Span::new(view.start, at), Span::new(at, view.end)];
-    // SAFETY: the caller owns the view, and nothing borrows it.
-    unsafe {
-        process::unmap(HERE, view.start, MEM_PRESERVE_PLACEHOLDER)?;
-        process::free(HERE, view.start, halves[0].len(), TO_PLACEHOLDER)
-            .and_then(|()| map_again(section, view, offset, &halves, &before))
-            .inspect_err(|_| {
-                _ = vacate(view).and_then(|()| map_again(section, view, offset, &[view], &before))
-            })
-    }
 }
 
 pub(crate) unsafe fn vacate(span: Span) -> Result<()> {
@@ -256,28 +265,4 @@ pub(crate) unsafe fn dispose(span: Span) {
         }
         .unwrap_or(());
     }
-}
-
-pub(crate) unsafe fn protect_all(span: Span, protection: Protection) -> Result<()> {
-    let before = regions(CURRENT, span)?;
-    // SAFETY: the caller vouches for the new protection, and the old one was in force.
-    let set = |info: &Info, protection: crate::model::PageProtection| unsafe {
-        let copying =
-            info.allocation_protection.is_some_and(|first| first.base().is_copy_on_write());
-        process::protect(
-            CURRENT,
-            Span::new(info.address, span.end.min(info.address + info.len)),
-            protection.copying(copying),
-        )
-        .map(drop)
-    };
-    for (done, info) in before.iter().enumerate() {
-        if let Err(error) = set(info, protection.into()) {
-            before[..done]
-                .iter()
-                .try_for_each(|info| info.protection.map_or(Ok(()), |old| set(info, old)))?;
-            return Err(error);
-        }
-    }
-    Ok(())
 }
