@@ -63,10 +63,8 @@ fn it_falls_back_where_the_kernel_refuses_a_marker() {
     isolated(|| {
         let region = Region::options().fast_decommit().commit(16 << 20, ReadWrite).unwrap();
         // SAFETY: locking changes no contents. No marker can be put in a locked mapping.
-        if available(
-            "root",
-            is_root() && unsafe { libc::mlock(region.as_ptr().cast(), region.len()) } == 0,
-        ) {
+        let is_locked = unsafe { libc::mlock(region.as_ptr().cast(), region.len()) } == 0;
+        if available("root", is_locked) {
             punch_and_refill(region, BLOCK, false);
         }
     });

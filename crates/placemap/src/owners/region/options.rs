@@ -62,11 +62,12 @@ impl RegionOptions {
         self
     }
 
-    /// Makes it cheaper to decommit pages and commit them again.
+    /// Makes it cheaper to decommit small blocks and commit them again, with guard markers from
+    /// Linux 6.13 on. `PLACEMAP_FAST_DECOMMIT=1` chooses it for every region.
     ///
-    /// They still fault and free their RAM at once. But Linux keeps its commit charge for them
-    /// until the region is dropped, which matters under `vm.overcommit_memory=2`, and may keep
-    /// their page tables. It has no effect on Windows, or on watched or locked pages.
+    /// The pages still fault and free their RAM at once. But Linux may keep their page tables and its
+    /// commit charge until the region is dropped, which matters under `vm.overcommit_memory=2` and
+    /// `RLIMIT_DATA`. It has no effect on Windows, or on watched or locked pages.
     #[doc(alias = "MEM_DECOMMIT")]
     pub fn fast_decommit(mut self) -> Self {
         self.fast_decommit = true;
