@@ -213,3 +213,14 @@ fn a_descriptor_carries_the_section_and_no_more_access() {
     assert_eq!(unsafe { libc::mprotect(view.as_ptr().cast(), page_size(), libc::PROT_WRITE) }, -1);
     assert_eq!(peek(view.as_ptr().addr()), Some(7));
 }
+
+#[test]
+fn a_fork_returns_although_each_wait_for_the_child_is_interrupted() {
+    isolated(|| {
+        let _held = Section::options().name(&unique_name()).create(1).unwrap();
+        filter(libc::SYS_ppoll, libc::SECCOMP_RET_ERRNO | libc::EINTR as u32);
+        // SAFETY: the call takes a number. The signal ends a test that hangs.
+        unsafe { libc::alarm(20) };
+        Forked::run(|| {}).succeeds();
+    });
+}

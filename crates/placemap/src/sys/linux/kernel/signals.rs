@@ -1,8 +1,10 @@
-//! Holding signals off, so that nothing stops or re-enters this thread.
+//! Holding signals off, so that nothing stops or re-enters this thread, and calls that they interrupt.
 
+use super::machine::uptime;
 use super::syscall::{abi, syscall};
-use rustix::io::Errno;
-use std::marker::PhantomData;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::{fd::BorrowedFd, io::Errno};
+use std::{marker::PhantomData, time::Duration};
 
 /// Blocks signals until it is dropped.
 pub struct Blocked {
@@ -34,6 +36,19 @@ impl Drop for Blocked {
     fn drop(&mut self) {
         if let Some(before) = self.before {
             change(abi::SIG_SETMASK, before);
+        }
+    }
+}
+
+/// Waits until `fd` can be read, and tells whether it can. Signals do not lengthen the wait.
+pub fn wait_to_read(fd: BorrowedFd, patience: Duration) -> bool {
+    let deadline = uptime() + patience;
+    loop {
+        let left = deadline.saturating_sub(uptime());
+        let limit = Timespec::try_from(left).unwrap_or_default();
+        match rustix::event::poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&limit)) {
+            Err(Errno::INTR) if !left.is_zero() => {}
+            result => return result == Ok(1),
         }
     }
 }

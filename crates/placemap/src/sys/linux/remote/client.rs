@@ -6,14 +6,14 @@ use crate::model::{
     ViewRequest,
 };
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
+use crate::sys::linux::kernel::signals::wait_to_read;
 use crate::sys::linux::kernel::{bulk, descriptor::number, file, syscall::os_error};
 use crate::sys::linux::section::handle::Section;
-use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::io::Errno;
 use rustix::net::{self, SocketFlags};
 use rustix::process::{Pid, PidfdFlags};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// How long a call waits for a target that is stopped or busy.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -25,17 +25,6 @@ const REFUSED: Error = Error::new(
     ErrorKind::AccessDenied,
     "the process belongs to another user, or has not opted in; start it with PLACEMAP_SERVE=1",
 );
-
-/// Waits until `fd` can be read, and tells whether it can.
-fn wait_for(fd: BorrowedFd, patience: Duration) -> bool {
-    let deadline = Instant::now() + patience;
-    let poll = || {
-        let left = Timespec::try_from(deadline.saturating_duration_since(Instant::now()))
-            .unwrap_or_default();
-        rustix::event::poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&left))
-    };
-    rustix::io::retry_on_intr(poll) == Ok(1)
-}
 
 #[derive(Debug)]
 pub struct Target {
@@ -62,7 +51,7 @@ impl Target {
     fn connect(&self) -> Result<OwnedFd> {
         let socket = wire::socket(SocketFlags::NONBLOCK)?;
         let connected = net::connect(&socket, &wire::address_of(self.pid.as_raw_pid() as u32)?);
-        if wait_for(self.pidfd.get()?, Duration::ZERO) {
+        if wait_to_read(self.pidfd.get()?, Duration::ZERO) {
             return Err(ENDED);
         }
         connected.map_err(|errno| if errno == Errno::AGAIN { SILENT } else { REFUSED })?;
@@ -82,7 +71,7 @@ impl Target {
     ) -> Result<Message> {
         let socket = self.connect()?;
         request.send(socket.as_fd(), bytes, fds).map_err(|_| REFUSED)?;
-        if !wait_for(socket.as_fd(), PATIENCE) {
+        if !wait_to_read(socket.as_fd(), PATIENCE) {
             return Err(SILENT);
         }
         let (mut reply, ..) = Message::receive(socket.as_fd(), answer)?;

@@ -6,9 +6,8 @@ use super::record;
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::{kept::Role, number};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
-use crate::sys::linux::kernel::{file, machine};
+use crate::sys::linux::kernel::{file, machine, signals};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
-use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use rustix::pipe::PipeFlags;
 use std::cell::Cell;
@@ -113,16 +112,8 @@ fn handshake() -> Option<[OwnedFd; 2]> {
 pub fn resume_parent() {
     let Some([reader, writer]) = handshake() else { return };
     drop(writer);
-    let deadline = machine::uptime() + Duration::from_secs(2);
-    let wait = || {
-        let left = Timespec::try_from(deadline.saturating_sub(machine::uptime()));
-        rustix::event::poll(
-            &mut [PollFd::new(&reader, PollFlags::IN)],
-            Some(&left.unwrap_or_default()),
-        )
-    };
     // A child that is stopped or dead is not waited for any longer.
-    rustix::io::retry_on_intr(wait).unwrap_or(0);
+    signals::wait_to_read(reader.as_fd(), Duration::from_secs(2));
 }
 
 /// A child shares its parent's locks, which carry the parent's process id. This gives it its own,
