@@ -15,16 +15,59 @@ fn prepare(folder: &Path, feature: &str, script: &str) -> bool {
     mount_tmpfs(folder, 0, c"") && available(feature, run().is_ok_and(|it| it.status.success()))
 }
 
-#[test]
-fn a_growth_that_fails_leaves_the_disk_as_free_as_it_was() {
+fn on_small_disk(test: impl FnOnce(File)) {
     isolated(|| {
         let folder = tempfile::tempdir().unwrap();
         let script = "truncate -s 64M image && mkfs.ext4 -q image && mkdir disk && \
                       mount -o loop image disk && chmod 777 disk";
-        if !prepare(folder.path(), "ext4-image", script) {
-            return;
+        if prepare(folder.path(), "ext4-image", script) {
+            test(tempfile::tempfile_in(folder.path().join("disk")).unwrap());
         }
-        let file = tempfile::tempfile_in(folder.path().join("disk")).unwrap();
+    });
+}
+
+/// More than root can have, which only the file system knows.
+fn nearly_all(file: &File) -> u64 {
+    let disk = rustix::fs::fstatvfs(file).unwrap();
+    disk.f_bfree * disk.f_frsize - (512 << 10)
+}
+
+#[test]
+fn a_growth_that_fails_cuts_nothing_that_is_appended_meanwhile() {
+    use std::io::Write;
+    on_small_disk(|file| {
+        for _ in 0..40 {
+            file.set_len(0).unwrap();
+            rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::APPEND).unwrap();
+            let len = nearly_all(&file);
+            let appended = std::thread::scope(|scope| {
+                let growth = scope.spawn(|| code(Section::options().file(&file).create(len)));
+                let mut appended = 0;
+                while !growth.is_finished() {
+                    appended += (&file).write(b"x").unwrap_or(0) as u64;
+                }
+                assert_eq!(growth.join().unwrap(), 112);
+                appended
+            });
+            assert_eq!(file.metadata().unwrap().len(), appended);
+        }
+    });
+}
+
+#[test]
+fn a_growth_that_fails_keeps_the_space_that_was_taken_ahead() {
+    use std::os::unix::fs::MetadataExt;
+    on_small_disk(|file| {
+        rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::KEEP_SIZE, 0, 8 << 20).unwrap();
+        let len = (8 << 20) + nearly_all(&file);
+        assert_eq!(code(Section::options().file(&file).create(len)), 112);
+        assert_eq!((file.metadata().unwrap().blocks() * 512) >> 20, 8);
+    });
+}
+
+#[test]
+fn a_growth_that_fails_leaves_the_disk_as_free_as_it_was() {
+    on_small_disk(|file| {
         file.set_len(1).unwrap();
         let free = || {
             rustix::fs::fstatvfs(&file)

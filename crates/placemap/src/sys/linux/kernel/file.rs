@@ -106,14 +106,30 @@ pub fn allot(fd: BorrowedFd, len: u64) -> Result<()> {
     match allocate(fd, FallocateFlags::KEEP_SIZE, old, len - old) {
         Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
         Err(errno) => {
-            // Only a cut frees the blocks that the call has left beyond the end.
-            let now = stat(fd)?;
-            if now.st_blocks > before.st_blocks {
-                // If this fails too, they go with the file.
-                _ = rustix::fs::ftruncate(fd, now.st_size as u64);
-            }
+            // If this fails too, the blocks go with the file.
+            _ = free_beyond_end(fd, &before);
             Err(os_error(errno))
         }
+    }
+}
+
+/// Frees the blocks that a failed call has left. Only a cut does that, and no cut can depend on the
+/// size. So it leaves them to anybody who is seen to write the file.
+#[cold]
+fn free_beyond_end(fd: BorrowedFd, before: &Stat) -> Result<(), Errno> {
+    if rustix::fs::fstat(fd)?.st_blocks <= before.st_blocks {
+        return Ok(());
+    }
+    // A writer that the call has held up goes on now.
+    std::thread::sleep(std::time::Duration::from_millis(20));
+    let (size, taken) = (before.st_size as u64, before.st_blocks as u64 * 512);
+    if rustix::fs::fstat(fd)?.st_size != before.st_size {
+        return Ok(());
+    }
+    rustix::fs::ftruncate(fd, size)?;
+    match taken.saturating_sub(rustix::fs::fstat(fd)?.st_blocks as u64 * 512) {
+        0 => Ok(()),
+        ahead => allocate(fd, FallocateFlags::KEEP_SIZE, size, ahead),
     }
 }
 
