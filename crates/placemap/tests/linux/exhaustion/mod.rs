@@ -149,6 +149,47 @@ fn a_commit_is_usable_under_a_limit_on_data_that_comes_later() {
 }
 
 #[test]
+fn the_room_for_pages_that_cannot_be_written_takes_no_ram_under_mlockall() {
+    isolated(|| {
+        let _closed =
+            [NoAccess, ReadOnly].map(|it| Region::options().commit(256 << 20, it).unwrap());
+        // SAFETY: locking changes no contents.
+        if available("root", is_root() && unsafe { libc::mlockall(libc::MCL_CURRENT) } == 0) {
+            assert!(status("VmRSS:") < 128 << 20);
+        }
+    });
+}
+
+#[test]
+fn a_limit_on_data_that_cannot_be_reached_costs_no_address_space() {
+    isolated(|| {
+        let limit = status("VmSize:") + (100 << 20);
+        [Resource::As, Resource::Data].into_iter().for_each(|it| set_limit(it, limit));
+        drop(Region::options().commit(64 << 20, NoAccess).unwrap());
+    });
+}
+
+#[test]
+fn closed_pages_change_in_every_way_at_the_limit_on_data() {
+    let test = |mut ballast: Ballast, ()| {
+        let mut region = Region::options().fast_decommit().commit(2 * BLOCK, ReadWrite).unwrap();
+        let base = region.as_ptr().addr();
+        store(base, 7);
+        region.decommit(BLOCK..).unwrap();
+        let has_markers = modes(base + BLOCK..base + BLOCK + page_size()) == ["rw-p"];
+        // SAFETY: nothing borrows the pages.
+        unsafe { raw::offer(base, BLOCK) }.unwrap();
+        ballast.fill();
+        // SAFETY: as above.
+        assert!(matches!(code(unsafe { raw::undo_reset(base, BLOCK) }), 0 | 170));
+        assert!(!has_markers || region.commit(BLOCK.., ReadOnly).is_ok());
+        ballast.fill();
+        region.protect(..BLOCK, ReadWrite).unwrap();
+    };
+    isolated(|| at_each(&[Limit::Data], &[()], test));
+}
+
+#[test]
 fn pages_that_cannot_be_written_take_their_address_space_only_once() {
     isolated(|| {
         set_limit(Resource::As, status("VmSize:") + (200 << 20));

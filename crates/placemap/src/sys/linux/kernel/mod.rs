@@ -20,6 +20,7 @@ pub mod signals;
 pub mod sole_writer;
 pub mod spare;
 pub mod stack;
+pub mod standin;
 pub mod syscall;
 pub mod table;
 pub mod userfault;

@@ -27,5 +27,6 @@ impl Census {
     pub fn correct_sums(&self) {
         charge::PAGES.correct(self.weight.charged as usize);
         charge::DEFERRED.correct(self.weight.deferred as usize);
+        charge::CLOSED.correct(self.weight.closed as usize);
     }
 }

@@ -167,13 +167,8 @@ fn free_new_record(piece: Piece) {
 }
 
 impl Change<'_> {
-    /// How many more bytes are [uncounted](Pages::are_uncounted) afterwards.
-    pub fn deferred(&self) -> isize {
-        self.weight.deferred
-    }
-
-    pub fn adds_charge(&self) -> bool {
-        self.weight.charged > 0
+    pub fn weight(&self) -> Weight {
+        self.weight
     }
 
     /// Changes a fact that no query shows, of the allocation that is arriving.

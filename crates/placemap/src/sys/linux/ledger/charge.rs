@@ -17,6 +17,8 @@ pub static PAGES: Account = Account(AtomicUsize::new(0));
 pub static OTHERS: Account = Account(AtomicUsize::new(0));
 /// The bytes that are [uncounted](Pages::are_uncounted), once the changes in progress are made.
 pub static DEFERRED: Account = Account(AtomicUsize::new(0));
+/// Those of them that are [closed](Pages::are_closed).
+pub static CLOSED: Account = Account(AtomicUsize::new(0));
 static LIMIT: Probed = Probed::new();
 /// The limit is not the machine's.
 static IS_CHOSEN: AtomicBool = AtomicBool::new(false);
@@ -89,7 +91,7 @@ impl Account {
     }
 
     #[inline]
-    fn add(&self, change: isize) {
+    pub fn add(&self, change: isize) {
         if change != 0 {
             self.0.fetch_add(change as usize, SeqCst);
         }
@@ -112,11 +114,12 @@ impl Account {
     }
 }
 
-/// What a change adds to [`PAGES`] and to [`DEFERRED`].
+/// What a change adds to [`PAGES`], to [`DEFERRED`] and to [`CLOSED`].
 #[derive(Clone, Copy, Default)]
 pub struct Weight {
     pub charged: isize,
     pub deferred: isize,
+    pub closed: isize,
 }
 
 impl Weight {
@@ -134,6 +137,9 @@ impl Weight {
         }
         if pages.are_uncounted() {
             self.deferred += bytes;
+            if pages.are_closed() {
+                self.closed += bytes;
+            }
         }
     }
 
@@ -146,6 +152,7 @@ impl Weight {
             Need::Relief => PAGES.add(self.charged),
         }
         DEFERRED.add(self.deferred);
+        CLOSED.add(self.closed);
         Ok(())
     }
 
@@ -157,6 +164,7 @@ impl Weight {
     pub(super) fn cancel(self) {
         PAGES.add(-self.charged.max(0));
         DEFERRED.add(-self.deferred);
+        CLOSED.add(-self.closed);
     }
 }
 

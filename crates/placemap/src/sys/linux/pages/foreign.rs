@@ -1,6 +1,6 @@
 //! Memory that is not in the ledger: stacks, the heap, loaded code and other libraries' mappings.
 
-use super::{claims, witness};
+use super::{claims, pledge, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
 use crate::sys::linux::kernel::maps::{Maps, Vma};
 use crate::sys::linux::kernel::{faulting, machine, memory, module, spare, stack};
@@ -118,13 +118,15 @@ pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
     let own = vacancy(observer, address, vma.span);
     // A change may have brought a page of ours here, and the caller then asks again.
     let rest = Span::at(address, until(own.end));
+    // The library's own room can shrink at any moment, so nobody must take it for memory.
+    let is_room = pledge::STANDIN.starts_at(vma.span.start);
     let (faults, end) =
-        if rest.len() > 0 { faulting::stretch(vma, rest) } else { (false, address) };
+        if is_room || rest.len() == 0 { (is_room, rest.end) } else { faulting::stretch(vma, rest) };
     info.len = end - address;
     if !(stack.contains(address) && vma.span.end >= stack.end) {
         info.allocation_base = own.start.max(module.map_or(0, |module| module.end)).min(address);
     }
-    if vma.inode != 0 {
+    if vma.inode != 0 && !is_room {
         (info.kind, protection) = (Some(Kind::Mapped), protection.copying(!vma.shared));
     }
     info.allocation_protection = Some(protection);

@@ -97,8 +97,8 @@ impl Search<'_, '_> {
         let allocation = &mut self.wanted.allocation;
         allocation.move_to(claim.span());
         let change = claim.begin_allocation(allocation, self.wanted.pages, Need::Growth)?;
-        if change.deferred() > 0 {
-            pledge::hold()?;
+        if change.weight().deferred > 0 {
+            pledge::hold_for_commit()?;
         }
         Ok(change)
     }

@@ -2,116 +2,110 @@
 //! those that the write-watch fallback has armed.
 //!
 //! `RLIMIT_DATA` and strict overcommit do not count those, and could refuse them once they are
-//! opened. An untouched writable mapping holds their place meanwhile.
+//! opened. So a [`Standin`] holds their place meanwhile.
 
-use crate::model::{Error, ErrorKind, GRANULARITY, Result, Span, align_down};
-use crate::sys::linux::kernel::memory::{self, Contents, Hint, READ_WRITE, Scratch};
-use crate::sys::linux::kernel::{machine, machine::page_size, proc, syscall::pointer};
-use crate::sys::linux::ledger::{charge::DEFERRED, lock::Lock};
-use rustix::mm::{self, MapFlags, MremapFlags};
+use crate::model::{Error, ErrorKind, Result};
+use crate::sys::linux::kernel::{proc, standin::Standin};
+use crate::sys::linux::ledger::charge::{CLOSED, DEFERRED};
+use crate::sys::linux::ledger::lock::Lock;
 use rustix::process::{Resource, getrlimit};
-use std::sync::atomic::Ordering::{Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-static LOCK: Lock = Lock::new();
-/// 0, or the start of a mapping of `HELD` bytes.
-static START: AtomicUsize = AtomicUsize::new(0);
-static HELD: AtomicUsize = AtomicUsize::new(0);
-/// The room is scarce, so it holds just what is needed.
-static IS_EXACT: AtomicBool = AtomicBool::new(false);
-
-/// Otherwise it takes this much more, and keeps a few times that, so that most calls leave it alone.
+/// Unless a limit makes room scarce, it provides for this much more, and keeps a few times that. So
+/// most calls leave it alone.
 const SLACK: usize = 1 << 20;
 
-fn seed(contents: &Contents) -> Result<Span> {
-    // Here it can grow in place, and takes no hole that the program has found.
-    let address = align_down(machine::stack_top() / 64 * 63, GRANULARITY);
-    let seed = Scratch::near(address, page_size(), contents);
-    let seed = seed.map_err(|errno| contents.error(errno, page_size()))?;
-    memory::suggest(seed.span(), Hint::NoDump);
-    Ok(seed.keep())
+static LOCK: Lock = Lock::new();
+/// It changes only under the lock.
+pub static STANDIN: Standin = Standin::new();
+/// The sums that the last adjustment has provided for.
+static FOR_DEFERRED: AtomicUsize = AtomicUsize::new(0);
+static FOR_CLOSED: AtomicUsize = AtomicUsize::new(0);
+/// That adjustment found a limit on data.
+static IS_EXACT: AtomicBool = AtomicBool::new(false);
+
+/// A limit on data that is no lower than that on address space is never reached.
+fn is_data_limited() -> bool {
+    let limit = |resource| getrlimit(resource).current.unwrap_or(u64::MAX);
+    getrlimit(Resource::Data).current.is_some_and(|data| data < limit(Resource::As))
 }
 
-/// Makes the mapping as long as what is deferred, and any slack.
+/// Makes the stand-in as long as the limits ask for now. It fails only if one would refuse the pages.
 #[cold]
-fn resize() -> Result<()> {
-    let _lock = LOCK.take()?;
-    let len = DEFERRED.total() + if IS_EXACT.load(Relaxed) { 0 } else { SLACK };
-    let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
-    let contents = Contents { flags, ..Contents::private(READ_WRITE) };
-    // A child that is forked meanwhile cannot know where the mapping is, and makes another.
-    let mut mapping = Span::at(START.swap(0, Relaxed), HELD.swap(0, Relaxed));
-    if mapping.start == 0 {
-        if len == 0 {
-            return Ok(());
-        }
-        mapping = seed(&contents)?;
+fn adjust() -> Result<()> {
+    let (_lock, is_exact) = (LOCK.take()?, is_data_limited());
+    let slack = if is_exact { 0 } else { SLACK };
+    let deferred = DEFERRED.total() + slack;
+    let closed = if CLOSED.total() == 0 { 0 } else { CLOSED.total() + slack };
+    IS_EXACT.store(is_exact, Relaxed);
+    if is_exact || proc::is_overcommit_strict(false) {
+        // SAFETY: this has the lock.
+        unsafe { STANDIN.resize(deferred) }?;
+    } else {
+        // The program may set a limit later, and closed pages are of no use unless they can be
+        // opened. That is not worth address space of which it has little.
+        let is_cramped = getrlimit(Resource::As).current.is_some();
+        // SAFETY: this has the lock.
+        _ = unsafe { STANDIN.resize(if is_cramped { 0 } else { closed }) };
     }
-    // SAFETY: the mapping is this module's, holds nothing, and changes only under the lock.
-    let moved = unsafe {
-        // `mlockall` fills it. If that cannot be undone, it takes RAM.
-        if memory::is_locked(mapping.start) {
-            _ = memory::unlock(mapping).and_then(|()| memory::drop_pages(mapping));
-        }
-        match len {
-            0 => mm::munmap(pointer(mapping.start), mapping.len()).map(|()| pointer(0)),
-            _ => mm::mremap(pointer(mapping.start), mapping.len(), len, MremapFlags::MAYMOVE),
-        }
-    };
-    let now = moved.map_or(mapping, |start| Span::at(start.addr(), len));
-    START.store(now.start, Release);
-    HELD.store(now.len(), Release);
-    moved.map(drop).map_err(|errno| contents.error(errno, len))
+    FOR_DEFERRED.store(deferred, Relaxed);
+    FOR_CLOSED.store(closed, Relaxed);
+    Ok(())
 }
 
-/// Takes the first slack, so that a program's first change of protection is as quick as the next.
+/// Provides the first slack, so that a program's first change of protection is as quick as the next.
 #[cold]
 pub fn prepare() {
     static IS_PREPARED: AtomicBool = AtomicBool::new(false);
     if !IS_PREPARED.swap(true, Relaxed) {
         // Whoever needs the room asks again.
-        _ = grow();
+        _ = adjust();
     }
 }
 
 /// Holds room for all that is deferred. It fails only if a limit would refuse those pages.
 #[inline]
 pub fn hold() -> Result<()> {
-    if DEFERRED.total() > HELD.load(Relaxed) {
-        return grow();
+    if DEFERRED.total() > FOR_DEFERRED.load(Relaxed) || CLOSED.total() > FOR_CLOSED.load(Relaxed) {
+        return adjust();
     }
     trim();
     Ok(())
 }
 
+/// Like [`hold`], for pages that are being committed. It notices a limit that is new.
 #[cold]
-fn grow() -> Result<()> {
-    IS_EXACT.store(getrlimit(Resource::Data).current.is_some(), Relaxed);
-    if IS_EXACT.load(Relaxed) || proc::is_overcommit_strict(false) {
-        return resize();
-    }
-    // The program may set a limit later. That is not worth address space of which it has little.
-    if getrlimit(Resource::As).current.is_none() {
-        _ = resize();
-    }
-    Ok(())
+pub fn hold_for_commit() -> Result<()> {
+    if !IS_EXACT.load(Relaxed) && is_data_limited() { adjust() } else { hold() }
 }
 
-/// Holds little more than is deferred, and tells whether that freed anything.
+/// Holds little more than is needed.
 #[inline]
-pub fn trim() -> bool {
-    let spare = HELD.load(Relaxed).saturating_sub(DEFERRED.total());
-    spare > if IS_EXACT.load(Relaxed) { 0 } else { 4 * SLACK } && resize().is_ok()
+pub fn trim() {
+    let most = if IS_EXACT.load(Relaxed) { 0 } else { 4 * SLACK };
+    if FOR_DEFERRED.load(Relaxed) > DEFERRED.total() + most
+        || FOR_CLOSED.load(Relaxed) > CLOSED.total() + most
+    {
+        // What is not given back now is tried again.
+        _ = adjust();
+    }
 }
 
-/// Frees all the slack, if that may be what a limit has refused for. Otherwise it gives `error` back.
+/// Frees the slack, if a limit that is new may have refused for that. Otherwise it gives `error` back.
 #[cold]
 pub fn give_way(error: Error) -> Result<()> {
-    if error.kind() == ErrorKind::CommitLimit && HELD.load(Relaxed) > DEFERRED.total() {
-        IS_EXACT.store(true, Relaxed);
-        if trim() {
-            return Ok(());
-        }
-    }
-    Err(error)
+    let before = STANDIN.span().len();
+    let has_shrunk = || adjust().is_ok() && STANDIN.span().len() < before;
+    if error.kind() == ErrorKind::CommitLimit && has_shrunk() { Ok(()) } else { Err(error) }
+}
+
+/// Lends the room of `len` uncounted bytes to `work`, which opens them only for a moment.
+pub fn lend<T>(len: usize, work: impl FnOnce() -> T) -> T {
+    DEFERRED.add(-(len as isize));
+    trim();
+    let result = work();
+    DEFERRED.add(len as isize);
+    // It fails only if another thread has taken that room.
+    _ = hold();
+    result
 }

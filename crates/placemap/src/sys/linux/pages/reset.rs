@@ -5,7 +5,7 @@
 //! back atomically: if it is still there, the page was never dropped, and now will not be.
 
 use super::notes::RESET_PROOFS;
-use super::{claims, foreign, repair, transition, watch};
+use super::{claims, foreign, pledge, repair, transition, watch};
 use crate::model::{Error, ErrorKind, Result, Span};
 use crate::sys::linux::kernel::machine::{page_number, page_numbers, page_size};
 use crate::sys::linux::kernel::memory::{self, Hint, READ_WRITE};
@@ -52,10 +52,14 @@ fn with_access<T>(
     if run.pages.prot().contains(needed) {
         return Ok(work());
     }
-    // SAFETY: the run only gains access, and then gets its own protection back.
-    let result = unsafe { memory::protect(run.span, run.pages.prot() | needed) }.map(|()| work());
-    transition::restore(claim, run.span);
-    result
+    let is_counted = needed.contains(ProtFlags::WRITE) && run.pages.are_uncounted();
+    pledge::lend(if is_counted { run.span.len() } else { 0 }, || {
+        // SAFETY: the run only gains access, and then gets its own protection back.
+        let opened = unsafe { memory::protect(run.span, run.pages.prot() | needed) };
+        let result = opened.map(|()| work());
+        transition::restore(claim, run.span);
+        result
+    })
 }
 
 /// Notes a proof for each page of `rest` that has data. It runs inside [`with_access`].

@@ -42,10 +42,13 @@ pub unsafe fn transition_with(
     finish: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     let change = claim.begin(span, edit.and_clear(Pages::STALE), need)?;
-    let held = if change.deferred() == 0 { Ok(()) } else { pledge::hold() };
-    // Pages that only lose their write access hand over what the kernel has counted for them.
-    let arms = edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT);
-    if held.is_err() && change.deferred() > 0 && (arms || change.adds_charge()) {
+    let weight = change.weight();
+    let held = match weight.deferred {
+        1.. if weight.charged > 0 => pledge::hold_for_commit(),
+        0 if weight.closed == 0 => Ok(()),
+        _ => pledge::hold(),
+    };
+    if held.is_err() && weight.deferred > 0 && needs_new_room(claim, span, edit) {
         return held;
     }
     // SAFETY: the caller vouches for the new states.
@@ -62,6 +65,13 @@ pub unsafe fn transition_with(
     }
     change.publish();
     Ok(())
+}
+
+/// Pages that the kernel has counted so far hand that room over, unless they can as well stay unarmed.
+#[cold]
+fn needs_new_room(claim: &Claim, span: Span, edit: Edit) -> bool {
+    let is_fresh = |run: Run| !run.has(Pages::CHARGED | Pages::MARKER);
+    edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT) || claim.runs(span).any(is_fresh)
 }
 
 /// # Safety
