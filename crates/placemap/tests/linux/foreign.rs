@@ -42,14 +42,21 @@ fn regions(start: usize, pages: usize) -> Vec<(usize, bool)> {
 #[test]
 fn a_walk_calls_no_page_readable_that_faults() {
     isolated(|| {
-        let file = file_with(&vec![1; 2 * page_size() + 1]);
+        let file = tempfile::NamedTempFile::new().unwrap();
+        file.as_file().set_len(2 * page_size() as u64 + 1).unwrap();
         let short = map(40, PROT_READ, MAP_SHARED, file.as_raw_fd());
         map(1, libc::PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1);
         // An emulator has mappings of its own making.
-        if !available("populate", std::env::var_os("PLACEMAP_TEST_RUNNER").is_none()) {
+        if !available("native", std::env::var_os("PLACEMAP_TEST_RUNNER").is_none()) {
             return;
         }
         assert_eq!(regions(short, 40), [(3, true), (37, false)]);
+        assert_eq!(smaps(short, "Rss:"), 0);
+        let unreadable = map(40, PROT_WRITE, MAP_SHARED, file.as_raw_fd());
+        assert_eq!(regions(unreadable, 40), [(3, true), (37, false)]);
+        static mut ZEROS: [u8; 1 << 20] = [0; 1 << 20];
+        mark((&raw const ZEROS).addr().next_multiple_of(BLOCK) + BLOCK);
+        let closed = Region::options().commit(64 << 20, NoAccess).unwrap();
         let marked = anonymous(10);
         if [0, 4, 5].iter().all(|page| mark(marked + page * page_size())) {
             assert_eq!(regions(marked, 10), [(1, false), (3, true), (2, false), (4, true)]);
@@ -57,8 +64,12 @@ fn a_walk_calls_no_page_readable_that_faults() {
         let mut at = 0;
         while let Ok(info) = raw::query(at) {
             let end = at + info.len;
-            for page in (at..end).step_by(page_size()).take(64).chain([end - page_size()]) {
+            for page in (at..end).step_by(page_size()).take(512).chain([end - page_size()]) {
                 assert!(!is_called_readable(&info) || peek(page).is_some(), "{page:#x}: {info:?}");
+            }
+            if info.state == State::Committed && info.kind == Some(placemap::Kind::Private) {
+                let is_closed = at == closed.as_ptr().addr();
+                assert!(is_closed || info.len < closed.len(), "its room counts too: {info:?}");
             }
             at = end;
         }
@@ -88,6 +99,8 @@ fn the_heap_can_be_committed_again_reset_and_discarded() {
             raw::undo_reset(base, 4 * page).unwrap();
             raw::commit(base, page, ReadOnly.into()).unwrap();
             assert_eq!((peek(base), poke(base, 1), poke(base + page, 1)), (Some(7), false, true));
+            raw::offer(base + page, page).unwrap();
+            assert_eq!((peek(base + page), raw::reclaim(base + page, page)), (None, Ok(true)));
             raw::discard(base + page, page).unwrap();
             assert_eq!(peek(base + page), Some(0));
             assert_eq!(code(raw::commit(base, page, WriteCopy.into())), 87);

@@ -1,12 +1,13 @@
 //! Pages that fault although their mapping allows reading.
 
 use super::machine::{Probed, auxiliary, page_size};
-use super::maps::Vma;
-use super::memory::{self, Hint};
+use super::maps::{self, Vma};
 use super::pagemap::{Pagemap, Select};
 use super::{probe, proc};
-use crate::model::{Span, align_down};
-use rustix::{io::Errno, mm::ProtFlags};
+use crate::model::Span;
+use rustix::fs::{AtFlags, CWD, FileType, StatxFlags};
+use rustix::mm::ProtFlags;
+use std::ffi::CStr;
 
 /// Whether the first page of `span` is one, and where the pages that are like it end. The span lies
 /// in `vma`.
@@ -18,12 +19,10 @@ pub fn stretch(vma: Vma, span: Span) -> (bool, usize) {
         let faults = !probe::allows(span.start, false);
         return (faults, end_while(span, |page| probe::allows(page, false) != faults));
     }
-    match marked(vma, span) {
-        (false, end) if vma.inode != 0 => match end_of_file(Span { end, ..span }) {
-            eof if eof == span.start => (true, end),
-            eof => (false, eof),
-        },
-        other => other,
+    match (vma.inode != 0).then(|| end_of_file(vma)).flatten() {
+        Some(end) if end <= span.start => (true, span.end),
+        Some(end) => marked(vma, Span::new(span.start, span.end.min(end))),
+        None => marked(vma, span),
     }
 }
 
@@ -65,18 +64,22 @@ fn may_have_markers() -> bool {
     KNOWN.get(is_new_enough) == 1
 }
 
-/// The first page of `span` that lies beyond the end of its file. It reads the pages that it tries,
-/// but none of a device.
-fn end_of_file(span: Span) -> usize {
-    let is_beyond =
-        |page| memory::hint(Span::at(page, page_size()), Hint::PopulateRead) == Err(Errno::FAULT);
-    let (mut low, mut high) = (span.start, span.end - page_size());
-    if !is_beyond(high) {
-        return span.end;
-    }
-    while low < high {
-        let middle = align_down(low + (high - low) / 2, page_size());
-        if is_beyond(middle) { high = middle } else { low = middle + page_size() }
-    }
-    low
+/// The address from which `vma` lies beyond the end of its file, if that can be found out. To read
+/// a page instead could take a disk, a server or another thread.
+fn end_of_file(vma: Vma) -> Option<usize> {
+    let (link, mut name) = (maps::link_to_file(vma.span), [0; 513]);
+    rustix::fs::readlinkat_raw(CWD, link.get(), &mut name[..512]).ok()?;
+    // The kernel's own files have sizes that mean nothing.
+    let is_ordinary =
+        name[0] == b'/' && !name.starts_with(b"/sys/") && !name.starts_with(b"/proc/");
+    let size_of = |path: &CStr| {
+        let wanted = StatxFlags::TYPE | StatxFlags::INO | StatxFlags::SIZE;
+        let found = rustix::fs::statx(CWD, path, AtFlags::STATX_DONT_SYNC, wanted).ok()?;
+        let is_file = FileType::from_raw_mode(found.stx_mode.into()) == FileType::RegularFile;
+        (is_ordinary && is_file && found.stx_ino == vma.inode).then_some(found.stx_size)
+    };
+    // Only a privileged process may follow the link itself.
+    let size = size_of(link.get()).or_else(|| size_of(CStr::from_bytes_until_nul(&name).ok()?))?;
+    let inside = size.next_multiple_of(page_size() as u64).saturating_sub(vma.offset);
+    Some(vma.span.start.saturating_add(inside as usize))
 }

@@ -110,14 +110,17 @@ pub fn sizes<const N: usize>(
     })
 }
 
+/// The link to the file of a whole kernel mapping.
+pub fn link_to_file(Span { start, end }: Span) -> ShortPath {
+    let thread = rustix::thread::gettid().as_raw_pid();
+    ShortPath::new(format_args!("/proc/{thread}/map_files/{start:x}-{end:x}"))
+}
+
 /// Opens the file that is mapped at `address`, under the name that it has now.
 pub fn reopen(address: usize, identity: Identity, writable: bool) -> Result<OwnedFd> {
     let why = "the view's file has been deleted or is out of reach; keep a handle to its section";
     let gone = Error::new(ErrorKind::AccessDenied, why);
-    let Span { start, end } = Maps::open()?.at(address)?.ok_or(gone)?.span;
-    let thread = rustix::thread::gettid().as_raw_pid();
-    let (link, mut name) =
-        (ShortPath::new(format_args!("/proc/{thread}/map_files/{start:x}-{end:x}")), [0; 4097]);
+    let (link, mut name) = (link_to_file(Maps::open()?.at(address)?.ok_or(gone)?.span), [0; 4097]);
     rustix::fs::readlinkat_raw(CWD, link.get(), &mut name[..4096]).map_err(|_| gone)?;
     let find = |path| {
         let found =

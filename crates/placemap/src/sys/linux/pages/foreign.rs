@@ -29,7 +29,11 @@ fn describe_module(
 ) -> Result<Info> {
     let state_at = |at: usize, next: Option<Vma>| match next {
         Some(vma) if vma.span.start <= at => {
-            (Some(vma.prot).filter(|prot| !prot.is_empty()), vma.span.end)
+            // A program may keep stacks among its zeroed data, with markers between them.
+            let rest = Span::new(at, vma.span.end.min(module.end));
+            let (faults, end) =
+                if vma.inode == 0 { faulting::stretch(vma, rest) } else { (false, rest.end) };
+            (Some(vma.prot).filter(|prot| !faults && !prot.is_empty()), end)
         }
         _ => (None, next.map_or(module.end, |vma| vma.span.start)),
     };
@@ -150,6 +154,15 @@ pub fn for_each_mapping(span: Span, mut visit: impl FnMut(Vma) -> Result<()>) ->
         at = end;
     }
     Ok(())
+}
+
+/// Fails unless all of `span` is mapped, and no file is behind it.
+#[cold]
+pub fn require_anonymous(span: Span) -> Result<()> {
+    for_each_mapping(
+        span,
+        |vma| if vma.inode == 0 { Ok(()) } else { Err(claims::outside(span.start)) },
+    )
 }
 
 /// Fails unless a query calls all of `span` committed, and no file is behind it.

@@ -90,7 +90,7 @@ pub unsafe fn reset(span: Span, whole: Span) -> Result<()> {
     let taken = claims::inside(span);
     let Some(claim) = claims::found(&taken)? else {
         // Its owner may free it at any time, so no proofs are kept, and it keeps its data.
-        return foreign::require_private(span).map(|()| memory::suggest(whole, Hint::Cold));
+        return foreign::require_anonymous(span).map(|()| memory::suggest(whole, Hint::Cold));
     };
     if !is_freeable(claim)? {
         memory::suggest(whole, Hint::Cold);
@@ -114,7 +114,7 @@ pub unsafe fn reset(span: Span, whole: Span) -> Result<()> {
 /// it can be tried again.
 pub fn undo(span: Span) -> Result<()> {
     let (taken, mut intact) = (claims::inside(span), true);
-    let Some(claim) = claims::found(&taken)? else { return foreign::require_private(span) };
+    let Some(claim) = claims::found(&taken)? else { return foreign::require_anonymous(span) };
     is_freeable(claim)?;
     for run in
         claim.runs(span).filter(|run| RESET_PROOFS.take_next(&mut page_numbers(run.span)).is_some())
