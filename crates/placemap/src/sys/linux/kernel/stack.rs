@@ -16,13 +16,18 @@ fn for_limit(limit: usize) -> Span {
     Span::new(align_down(lowest, GRANULARITY), stack_top())
 }
 
-/// The stack and its room as they are now, if they have a part of `span`.
-pub fn room_in(span: Span) -> Option<Span> {
+/// All that the limit gives the stack now, if that has a part of `span`.
+pub fn reach_in(span: Span) -> Option<Span> {
     if !for_limit(MOST).overlaps(span) {
         return None;
     }
     let limit = getrlimit(Resource::Stack).current.map_or(UNLIMITED, |limit| limit as usize);
-    let room = Some(for_limit(limit.min(MOST))).filter(|room| room.overlaps(span))?;
+    Some(for_limit(limit.min(MOST))).filter(|room| room.overlaps(span))
+}
+
+/// The same, but only as far as the stack can really grow. It asks the kernel.
+pub fn room_in(span: Span) -> Option<Span> {
+    let room = reach_in(span)?;
     let start = Maps::open().and_then(|maps| above_others(&maps, room)).unwrap_or(room.start);
     Some(Span { start, ..room }).filter(|room| room.overlaps(span))
 }

@@ -67,13 +67,6 @@ pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) 
     placed
 }
 
-/// The free ranges that are never handed out.
-fn zone_in_the_way(span: Span) -> Option<Span> {
-    Some(module::program())
-        .filter(|program| program.overlaps(span))
-        .or_else(|| stack::room_in(span))
-}
-
 impl Search<'_, '_> {
     #[inline(always)]
     fn run(&mut self, placement: &Placement) -> Result<()> {
@@ -213,7 +206,8 @@ impl Search<'_, '_> {
     }
 
     fn exactly(&mut self, span: Span) -> Result<()> {
-        if zone_in_the_way(span).is_none()
+        if !module::program().overlaps(span)
+            && stack::room_in(span).is_none()
             && let Ok(claim) = self.claim_vacant(span)?
             && self.try_among_others(&claim)?
         {
@@ -300,7 +294,8 @@ impl Search<'_, '_> {
         let highest =
             if placement.highest == 0 { system.highest_address } else { placement.highest };
         let mut room = Span::new(placement.lowest.max(system.lowest_address), highest + 1);
-        let mut maps = None;
+        // These are never handed out, although parts of them are free.
+        let (zones, mut maps) = ([Some(module::program()), stack::reach_in(room)], None);
         loop {
             let start = if placement.top_down {
                 align_down(room.end.saturating_sub(self.len), self.align)
@@ -311,7 +306,10 @@ impl Search<'_, '_> {
                 return Ok(false);
             }
             let span = Span::at(start, self.len);
-            let obstacle = match zone_in_the_way(span)
+            let obstacle = match zones
+                .into_iter()
+                .flatten()
+                .find(|zone| zone.overlaps(span))
                 .map_or_else(|| claim(self, span), |zone| Ok(Err(zone)))?
             {
                 Err(obstacle) => obstacle,
