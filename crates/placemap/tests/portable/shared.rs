@@ -86,6 +86,20 @@ fn a_commit_through_another_view_makes_no_read_only_view_writable() {
 }
 
 #[test]
+fn a_private_view_of_a_reserved_section_keeps_its_copies_when_it_gets_more() {
+    use Protection::*;
+    let options = Section::options().kind(SectionKind::Reserved).protection(ExecuteReadWrite);
+    let (section, page) = (options.create(BLOCK as u64).unwrap(), page_size());
+    section.view().protection(ReadWrite).map().unwrap().commit(..page, ReadWrite).unwrap();
+    for first in [ReadOnly, WriteCopy] {
+        let mut view = section.view().protection(first).limit(ExecuteWriteCopy).map().unwrap();
+        view.protect(..page, WriteCopy).and_then(|()| view.write_at(0, &[7])).unwrap();
+        view.protect(..page, ExecuteWriteCopy).unwrap();
+        assert_eq!(view.load(0), Ok(7_u8));
+    }
+}
+
+#[test]
 fn traps_nest_and_tell_the_access() {
     let region = placemap::Region::reserve(1).unwrap();
     // SAFETY: the closures own nothing, and touch only the reservation.

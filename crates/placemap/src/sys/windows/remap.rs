@@ -94,9 +94,10 @@ unsafe fn widen(view: &Narrow) -> Result<()> {
 /// # Safety
 /// Nothing borrows that view.
 unsafe fn make_possible(process: &Process, address: usize, protection: Protection) -> Result<()> {
+    // That must come before it has a private copy.
     let is_too_narrow = |view: &Narrow| {
-        !view.mapped_with.view_may_become(protection) && view.limit.view_may_become(protection)
-            || protection.is_copy_on_write() && view.limit.is_copy_on_write()
+        (!view.mapped_with.view_may_become(protection) || protection.is_copy_on_write())
+            && view.limit.view_may_become(protection)
     };
     match narrow::at(address).filter(|view| process.handle() == HERE && is_too_narrow(view)) {
         // SAFETY: nothing borrows the view.

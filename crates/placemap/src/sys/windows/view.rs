@@ -20,6 +20,8 @@ pub(crate) unsafe fn map(
     request: &ViewRequest,
 ) -> Result<Mapping> {
     let is_narrow = request.widest() != request.protection.base()
+        // To map it anew would lose its private copies.
+        && !request.protection.base().is_copy_on_write()
         && process.handle() == HERE
         && super::section_kind(section) == (SectionKind::Reserved, false);
     // SAFETY: the caller owns any placeholder.
