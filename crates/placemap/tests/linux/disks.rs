@@ -162,7 +162,7 @@ fn a_section_stays_usable_when_overlayfs_copies_its_file_up() {
         let folder = tempfile::tempdir().unwrap();
         // With a second link, the copy has another inode number.
         let script = "mkdir lower upper work all && echo old >lower/data && ln lower/data lower/twin && \
-                      mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work,index=off none all";
+                      echo old >lower/other && mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work,index=off none all";
         if !prepare(folder.path(), "overlayfs", script) {
             return;
         }
@@ -171,6 +171,15 @@ fn a_section_stays_usable_when_overlayfs_copies_its_file_up() {
         let section =
             Section::options().file(&file).protection(ReadOnly).name(&name).create(0).unwrap();
         let earlier = section.view().map().unwrap();
+        let (prot, flags) = (rustix::mm::ProtFlags::READ, rustix::mm::MapFlags::SHARED);
+        let other = File::open(folder.path().join("all/other")).unwrap();
+        // SAFETY: the kernel chooses free space.
+        let foreign = unsafe { rustix::mm::mmap(std::ptr::null_mut(), 1, prot, flags, &other, 0) };
+        fs::write(folder.path().join("all/other"), "").unwrap();
+        assert_eq!(
+            placemap::raw::query(foreign.unwrap().addr()).unwrap().protection,
+            Some(ReadOnly.into())
+        );
         fs::write(&path, "new\n").unwrap();
         let opened = Section::open(&name, placemap::Access::READ).unwrap();
         for section in [&section, &section.try_clone().unwrap(), &opened] {

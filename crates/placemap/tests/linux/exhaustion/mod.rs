@@ -189,6 +189,65 @@ fn closed_pages_change_in_every_way_at_the_limit_on_data() {
     isolated(|| at_each(&[Limit::Data], &[()], test));
 }
 
+/// Another thread closes and opens a page all the time, while `test` runs at the limit on data.
+fn beside_a_toggler(test: impl Fn(&mut Region)) {
+    let with_ballast = |mut ballast: Ballast, ()| {
+        let (mut own, mut other) = (Region::new(BLOCK).unwrap(), Region::new(BLOCK).unwrap());
+        own.protect(.., ReadOnly).unwrap();
+        let (start, is_done) = (Barrier::new(2), AtomicUsize::new(0));
+        std::thread::scope(|scope| {
+            let toggler = scope.spawn(|| {
+                start.wait();
+                start.wait();
+                let mut toggle = || other.protect(.., NoAccess).and(other.protect(.., ReadWrite));
+                std::iter::from_fn(|| (is_done.load(SeqCst) == 0).then(&mut toggle))
+                    .all(|it| it.is_ok())
+            });
+            start.wait();
+            ballast.fill();
+            start.wait();
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test(&mut own)));
+            is_done.store(1, SeqCst);
+            ballast.lift();
+            assert!(toggler.join().unwrap() && outcome.is_ok());
+        });
+    };
+    isolated(|| at_each(&[Limit::Data], &[()], with_ballast));
+}
+
+#[test]
+fn threads_that_close_and_open_pages_do_not_take_each_others_room() {
+    beside_a_toggler(|own| {
+        let mut toggle = || own.protect(.., ReadWrite).and(own.protect(.., ReadOnly));
+        assert!((0..rounds(30_000)).all(|_| toggle().is_ok()));
+    });
+}
+
+#[test]
+fn a_child_that_is_forked_while_the_room_changes_can_open_its_pages() {
+    beside_a_toggler(|own| {
+        for _ in 0..rounds(1000) {
+            Forked::run(|| own.protect(.., ReadWrite).map(drop).unwrap()).succeeds();
+        }
+    });
+}
+
+#[test]
+fn a_later_limit_below_the_closed_pages_leaves_the_rest_of_its_room() {
+    isolated(|| {
+        let used = status("VmData:");
+        let mut region = Region::options().commit(600 << 20, NoAccess).unwrap();
+        assert!(
+            mappings()
+                .iter()
+                .all(|(range, mode)| range.len() < 128 << 20 || !mode.starts_with('r'))
+        );
+        set_limit(Resource::Data, used + (256 << 20));
+        assert!(map(64 << 20, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).is_some());
+        region.protect(..160 << 20, ReadWrite).unwrap();
+    });
+}
+
 #[test]
 fn pages_that_cannot_be_written_take_their_address_space_only_once() {
     isolated(|| {

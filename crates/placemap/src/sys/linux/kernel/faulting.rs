@@ -2,6 +2,7 @@
 
 use super::machine::{Probed, auxiliary, page_size};
 use super::maps::{self, Vma};
+use super::memory::{self, Hint};
 use super::pagemap::{Pagemap, Select};
 use super::{probe, proc};
 use crate::model::Span;
@@ -81,5 +82,8 @@ fn end_of_file(vma: Vma) -> Option<usize> {
     // Only a privileged process may follow the link itself.
     let size = size_of(link.get()).or_else(|| size_of(CStr::from_bytes_until_nul(&name).ok()?))?;
     let inside = size.next_multiple_of(page_size() as u64).saturating_sub(vma.offset);
-    Some(vma.span.start.saturating_add(inside as usize))
+    let end = vma.span.start.saturating_add(inside as usize);
+    // On overlayfs the name may stand for a later copy. Beyond the real end, this reads nothing.
+    let is_there = || memory::hint(Span::at(end, page_size()), Hint::PopulateRead).is_ok();
+    (end < vma.span.end && !is_there()).then_some(end)
 }

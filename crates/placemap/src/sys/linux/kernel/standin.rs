@@ -2,12 +2,13 @@
 
 use super::descriptor::number;
 use super::machine::{self, page_size};
-use super::memory::{self, Contents, Hint, READ_WRITE, Scratch};
+use super::maps::Maps;
+use super::memory::{self, Contents, Hint, Scratch};
 use super::syscall::pointer;
 use crate::model::{GRANULARITY, Result, Span, align_down};
 use rustix::fd::AsFd;
 use rustix::fs::MemfdFlags;
-use rustix::mm::{self, MapFlags, MremapFlags};
+use rustix::mm::{self, MapFlags, MremapFlags, ProtFlags};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 /// A longer one lies beyond the end of an empty file, where `mlockall` cannot give it RAM.
@@ -16,10 +17,10 @@ const MOST_ANONYMOUS: usize = 8 << 20;
 pub struct Standin {
     /// Where it is, or last was.
     start: AtomicUsize,
-    /// 0 while it changes too, so a child that is forked meanwhile makes another.
+    /// 0 while it changes too.
     len: AtomicUsize,
     is_changing: AtomicBool,
-    /// It has been made as a long one.
+    /// It has an empty file behind it.
     is_long: AtomicBool,
 }
 
@@ -46,6 +47,20 @@ impl Standin {
         align_down(machine::stack_top() / 64 * 63, GRANULARITY) + page_size()
     }
 
+    /// In a forked child, tells whether it was changing. If so, it is now what the kernel has at home.
+    pub fn recover(&self) -> bool {
+        if !self.is_changing.swap(false, SeqCst) {
+            return false;
+        }
+        let found = Maps::open().and_then(|maps| maps.at(Self::home())).ok().flatten();
+        let found =
+            found.filter(|vma| vma.span.start == Self::home() && vma.prot == ProtFlags::WRITE);
+        self.start.store(Self::home(), SeqCst);
+        self.len.store(found.map_or(0, |vma| vma.span.len()), SeqCst);
+        self.is_long.store(found.is_some_and(|vma| vma.inode != 0), SeqCst);
+        true
+    }
+
     /// # Safety
     /// No other thread resizes it meanwhile.
     pub unsafe fn resize(&self, len: usize) -> Result<()> {
@@ -65,8 +80,9 @@ impl Standin {
     /// # Safety
     /// `mapping` is empty or this value's own. It is kept up to date, on failure too.
     unsafe fn change(&self, mapping: &mut Span, len: usize) -> Result<()> {
+        // It shows as unreadable, so that no scanner of mappings touches it.
         let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
-        let anonymous = Contents { flags, ..Contents::private(READ_WRITE) };
+        let anonymous = Contents { flags, ..Contents::private(ProtFlags::WRITE) };
         let is_long = len > MOST_ANONYMOUS;
         if mapping.len() > 0 && (len == 0 || is_long && !self.is_long.load(SeqCst)) {
             let before = *mapping;
@@ -94,7 +110,7 @@ impl Standin {
         let seed = Scratch::near(Self::home(), page_size(), &contents);
         *mapping = seed.map_err(|errno| contents.error(errno, page_size()))?.keep();
         self.start.store(mapping.start, SeqCst);
-        self.is_long.store(is_long, SeqCst);
+        self.is_long.store(empty.is_some(), SeqCst);
         memory::suggest(*mapping, Hint::NoDump);
         Ok(())
     }

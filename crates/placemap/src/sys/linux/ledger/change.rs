@@ -108,6 +108,9 @@ impl Claim {
             weight.count(word.pages(), -(span.len() as isize));
             weight.count(main.edit.on(word).pages(), span.len() as isize);
         }
+        // Pages can as well stay unarmed, so their room is asked for first, as that of new ones is.
+        let arms = main.edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT);
+        weight.hands_over = weight.deferred > 0 && weight.charged <= 0 && !arms;
         weight.begin(need).inspect_err(|_| self.cancel())?;
         if main.edit.is_visible() {
             notes.post(calls::version());

@@ -15,7 +15,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 pub static PAGES: Account = Account(AtomicUsize::new(0));
 /// The sum of every [`Charge`].
 pub static OTHERS: Account = Account(AtomicUsize::new(0));
-/// The bytes that are [uncounted](Pages::are_uncounted), once the changes in progress are made.
+/// The bytes that are [uncounted](Pages::are_uncounted). A change in progress counts, unless it
+/// [hands them over](Weight::hands_over).
 pub static DEFERRED: Account = Account(AtomicUsize::new(0));
 /// Those of them that are [closed](Pages::are_closed).
 pub static CLOSED: Account = Account(AtomicUsize::new(0));
@@ -120,6 +121,8 @@ pub struct Weight {
     pub charged: isize,
     pub deferred: isize,
     pub closed: isize,
+    /// The kernel counts the pages that it defers until the change is made, and then they are added.
+    pub hands_over: bool,
 }
 
 impl Weight {
@@ -151,20 +154,31 @@ impl Weight {
             Need::Growth => PAGES.take(self.charged as usize)?,
             Need::Relief => PAGES.add(self.charged),
         }
-        DEFERRED.add(self.deferred);
-        CLOSED.add(self.closed);
+        if !self.hands_over {
+            self.defer(1);
+        }
         Ok(())
+    }
+
+    #[inline(always)]
+    fn defer(self, sign: isize) {
+        DEFERRED.add(sign * self.deferred);
+        CLOSED.add(sign * self.closed);
     }
 
     #[inline(always)]
     pub(super) fn publish(self) {
         PAGES.add(self.charged.min(0));
+        if self.hands_over {
+            self.defer(1);
+        }
     }
 
     pub(super) fn cancel(self) {
         PAGES.add(-self.charged.max(0));
-        DEFERRED.add(-self.deferred);
-        CLOSED.add(-self.closed);
+        if !self.hands_over {
+            self.defer(-1);
+        }
     }
 }
 

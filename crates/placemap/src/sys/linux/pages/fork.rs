@@ -1,7 +1,7 @@
 //! Settling, in a forked child, each call that another thread was making.
 
 use super::{
-    copy_on_write, departure, frames, notes, repair, residency, state, transition, witness,
+    copy_on_write, departure, frames, notes, pledge, repair, residency, state, transition, witness,
 };
 use crate::model::Span;
 use crate::sys::linux::kernel::memory::{self, Contents};
@@ -26,6 +26,7 @@ pub fn settle_child() {
     frames::disown_in_child();
     residency::forget_locks();
     calls::between_calls(if had_orphans { recount_all } else { recount_sections });
+    pledge::recover();
     repair::catch_up();
 }
 

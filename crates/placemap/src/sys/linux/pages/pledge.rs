@@ -15,6 +15,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 /// most calls leave it alone.
 const SLACK: usize = 1 << 20;
 
+/// A limit that comes later counts the stand-in too, and must leave the program room beside it.
+const MOST_UNASKED: usize = 128 << 20;
+/// Pages are watched by faults. The program takes those for writable, so all are provided for.
+pub static HAS_WATCH: AtomicBool = AtomicBool::new(false);
+
 static LOCK: Lock = Lock::new();
 /// It changes only under the lock.
 pub static STANDIN: Standin = Standin::new();
@@ -45,8 +50,9 @@ fn adjust() -> Result<()> {
         // The program may set a limit later, and closed pages are of no use unless they can be
         // opened. That is not worth address space of which it has little.
         let is_cramped = getrlimit(Resource::As).current.is_some();
+        let len = if HAS_WATCH.load(Relaxed) { closed } else { closed.min(MOST_UNASKED) };
         // SAFETY: this has the lock.
-        _ = unsafe { STANDIN.resize(if is_cramped { 0 } else { closed }) };
+        _ = unsafe { STANDIN.resize(if is_cramped { 0 } else { len }) };
     }
     FOR_DEFERRED.store(deferred, Relaxed);
     FOR_CLOSED.store(closed, Relaxed);
@@ -91,12 +97,28 @@ pub fn trim() {
     }
 }
 
-/// Frees the slack, if a limit that is new may have refused for that. Otherwise it gives `error` back.
+/// Makes way for pages that a limit has refused, of which `opened` bytes were deferred. It gives
+/// `error` back if that cannot help.
 #[cold]
-pub fn give_way(error: Error) -> Result<()> {
-    let before = STANDIN.span().len();
-    let has_shrunk = || adjust().is_ok() && STANDIN.span().len() < before;
-    if error.kind() == ErrorKind::CommitLimit && has_shrunk() { Ok(()) } else { Err(error) }
+pub fn give_way(error: Error, opened: usize) -> Result<()> {
+    if error.kind() != ErrorKind::CommitLimit {
+        return Err(error);
+    }
+    // A limit that has come later may be too low for all the pages. Those that are opened go first.
+    if adjust().is_err() {
+        let _lock = LOCK.take()?;
+        // SAFETY: this has the lock.
+        unsafe { STANDIN.resize(STANDIN.span().len().saturating_sub(opened)) }.or(Err(error))?;
+    }
+    Ok(())
+}
+
+/// In a forked child, takes over the stand-in that another thread was changing.
+pub fn recover() {
+    if STANDIN.recover() {
+        // Whoever needs the room asks again.
+        _ = adjust();
+    }
 }
 
 /// Lends the room of `len` uncounted bytes to `work`, which opens them only for a moment.

@@ -44,6 +44,7 @@ pub unsafe fn transition_with(
     let change = claim.begin(span, edit.and_clear(Pages::STALE), need)?;
     let weight = change.weight();
     let held = match weight.deferred {
+        _ if weight.hands_over => Ok(()),
         1.. if weight.charged > 0 => pledge::hold_for_commit(),
         0 if weight.closed == 0 => Ok(()),
         _ => pledge::hold(),
@@ -54,20 +55,20 @@ pub unsafe fn transition_with(
     // SAFETY: the caller vouches for the new states.
     let applied =
         unsafe { apply(claim, span, edit).or_else(|error| apply_again(claim, span, edit, error)) };
-    if held.is_err() {
-        // It fails only if another thread has taken that room.
-        _ = pledge::hold();
-    }
     if let Err(error) = applied.and_then(|()| finish()) {
         drop(change);
         restore(claim, span);
         return Err(error);
     }
     change.publish();
+    if weight.hands_over || held.is_err() {
+        // It fails only if the program has taken that room meanwhile.
+        _ = pledge::hold();
+    }
     Ok(())
 }
 
-/// Pages that the kernel has counted so far hand that room over, unless they can as well stay unarmed.
+/// The kernel counts reserved pages that have markers, so those bring their room along.
 #[cold]
 fn needs_new_room(claim: &Claim, span: Span, edit: Edit) -> bool {
     let is_fresh = |run: Run| !run.has(Pages::CHARGED | Pages::MARKER);
@@ -78,8 +79,10 @@ fn needs_new_room(claim: &Claim, span: Span, edit: Edit) -> bool {
 /// As for [`transition`].
 #[cold]
 unsafe fn apply_again(claim: &Claim, span: Span, edit: Edit, error: Error) -> Result<()> {
+    let opened =
+        claim.runs(span).filter(|run| run.pages.are_uncounted()).map(|run| run.span.len()).sum();
     // SAFETY: the conditions are the same.
-    pledge::give_way(error).and_then(|()| unsafe { apply(claim, span, edit) })
+    pledge::give_way(error, opened).and_then(|()| unsafe { apply(claim, span, edit) })
 }
 
 /// Gives the kernel the advice that `pages` need. An emulator may know none.

@@ -30,7 +30,11 @@ pub fn choose(allocation: &mut Allocation, catch_faults: CatchFaults) -> Result<
             allocation.traits |= Traits::WATCHED_BY_KERNEL;
             allocation.origin = tracker.epoch;
         }
-        None => catch_faults().map(|()| allocation.traits |= Traits::WATCHED_BY_FAULTS)?,
+        None => {
+            catch_faults()?;
+            allocation.traits |= Traits::WATCHED_BY_FAULTS;
+            super::pledge::HAS_WATCH.store(true, std::sync::atomic::Ordering::Relaxed);
+        }
     }
     Ok(())
 }
