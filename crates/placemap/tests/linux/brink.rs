@@ -148,8 +148,11 @@ fn the_fallback_refuses_at_commit_what_it_could_not_let_be_written() {
         set_limit(Resource::Data, status("VmData:") + (32 << 20));
         assert_eq!(code(region.commit(.., ReadWrite)), 1455);
         region.commit(..16 << 20, ReadWrite).unwrap();
-        let _rest = Vec::from_iter((0..30).map_while(|_| Region::new(1 << 20).ok()));
+        let mut rest = Vec::with_capacity(30);
+        rest.extend((0..30).map_while(|_| Region::new(1 << 20).ok()));
         region.bytes_mut(..16 << 20).unwrap().fill(1);
+        // The test's own heap needs room from here on.
+        drop(rest);
         assert_eq!(region.written(..).unwrap().next(), Some(0..16 << 20));
     });
 }
