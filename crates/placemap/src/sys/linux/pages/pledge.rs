@@ -41,7 +41,12 @@ fn adjust() -> Result<()> {
     let (_lock, is_exact) = (LOCK.take()?, is_data_limited());
     let slack = if is_exact { 0 } else { SLACK };
     let deferred = DEFERRED.total() + slack;
-    let closed = if CLOSED.total() == 0 { 0 } else { CLOSED.total() + slack };
+    // What is provided stays while it suffices, so that a refused call on other pages changes nothing.
+    let closed = match (CLOSED.total(), FOR_CLOSED.load(Relaxed)) {
+        (needed, provided) if (needed..=needed + 4 * slack).contains(&provided) => provided,
+        (0, _) => 0,
+        (needed, _) => needed + slack,
+    };
     IS_EXACT.store(is_exact, Relaxed);
     if is_exact || proc::is_overcommit_strict(false) {
         // SAFETY: this has the lock.
