@@ -1,0 +1,157 @@
+//! Committed pages that cannot be written now keep their room under `RLIMIT_DATA`.
+
+use super::*;
+
+#[test]
+fn a_commit_is_usable_at_the_limit_on_data_whatever_its_protection() {
+    const LEN: usize = 8 << 20;
+    let guard = raw::PageProtection::from(ReadWrite).guarded().unwrap();
+    let test = |mut ballast: Ballast, (protection, way): (raw::PageProtection, usize)| {
+        let (kind, first) = [
+            (AllocationKind::Committed, protection),
+            (AllocationKind::Reserved, ReadWrite.into()),
+            (AllocationKind::Committed, ReadWrite.into()),
+        ][way];
+        // SAFETY: it replaces nothing, and nothing borrows the pages.
+        unsafe {
+            let base = raw::allocate(&AllocationRequest::new(kind, LEN, first)).unwrap().address;
+            if way == 2 {
+                ballast.fill();
+            }
+            raw::commit(base, LEN, protection).unwrap();
+            for page in (base..base + LEN).step_by(page_size()) {
+                ballast.fill();
+                if protection.is_guard() {
+                    assert!(!poke(page, 1));
+                } else {
+                    raw::protect(page, page_size(), ReadWrite.into()).unwrap();
+                }
+                store(page, 1);
+            }
+            ballast.fill();
+            let refused = AllocationRequest::new(AllocationKind::Committed, LEN, protection);
+            assert_eq!(code(raw::allocate(&refused)), 1455);
+        }
+    };
+    let protections = [guard, NoAccess.into(), ReadOnly.into()];
+    let cases = Vec::from_iter(protections.iter().flat_map(|&it| [0, 1, 2].map(|way| (it, way))));
+    isolated(|| at_each(&[Limit::Data], &cases, test));
+}
+
+#[test]
+fn a_commit_is_usable_under_a_limit_on_data_that_comes_later() {
+    isolated(|| {
+        let mut region = Region::options().commit(64 << 20, NoAccess).unwrap();
+        set_limit(Resource::Data, status("VmData:"));
+        region.protect(.., ReadWrite).unwrap();
+    });
+}
+
+#[test]
+fn the_room_for_pages_that_cannot_be_written_takes_no_ram_under_mlockall() {
+    isolated(|| {
+        let _closed =
+            [NoAccess, ReadOnly].map(|it| Region::options().commit(256 << 20, it).unwrap());
+        // SAFETY: locking changes no contents.
+        if available("root", is_root() && unsafe { libc::mlockall(libc::MCL_CURRENT) } == 0) {
+            assert!(status("VmRSS:") < 128 << 20);
+        }
+    });
+}
+
+#[test]
+fn a_limit_on_data_that_cannot_be_reached_costs_no_address_space() {
+    isolated(|| {
+        let limit = status("VmSize:") + (100 << 20);
+        [Resource::As, Resource::Data].into_iter().for_each(|it| set_limit(it, limit));
+        drop(Region::options().commit(64 << 20, NoAccess).unwrap());
+    });
+}
+
+#[test]
+fn closed_pages_change_in_every_way_at_the_limit_on_data() {
+    let test = |mut ballast: Ballast, ()| {
+        let mut region = Region::options().fast_decommit().commit(2 * BLOCK, ReadWrite).unwrap();
+        let base = region.as_ptr().addr();
+        store(base, 7);
+        region.decommit(BLOCK..).unwrap();
+        let has_markers = modes(base + BLOCK..base + BLOCK + page_size()) == ["rw-p"];
+        // SAFETY: nothing borrows the pages.
+        unsafe { raw::offer(base, BLOCK) }.unwrap();
+        ballast.fill();
+        // SAFETY: as above.
+        assert!(matches!(code(unsafe { raw::undo_reset(base, BLOCK) }), 0 | 170));
+        assert!(!has_markers || region.commit(BLOCK.., ReadOnly).is_ok());
+        ballast.fill();
+        region.protect(..BLOCK, ReadWrite).unwrap();
+    };
+    isolated(|| at_each(&[Limit::Data], &[()], test));
+}
+
+/// Another thread closes and opens a page all the time, while `test` runs at the limit on data.
+fn beside_a_toggler(test: impl Fn(&mut Region)) {
+    let with_ballast = |mut ballast: Ballast, ()| {
+        let (mut own, mut other) = (Region::new(BLOCK).unwrap(), Region::new(BLOCK).unwrap());
+        own.protect(.., ReadOnly).unwrap();
+        let (start, is_done) = (Barrier::new(2), AtomicUsize::new(0));
+        std::thread::scope(|scope| {
+            let toggler = scope.spawn(|| {
+                start.wait();
+                start.wait();
+                let mut toggle = || other.protect(.., NoAccess).and(other.protect(.., ReadWrite));
+                std::iter::from_fn(|| (is_done.load(SeqCst) == 0).then(&mut toggle))
+                    .all(|it| it.is_ok())
+            });
+            start.wait();
+            ballast.fill();
+            start.wait();
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test(&mut own)));
+            is_done.store(1, SeqCst);
+            ballast.lift();
+            assert!(toggler.join().unwrap() && outcome.is_ok());
+        });
+    };
+    isolated(|| at_each(&[Limit::Data], &[()], with_ballast));
+}
+
+#[test]
+fn threads_that_close_and_open_pages_do_not_take_each_others_room() {
+    beside_a_toggler(|own| {
+        let mut toggle = || own.protect(.., ReadWrite).and(own.protect(.., ReadOnly));
+        assert!((0..rounds(30_000)).all(|_| toggle().is_ok()));
+    });
+}
+
+#[test]
+fn a_child_that_is_forked_while_the_room_changes_can_open_its_pages() {
+    beside_a_toggler(|own| {
+        for _ in 0..rounds(1000) {
+            Forked::run(|| own.protect(.., ReadWrite).map(drop).unwrap()).succeeds();
+        }
+    });
+}
+
+#[test]
+fn a_later_limit_below_the_closed_pages_leaves_the_rest_of_its_room() {
+    isolated(|| {
+        let used = status("VmData:");
+        let mut region = Region::options().commit(600 << 20, NoAccess).unwrap();
+        assert!(
+            mappings()
+                .iter()
+                .all(|(range, mode)| range.len() < 128 << 20 || !mode.starts_with('r'))
+        );
+        set_limit(Resource::Data, used + (256 << 20));
+        assert!(map(64 << 20, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).is_some());
+        region.protect(..160 << 20, ReadWrite).unwrap();
+    });
+}
+
+#[test]
+fn pages_that_cannot_be_written_take_their_address_space_only_once() {
+    isolated(|| {
+        set_limit(Resource::As, status("VmSize:") + (200 << 20));
+        let _closed = Region::options().commit(64 << 20, NoAccess).unwrap();
+        assert!(map(120 << 20, PROT_NONE, MAP_PRIVATE).is_some());
+    });
+}
