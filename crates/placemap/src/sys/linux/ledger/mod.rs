@@ -21,6 +21,7 @@ pub mod lock;
 mod model_check;
 pub mod observer;
 pub mod page;
+pub mod pledge;
 mod pool;
 pub mod room;
 pub mod runs;

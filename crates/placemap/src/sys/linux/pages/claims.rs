@@ -1,10 +1,11 @@
 //! What each kind of call claims. A call waits only for pages of the allocations that it names.
 
-use super::{pledge, repair, witness};
+use super::{repair, witness};
 use crate::model::{Error, Result, Span};
 use crate::sys::linux::kernel::{probe, spare};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::claim::{Claim, Claimed};
+use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{runs, slots::Wait};
 
 #[inline]

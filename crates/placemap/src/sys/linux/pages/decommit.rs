@@ -1,12 +1,13 @@
 //! Decommit.
 
-use super::{claims, notes, pledge, private, scatter, state, transition, witness};
+use super::{claims, notes, private, scatter, state, transition, witness};
 use crate::model::{Error, Result, Span};
 use crate::sys::linux::kernel::machine::page_number;
 use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
 use crate::sys::linux::kernel::probe;
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
+use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{change::Need, claim::Claim};
 
 /// # Safety

@@ -1,6 +1,6 @@
 //! The end of allocations: as free space, or as a placeholder.
 
-use super::{cursor, frames, notes, pledge};
+use super::{cursor, frames, notes};
 use crate::model::{Protection, Result, Span};
 use crate::sys::linux::kernel::machine::page_number;
 use crate::sys::linux::kernel::memory::{self, Contents};
@@ -9,6 +9,7 @@ use crate::sys::linux::ledger::allocation::{Allocation, Record, Shape};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::Claim;
 use crate::sys::linux::ledger::page::{Edit, Pages};
+use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::room;
 use crate::sys::linux::section::object::OBJECTS;
 

@@ -1,9 +1,10 @@
 //! Memory that is not in the ledger: stacks, the heap, loaded code and other libraries' mappings.
 
-use super::{claims, pledge, witness};
+use super::{claims, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
 use crate::sys::linux::kernel::maps::{Maps, Vma};
 use crate::sys::linux::kernel::{faulting, machine, memory, module, spare, stack};
+use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{calls::Signals, lock, observer::Observer};
 use rustix::mm::ProtFlags;
 

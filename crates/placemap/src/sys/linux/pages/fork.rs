@@ -1,12 +1,13 @@
 //! Settling, in a forked child, each call that another thread was making.
 
 use super::{
-    copy_on_write, departure, frames, notes, pledge, repair, residency, state, transition, witness,
+    copy_on_write, departure, frames, notes, repair, residency, state, transition, witness,
 };
 use crate::model::Span;
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::spare;
 use crate::sys::linux::ledger::page::{Edit, Pages, Word};
+use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{calls, census::Census, charge, claim::Claim, observer};
 use crate::sys::linux::ledger::{change::Change, intent::Intent};
 use crate::sys::linux::section::object::OBJECTS;

@@ -14,7 +14,6 @@ mod image_view;
 mod notes;
 mod place;
 pub mod placeholder;
-mod pledge;
 pub mod private;
 pub mod query;
 mod repair;

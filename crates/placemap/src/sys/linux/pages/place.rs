@@ -1,7 +1,7 @@
 //! Choosing an address, without ever replacing memory that is not ours.
 
 use super::claims::{self, Scope};
-use super::{cursor, departure, pledge, repair, transition, witness};
+use super::{cursor, departure, repair, transition, witness};
 use crate::model::{Error, ErrorKind, GRANULARITY, Placement, Result, Span, align_down, align_up};
 use crate::sys::linux::kernel::memory::{self, Contents, Scratch};
 use crate::sys::linux::kernel::{machine, maps::Maps, module, probe, spare, stack};
@@ -9,6 +9,7 @@ use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::{Claim, Claimed};
+use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{page::Pages, room, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::io::Errno;

@@ -5,7 +5,7 @@
 //! back atomically: if it is still there, the page was never dropped, and now will not be.
 
 use super::notes::RESET_PROOFS;
-use super::{claims, foreign, pledge, repair, transition, watch};
+use super::{claims, foreign, repair, transition, watch};
 use crate::model::{Error, ErrorKind, Result, Span};
 use crate::sys::linux::kernel::machine::{page_number, page_numbers, page_size};
 use crate::sys::linux::kernel::memory::{self, Hint, READ_WRITE};
@@ -13,6 +13,7 @@ use crate::sys::linux::kernel::pagemap::Pagemap;
 use crate::sys::linux::kernel::syscall::{abi, pointer};
 use crate::sys::linux::ledger::allocation::{Shape, Traits};
 use crate::sys::linux::ledger::page::{Pages, Run};
+use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{claim::Claim, sparse};
 use rustix::mm::ProtFlags;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -4,13 +4,14 @@
 //! again with the spare mappings given up. If it still fails, the ledger keeps the old state and
 //! marks it stale: such pages are never lent, and each later call tries once more.
 
-use super::{notes, pledge, state};
+use super::{notes, state};
 use crate::model::{Error, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::syscall::{abi, os_error};
 use crate::sys::linux::kernel::{signals::Blocked, spare};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
+use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{change::Need, claim::Claim};
 use rustix::io::Errno;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

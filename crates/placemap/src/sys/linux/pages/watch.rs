@@ -33,7 +33,8 @@ pub fn choose(allocation: &mut Allocation, catch_faults: CatchFaults) -> Result<
         None => {
             catch_faults()?;
             allocation.traits |= Traits::WATCHED_BY_FAULTS;
-            super::pledge::HAS_WATCH.store(true, std::sync::atomic::Ordering::Relaxed);
+            crate::sys::linux::ledger::pledge::HAS_WATCH
+                .store(true, std::sync::atomic::Ordering::Relaxed);
         }
     }
     Ok(())

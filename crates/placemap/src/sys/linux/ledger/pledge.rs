@@ -4,10 +4,10 @@
 //! `RLIMIT_DATA` and strict overcommit do not count those, and could refuse them once they are
 //! opened. So a [`Standin`] holds their place meanwhile.
 
+use super::charge::{CLOSED, DEFERRED};
+use super::lock::Lock;
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::{proc, standin::Standin};
-use crate::sys::linux::ledger::charge::{CLOSED, DEFERRED};
-use crate::sys::linux::ledger::lock::Lock;
 use rustix::process::{Resource, getrlimit};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
