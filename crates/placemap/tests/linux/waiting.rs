@@ -19,6 +19,12 @@ pub fn wait_until(fault: &str, mut is_done: impl FnMut() -> bool) {
     }
 }
 
+/// Whether that thread, of any process, waits.
+pub fn is_asleep(thread: i32) -> bool {
+    let stat = std::fs::read_to_string(format!("/proc/{thread}/task/{thread}/stat"));
+    stat.is_ok_and(|stat| stat.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('S')))
+}
+
 /// A thread whose call may have to wait.
 pub struct Worker<T> {
     handle: JoinHandle<T>,
@@ -42,9 +48,7 @@ impl<T: Send + 'static> Worker<T> {
     }
 
     fn is_asleep(&self) -> bool {
-        let stat =
-            std::fs::read_to_string(format!("/proc/self/task/{}/stat", self.id.load(SeqCst)));
-        stat.is_ok_and(|stat| stat.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('S')))
+        is_asleep(self.id.load(SeqCst))
     }
 
     /// Lets it run until it ends or waits, and tells whether it has ended. A thread that spins

@@ -40,23 +40,28 @@ fn a_commit_is_usable_at_the_limit_on_data_whatever_its_protection() {
 
 #[test]
 fn a_commit_is_usable_under_a_limit_on_data_that_comes_later() {
-    isolated(|| {
-        let mut region = Region::options().commit(64 << 20, NoAccess).unwrap();
+    let test = |protection| {
+        let mut region = Region::options().commit(64 << 20, protection).unwrap();
         set_limit(Resource::Data, status("VmData:"));
-        region.protect(.., ReadWrite).unwrap();
-    });
+        region.protect(.., ReadWrite).map_err(|error| error.to_string())
+    };
+    isolated(|| assert_eq!([NoAccess, ReadOnly].map(|it| in_child(|| test(it))), [Ok(()), Ok(())]));
 }
 
 #[test]
 fn the_room_for_pages_that_cannot_be_written_takes_no_ram_under_mlockall() {
-    isolated(|| {
+    let test = |has_descriptors: bool| {
+        if !has_descriptors {
+            forbid(libc::SYS_memfd_create);
+        }
         let _closed =
             [NoAccess, ReadOnly].map(|it| Region::options().commit(256 << 20, it).unwrap());
         // SAFETY: locking changes no contents.
         if available("root", is_root() && unsafe { libc::mlockall(libc::MCL_CURRENT) } == 0) {
             assert!(status("VmRSS:") < 128 << 20);
         }
-    });
+    };
+    isolated(|| [true, false].into_iter().for_each(|it| Forked::run(|| test(it)).succeeds()));
 }
 
 #[test]
@@ -154,4 +159,34 @@ fn pages_that_cannot_be_written_take_their_address_space_only_once() {
         let _closed = Region::options().commit(64 << 20, NoAccess).unwrap();
         assert!(map(120 << 20, PROT_NONE, MAP_PRIVATE).is_some());
     });
+}
+
+#[test]
+fn a_commit_needs_room_only_for_the_pages_that_are_new() {
+    const LEN: usize = 8 << 20;
+    let test = |mut ballast: Ballast, protection| {
+        let mut region = Region::reserve(LEN + 2 * BLOCK).unwrap();
+        region.commit(..LEN, ReadWrite).unwrap();
+        let room = Region::new(BLOCK).unwrap();
+        ballast.fill();
+        drop(room);
+        assert_eq!(code(region.commit(.., protection)), 1455);
+        region.commit(..LEN + BLOCK, protection).unwrap();
+        ballast.fill();
+        region.protect(..LEN + BLOCK, ReadWrite).unwrap();
+    };
+    isolated(|| at_each(&[Limit::Data], &[ReadOnly, NoAccess], test));
+}
+
+#[test]
+fn the_room_is_given_back_once_the_limit_is_lifted() {
+    let test = |ballast: Ballast, ()| {
+        let before = status("VmData:");
+        let _closed = Region::options().commit(1 << 30, ReadOnly).unwrap();
+        assert!(status("VmData:") >= before + (1 << 30));
+        ballast.lift();
+        let _next = Region::new(1).unwrap();
+        assert!(status("VmData:") < before + (256 << 20));
+    };
+    isolated(|| at_each(&[Limit::Data], &[()], test));
 }

@@ -4,6 +4,7 @@
 
 mod ballast;
 mod closed;
+mod rivals;
 mod room;
 mod views;
 

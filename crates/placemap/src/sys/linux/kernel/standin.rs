@@ -5,8 +5,8 @@ use super::machine::{self, page_size};
 use super::maps::Maps;
 use super::memory::{self, Contents, Hint, Scratch};
 use super::syscall::pointer;
-use crate::model::{GRANULARITY, Result, Span, align_down};
-use rustix::fd::AsFd;
+use crate::model::{ErrorKind, GRANULARITY, Result, Span, align_down};
+use rustix::fd::{AsFd, OwnedFd};
 use rustix::fs::MemfdFlags;
 use rustix::mm::{self, MapFlags, MremapFlags, ProtFlags};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -14,11 +14,25 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 /// A longer one lies beyond the end of an empty file, where `mlockall` cannot give it RAM.
 const MOST_ANONYMOUS: usize = 8 << 20;
 
+/// What to do if there is no descriptor for that file.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fallback {
+    Anonymous,
+    Shorter,
+}
+
+/// It shows as unreadable, so that no scanner of mappings touches it.
+const CONTENTS: Contents = Contents {
+    flags: MapFlags::PRIVATE.union(MapFlags::NORESERVE),
+    ..Contents::private(ProtFlags::WRITE)
+};
+
 pub struct Standin {
     /// Where it is, or last was.
     start: AtomicUsize,
     /// 0 while it changes too.
     len: AtomicUsize,
+    /// The thread that has set this alone writes to the other fields.
     is_changing: AtomicBool,
     /// It has an empty file behind it.
     is_long: AtomicBool,
@@ -47,10 +61,10 @@ impl Standin {
         align_down(machine::stack_top() / 64 * 63, GRANULARITY) + page_size()
     }
 
-    /// In a forked child, tells whether it was changing. If so, it is now what the kernel has at home.
-    pub fn recover(&self) -> bool {
+    /// In a forked child: if it was changing, it is now what the kernel has at home.
+    pub fn recover(&self) {
         if !self.is_changing.swap(false, SeqCst) {
-            return false;
+            return;
         }
         let found = Maps::open().and_then(|maps| maps.at(Self::home())).ok().flatten();
         let found =
@@ -58,19 +72,19 @@ impl Standin {
         self.start.store(Self::home(), SeqCst);
         self.len.store(found.map_or(0, |vma| vma.span.len()), SeqCst);
         self.is_long.store(found.is_some_and(|vma| vma.inode != 0), SeqCst);
-        true
     }
 
-    /// # Safety
-    /// No other thread resizes it meanwhile.
-    pub unsafe fn resize(&self, len: usize) -> Result<()> {
+    /// It is refused while another resize is under way.
+    pub fn resize(&self, len: usize, fallback: Fallback) -> Result<()> {
         if len == self.span().len() {
             return Ok(());
         }
-        self.is_changing.store(true, SeqCst);
+        if self.is_changing.swap(true, SeqCst) {
+            return Err(ErrorKind::Busy.into());
+        }
         let mut mapping = Span::at(self.start.load(SeqCst), self.len.swap(0, SeqCst));
-        // SAFETY: the mapping is this value's, and this thread alone changes it.
-        let result = unsafe { self.change(&mut mapping, len) };
+        // SAFETY: the mapping is this value's, and this thread has set the flag.
+        let result = unsafe { self.change(&mut mapping, len, fallback) };
         self.start.store(mapping.start, SeqCst);
         self.len.store(mapping.len(), SeqCst);
         self.is_changing.store(false, SeqCst);
@@ -79,55 +93,57 @@ impl Standin {
 
     /// # Safety
     /// `mapping` is empty or this value's own. It is kept up to date, on failure too.
-    unsafe fn change(&self, mapping: &mut Span, len: usize) -> Result<()> {
-        // It shows as unreadable, so that no scanner of mappings touches it.
-        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
-        let anonymous = Contents { flags, ..Contents::private(ProtFlags::WRITE) };
-        let is_long = len > MOST_ANONYMOUS;
-        if mapping.len() > 0 && (len == 0 || is_long && !self.is_long.load(SeqCst)) {
-            let before = *mapping;
-            // SAFETY: the mapping holds nothing.
-            unsafe { memory::unmap(before) }?;
-            mapping.end = mapping.start;
-            if len > 0 {
-                // Should the rest be refused, it has kept what it had.
-                self.seed(mapping, &anonymous, is_long)?;
-                // SAFETY: the mapping is the one just made.
-                unsafe { Self::stretch(mapping, &anonymous, before.len()) }?;
+    unsafe fn change(&self, mapping: &mut Span, mut len: usize, fallback: Fallback) -> Result<()> {
+        let before = mapping.len();
+        if len > before.max(MOST_ANONYMOUS) && (before == 0 || !self.is_long.load(SeqCst)) {
+            match number::open(|| rustix::fs::memfd_create(c"room", MemfdFlags::CLOEXEC)) {
+                // SAFETY: the mapping is this value's own.
+                Ok(file) => unsafe {
+                    Self::stretch(mapping, 0)?;
+                    self.seed(mapping, Some(&file)).or_else(|_| self.seed(mapping, None))?;
+                    // Should the rest be refused, it has kept what it had.
+                    Self::stretch(mapping, before.max(page_size()))?;
+                },
+                Err(_) if fallback == Fallback::Shorter => len = MOST_ANONYMOUS,
+                Err(_) => {}
             }
-        } else if mapping.len() == 0 {
-            self.seed(mapping, &anonymous, is_long)?;
+        }
+        if mapping.len() == 0 && len > 0 {
+            self.seed(mapping, None)?;
         }
         // SAFETY: the mapping is this value's own.
-        if len == 0 { Ok(()) } else { unsafe { Self::stretch(mapping, &anonymous, len) } }
+        unsafe { Self::stretch(mapping, len) }
     }
 
-    fn seed(&self, mapping: &mut Span, anonymous: &Contents, is_long: bool) -> Result<()> {
-        let create =
-            || number::open(|| rustix::fs::memfd_create(c"room", MemfdFlags::CLOEXEC)).ok();
-        let empty = is_long.then(create).flatten();
-        let contents = Contents { file: empty.as_ref().map(|fd| (fd.as_fd(), 0)), ..*anonymous };
+    fn seed(&self, mapping: &mut Span, file: Option<&OwnedFd>) -> Result<()> {
+        let contents = Contents { file: file.map(|fd| (fd.as_fd(), 0)), ..CONTENTS };
         let seed = Scratch::near(Self::home(), page_size(), &contents);
         *mapping = seed.map_err(|errno| contents.error(errno, page_size()))?.keep();
         self.start.store(mapping.start, SeqCst);
-        self.is_long.store(empty.is_some(), SeqCst);
+        self.is_long.store(file.is_some(), SeqCst);
         memory::suggest(*mapping, Hint::NoDump);
         Ok(())
     }
 
     /// # Safety
     /// The mapping is a stand-in's own.
-    unsafe fn stretch(mapping: &mut Span, contents: &Contents, len: usize) -> Result<()> {
-        // SAFETY: the mapping holds nothing, and nobody uses its addresses.
-        let moved = unsafe {
-            // `mlockall` would take the quota for it. If that cannot be undone, it does.
-            if memory::is_locked(mapping.start) {
-                _ = memory::unlock(*mapping).and_then(|()| memory::drop_pages(*mapping));
-            }
-            mm::mremap(pointer(mapping.start), mapping.len(), len, MremapFlags::MAYMOVE)
-        };
-        let growth = len.saturating_sub(mapping.len());
-        *mapping = Span::at(moved.map_err(|errno| contents.error(errno, growth))?.addr(), len);
+    unsafe fn stretch(mapping: &mut Span, len: usize) -> Result<()> {
+        if len < mapping.len() {
+            // SAFETY: the mapping holds nothing, and nobody uses its addresses.
+            unsafe { memory::unmap(Span::new(mapping.start + len, mapping.end)) }?;
+            mapping.end = mapping.start + len;
+        } else if len > mapping.len() {
+            // SAFETY: as above.
+            let moved = unsafe {
+                // `mlockall` would take the quota for it. If that cannot be undone, it does.
+                if memory::is_locked(mapping.start) {
+                    _ = memory::unlock(*mapping).and_then(|()| memory::drop_pages(*mapping));
+                }
+                mm::mremap(pointer(mapping.start), mapping.len(), len, MremapFlags::MAYMOVE)
+            };
+            let start = moved.map_err(|errno| CONTENTS.error(errno, len - mapping.len()))?;
+            *mapping = Span::at(start.addr(), len);
+        }
         Ok(())
     }
 }

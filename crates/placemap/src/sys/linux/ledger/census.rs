@@ -26,7 +26,6 @@ impl Census {
     /// In a forked child, whose sums may hold parts of other threads' changes.
     pub fn correct_sums(&self) {
         charge::PAGES.correct(self.weight.charged as usize);
-        charge::DEFERRED.correct(self.weight.deferred as usize);
-        charge::CLOSED.correct(self.weight.closed as usize);
+        charge::UNCOUNTED.correct(self.weight.uncounted as usize);
     }
 }

@@ -9,6 +9,7 @@ use super::charge::Weight;
 use super::claim::Claim;
 use super::intent::{Intent, Notes, Piece};
 use super::page::{Edit, Pages, Word};
+use super::pledge::Pledge;
 use super::table::{self, Level};
 use crate::model::{Result, Span};
 use std::mem::ManuallyDrop;
@@ -24,6 +25,7 @@ pub struct Change<'a> {
     main: Piece,
     level: Level,
     weight: Weight,
+    pledge: Pledge,
 }
 
 impl Claim {
@@ -108,14 +110,13 @@ impl Claim {
             weight.count(word.pages(), -(span.len() as isize));
             weight.count(main.edit.on(word).pages(), span.len() as isize);
         }
-        // Pages can as well stay unarmed, so their room is asked for first, as that of new ones is.
-        let arms = main.edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT);
-        weight.hands_over = weight.deferred > 0 && weight.charged <= 0 && !arms;
         weight.begin(need).inspect_err(|_| self.cancel())?;
+        let mut change = Change { claim: self, main, level, weight, pledge: Pledge::new(weight) };
+        change.pledge.take(need)?;
         if main.edit.is_visible() {
             notes.post(calls::version());
         }
-        Ok(Change { claim: self, main, level, weight })
+        Ok(change)
     }
 
     /// Takes back what has been drafted or posted.
@@ -158,8 +159,8 @@ impl Claim {
     /// anew afterwards.
     pub fn interrupted(&self) -> Option<(Intent, Change<'_>)> {
         let (intent, weight) = (self.notes().read()?, Weight::default());
-        let change = Change { claim: self, main: intent.main(), level: self.level, weight };
-        Some((intent, change))
+        let (main, pledge) = (intent.main(), Pledge::new(weight));
+        Some((intent, Change { claim: self, main, level: self.level, weight, pledge }))
     }
 }
 
@@ -170,8 +171,18 @@ fn free_new_record(piece: Piece) {
 }
 
 impl Change<'_> {
-    pub fn weight(&self) -> Weight {
-        self.weight
+    /// Makes those of its system calls that can need room for data. They may be made again.
+    #[inline(always)]
+    pub fn attempt<T>(&mut self, step: impl FnMut() -> Result<T>) -> Result<T> {
+        self.pledge.attempt(step)
+    }
+
+    /// Cancels it, and runs `undo` before any other call can have the pages' room.
+    #[cold]
+    pub fn cancel_and(mut self, undo: impl FnOnce()) {
+        let _pledge = std::mem::take(&mut self.pledge);
+        drop(self);
+        undo();
     }
 
     /// Changes a fact that no query shows, of the allocation that is arriving.
@@ -190,7 +201,8 @@ impl Change<'_> {
     /// forked child does, until the intent is withdrawn.
     #[inline(always)]
     pub fn publish_and_retire(self, mut retire: impl FnMut(&Record)) {
-        let Self { claim, main, level, weight } = *ManuallyDrop::new(self);
+        let mut this = ManuallyDrop::new(self);
+        let Self { claim, main, level, weight, .. } = *this;
         let (notes, own) = (claim.notes(), &claim.hold.ticket);
         let (is_posted, mut ended) = (main.edit.is_visible(), None);
         if is_posted {
@@ -220,6 +232,7 @@ impl Change<'_> {
             owner.free();
         }
         weight.publish();
+        this.pledge.keep();
     }
 }
 

@@ -15,11 +15,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 pub static PAGES: Account = Account(AtomicUsize::new(0));
 /// The sum of every [`Charge`].
 pub static OTHERS: Account = Account(AtomicUsize::new(0));
-/// The bytes that are [uncounted](Pages::are_uncounted). A change in progress counts, unless it
-/// [hands them over](Weight::hands_over).
-pub static DEFERRED: Account = Account(AtomicUsize::new(0));
-/// Those of them that are [closed](Pages::are_closed).
-pub static CLOSED: Account = Account(AtomicUsize::new(0));
+/// The bytes that are [uncounted](Pages::are_uncounted), and those that changes in progress will add.
+pub static UNCOUNTED: Account = Account(AtomicUsize::new(0));
 static LIMIT: Probed = Probed::new();
 /// The limit is not the machine's.
 static IS_CHOSEN: AtomicBool = AtomicBool::new(false);
@@ -115,21 +112,24 @@ impl Account {
     }
 }
 
-/// What a change adds to [`PAGES`], to [`DEFERRED`] and to [`CLOSED`].
+/// What a change adds to the sums, in bytes.
 #[derive(Clone, Copy, Default)]
 pub struct Weight {
+    /// To [`PAGES`].
     pub charged: isize,
-    pub deferred: isize,
-    pub closed: isize,
-    /// The kernel counts the pages that it defers until the change is made, and then they are added.
-    pub hands_over: bool,
+    /// To [`UNCOUNTED`].
+    pub uncounted: isize,
+    /// To what a limit on data counts, in the pages or in their stand-in. That includes markers.
+    pub room: isize,
 }
 
 impl Weight {
+    const TAKES_ROOM: Pages = Pages::CHARGED.union(Pages::MARKER);
+
     /// Whether `edit` could weigh anything, on pages that have no marks but `any`.
     #[inline(always)]
     pub(super) fn is_at_stake(any: Pages, edit: Edit) -> bool {
-        (any | edit.on_pages(Pages::empty())).contains(Pages::CHARGED)
+        (any | edit.on_pages(Pages::empty())).intersects(Self::TAKES_ROOM)
     }
 
     /// Counts `bytes` in that state, or with a negative number takes them off.
@@ -139,10 +139,10 @@ impl Weight {
             self.charged += bytes;
         }
         if pages.are_uncounted() {
-            self.deferred += bytes;
-            if pages.are_closed() {
-                self.closed += bytes;
-            }
+            self.uncounted += bytes;
+        }
+        if pages.intersects(Self::TAKES_ROOM) {
+            self.room += bytes;
         }
     }
 
@@ -154,31 +154,16 @@ impl Weight {
             Need::Growth => PAGES.take(self.charged as usize)?,
             Need::Relief => PAGES.add(self.charged),
         }
-        if !self.hands_over {
-            self.defer(1);
-        }
         Ok(())
-    }
-
-    #[inline(always)]
-    fn defer(self, sign: isize) {
-        DEFERRED.add(sign * self.deferred);
-        CLOSED.add(sign * self.closed);
     }
 
     #[inline(always)]
     pub(super) fn publish(self) {
         PAGES.add(self.charged.min(0));
-        if self.hands_over {
-            self.defer(1);
-        }
     }
 
     pub(super) fn cancel(self) {
         PAGES.add(-self.charged.max(0));
-        if !self.hands_over {
-            self.defer(-1);
-        }
     }
 }
 

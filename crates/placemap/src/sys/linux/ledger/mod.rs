@@ -5,7 +5,7 @@
 //! - [`slots`] lets one thread at a time have a range, and [`calls`] is this process's set of them.
 //! - [`claim`] is the right to [`change`] pages, and [`intent`] tells others of a change in progress.
 //! - [`runs`] reads without a claim, and [`observer`] does so amid changes.
-//! - [`room`] keeps address space for the records.
+//! - [`charge`] and [`pledge`] account for committed pages, and [`room`] for the records.
 //! - [`sparse`], [`counted`] and [`lock`] are places for the state of features.
 
 pub mod allocation;

@@ -97,13 +97,6 @@ impl Pages {
             && self.contains(Self::CHARGED)
     }
 
-    /// Whether they are uncounted for another reason than that they are only to be read.
-    pub fn are_closed(self) -> bool {
-        let is_read_only = self.intersects(Self::READ | Self::EXECUTE)
-            && !self.intersects(Self::WRITE | Self::GUARD);
-        self.are_uncounted() && !is_read_only
-    }
-
     /// Whether the program may write, although the kernel has not been told so yet.
     pub fn defers_writes(self) -> bool {
         self.contains(Self::WRITE | Self::ARMED_TO_FAULT)

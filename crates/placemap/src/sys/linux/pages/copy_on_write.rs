@@ -12,7 +12,7 @@ use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::{maps, pagemap::Pagemap, spare};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
-use crate::sys::linux::ledger::{change::Need, charge, claim::Claim};
+use crate::sys::linux::ledger::{change::Need, charge, claim::Claim, pledge};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fd::BorrowedFd, mm::ProtFlags};
 
@@ -101,10 +101,10 @@ impl Source {
         }
         let flipped = Pages::COPYING | Pages::CHARGED | Pages::SWITCHED;
         let edit = Edit::clear(flipped | Pages::MARKER).and_set(flipped - pages);
-        let change = claim.begin(span, edit, need)?;
+        let mut change = claim.begin(span, edit, need)?;
         let contents = Contents::file(self.fd()?, view.offset_of(span.start), prot, copy);
         // SAFETY: the span has no private copy, so the new mapping shows the same bytes.
-        unsafe { contents.map_over(span) }?;
+        change.attempt(|| unsafe { contents.map_over(span) })?;
         change.publish();
         state::restore_preferences(&view, span);
         if let Some(advice) = pages.advice(&view) {
@@ -150,6 +150,8 @@ pub unsafe fn protect_view(
     } else {
         catch_faults()?;
     }
+    // Pages on their way to shared are closed for a moment.
+    let _room = if copy { None } else { pledge::hold_off_others() };
     let (mut rest, mut result) = (span, Ok(()));
     while result.is_ok()
         && let Some(run) = claim.take_run(&mut rest)

@@ -7,7 +7,6 @@ use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
 use crate::sys::linux::kernel::probe;
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
-use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{change::Need, claim::Claim};
 
 /// # Safety
@@ -57,15 +56,13 @@ unsafe fn decommit_claimed(claim: &Claim) -> Result<()> {
         if !(wants_markers && mark(claim, edit)) {
             let change = claim.begin(span, edit, Need::Relief)?;
             if let Err(error) = empty(claim, &allocation) {
-                drop(change);
-                transition::restore(claim, span);
+                change.cancel_and(|| transition::restore(claim, span));
                 return Err(error);
             }
             change.publish();
         }
     }
     notes::forget_contents(span);
-    pledge::trim();
     Ok(())
 }
 

@@ -9,7 +9,6 @@ use crate::sys::linux::ledger::allocation::{Allocation, Record, Shape};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::Claim;
 use crate::sys::linux::ledger::page::{Edit, Pages};
-use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::room;
 use crate::sys::linux::section::object::OBJECTS;
 
@@ -29,7 +28,6 @@ pub fn retire(record: &Record) {
 fn conclude(change: Change, span: Span) {
     notes::forget_contents(span);
     change.publish_and_retire(retire);
-    pledge::trim();
 }
 
 /// # Safety

@@ -13,6 +13,7 @@ use crate::sys::linux::ledger::{change::Change, intent::Intent};
 use crate::sys::linux::section::object::OBJECTS;
 
 pub fn settle_child() {
+    pledge::recover();
     let had_orphans = Claim::adopt_orphans(|claim| {
         let is_arrival = claim.is_vacant();
         let edit = claim.interrupted().map(|(intent, change)| end_change(&claim, &intent, change));
@@ -27,7 +28,6 @@ pub fn settle_child() {
     frames::disown_in_child();
     residency::forget_locks();
     calls::between_calls(if had_orphans { recount_all } else { recount_sections });
-    pledge::recover();
     repair::catch_up();
 }
 
@@ -84,6 +84,7 @@ fn restore(claim: &Claim) {
 
 fn recount_all() {
     Census::take().correct_sums();
+    pledge::refit();
     recount_sections();
 }
 

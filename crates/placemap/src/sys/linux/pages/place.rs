@@ -9,7 +9,6 @@ use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::{Claim, Claimed};
-use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{page::Pages, room, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::io::Errno;
@@ -63,7 +62,6 @@ pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) 
     if placed.is_err() {
         // SAFETY: the reference was leaked above, and no record has it.
         drop(wanted.allocation.attachment.take().map(|index| unsafe { OBJECTS.reclaim(index) }));
-        pledge::trim();
     }
     placed
 }
@@ -90,11 +88,7 @@ impl Search<'_, '_> {
     fn begin<'c>(&mut self, claim: &'c Claim) -> Result<Change<'c>> {
         let allocation = &mut self.wanted.allocation;
         allocation.move_to(claim.span());
-        let change = claim.begin_allocation(allocation, self.wanted.pages, Need::Growth)?;
-        if change.weight().deferred > 0 {
-            pledge::hold_for_commit()?;
-        }
-        Ok(change)
+        claim.begin_allocation(allocation, self.wanted.pages, Need::Growth)
     }
 
     /// Runs the caller's steps, once the range is mapped.
@@ -113,11 +107,14 @@ impl Search<'_, '_> {
     #[inline(always)]
     fn try_at(&mut self, claim: &Claim) -> Result<bool> {
         debug_assert!(claim.span().start.is_multiple_of(GRANULARITY), "the table relies on this");
-        let change = self.begin(claim)?;
-        match self.wanted.contents.map_if_free(claim.span()) {
-            Ok(()) => {}
-            Err(Errno::EXIST) => return Ok(false),
-            Err(errno) => return Err(self.wanted.contents.error(errno, self.len)),
+        let (mut change, contents) = (self.begin(claim)?, &self.wanted.contents);
+        let is_mapped = change.attempt(|| match contents.map_if_free(claim.span()) {
+            Ok(()) => Ok(true),
+            Err(Errno::EXIST) => Ok(false),
+            Err(errno) => Err(contents.error(errno, claim.span().len())),
+        })?;
+        if !is_mapped {
+            return Ok(false);
         }
         match self.finish(&change) {
             Ok(()) => change.publish(),
@@ -163,22 +160,22 @@ impl Search<'_, '_> {
         };
         repair::ensure(claim, span)?;
         self.wanted.allocation.traits |= Traits::REPLACED;
-        let (change, contents) = (self.begin(claim)?, self.wanted.contents);
+        let (mut change, contents) = (self.begin(claim)?, self.wanted.contents);
         // SAFETY: the range is a placeholder, so it is ours and has no contents.
         let mapped = unsafe {
             if contents.file.is_some() {
-                contents.replace(span)?;
+                change.attempt(|| contents.replace(span))?;
                 self.finish(&change)
             } else if contents.prot.is_empty() {
                 self.finish(&change)
             } else {
                 // It is untouched private memory already, so the step that can be seen comes last.
-                self.finish(&change).and_then(|()| memory::protect(span, contents.prot))
+                self.finish(&change)
+                    .and_then(|()| change.attempt(|| memory::protect(span, contents.prot)))
             }
         };
         if let Err(error) = mapped {
-            drop(change);
-            transition::restore(claim, span);
+            change.cancel_and(|| transition::restore(claim, span));
             return Err(error);
         }
         change.publish();

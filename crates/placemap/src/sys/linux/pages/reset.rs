@@ -13,7 +13,7 @@ use crate::sys::linux::kernel::pagemap::Pagemap;
 use crate::sys::linux::kernel::syscall::{abi, pointer};
 use crate::sys::linux::ledger::allocation::{Shape, Traits};
 use crate::sys::linux::ledger::page::{Pages, Run};
-use crate::sys::linux::ledger::pledge;
+use crate::sys::linux::ledger::pledge::Pledge;
 use crate::sys::linux::ledger::{claim::Claim, sparse};
 use rustix::mm::ProtFlags;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -54,13 +54,12 @@ fn with_access<T>(
         return Ok(work());
     }
     let is_counted = needed.contains(ProtFlags::WRITE) && run.pages.are_uncounted();
-    pledge::lend(if is_counted { run.span.len() } else { 0 }, || {
-        // SAFETY: the run only gains access, and then gets its own protection back.
-        let opened = unsafe { memory::protect(run.span, run.pages.prot() | needed) };
-        let result = opened.map(|()| work());
-        transition::restore(claim, run.span);
-        result
-    })
+    let mut room = Pledge::borrow(if is_counted { run.span.len() } else { 0 })?;
+    // SAFETY: the run only gains access, and then gets its own protection back.
+    let opened = room.attempt(|| unsafe { memory::protect(run.span, run.pages.prot() | needed) });
+    let result = opened.map(|()| work());
+    transition::restore(claim, run.span);
+    result
 }
 
 /// Notes a proof for each page of `rest` that has data. It runs inside [`with_access`].

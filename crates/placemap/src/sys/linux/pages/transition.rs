@@ -5,13 +5,12 @@
 //! marks it stale: such pages are never lent, and each later call tries once more.
 
 use super::{notes, state};
-use crate::model::{Error, Result, Span};
+use crate::model::{Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::syscall::{abi, os_error};
 use crate::sys::linux::kernel::{signals::Blocked, spare};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
-use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{change::Need, claim::Claim};
 use rustix::io::Errno;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -42,48 +41,15 @@ pub unsafe fn transition_with(
     need: Need,
     finish: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let change = claim.begin(span, edit.and_clear(Pages::STALE), need)?;
-    let weight = change.weight();
-    let held = match weight.deferred {
-        _ if weight.hands_over => Ok(()),
-        1.. if weight.charged > 0 => pledge::hold_for_commit(),
-        0 if weight.closed == 0 => Ok(()),
-        _ => pledge::hold(),
-    };
-    if held.is_err() && weight.deferred > 0 && needs_new_room(claim, span, edit) {
-        return held;
-    }
+    let mut change = claim.begin(span, edit.and_clear(Pages::STALE), need)?;
     // SAFETY: the caller vouches for the new states.
-    let applied =
-        unsafe { apply(claim, span, edit).or_else(|error| apply_again(claim, span, edit, error)) };
+    let applied = change.attempt(|| unsafe { apply(claim, span, edit) });
     if let Err(error) = applied.and_then(|()| finish()) {
-        drop(change);
-        restore(claim, span);
+        change.cancel_and(|| restore(claim, span));
         return Err(error);
     }
     change.publish();
-    if weight.hands_over || held.is_err() {
-        // It fails only if the program has taken that room meanwhile.
-        _ = pledge::hold();
-    }
     Ok(())
-}
-
-/// The kernel counts reserved pages that have markers, so those bring their room along.
-#[cold]
-fn needs_new_room(claim: &Claim, span: Span, edit: Edit) -> bool {
-    let is_fresh = |run: Run| !run.has(Pages::CHARGED | Pages::MARKER);
-    edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT) || claim.runs(span).any(is_fresh)
-}
-
-/// # Safety
-/// As for [`transition`].
-#[cold]
-unsafe fn apply_again(claim: &Claim, span: Span, edit: Edit, error: Error) -> Result<()> {
-    let opened =
-        claim.runs(span).filter(|run| run.pages.are_uncounted()).map(|run| run.span.len()).sum();
-    // SAFETY: the conditions are the same.
-    pledge::give_way(error, opened).and_then(|()| unsafe { apply(claim, span, edit) })
 }
 
 /// Gives the kernel the advice that `pages` need. An emulator may know none.
@@ -240,8 +206,6 @@ pub fn restore(claim: &Claim, span: Span) {
     if enforce(claim, span).is_err() {
         mark_stale(claim, span);
     }
-    // If there is no room for the pledge now, there was none for these pages before.
-    _ = pledge::hold();
 }
 
 pub fn mark_stale(claim: &Claim, span: Span) {

@@ -19,7 +19,7 @@ use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::calls::{self, Signals};
 use crate::sys::linux::ledger::claim::Claim;
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
-use crate::sys::linux::ledger::{change::Need, runs, slots::Wait};
+use crate::sys::linux::ledger::{change::Need, pledge, runs, slots::Wait};
 
 const UNARM: Edit = Edit::clear(Pages::ARMED);
 
@@ -33,8 +33,7 @@ pub fn choose(allocation: &mut Allocation, catch_faults: CatchFaults) -> Result<
         None => {
             catch_faults()?;
             allocation.traits |= Traits::WATCHED_BY_FAULTS;
-            crate::sys::linux::ledger::pledge::HAS_WATCH
-                .store(true, std::sync::atomic::Ordering::Relaxed);
+            pledge::note_watch_by_faults();
         }
     }
     Ok(())

@@ -1,0 +1,273 @@
+//! At a full `RLIMIT_DATA`, a call is stopped around each of its system calls, and a rival acts.
+//!
+//! The model: what is committed has its room. So a store works, a page can be opened, and nobody gets
+//! room that was not free.
+
+use super::*;
+use crate::tracer::{self, Traced};
+use crate::waiting::{PATIENCE, is_asleep};
+use std::sync::atomic::{AtomicBool, AtomicI32};
+
+/// More than the library holds beyond its need.
+const PART: usize = 6 << 20;
+
+/// Each field is the start of an allocation of [`PART`] bytes.
+#[derive(Clone, Copy)]
+struct Scene {
+    guarded: usize,
+    closed: usize,
+    open: usize,
+    /// Watched by faults, and clean.
+    armed: usize,
+    /// Watched by faults, and written.
+    written: usize,
+    /// Closed pages of the rival's.
+    rivals: usize,
+    reserved: usize,
+    /// It is longer, and more than any limit here allows.
+    huge: usize,
+}
+
+const HUGE: usize = 256 << 20;
+
+fn allocate(kind: AllocationKind, len: usize, protection: raw::PageProtection) -> usize {
+    // SAFETY: it replaces nothing.
+    unsafe { raw::allocate(&AllocationRequest::new(kind, len, protection)) }.unwrap().address
+}
+
+fn allocate_watched() -> usize {
+    let mut request = AllocationRequest::new(AllocationKind::Committed, PART, ReadWrite);
+    request.write_watch = true;
+    // SAFETY: it replaces nothing.
+    unsafe { raw::allocate(&request) }.unwrap().address
+}
+
+fn protect(base: usize, protection: placemap::Protection) {
+    // SAFETY: nothing borrows the pages.
+    unsafe { raw::protect(base, PART, protection.into()) }.unwrap();
+}
+
+fn commit(base: usize, len: usize, protection: placemap::Protection) -> u32 {
+    // SAFETY: nothing borrows the pages.
+    code(unsafe { raw::commit(base, len, protection.into()) })
+}
+
+/// Marks all of the watched allocation as written.
+fn disarm(base: usize) {
+    // SAFETY: nothing relies on the contents.
+    unsafe { raw::discard(base, PART) }.unwrap();
+}
+
+impl Scene {
+    fn new() -> Self {
+        use AllocationKind::{Committed, Reserved};
+        forbid(libc::SYS_userfaultfd);
+        let guard = raw::PageProtection::from(ReadWrite).guarded().unwrap();
+        let scene = Self {
+            guarded: allocate(Committed, PART, guard),
+            closed: allocate(Committed, PART, ReadWrite.into()),
+            open: allocate(Committed, PART, ReadWrite.into()),
+            armed: allocate_watched(),
+            written: allocate_watched(),
+            rivals: allocate(Committed, PART, NoAccess.into()),
+            reserved: allocate(Reserved, 2 * PART, ReadWrite.into()),
+            huge: allocate(Reserved, HUGE, ReadWrite.into()),
+        };
+        store(scene.closed, 7);
+        // SAFETY: nothing relies on the contents.
+        unsafe { raw::offer(scene.closed, PART) }.unwrap();
+        disarm(scene.written);
+        scene
+    }
+
+    /// Fails unless every committed page has its room.
+    fn open_all(self, ballast: &mut Ballast) {
+        for base in [self.guarded, self.closed, self.open, self.rivals] {
+            ballast.fill();
+            protect(base, ReadWrite);
+        }
+        for base in [self.armed, self.written] {
+            ballast.fill();
+            disarm(base);
+            store(base, 1);
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Call {
+    TripGuard,
+    StoreToWatched,
+    Open,
+    Close,
+    ResetWatch,
+    Reclaim,
+    CommitTooMuch,
+}
+
+impl Call {
+    fn make(self, scene: Scene) {
+        match self {
+            Self::TripGuard => {
+                assert!(!poke(scene.guarded, 1));
+                store(scene.guarded, 1);
+            }
+            Self::StoreToWatched => store(scene.armed, 1),
+            Self::Open => protect(scene.closed, ReadWrite),
+            Self::Close => protect(scene.open, ReadOnly),
+            Self::ResetWatch => {
+                raw::written(scene.written, PART, true, usize::MAX, drop).unwrap();
+                raw::written(scene.written, PART, false, 1, |_| panic!("still written")).unwrap();
+            }
+            Self::Reclaim => {
+                // SAFETY: nothing borrows the pages.
+                assert!(matches!(code(unsafe { raw::undo_reset(scene.closed, PART) }), 0 | 170));
+            }
+            Self::CommitTooMuch => assert_eq!(commit(scene.huge, HUGE, ReadOnly), 1455),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Rival {
+    /// It commits all that it can get.
+    Commits(placemap::Protection),
+    /// It commits a page for which there is room.
+    CommitsWhatFits,
+    Opens,
+    Forks,
+    /// It maps all that it can get, without the library.
+    IsForeign,
+}
+
+impl Rival {
+    fn act(self, scene: Scene, ballast: &mut Ballast) {
+        match self {
+            Self::Commits(protection) => {
+                let (mut taken, mut len) = (0, PART);
+                while len >= page_size() {
+                    if commit(scene.reserved + taken, len, protection) == 0 {
+                        taken += len;
+                    }
+                    len = len / 2 / page_size() * page_size();
+                }
+                assert!(taken < PART / 2, "it has got the room of other pages");
+            }
+            Self::CommitsWhatFits => assert_eq!(commit(scene.reserved, 1, ReadOnly), 0),
+            Self::Opens => protect(scene.rivals, ReadWrite),
+            Self::Forks => Forked::run(|| scene.open_all(ballast)).succeeds(),
+            Self::IsForeign => ballast.fill(),
+        }
+    }
+}
+
+/// When the program sets its limit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Since {
+    Start,
+    /// After it has made its pages, so that the library does not know of it.
+    Later,
+}
+
+/// What the tracer shares with the rival.
+struct Cue {
+    /// The rival's thread, once it waits for its turn.
+    thread: AtomicI32,
+    is_due: AtomicBool,
+}
+
+fn start(call: Call, rival: Rival, since: Since, cue: &'static Cue) -> Traced {
+    let setup = || {
+        // A backtrace would find no memory.
+        std::panic::set_hook(Box::new(|panic| {
+            eprintln!("{panic}");
+            std::process::abort()
+        }));
+        // SAFETY: the signal only ends a child that hangs.
+        unsafe { libc::alarm(PATIENCE.as_secs() as u32) };
+        let early = (since == Since::Start).then(|| Ballast::new(Limit::Data));
+        let scene = Scene::new();
+        let start = Arc::new(Barrier::new(2));
+        let mut ballast = early.unwrap_or_else(|| Ballast::new(Limit::Data));
+        let own_start = start.clone();
+        let thread = std::thread::spawn(move || {
+            own_start.wait();
+            let kept = map(BLOCK, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).unwrap();
+            ballast.fill();
+            if rival == Rival::CommitsWhatFits {
+                // SAFETY: the mapping holds nothing.
+                check(unsafe { libc::munmap(kept as *mut _, BLOCK) });
+            }
+            cue.thread.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
+            while !cue.is_due.load(SeqCst) {
+                std::thread::yield_now();
+            }
+            rival.act(scene, &mut ballast);
+            ballast
+        });
+        start.wait();
+        wait_until("the rival never starts", || cue.thread.load(SeqCst) != 0);
+        (scene, thread)
+    };
+    Traced::start(setup, |(scene, thread)| {
+        call.make(scene);
+        // The tracer knows the end by this call.
+        _ = rustix::process::getppid();
+        scene.open_all(&mut thread.join().unwrap());
+    })
+}
+
+/// Lets the rival act after `stops` stops, and tells whether the call had more.
+fn try_at(stops: usize, call: Call, rival: Rival, since: Since, cue: &'static Cue) -> bool {
+    cue.thread.store(0, SeqCst);
+    cue.is_due.store(false, SeqCst);
+    let mut traced = start(call, rival, since, cue);
+    let has_more =
+        (0..stops).all(|_| traced.run_to_call() && !traced.is_in_call(libc::SYS_getppid));
+    cue.is_due.store(true, SeqCst);
+    let thread = cue.thread.load(SeqCst);
+    let has_ended = || !std::fs::exists(format!("/proc/{thread}")).unwrap();
+    wait_until("the rival spins", || has_ended() || rival != Rival::Forks && is_asleep(thread));
+    traced.finish();
+    has_more
+}
+
+fn try_each(calls: &[Call], rivals: &[Rival]) {
+    if !tracer::is_available() {
+        return;
+    }
+    let shared = map(page_size(), PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED).unwrap();
+    // SAFETY: the page stays mapped, and zeros are a cue.
+    let cue = unsafe { &*(shared as *const Cue) };
+    let mut faults = Vec::new();
+    for (&call, &rival) in calls.iter().flat_map(|call| rivals.iter().map(move |it| (call, it))) {
+        for since in [Since::Start, Since::Later] {
+            for stops in 0.. {
+                match std::panic::catch_unwind(|| try_at(stops, call, rival, since, cue)) {
+                    Ok(true) => continue,
+                    Ok(false) => assert!(stops > 2, "{call:?} makes no system call"),
+                    Err(_) => faults.push((call, rival, since, stops)),
+                }
+                break;
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{faults:?}");
+}
+
+#[test]
+fn no_call_loses_its_room_to_another_thread_or_in_a_child() {
+    use {Call::*, Rival::*};
+    let calls = [TripGuard, StoreToWatched, Open, Close, ResetWatch, Reclaim];
+    isolated(|| try_each(&calls, &[Commits(ReadWrite), Commits(NoAccess), Opens, Forks]));
+}
+
+#[test]
+fn a_store_works_although_foreign_code_takes_its_room() {
+    isolated(|| try_each(&[Call::TripGuard, Call::StoreToWatched], &[Rival::IsForeign]));
+}
+
+#[test]
+fn a_commit_that_is_refused_makes_no_other_fail() {
+    isolated(|| try_each(&[Call::CommitTooMuch], &[Rival::CommitsWhatFits]));
+}
