@@ -9,13 +9,14 @@ mod room;
 mod views;
 
 use self::ballast::{ALL, Ballast, Limit, at_each, hard_limit, map};
+use crate::stepping::stepper::{self, Next, Stop};
 use crate::supervisor::in_child;
 use crate::{kernel::*, support::*, waiting::wait_until};
 use libc::{MAP_NORESERVE, MAP_PRIVATE, PROT_NONE, PROT_READ};
 use placemap::raw::{self, AllocationKind, AllocationRequest, ViewRequest};
 use placemap::{Protection::*, Region, Result, Section, SectionKind, State};
 use rustix::process::Resource;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 use std::time::Duration;
 
@@ -371,4 +372,54 @@ fn a_query_works_while_stopped_calls_have_every_slot_and_no_more_can_be_had() {
         assert_eq!(state((&raw const start).addr()), State::Committed);
     };
     isolated(|| at_each(&[Limit::Data, Limit::AddressSpace], &[()], test));
+}
+
+/// The trip gives up the mappings that the library keeps in reserve, and takes them again.
+#[test]
+fn a_child_that_is_forked_amid_a_guard_trip_at_the_mapping_limit_can_trip_another() {
+    let test = |mut ballast: Ballast, ()| {
+        let guard = raw::PageProtection::from(ReadWrite).guarded().unwrap();
+        let request = AllocationRequest::new(AllocationKind::Committed, 8 * page_size(), guard);
+        // SAFETY: it replaces nothing.
+        let base = unsafe { raw::allocate(&request) }.unwrap().address;
+        let [own, childs] = [2, 5].map(|page| base + page * page_size());
+        let (turn, is_done) = (Barrier::new(2), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                // Its first use of the heap takes mappings.
+                assert!(role().is_some());
+                ballast.fill();
+                turn.wait();
+                loop {
+                    turn.wait();
+                    if is_done.load(SeqCst) {
+                        return;
+                    }
+                    Forked::run(|| {
+                        ballast.fill();
+                        assert_eq!([poke(childs, 1), poke(childs, 1)], [false, true]);
+                    })
+                    .succeeds();
+                    turn.wait();
+                }
+            });
+            turn.wait();
+            let fork_at_calls = |stop: Stop| {
+                if stop.is_by_system_call {
+                    turn.wait();
+                    turn.wait();
+                }
+                Next::Step
+            };
+            let tripped = stepper::step(|| placemap::os::probe(own, 1, true), fork_at_calls);
+            assert_eq!(kind(tripped), placemap::ErrorKind::GuardPage);
+            is_done.store(true, SeqCst);
+            turn.wait();
+        });
+    };
+    isolated(|| {
+        if stepper::is_available() {
+            at_each(&[Limit::Mappings], &[()], test);
+        }
+    });
 }

@@ -6,7 +6,7 @@
 use super::*;
 use crate::tracer::{self, Traced};
 use crate::waiting::{PATIENCE, is_asleep};
-use std::sync::atomic::{AtomicBool, AtomicI32};
+use std::sync::atomic::AtomicI32;
 
 /// More than the library holds beyond its need.
 const PART: usize = 6 << 20;
@@ -98,6 +98,7 @@ impl Scene {
 enum Call {
     TripGuard,
     StoreToWatched,
+    OpenPage,
     Open,
     Close,
     ResetWatch,
@@ -113,6 +114,7 @@ impl Call {
                 store(scene.guarded, 1);
             }
             Self::StoreToWatched => store(scene.armed, 1),
+            Self::OpenPage => assert_eq!(commit(scene.closed, 1, ReadWrite), 0),
             Self::Open => protect(scene.closed, ReadWrite),
             Self::Close => protect(scene.open, ReadOnly),
             Self::ResetWatch => {
@@ -187,11 +189,11 @@ fn start(call: Call, rival: Rival, since: Since, cue: &'static Cue) -> Traced {
         unsafe { libc::alarm(PATIENCE.as_secs() as u32) };
         let early = (since == Since::Start).then(|| Ballast::new(Limit::Data));
         let scene = Scene::new();
-        let start = Arc::new(Barrier::new(2));
+        let meeting = Arc::new(Barrier::new(2));
         let mut ballast = early.unwrap_or_else(|| Ballast::new(Limit::Data));
-        let own_start = start.clone();
+        let own_meeting = meeting.clone();
         let thread = std::thread::spawn(move || {
-            own_start.wait();
+            own_meeting.wait();
             let kept = map(BLOCK, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).unwrap();
             ballast.fill();
             if rival == Rival::CommitsWhatFits {
@@ -203,17 +205,20 @@ fn start(call: Call, rival: Rival, since: Since, cue: &'static Cue) -> Traced {
                 std::thread::yield_now();
             }
             rival.act(scene, &mut ballast);
-            ballast
+            // Its end would free room.
+            own_meeting.wait();
+            scene.open_all(&mut ballast);
         });
-        start.wait();
+        meeting.wait();
         wait_until("the rival never starts", || cue.thread.load(SeqCst) != 0);
-        (scene, thread)
+        (scene, meeting, thread)
     };
-    Traced::start(setup, |(scene, thread)| {
+    Traced::start(setup, |(scene, meeting, thread)| {
         call.make(scene);
         // The tracer knows the end by this call.
         _ = rustix::process::getppid();
-        scene.open_all(&mut thread.join().unwrap());
+        meeting.wait();
+        thread.join().unwrap();
     })
 }
 
@@ -226,8 +231,8 @@ fn try_at(stops: usize, call: Call, rival: Rival, since: Since, cue: &'static Cu
         (0..stops).all(|_| traced.run_to_call() && !traced.is_in_call(libc::SYS_getppid));
     cue.is_due.store(true, SeqCst);
     let thread = cue.thread.load(SeqCst);
-    let has_ended = || !std::fs::exists(format!("/proc/{thread}")).unwrap();
-    wait_until("the rival spins", || has_ended() || rival != Rival::Forks && is_asleep(thread));
+    let has_died = || read(&format!("/proc/{thread}/stat")).contains(") Z");
+    wait_until("the rival spins", || is_asleep(thread) || has_died());
     traced.finish();
     has_more
 }
@@ -263,8 +268,9 @@ fn no_call_loses_its_room_to_another_thread_or_in_a_child() {
 }
 
 #[test]
-fn a_store_works_although_foreign_code_takes_its_room() {
-    isolated(|| try_each(&[Call::TripGuard, Call::StoreToWatched], &[Rival::IsForeign]));
+fn a_page_opens_although_foreign_code_takes_its_room() {
+    use Call::*;
+    isolated(|| try_each(&[TripGuard, StoreToWatched, OpenPage], &[Rival::IsForeign]));
 }
 
 #[test]
