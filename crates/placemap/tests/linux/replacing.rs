@@ -1,5 +1,6 @@
 //! Views and memory in a place that is given.
 
+use crate::stepping::stepper::{self, Next, Stop};
 use crate::{kernel::*, support::*};
 use placemap::raw::{self, ViewRequest};
 use placemap::{LargePages, Placeholder, Protection::*, Region, Section, View};
@@ -32,6 +33,28 @@ fn replacing_a_placeholder_needs_no_more_address_space() {
                 place = view.into_placeholder().unwrap();
             }
         }
+    });
+}
+
+/// The kernel takes the old mapping away before it asks the file, and another thread could map there.
+#[test]
+fn a_file_that_refuses_a_view_leaves_no_hole_at_the_limit_on_address_space() {
+    isolated(|| {
+        let file = std::fs::File::open("/sys/devices/system/cpu/online");
+        if !(available("sysfs", file.is_ok()) && stepper::is_available()) {
+            return;
+        }
+        let (file, place) = (file.unwrap(), Placeholder::reserve(page_size()).unwrap());
+        let address = place.as_ptr().addr();
+        assert_eq!(code(View::options(&file).map()), 1006);
+        set_limit(Resource::As, status("VmSize:"));
+        let mut holes = 0;
+        let look = |stop: Stop| {
+            holes += usize::from(stop.is_by_system_call && !is_mapped(address));
+            Next::Step
+        };
+        let refused = stepper::step(|| View::options(&file).replace(place), look);
+        assert_eq!((code(refused), holes), (1006, 0));
     });
 }
 

@@ -57,6 +57,19 @@ pub fn huge_page_size(fd: BorrowedFd, block_size: usize) -> Result<Option<usize>
     Ok((kind as u32 == abi::HUGETLBFS_MAGIC).then_some(block_size))
 }
 
+/// The length of a mapping that the file accepts only if it accepts any longer one. A device has
+/// none, and nor has a file whose huge pages are still to come from the pool.
+pub fn telling_len(fd: BorrowedFd, is_shared: bool) -> Option<usize> {
+    let status = rustix::fs::fstat(fd).ok()?;
+    if !rustix::fs::FileType::from_raw_mode(status.st_mode).is_file() {
+        return None;
+    }
+    match huge_page_size(fd, status.st_blksize as usize).ok()? {
+        Some(size) => (is_shared && status.st_blocks * 512 >= status.st_size).then_some(size),
+        None => Some(super::machine::page_size()),
+    }
+}
+
 pub fn size_limit() -> u64 {
     getrlimit(Resource::Fsize).current.unwrap_or(i64::MAX as u64)
 }

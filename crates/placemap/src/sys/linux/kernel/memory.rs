@@ -151,47 +151,28 @@ impl<'a> Contents<'a> {
         unsafe { aside.map_err(|errno| self.error(errno, span.len()))?.move_over(span) }
     }
 
-    /// Maps a file over a placeholder, also where `RLIMIT_AS` has no room for it twice. A failure
-    /// leaves reserved pages.
+    /// Maps a file over a placeholder, where `RLIMIT_AS` has no room for it twice. A refusal would
+    /// leave a hole for others to map in, so `trial` bytes are first mapped elsewhere.
     ///
     /// # Safety
-    /// The range is ours, and holds nothing.
-    #[inline]
-    pub unsafe fn replace(&self, span: Span) -> Result<()> {
-        // SAFETY: the conditions are the same.
-        unsafe {
-            match self.map_over(span) {
-                Err(error) if error.kind() == ErrorKind::OutOfAddressSpace => {
-                    self.replace_directly(span)
-                }
-                other => other,
-            }
-        }
-    }
-
-    /// # Safety
-    /// As for [`replace`](Self::replace).
+    /// The range is ours, and holds nothing. The file accepts all of it if it accepts the trial.
     #[cold]
-    unsafe fn replace_directly(&self, span: Span) -> Result<()> {
-        // A file that refuses late leaves a hole for a moment, so one block is tried elsewhere first.
-        let block =
-            self.file.and_then(|(fd, _)| rustix::fs::fstat(fd).ok()).map(|it| it.st_blksize);
-        let len = (block.unwrap_or(0) as usize).next_multiple_of(page_size()).min(span.len());
-        match Scratch::anywhere(len.max(page_size()), self).map(drop) {
-            Ok(()) | Err(Errno::NOMEM) => {}
-            Err(errno) => return Err(self.error(errno, 0)),
-        }
+    pub unsafe fn map_over_directly(&self, span: Span, trial: usize) -> Result<()> {
+        drop(Scratch::anywhere(trial, self).map_err(|errno| self.error(errno, trial))?);
+        // The kernel's charge for a private view can be refused late too, unless it comes apart.
+        let is_private = self.flags.contains(MapFlags::PRIVATE);
+        let prot = if is_private { self.prot - ProtFlags::WRITE } else { self.prot };
         // SAFETY: the caller owns the range, and nobody has been told of the new mapping.
         unsafe {
-            self.map(span.start, span.len(), MapFlags::FIXED)
+            Self { prot, ..*self }
+                .map(span.start, span.len(), MapFlags::FIXED)
                 .map_err(|errno| self.failed_over(span, errno))?;
             self.drop_early_copies(span);
+            if prot == self.prot { Ok(()) } else { protect(span, self.prot) }
         }
-        Ok(())
     }
 
-    /// Only a file that refuses late, or a kernel that is out of memory itself, leaves a hole here.
-    /// This closes it.
+    /// Only a kernel that is out of memory itself leaves a hole here. This closes it.
     #[cold]
     fn failed_over(&self, span: Span, errno: Errno) -> Error {
         let error = self.error(errno, 0);

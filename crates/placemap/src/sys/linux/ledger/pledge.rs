@@ -108,6 +108,15 @@ pub fn hold_off_others() -> Option<Hold> {
     if is_limited() { lock() } else { None }
 }
 
+/// Lends the cushion's address space to `work`.
+pub fn lend_addresses<T>(work: impl FnOnce() -> T) -> T {
+    let (lock, due) = (lock(), STANDIN.span().len());
+    let _loan = Exclusive { _lock: lock, due };
+    // If it fails, `work` makes do with what is free.
+    _ = resize(due, -(CUSHION as isize));
+    work()
+}
+
 /// One change's part in the room. Dropping it takes that back, unless it has been [kept](Self::keep).
 #[derive(Default)]
 pub struct Pledge {

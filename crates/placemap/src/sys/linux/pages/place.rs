@@ -4,14 +4,14 @@ use super::claims::{self, Scope};
 use super::{cursor, departure, repair, transition, witness};
 use crate::model::{Error, ErrorKind, GRANULARITY, Placement, Result, Span, align_down, align_up};
 use crate::sys::linux::kernel::memory::{self, Contents, Scratch};
-use crate::sys::linux::kernel::{machine, maps::Maps, module, probe, spare, stack};
+use crate::sys::linux::kernel::{file, machine, maps::Maps, module, probe, spare, stack};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::{Claim, Claimed};
-use crate::sys::linux::ledger::{page::Pages, room, runs, slots::Wait};
+use crate::sys::linux::ledger::{page::Pages, pledge, room, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
-use rustix::io::Errno;
+use rustix::{io::Errno, mm::MapFlags};
 
 /// What is to be placed.
 pub struct Wanted<'a> {
@@ -64,6 +64,20 @@ pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) 
         drop(wanted.allocation.attachment.take().map(|index| unsafe { OBJECTS.reclaim(index) }));
     }
     placed
+}
+
+/// # Safety
+/// The span is a claimed placeholder.
+#[inline(always)]
+unsafe fn map_over_placeholder(contents: &Contents, span: Span) -> Result<()> {
+    // SAFETY: the range is ours, and has no contents.
+    unsafe { contents.map_over(span) }.or_else(|error| {
+        let is_shared = contents.flags.contains(MapFlags::SHARED);
+        let file = contents.file.filter(|_| error.kind() == ErrorKind::OutOfAddressSpace);
+        let trial = file.and_then(|(fd, _)| file::telling_len(fd, is_shared)).ok_or(error)?;
+        // SAFETY: as above, and the trial has the length that tells.
+        pledge::lend_addresses(|| unsafe { contents.map_over_directly(span, trial) })
+    })
 }
 
 impl Search<'_, '_> {
@@ -164,8 +178,9 @@ impl Search<'_, '_> {
         // SAFETY: the range is a placeholder, so it is ours and has no contents.
         let mapped = unsafe {
             if contents.file.is_some() {
-                change.attempt(|| contents.replace(span))?;
-                self.finish(&change)
+                change
+                    .attempt(|| map_over_placeholder(&contents, span))
+                    .and_then(|()| self.finish(&change))
             } else if contents.prot.is_empty() {
                 self.finish(&change)
             } else {
