@@ -24,7 +24,6 @@ pub struct Change<'a> {
     /// The piece that the kernel changes, and the node to edit for it.
     main: Piece,
     level: Level,
-    weight: Weight,
     pledge: Pledge,
 }
 
@@ -110,13 +109,11 @@ impl Claim {
             weight.count(word.pages(), -(span.len() as isize));
             weight.count(main.edit.on(word).pages(), span.len() as isize);
         }
-        weight.begin(need).inspect_err(|_| self.cancel())?;
-        let mut change = Change { claim: self, main, level, weight, pledge: Pledge::new(weight) };
-        change.pledge.take(need)?;
+        let pledge = Pledge::take(weight, need).inspect_err(|_| self.cancel())?;
         if main.edit.is_visible() {
             notes.post(calls::version());
         }
-        Ok(change)
+        Ok(Change { claim: self, main, level, pledge })
     }
 
     /// Takes back what has been drafted or posted.
@@ -158,9 +155,9 @@ impl Claim {
     /// In a forked child: the change that the claim's thread had posted. The charge must be counted
     /// anew afterwards.
     pub fn interrupted(&self) -> Option<(Intent, Change<'_>)> {
-        let (intent, weight) = (self.notes().read()?, Weight::default());
-        let (main, pledge) = (intent.main(), Pledge::new(weight));
-        Some((intent, Change { claim: self, main, level: self.level, weight, pledge }))
+        let (intent, pledge) = (self.notes().read()?, Pledge::default());
+        let change = Change { claim: self, main: intent.main(), level: self.level, pledge };
+        Some((intent, change))
     }
 }
 
@@ -173,12 +170,12 @@ fn free_new_record(piece: Piece) {
 impl Change<'_> {
     /// Makes those of its system calls that can need room for data. They may be made again.
     #[inline(always)]
-    pub fn attempt<T>(&mut self, step: impl FnMut() -> Result<T>) -> Result<T> {
+    pub fn attempt<T>(&mut self, step: impl Fn() -> Result<T>) -> Result<T> {
         self.pledge.attempt(step)
     }
 
     /// Cancels it, and runs `undo` before any other call can have the pages' room.
-    #[cold]
+    #[inline(always)]
     pub fn cancel_and(mut self, undo: impl FnOnce()) {
         let _pledge = std::mem::take(&mut self.pledge);
         drop(self);
@@ -202,7 +199,7 @@ impl Change<'_> {
     #[inline(always)]
     pub fn publish_and_retire(self, mut retire: impl FnMut(&Record)) {
         let mut this = ManuallyDrop::new(self);
-        let Self { claim, main, level, weight, .. } = *this;
+        let Self { claim, main, level, .. } = *this;
         let (notes, own) = (claim.notes(), &claim.hold.ticket);
         let (is_posted, mut ended) = (main.edit.is_visible(), None);
         if is_posted {
@@ -231,8 +228,7 @@ impl Change<'_> {
             ended = owner.record().next_in_chain();
             owner.free();
         }
-        weight.publish();
-        this.pledge.keep();
+        std::mem::take(&mut this.pledge).keep();
     }
 }
 
@@ -254,6 +250,5 @@ impl Drop for Change<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         self.claim.cancel();
-        self.weight.cancel();
     }
 }

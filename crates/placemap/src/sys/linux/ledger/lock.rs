@@ -4,7 +4,7 @@
 use super::calls::{Hold, LOCKS, Signals};
 use super::slots::Wait;
 use crate::model::{Result, Span};
-use std::cell::UnsafeCell;
+use std::{cell::UnsafeCell, mem::MaybeUninit};
 
 /// Takes the lock that the addresses of `span` stand for.
 pub fn by_address(span: Span, signals: Signals) -> Result<Hold> {
@@ -25,19 +25,35 @@ pub fn on_file((device, inode): (u64, u64)) -> Result<Hold> {
     by_address(Span::at(1 << 54 | number, 1), Signals::Blocked)
 }
 
-/// No signal stops its holder, who must take nothing else meanwhile.
-pub struct Lock(#[allow(dead_code, reason = "it gives the lock an address")] UnsafeCell<u8>);
+/// No signal stops its holder, who must take no claim on pages meanwhile.
+pub struct Lock {
+    /// It is kept here, so that a [`Held`] is cheap to pass around. Only the holder touches it.
+    hold: UnsafeCell<MaybeUninit<Hold>>,
+}
 
-// SAFETY: the byte is never read or written.
+// SAFETY: one thread at a time has the lock, and a `Held` stays with that thread.
 unsafe impl Sync for Lock {}
 
 impl Lock {
     pub const fn new() -> Self {
-        Self(UnsafeCell::new(0))
+        Self { hold: UnsafeCell::new(MaybeUninit::uninit()) }
     }
 
-    pub fn take(&'static self) -> Result<Hold> {
-        on(self, Signals::Blocked)
+    pub fn take(&'static self) -> Result<Held> {
+        let hold = on(self, Signals::Blocked)?;
+        // SAFETY: this thread has the lock. A hold that a `fork` has left there is not dropped.
+        unsafe { self.hold.get().write(MaybeUninit::new(hold)) };
+        Ok(Held(&self.hold))
+    }
+}
+
+/// Proof of having a [`Lock`].
+pub struct Held(&'static UnsafeCell<MaybeUninit<Hold>>);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // SAFETY: `take` has put the hold there, and it is moved out before it ends.
+        drop(unsafe { self.0.get().read().assume_init() });
     }
 }
 

@@ -8,13 +8,13 @@
 //!   lock until it ends, so no other gets the room on its way.
 //! - Without one it follows loosely and takes no lock, for a limit that the program may set later.
 
-use super::calls::Hold;
 use super::charge::{UNCOUNTED, Weight};
-use super::{lock::Lock, pool::Need, sync};
-use crate::model::{Error, ErrorKind, Result};
+use super::{lock::Held, lock::Lock, pool::Need, sync};
+use crate::model::{ErrorKind, Result};
 use crate::sys::linux::kernel::standin::{Fallback, Standin};
 use crate::sys::linux::kernel::{machine::page_size, proc};
 use rustix::process::{Resource, getrlimit};
+use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// The stand-in is longer by this. Foreign code takes no lock, and what it gets comes out of here.
@@ -46,7 +46,7 @@ fn is_limited() -> bool {
 }
 
 /// It is refused only to the thread that has it, whose outer call then keeps the others out.
-fn lock() -> Option<Hold> {
+fn lock() -> Option<Held> {
     LOCK.take().ok()
 }
 
@@ -104,136 +104,118 @@ pub fn starts_at(address: usize) -> bool {
 }
 
 /// Keeps the room of pages that the caller closes for a moment, and does not record as closed.
-pub fn hold_off_others() -> Option<Hold> {
+pub fn hold_off_others() -> Option<Held> {
     if is_limited() { lock() } else { None }
 }
 
 /// Lends the cushion's address space to `work`.
 pub fn lend_addresses<T>(work: impl FnOnce() -> T) -> T {
-    let (lock, due) = (lock(), STANDIN.span().len());
-    let _loan = Exclusive { _lock: lock, due };
+    let turn = Turn { _lock: lock(), before: STANDIN.span().len() };
     // If it fails, `work` makes do with what is free.
-    _ = resize(due, -(CUSHION as isize));
-    work()
+    _ = turn.resize(-(CUSHION as isize));
+    let result = work();
+    turn.end(0);
+    result
 }
 
-/// One change's part in the room. Dropping it takes that back, unless it has been [kept](Self::keep).
+/// A change's time with the stand-in, under a limit.
+struct Turn {
+    _lock: Option<Held>,
+    /// The stand-in's length without this change.
+    before: usize,
+}
+
+impl Turn {
+    /// If there is a limit, takes the lock, and gives the stand-in its length for the system calls.
+    /// `added` bytes of the weight are in the sum already.
+    #[cold]
+    fn begin(weight: Weight, added: usize, need: Need) -> Result<Option<Self>> {
+        if PROVIDED.load(Relaxed) != LIMITED && !is_limited() {
+            return Ok(None);
+        }
+        let lock = lock();
+        if !fit(added) {
+            return Ok(None);
+        }
+        let turn = Self { _lock: lock, before: STANDIN.span().len() };
+        // Pages that the kernel counts now bring their room along, once they are closed.
+        let least = weight.uncounted.min(weight.room.max(0));
+        match turn.resize(weight.uncounted).or_else(|_| turn.resize(least)) {
+            Err(error) if least > 0 && need == Need::Growth => Err(error),
+            _ => Ok(Some(turn)),
+        }
+    }
+
+    fn resize(&self, by: isize) -> Result<()> {
+        STANDIN.resize(self.before.saturating_add_signed(by), Fallback::Anonymous)
+    }
+
+    #[cold]
+    fn end(self, uncounted: isize) {
+        // It fails if foreign code has taken the room. Each later change tries again.
+        _ = self.resize(uncounted);
+    }
+}
+
+/// One change's charge and room. Dropping it takes them back, unless it is [kept](Self::keep).
+///
+/// Nothing that is cold borrows it, so it stays in registers.
 #[derive(Default)]
 pub struct Pledge {
+    /// A gain is in [`UNCOUNTED`] from before the change, and a loss only after it, as with a charge.
     weight: Weight,
-    /// What it has added to [`UNCOUNTED`]. As with a charge, a gain counts from before the change, and
-    /// a loss only after it.
-    added: isize,
-    /// It has this under a limit.
-    exclusive: Option<Exclusive>,
-}
-
-struct Exclusive {
-    _lock: Option<Hold>,
-    /// The length that the stand-in gets when the change ends, which is without it until it is kept.
-    due: usize,
+    turn: ManuallyDrop<Option<Turn>>,
 }
 
 impl Pledge {
-    pub(super) fn new(weight: Weight) -> Self {
-        Self { weight, added: 0, exclusive: None }
-    }
-
-    /// It fails only if a limit would refuse the new pages, once they were opened.
+    /// It fails if a limit refuses the new pages, or would once they were opened.
     #[inline(always)]
-    pub(super) fn take(&mut self, need: Need) -> Result<()> {
-        let (weight, provided) = (self.weight, PROVIDED.load(Relaxed));
+    pub(super) fn take(weight: Weight, need: Need) -> Result<Self> {
         let may_meet_limit = if weight.uncounted > 0 {
+            let provided = PROVIDED.load(Relaxed);
             // The kernel will not refuse such pages now, so this is when a new limit is looked for.
             weight.room > 0
                 || provided == LIMITED
                 || UNCOUNTED.total() + weight.uncounted as usize > provided
         } else {
-            provided == LIMITED && weight.room > weight.uncounted
+            weight.room > weight.uncounted && PROVIDED.load(Relaxed) == LIMITED
         };
-        if may_meet_limit {
-            self.make_room(need)?;
-        }
-        self.add(weight.uncounted.max(0));
-        Ok(())
+        weight.begin(need)?;
+        let turn = match may_meet_limit {
+            true => Turn::begin(weight, 0, need).inspect_err(|_| weight.cancel())?,
+            false => None,
+        };
+        UNCOUNTED.add(weight.uncounted.max(0));
+        Ok(Self { weight, turn: ManuallyDrop::new(turn) })
     }
 
     /// Lends the room of `len` uncounted bytes to a caller who opens them only for a moment.
     pub fn borrow(len: usize) -> Result<Self> {
-        let mut pledge = Self::new(Weight { uncounted: -(len as isize), ..Weight::default() });
-        pledge.take(Need::Relief).map(|()| pledge)
-    }
-
-    #[inline(always)]
-    fn add(&mut self, total: isize) {
-        UNCOUNTED.add(total - self.added);
-        self.added = total;
-    }
-
-    /// If there is a limit, takes the lock, and gives the stand-in its length for the system calls.
-    #[cold]
-    fn make_room(&mut self, need: Need) -> Result<()> {
-        if PROVIDED.load(Relaxed) != LIMITED && !is_limited() {
-            return Ok(());
-        }
-        let lock = lock();
-        if !fit(self.added as usize) {
-            return Ok(());
-        }
-        let before = STANDIN.span().len();
-        self.exclusive = Some(Exclusive { _lock: lock, due: before });
-        // Pages that the kernel counts now bring their room along, once they are closed.
-        let least = self.weight.uncounted.min(self.weight.room.max(0));
-        match resize(before, self.weight.uncounted).or_else(|_| resize(before, least)) {
-            Err(error) if least > 0 && need == Need::Growth => Err(error),
-            _ => Ok(()),
-        }
+        Self::take(Weight { uncounted: -(len as isize), ..Weight::default() }, Need::Relief)
     }
 
     /// Runs the system calls of the change, and again if a limit has refused them without need.
     #[inline(always)]
-    pub fn attempt<T>(&mut self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
-        step().or_else(|error| self.attempt_again(error, &mut step))
-    }
-
-    #[cold]
-    fn attempt_again<T>(&mut self, error: Error, step: &mut dyn FnMut() -> Result<T>) -> Result<T> {
-        let is_refusal =
-            |result: &Result<T>| matches!(result, Err(it) if it.kind() == ErrorKind::CommitLimit);
-        let mut result = Err(error);
-        if is_refusal(&result) && self.exclusive.is_none() {
-            self.make_room(Need::Growth)?;
-            if self.exclusive.is_some() {
-                result = step();
-            }
+    pub fn attempt<T>(&mut self, step: impl Fn() -> Result<T>) -> Result<T> {
+        let result = step();
+        if !is_refusal(&result) {
+            return result;
         }
-        let only_opens = self.weight.uncounted < 0 && self.weight.room <= 0;
-        let tries = if only_opens && self.exclusive.is_some() { TRIES } else { 0 };
-        // Foreign code has their room, or the limit has come too late for it. Other pages lend theirs.
-        let mut loan = page_size() as isize;
-        for _ in 0..tries {
-            if !is_refusal(&result) {
-                break;
-            }
-            match STANDIN.span().len() {
-                0 => sync::pause(),
-                // If it fails, so does the step.
-                len => _ = resize(len, -loan),
-            }
-            loan = loan.saturating_mul(2);
-            result = step();
-        }
+        let (turn, result) = attempt_again(self.weight, self.turn.take(), result, &step);
+        self.turn = ManuallyDrop::new(turn);
         result
     }
 
-    /// The change has been made. This leaves nothing to drop.
+    /// The change has been made.
     #[inline(always)]
-    pub(super) fn keep(&mut self) {
-        self.add(self.weight.uncounted);
-        self.added = 0;
-        if let Some(mut exclusive) = self.exclusive.take() {
-            exclusive.due = exclusive.due.saturating_add_signed(self.weight.uncounted);
-        } else if self.weight.uncounted != 0 {
+    pub(super) fn keep(self) {
+        let mut this = ManuallyDrop::new(self);
+        let uncounted = this.weight.uncounted;
+        this.weight.publish();
+        UNCOUNTED.add(uncounted.min(0));
+        if let Some(turn) = this.turn.take() {
+            turn.end(uncounted);
+        } else if uncounted != 0 {
             let needed = UNCOUNTED.total();
             if !(needed..=needed + 4 * SLACK).contains(&PROVIDED.load(Relaxed)) {
                 refit();
@@ -242,21 +224,44 @@ impl Pledge {
     }
 }
 
-fn resize(from: usize, by: isize) -> Result<()> {
-    STANDIN.resize(from.saturating_add_signed(by), Fallback::Anonymous)
-}
-
 impl Drop for Pledge {
     #[inline(always)]
     fn drop(&mut self) {
-        self.add(0);
+        self.weight.cancel();
+        UNCOUNTED.add(-self.weight.uncounted.max(0));
+        if let Some(turn) = self.turn.take() {
+            turn.end(0);
+        }
     }
 }
 
-impl Drop for Exclusive {
-    #[cold]
-    fn drop(&mut self) {
-        // It fails if foreign code has taken the room. Each later change tries again.
-        _ = resize(self.due, 0);
+fn is_refusal<T>(result: &Result<T>) -> bool {
+    matches!(result, Err(error) if error.kind() == ErrorKind::CommitLimit)
+}
+
+#[cold]
+fn attempt_again<T>(
+    weight: Weight,
+    mut turn: Option<Turn>,
+    mut result: Result<T>,
+    step: &dyn Fn() -> Result<T>,
+) -> (Option<Turn>, Result<T>) {
+    if turn.is_none() {
+        match Turn::begin(weight, weight.uncounted.max(0) as usize, Need::Growth) {
+            Ok(Some(begun)) => (turn, result) = (Some(begun), step()),
+            _ => return (None, result),
+        }
     }
+    // Foreign code has their room, or the limit has come too late for it. Other pages lend theirs.
+    let only_opens = weight.uncounted < 0 && weight.room <= 0;
+    let (mut tries, mut loan) = (0, page_size());
+    while only_opens && tries < TRIES && is_refusal(&result) {
+        match STANDIN.span().len() {
+            0 => sync::pause(),
+            // If it fails, so does the step.
+            len => _ = STANDIN.resize(len.saturating_sub(loan), Fallback::Anonymous),
+        }
+        (tries, loan, result) = (tries + 1, loan.saturating_mul(2), step());
+    }
+    (turn, result)
 }

@@ -7,7 +7,7 @@ use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
 use crate::sys::linux::kernel::{cgroup, numa, spare};
 use crate::sys::linux::ledger::charge::{self, Charge};
 use crate::sys::linux::ledger::sparse::{self, Sparse};
-use crate::sys::linux::ledger::{allocation::Shape, calls::Hold, lock::Lock, page::Pages, runs};
+use crate::sys::linux::ledger::{allocation::Shape, lock::Held, lock::Lock, page::Pages, runs};
 use rustix::mm::MapFlags;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -193,7 +193,7 @@ pub unsafe fn free_frame(frame: usize) -> Result<()> {
 }
 
 /// For a window that goes, under the [`LOCK`]. Its frames live on, unmapped.
-pub fn evict_all(_lock: &Hold, span: Span) {
+pub fn evict_all(_lock: &Held, span: Span) {
     let mut pages = page_numbers(span);
     while let Some((page, _)) = TENANTS.take_next(&mut pages) {
         evict(page * page_size());

@@ -147,7 +147,7 @@ impl Search<'_, '_> {
         Ok(!probe::is_mapped(claim.span().start) && self.try_at(claim)?)
     }
 
-    #[cold]
+    #[inline(always)]
     fn take_back(&mut self, claim: &Claim, change: Change) {
         // SAFETY: the range was mapped just now, and no caller has been told of it.
         unsafe {

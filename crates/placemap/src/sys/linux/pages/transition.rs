@@ -43,7 +43,10 @@ pub unsafe fn transition_with(
 ) -> Result<()> {
     let mut change = claim.begin(span, edit.and_clear(Pages::STALE), need)?;
     // SAFETY: the caller vouches for the new states.
-    let applied = change.attempt(|| unsafe { apply(claim, span, edit) });
+    let applied = change.attempt(
+        #[inline(always)]
+        move || unsafe { apply(claim, span, edit) },
+    );
     if let Err(error) = applied.and_then(|()| finish()) {
         change.cancel_and(|| restore(claim, span));
         return Err(error);
