@@ -42,6 +42,9 @@ unsafe impl<T: Shareable, const N: usize> Shareable for [T; N] {}
 /// }
 /// ```
 ///
+/// A macro that passes a derive's helper attribute on to a field must capture that as `tt`, not as
+/// `meta`.
+///
 /// No attribute can make it vouch for other fields than those that the structure ends up with:
 ///
 /// ```compile_fail
@@ -135,7 +138,10 @@ macro_rules! shareable {
     (@prove $name:ident [$($kept:tt)*] #[$other:ident $($arguments:tt)*] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)*] $($rest)*);
     };
-    // What another macro has passed on cannot be looked into, and may be a `cfg`.
+    // What another macro has passed on is one token that cannot be looked into, and may be a `cfg`.
+    (@prove $name:ident [$($kept:tt)*] $($(#[$sealed:tt])* $field:ident,)+) => {
+        $crate::shareable!(@prove $name [$($kept)* $($(#[$sealed])* $field,)+]);
+    };
     (@prove $name:ident [$($kept:tt)*] #[$sealed:meta] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* #[$sealed]] $($rest)*);
     };

@@ -176,6 +176,7 @@ mod wrapped_in_a_macro {
 
     macro_rules! many {
         ($($field:ident)*) => {
+            const _: () = { wrapper!($(#[doc = "One."] #[doc = "Two."] $field)*); };
             placemap::shareable! {
                 #[allow(dead_code)]
                 struct Conditional {
