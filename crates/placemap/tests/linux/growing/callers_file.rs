@@ -52,12 +52,17 @@ fn a_caller_may_have_both_kinds_of_lock() {
         let _log = writer(&file).unwrap();
         flock(&file, FlockOperation::Unlock).unwrap();
         assert_eq!(kind(writer(&file)), ErrorKind::Busy);
+        fcntl_lock(&file, FlockOperation::Unlock).unwrap();
+        assert_eq!(kind(writer(&file)), ErrorKind::Busy);
+        Forked::run(|| assert_eq!(kind(writer(&file)), ErrorKind::Busy)).succeeds();
     });
 }
 
 #[test]
 fn of_two_writers_that_the_locks_have_let_in_one_is_refused_and_no_byte_is_lost() {
     isolated(|| {
+        // So they do not see each other, as in two network namespaces.
+        forbid(libc::SYS_connect);
         for (has_trailer, winner) in [(false, 0), (false, 1), (true, 0), (true, 1)] {
             let file = NamedTempFile::new().unwrap();
             let lock = |how| flock(file.as_file(), how).and(fcntl_lock(file.as_file(), how));

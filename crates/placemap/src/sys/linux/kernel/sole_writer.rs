@@ -2,7 +2,8 @@
 //!
 //! A writer has an exclusive `flock`, on a description of its own. If the caller's description has a
 //! `flock`, that keeps all other descriptions out. Writers that share one compete for the name of a
-//! socket, and lock [`BYTE`] for those that come once the `flock` has gone.
+//! socket, and lock [`BYTE`] for those that come once the `flock` has gone. If the caller has locked
+//! that too, the name alone tells them. It is known only within one network namespace.
 
 use super::descriptor::kept::{Descriptor, Role};
 use super::proc::{self, ShortPath};
@@ -10,10 +11,10 @@ use super::signals::uninterrupted;
 use super::syscall::os_error;
 use super::{file, machine};
 use crate::model::{Error, ErrorKind, Result};
-use rustix::fd::{AsFd, AsRawFd, BorrowedFd};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FlockOperation, OFlags, XattrFlags};
 use rustix::io::{Errno, IoSlice, ReadWriteFlags};
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::net::{self, AddressFamily, Shutdown, SocketAddrUnix, SocketFlags, SocketType};
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 
@@ -50,17 +51,30 @@ fn has_flock(fd: BorrowedFd) -> bool {
         == Ok(Some(()))
 }
 
-fn take_name((device, inode): file::Identity) -> Result<Descriptor> {
-    let name = format!("placemap-writer-{device}-{inode}");
+/// A new socket, and the file's name for one. Only who can see the file knows its time of birth.
+fn socket_for(file: &File) -> Result<(OwnedFd, SocketAddrUnix)> {
+    let ((device, inode), [_, birth]) = (file::identity(file.as_fd())?, file_identity(file)?);
+    let name = format!("placemap-writer-{device}-{inode}-{birth}");
     let name = SocketAddrUnix::new_abstract_name(name.as_bytes()).map_err(os_error)?;
     let socket =
-        net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None);
-    let socket = socket.map_err(os_error)?;
+        net::socket_with(AddressFamily::UNIX, SocketType::DGRAM, SocketFlags::CLOEXEC, None);
+    Ok((socket.map_err(os_error)?, name))
+}
+
+fn take_name(file: &File) -> Result<Descriptor> {
+    let (socket, name) = socket_for(file)?;
+    // Nothing is to be received. If this fails, a few datagrams can queue up.
+    _ = net::shutdown(&socket, Shutdown::Read);
     match net::bind(&socket, &name) {
         Ok(()) => Descriptor::new(socket, Role::Private),
         Err(Errno::ADDRINUSE) => Err(BUSY),
         Err(errno) => Err(os_error(errno)),
     }
+}
+
+/// It does not bind, since a child that another thread is just starting would keep the name.
+fn is_name_taken(file: &File) -> bool {
+    socket_for(file).is_ok_and(|(socket, name)| net::connect(&socket, &name).is_ok())
 }
 
 pub fn claim_file(file: &File) -> Result<FileClaim> {
@@ -75,7 +89,7 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
         FileClaim { description, name: None, has_flock: false, has_byte: false, generation };
     let (fd, is_locked_by_caller) = (claim.description.get()?, has_flock(given));
     if is_locked_by_caller || !is_own {
-        claim.name = Some(take_name(identity)?);
+        claim.name = Some(take_name(file)?);
         claim.has_byte = file::try_lock(fd, true, BYTE, 1)?;
         // A lock on more than the byte is no writer's.
         if !claim.has_byte && file::find_lock(fd, BYTE, 1)?.is_none_or(|start| start == BYTE) {
@@ -89,11 +103,10 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
             Err(Errno::WOULDBLOCK) => return Err(BUSY),
             Err(errno) => return Err(os_error(errno)),
         }
-        match file::find_lock(fd, BYTE, 1) {
-            Ok(Some(BYTE)) => return Err(BUSY),
-            // It may have kept an earlier writer from the byte.
-            Ok(Some(_)) if claim.name.is_none() => claim.name = Some(take_name(identity)?),
-            _ => {}
+        let has_rival = file::find_lock(fd, BYTE, 1) == Ok(Some(BYTE))
+            || claim.name.is_none() && is_name_taken(file);
+        if has_rival {
+            return Err(BUSY);
         }
     }
     Ok(claim)
