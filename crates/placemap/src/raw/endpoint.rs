@@ -35,6 +35,16 @@ impl Endpoint {
         sys::peer_is_present(&self.0)
     }
 
+    /// Lets the other side see whether a forked child has a copy of this one.
+    pub(crate) fn allow_heirs(&mut self) {
+        sys::allow_heirs(&mut self.0);
+    }
+
+    /// Whether any process has a copy of the other side, if that [allows heirs](Self::allow_heirs).
+    pub(crate) fn peer_has_heir(&self) -> bool {
+        sys::peer_has_heir(&self.0)
+    }
+
     /// Sleeps while `word`, which is in the section, equals `expected`. It may return early.
     #[doc(alias = "WaitOnAddress")]
     pub fn wait(&self, word: &AtomicU32, expected: u32, timeout: Duration) {

@@ -53,6 +53,41 @@ fn a_child_does_not_keep_its_dead_parents_end_alive() {
 }
 
 #[test]
+fn a_flush_fails_only_once_no_child_of_a_dead_consumer_can_read() {
+    use std::io::{Read, Write};
+    isolated(|| {
+        let ring = Ring::new(1).unwrap();
+        let mut producer = ring.producer().unwrap();
+        let [(mut cues, mut cue), (mut replies, mut reply)] =
+            [(); 2].map(|()| std::io::pipe().unwrap());
+        Forked::run(|| {
+            // The parent leaves it as it is, as one that calls `daemon` does.
+            let consumer = Box::leak(Box::new(ring.consumer().unwrap()));
+            let daemon = Forked::holding(|| {
+                // SAFETY: the calls take numbers, and the alarm ends a child that is left over.
+                unsafe { (libc::prctl(libc::PR_SET_PDEATHSIG, 0), libc::alarm(30)) };
+                std::thread::spawn(move || {
+                    let mut byte = [0];
+                    cues.read_exact(&mut byte).and_then(|()| consumer.read_exact(&mut byte))?;
+                    reply.write_all(&byte).map(|()| std::process::exit(0))
+                })
+            });
+            std::mem::forget(daemon);
+            std::process::exit(0)
+        })
+        .succeeds();
+        producer.write_all(b"read, and lost").unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        producer.flush().unwrap();
+        cue.write_all(b"!").unwrap();
+        let mut byte = [0];
+        replies.read_exact(&mut byte).unwrap();
+        assert_eq!(&byte, b"r");
+        crate::waiting::wait_until("the bytes are lost in silence", || producer.flush().is_err());
+    });
+}
+
+#[test]
 fn a_spawn_on_another_thread_keeps_no_dropped_name() {
     isolated(|| {
         let (name, is_over) = (unique_name(), AtomicBool::new(false));

@@ -55,7 +55,11 @@ impl End {
     pub fn join(section: &Section, is_consumer: bool, shared: bool) -> Result<Self> {
         let (mirror, side) = (Mirror::map(section)?, usize::from(is_consumer));
         let header = mirror.header();
-        let endpoint = Endpoint::join(section, header.key.load(Ordering::Relaxed), is_consumer)?;
+        let mut endpoint =
+            Endpoint::join(section, header.key.load(Ordering::Relaxed), is_consumer)?;
+        if shared && is_consumer {
+            endpoint.allow_heirs();
+        }
         let section = section.try_clone()?;
         if header.states[side]
             .compare_exchange(VACANT, JOINED, Ordering::SeqCst, Ordering::SeqCst)
@@ -216,7 +220,15 @@ impl End {
         if self.is_closed || self.is_inherited() {
             return Ok(());
         }
-        self.check_pulse(self.cursor.capacity)
+        match self.check_pulse(self.cursor.capacity) {
+            // It may have forked to become a daemon.
+            Err(error)
+                if error.kind() == ErrorKind::PeerDied && self.link.endpoint.peer_has_heir() =>
+            {
+                Ok(())
+            }
+            other => other,
+        }
     }
 
     /// A call that takes whatever there is must learn too that no more will come. Data that is left

@@ -110,8 +110,8 @@ impl<Peer> io::Write for Producer<Peer> {
     }
 
     /// The consumer sees each write at once, so this does not wait. It fails with
-    /// [`ErrorKind::PeerDied`] from 0.1 seconds after a consumer was killed with bytes left to read.
-    /// As for a wait, a consumer that forks to become a daemon counts once the child has used its end.
+    /// [`ErrorKind::PeerDied`] from 0.1 seconds after a consumer was killed with bytes left to read,
+    /// unless a child that it has forked could still read them.
     fn flush(&mut self) -> io::Result<()> {
         Ok(self.0.check_delivery()?)
     }

@@ -49,7 +49,9 @@ pub(crate) use pages::{
     targets::set_call_target, watch::written,
 };
 pub(crate) use remote::server::serve;
-pub(crate) use section::endpoint::{Endpoint, join_endpoint, peer_is_present, wait, wake};
+pub(crate) use section::endpoint::{
+    Endpoint, allow_heirs, join_endpoint, peer_has_heir, peer_is_present, wait, wake,
+};
 pub(crate) use section::handle::section_kind;
 pub(crate) use section::handle::{
     Section, create_section, duplicate_section, open_section, section_access, section_len,

@@ -60,6 +60,13 @@ pub(crate) fn peer_is_present(endpoint: &Endpoint) -> bool {
     !is_missing(local) || !is_missing(global) && is_missing(&endpoint.unused_name)
 }
 
+/// Windows has no `fork`.
+pub(crate) fn allow_heirs(_: &mut Endpoint) {}
+
+pub(crate) fn peer_has_heir(_: &Endpoint) -> bool {
+    false
+}
+
 pub(crate) fn wait(endpoint: &Endpoint, word: &AtomicU32, expected: u32, timeout: Duration) {
     // An event stays set until it is waited for, so a wake after this test is not lost.
     if word.load(Ordering::SeqCst) == expected {

@@ -13,7 +13,9 @@ mod remap;
 mod section;
 mod view;
 
-pub(crate) use endpoint::{Endpoint, join_endpoint, peer_is_present, wait, wake};
+pub(crate) use endpoint::{
+    Endpoint, allow_heirs, join_endpoint, peer_has_heir, peer_is_present, wait, wake,
+};
 pub(crate) use event::{Event, create_event, open_event, set_event, wait_for_event};
 pub(crate) use fault::{
     catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,

@@ -2,14 +2,15 @@
 //! holder dies, whatever namespace that is in. Waiting is a shared futex.
 //!
 //! A forked child closes its copy of the lock at once, so it never makes a dead parent look alive.
-//! If it goes on to use the side, it takes a lock of its own.
+//! If it goes on to use the side, it takes a lock of its own. A side can take a second lock, which its
+//! children keep, to show that one of them still could.
 
 use super::{handle::Section, object::Open};
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::{file, machine, proc, syscall::os_error};
 use crate::sys::linux::ledger::lock::Guarded;
-use rustix::thread::futex;
+use rustix::{fd::AsFd, thread::futex};
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
@@ -20,7 +21,12 @@ pub struct Endpoint {
     object: Open,
     /// The byte that this side locks. The other side's differs in the lowest bit.
     byte: i64,
+    /// The second lock.
+    legacy: Option<Descriptor>,
 }
+
+/// The bit in which the byte of the second lock differs.
+const LEGACY: i64 = 1 << 61;
 
 /// The first holder proves with an exclusive lock that the side is vacant.
 fn take_side(object: &Open, byte: i64, is_first: bool) -> Result<(Descriptor, usize)> {
@@ -40,7 +46,24 @@ pub fn join_endpoint(section: &Section, key: u64, second: bool) -> Result<Endpoi
         lock: Guarded::new(take_side(&section.object, byte, true)?),
         object: section.object.clone(),
         byte,
+        legacy: None,
     })
+}
+
+/// Without a descriptor for it, the side has no heir.
+pub fn allow_heirs(endpoint: &mut Endpoint) {
+    let take = || {
+        let fd = proc::reopen(endpoint.object.fd()?, false).map_err(os_error)?;
+        file::try_lock(fd.as_fd(), false, endpoint.byte ^ LEGACY, 1)?;
+        Descriptor::own(fd, Role::Plain, endpoint.object.identity)
+    };
+    endpoint.legacy = take().ok();
+}
+
+pub fn peer_has_heir(endpoint: &Endpoint) -> bool {
+    let found =
+        endpoint.object.fd().and_then(|fd| file::find_lock(fd, endpoint.byte ^ 1 ^ LEGACY, 1));
+    matches!(found, Ok(Some(_)))
 }
 
 pub fn peer_is_present(endpoint: &Endpoint) -> bool {
