@@ -93,8 +93,8 @@ contract! {
     reopen_to_write: fn(&File) -> Result<Option<File>>;
     /// Fails while another claim on the file lives, through any handle in any process.
     claim_file: fn(&File) -> Result<FileClaim>;
-    /// Takes room on the disk, from one length to another, if that can be done in advance.
-    allot_file: fn(&FileClaim, u64, u64) -> Result<()>;
+    /// Takes room on the disk for the file to grow to that length, if that can be done in advance.
+    allot_file: fn(&FileClaim, u64) -> Result<()>;
     /// Writes a few bytes at an offset, in one step. Just before, it looks whether the file has the
     /// size in the second argument, and gives `false` if not.
     write_file: fn(&FileClaim, u64, u64, &[u8]) -> Result<bool>;

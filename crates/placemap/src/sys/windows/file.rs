@@ -55,7 +55,7 @@ impl Drop for FileClaim {
 pub(crate) fn close_file(_: File) {}
 
 /// NTFS allots the space as a write sets the length.
-pub(crate) fn allot_file(_: &FileClaim, _from: u64, _to: u64) -> Result<()> {
+pub(crate) fn allot_file(_: &FileClaim, _len: u64) -> Result<()> {
     Ok(())
 }
 

@@ -37,7 +37,7 @@ impl GrowingFile {
 
     fn grow(&mut self, end: usize) -> Result<()> {
         let (from, size) = (self.size(), trailer::next_place(end + trailer::LEN));
-        raw::allot_file(self.claim()?, from as u64, size as u64)?;
+        raw::allot_file(self.claim()?, size as u64)?;
         let old = self.put_trailer(size, from)?;
         old.map_or(Ok(()), |(old, tail)| tail.erase(&old))
     }

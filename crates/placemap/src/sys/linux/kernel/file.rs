@@ -107,7 +107,7 @@ fn check_room(fd: BorrowedFd, more: u64) -> Result<()> {
 }
 
 /// Takes disk space for the bytes from the file's end to `len`, if the file system can. A failure
-/// takes none. Nothing else of this process may lengthen the file meanwhile.
+/// takes none, unless somebody is writing the file. Nothing else of this process may lengthen the file meanwhile.
 pub fn allot(fd: BorrowedFd, len: u64) -> Result<()> {
     let before = stat(fd)?;
     let (old, taken) = (before.st_size as u64, before.st_blocks as u64 * 512);

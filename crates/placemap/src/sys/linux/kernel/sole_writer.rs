@@ -136,8 +136,8 @@ pub fn close_file(file: File) {
     _ = Descriptor::new(file.into(), Role::ProgramFile);
 }
 
-pub fn allot_file(claim: &FileClaim, _from: u64, to: u64) -> Result<()> {
-    file::allot(claim.description.get()?, to)
+pub fn allot_file(claim: &FileClaim, len: u64) -> Result<()> {
+    file::allot(claim.description.get()?, len)
 }
 
 pub fn write_file(claim: &FileClaim, size: u64, offset: u64, bytes: &[u8]) -> Result<bool> {
