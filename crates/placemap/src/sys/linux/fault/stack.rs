@@ -6,9 +6,8 @@
 
 use crate::model::{Result, Span};
 use crate::sys::linux::kernel::machine::{Probed, page_size};
-use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE, Scratch};
+use crate::sys::linux::kernel::memory::{self, READ_WRITE, Scratch};
 use crate::sys::linux::kernel::syscall::{os_error, pointer, through_libc};
-use rustix::mm::MapFlags;
 use std::arch::naked_asm;
 use std::mem::zeroed;
 use std::ptr::null_mut;
@@ -31,14 +30,8 @@ impl Stack {
     }
 
     fn map() -> Result<usize> {
-        let contents = Contents {
-            flags: MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::STACK,
-            ..Contents::RESERVED
-        };
-        let scratch =
-            Scratch::anywhere(LEN, &contents).map_err(|errno| contents.error(errno, LEN))?;
-        // Under `mlockall` it would take all its RAM, and quota, at once. That is the only harm.
-        memory::unlock(scratch.span()).unwrap_or(());
+        // So it takes no room from pages that are being opened or closed.
+        let scratch = Scratch::uncounted(0, LEN - page_size())?;
         let above_guard = Span::new(scratch.span().start + page_size(), scratch.span().end);
         // SAFETY: the range is part of the mapping just made.
         unsafe { memory::protect(above_guard, READ_WRITE) }?;

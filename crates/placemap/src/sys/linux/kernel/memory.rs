@@ -115,7 +115,7 @@ impl<'a> Contents<'a> {
         let grown = unsafe { mm::mremap(pointer(seed.0.start), page_size(), len, how) };
         let at = grown.map_err(|errno| if address == 0 { errno } else { Errno::EXIST })?;
         seed.keep();
-        // The ledger's own room is never committed by a call.
+        // The library's own room is never committed by a call.
         if !self.flags.contains(MapFlags::GROWSDOWN) {
             HAS_DODGED_LOCK.store(true, Relaxed);
         }
@@ -209,10 +209,11 @@ impl<'a> Contents<'a> {
 }
 
 fn exceeds_address_limit(growth: usize) -> bool {
-    let used = || proc::mapped_bytes().unwrap_or(0);
-    getrlimit(Resource::As)
-        .current
-        .is_some_and(|limit| used().saturating_add(growth) as u64 > limit)
+    let Some(limit) = getrlimit(Resource::As).current else { return false };
+    match proc::mapped_bytes() {
+        Some(used) => used.saturating_add(growth) as u64 > limit,
+        None => growth > 0 && Scratch::anywhere(growth, &Contents::RESERVED).is_err(),
+    }
 }
 
 /// # Safety
@@ -367,6 +368,22 @@ impl Scratch {
     pub fn near(address: usize, len: usize, contents: &Contents) -> Result<Self, Errno> {
         let start = contents.map_new(address, len).or_else(|_| contents.map_new(0, len))?;
         Ok(Self(Span::at(start, len)))
+    }
+
+    /// Reserves a page, and `len` bytes that count against neither `RLIMIT_DATA` nor the quota for
+    /// locks, as the kernel's own records do not. It is [near](Self::near) `address`.
+    pub fn uncounted(address: usize, len: usize) -> Result<Self> {
+        let whole = page_size() + len;
+        // The limit leaves stacks out. The ordinary page below keeps this one from growing.
+        let stack =
+            Contents { flags: MapFlags::PRIVATE | MapFlags::GROWSDOWN, ..Contents::RESERVED };
+        let scratch =
+            Self::near(address, whole, &stack).map_err(|errno| stack.error(errno, whole))?;
+        // If it stays locked, it only takes from the quota.
+        _ = unlock(scratch.0);
+        // SAFETY: the page is part of the mapping just made.
+        unsafe { Contents::RESERVED.map_over(Span::at(scratch.0.start, page_size())) }?;
+        Ok(scratch)
     }
 
     pub fn span(&self) -> Span {

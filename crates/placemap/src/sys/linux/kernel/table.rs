@@ -1,9 +1,8 @@
 //! An array that grows without moving, without a lock and without an allocator.
 
-use super::memory::{self, Contents, READ_WRITE, Scratch};
+use super::memory::{self, READ_WRITE, Scratch};
 use super::{machine, syscall::pointer};
 use crate::model::{GRANULARITY, Result, Span, align_down};
-use rustix::mm::MapFlags;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
@@ -55,19 +54,9 @@ fn out_of_the_way(len: usize) -> usize {
     align_down(top.saturating_sub(below), GRANULARITY)
 }
 
-/// Reserves a page, and `len` bytes that count against neither `RLIMIT_DATA` nor the quota for
-/// locks, as the kernel's own records do not. A program at either limit can then still decommit.
+/// A program at a limit on data or locks can then still decommit.
 fn reserve(len: usize) -> Result<Scratch> {
-    let whole = machine::page_size() + len;
-    // The limit leaves stacks out. The ordinary page below keeps this one from growing.
-    let stack = Contents { flags: MapFlags::PRIVATE | MapFlags::GROWSDOWN, ..Contents::RESERVED };
-    let scratch = Scratch::near(out_of_the_way(whole), whole, &stack)
-        .map_err(|errno| stack.error(errno, whole))?;
-    // If it stays locked, it only takes from the quota.
-    _ = memory::unlock(scratch.span());
-    // SAFETY: the page is part of the mapping just made.
-    unsafe { Contents::RESERVED.map_over(Span::at(scratch.span().start, machine::page_size())) }?;
-    Ok(scratch)
+    Scratch::uncounted(out_of_the_way(machine::page_size() + len), len)
 }
 
 impl<T: Zeroed, const FIRST: usize> Table<T, FIRST> {
