@@ -59,6 +59,31 @@ fn a_file_that_refuses_a_view_leaves_no_hole_at_the_limit_on_address_space() {
 }
 
 #[test]
+fn a_placeholder_can_be_replaced_again_after_other_code_has_taken_the_trials_page() {
+    isolated(|| {
+        if !stepper::is_available() {
+            return;
+        }
+        let (file, mut place) = (file_with(b"x"), Placeholder::reserve(page_size()).unwrap());
+        let replace = |place| match View::options(&file).replace(place) {
+            Ok(view) => (view.into_placeholder().unwrap(), true),
+            Err(refused) => (refused.into_inner(), false),
+        };
+        place = replace(place).0;
+        set_limit(Resource::As, status("VmSize:"));
+        let take_all = |stop: Stop| {
+            let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+            // SAFETY: the kernel chooses free space.
+            let take = || unsafe { libc::mmap(std::ptr::null_mut(), 1, 0, flags, -1, 0) };
+            while stop.is_by_system_call && take() != libc::MAP_FAILED {}
+            Next::Step
+        };
+        place = stepper::step(|| replace(place), take_all).0;
+        assert!(replace(place).1);
+    });
+}
+
+#[test]
 fn large_pages_replace_a_placeholder_at_the_limit_on_address_space() {
     isolated(|| {
         let Some(len) = placemap::large_page_size() else { return };

@@ -1,6 +1,7 @@
 //! Committed pages that cannot be written now keep their room under `RLIMIT_DATA`.
 
 use super::*;
+use placemap::Placeholder;
 
 #[test]
 fn a_commit_is_usable_at_the_limit_on_data_whatever_its_protection() {
@@ -189,4 +190,65 @@ fn the_room_is_given_back_once_the_limit_is_lifted() {
         assert!(status("VmData:") < before + (256 << 20));
     };
     isolated(|| at_each(&[Limit::Data], &[()], test));
+}
+
+/// Each gets a stack for signals, which must need none of the room.
+#[test]
+fn threads_set_their_first_guard_pages_at_the_limit_on_data() {
+    const THREADS: usize = 3;
+    let test = |mut ballast: Ballast, ()| {
+        let (guard, meeting) =
+            (raw::PageProtection::from(ReadWrite).guarded(), Barrier::new(THREADS + 1));
+        let set_guard = || {
+            let region = Region::new(BLOCK).unwrap();
+            // SAFETY: no handler is running on the stack that Rust has given the thread.
+            unsafe {
+                let off = libc::stack_t { ss_flags: libc::SS_DISABLE, ..std::mem::zeroed() };
+                check(libc::sigaltstack(&off, std::ptr::null_mut()));
+            }
+            meeting.wait();
+            meeting.wait();
+            // SAFETY: nothing borrows the page.
+            let set = unsafe { raw::protect(region.as_ptr().addr(), 1, guard.unwrap()) };
+            meeting.wait();
+            code(set)
+        };
+        std::thread::scope(|scope| {
+            let threads = [(); THREADS].map(|()| scope.spawn(set_guard));
+            meeting.wait();
+            ballast.fill();
+            meeting.wait();
+            meeting.wait();
+            ballast.lift();
+            assert_eq!(threads.map(|it| it.join().unwrap()), [0; THREADS]);
+        });
+    };
+    isolated(|| at_each(&[Limit::Data], &[()], test));
+}
+
+/// The kernel lets an `mprotect` pass the limit on data if it is longer than the free address space.
+#[test]
+fn no_commit_passes_the_limit_on_data_under_one_on_address_space() {
+    isolated(|| {
+        const LEN: usize = 256 << 20;
+        let section = Section::new(LEN as u64).unwrap();
+        let (mut region, place) =
+            (Region::reserve(LEN).unwrap(), Placeholder::reserve(LEN).unwrap());
+        set_limit(Resource::As, status("VmSize:") + LEN / 2);
+        set_limit(Resource::Data, status("VmData:") + LEN / 4);
+        // The library finds the limit.
+        assert_eq!(code(region.commit(..LEN / 3, ReadWrite)), 1455);
+        assert_eq!(code(region.commit(.., ReadWrite)), 1455);
+        assert_eq!(code(section.view().protection(WriteCopy).replace(place)), 1455);
+        region.commit(..LEN / 8, ReadWrite).unwrap();
+    });
+}
+
+#[test]
+fn the_room_gives_way_to_a_limit_on_address_space_that_comes_later() {
+    isolated(|| {
+        let _code = Region::options().commit(64 << 20, ReadOnly).unwrap();
+        set_limit(Resource::As, status("VmSize:") - (32 << 20));
+        drop(Region::new(1 << 20).unwrap());
+    });
 }

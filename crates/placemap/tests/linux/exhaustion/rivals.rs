@@ -28,7 +28,13 @@ struct Scene {
     huge: usize,
 }
 
+/// The part of the written pages that is reset. At the limit that takes a step for each 64 KiB.
+const WATCHED: usize = 3 * BLOCK;
 const HUGE: usize = 256 << 20;
+
+fn guard() -> raw::PageProtection {
+    raw::PageProtection::from(ReadWrite).guarded().unwrap()
+}
 
 fn allocate(kind: AllocationKind, len: usize, protection: raw::PageProtection) -> usize {
     // SAFETY: it replaces nothing.
@@ -62,9 +68,8 @@ impl Scene {
     fn new() -> Self {
         use AllocationKind::{Committed, Reserved};
         forbid(libc::SYS_userfaultfd);
-        let guard = raw::PageProtection::from(ReadWrite).guarded().unwrap();
         let scene = Self {
-            guarded: allocate(Committed, PART, guard),
+            guarded: allocate(Committed, PART, guard()),
             closed: allocate(Committed, PART, ReadWrite.into()),
             open: allocate(Committed, PART, ReadWrite.into()),
             armed: allocate_watched(),
@@ -102,6 +107,8 @@ enum Call {
     Open,
     Close,
     ResetWatch,
+    /// Pages that cannot be armed safely stay written.
+    TryToResetWatch,
     Reclaim,
     CommitTooMuch,
 }
@@ -118,8 +125,12 @@ impl Call {
             Self::Open => protect(scene.closed, ReadWrite),
             Self::Close => protect(scene.open, ReadOnly),
             Self::ResetWatch => {
-                raw::written(scene.written, PART, true, usize::MAX, drop).unwrap();
-                raw::written(scene.written, PART, false, 1, |_| panic!("still written")).unwrap();
+                Self::TryToResetWatch.make(scene);
+                raw::written(scene.written, WATCHED, false, 1, |_| panic!("still written"))
+                    .unwrap();
+            }
+            Self::TryToResetWatch => {
+                raw::written(scene.written, WATCHED, true, usize::MAX, drop).unwrap();
             }
             Self::Reclaim => {
                 // SAFETY: nothing borrows the pages.
@@ -140,6 +151,8 @@ enum Rival {
     Forks,
     /// It maps all that it can get, without the library.
     IsForeign,
+    /// It maps one page so, if it can.
+    TakesAPage,
 }
 
 impl Rival {
@@ -159,6 +172,7 @@ impl Rival {
             Self::Opens => protect(scene.rivals, ReadWrite),
             Self::Forks => Forked::run(|| scene.open_all(ballast)).succeeds(),
             Self::IsForeign => ballast.fill(),
+            Self::TakesAPage => _ = map(page_size(), PROT_READ | libc::PROT_WRITE, MAP_PRIVATE),
         }
     }
 }
@@ -270,10 +284,48 @@ fn no_call_loses_its_room_to_another_thread_or_in_a_child() {
 #[test]
 fn a_page_opens_although_foreign_code_takes_its_room() {
     use Call::*;
-    isolated(|| try_each(&[TripGuard, StoreToWatched, OpenPage], &[Rival::IsForeign]));
+    isolated(|| {
+        try_each(&[TripGuard, StoreToWatched, OpenPage, TryToResetWatch], &[Rival::IsForeign])
+    });
+}
+
+#[test]
+fn a_page_that_foreign_code_takes_costs_no_more_room_than_that() {
+    isolated(|| try_each(&[Call::Close, Call::Open, Call::Reclaim], &[Rival::TakesAPage]));
 }
 
 #[test]
 fn a_commit_that_is_refused_makes_no_other_fail() {
     isolated(|| try_each(&[Call::CommitTooMuch], &[Rival::CommitsWhatFits]));
+}
+
+#[test]
+fn a_reset_under_both_limits_gives_no_room_away() {
+    let test = |mut ballast: Ballast, ()| {
+        let scene = Scene::new();
+        ballast.fill();
+        set_limit(Resource::As, status("VmSize:") + (5 << 30));
+        let mut len = 4 << 30;
+        while len >= page_size() {
+            while map(len, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE).is_some() {}
+            len /= 2;
+        }
+        raw::written(scene.written, PART, true, usize::MAX, drop).unwrap();
+        protect(scene.open, ReadOnly);
+        assert_eq!(commit(scene.reserved, BLOCK, ReadWrite), 1455);
+        set_limit(Resource::As, hard_limit(Resource::As));
+        assert_eq!(commit(scene.reserved, BLOCK, ReadWrite), 1455);
+        scene.open_all(&mut ballast);
+    };
+    isolated(|| at_each(&[Limit::Data], &[()], test));
+}
+
+#[test]
+fn a_child_has_the_room_although_its_usual_place_was_taken() {
+    isolated(|| {
+        let len = 8 << 40;
+        if available("address-space", map(len, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE).is_some()) {
+            try_each(&[Call::StoreToWatched], &[Rival::Forks]);
+        }
+    });
 }

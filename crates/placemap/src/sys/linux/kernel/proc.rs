@@ -116,6 +116,11 @@ pub fn mapped_bytes() -> Option<usize> {
     number(c"/proc/thread-self/statm").map(|pages| pages * page_size())
 }
 
+/// The bytes that `RLIMIT_DATA` counts.
+pub fn data_bytes() -> Option<usize> {
+    labelled_number(c"/proc/thread-self/status", b"VmData:").map(|kib| kib << 10)
+}
+
 pub fn mapping_limit() -> usize {
     static LIMIT: Probed = Probed::new();
     LIMIT.get(|| number(c"/proc/sys/vm/max_map_count").unwrap_or(65530))

@@ -61,15 +61,16 @@ impl Standin {
         align_down(machine::stack_top() / 64 * 63, GRANULARITY) + page_size()
     }
 
-    /// In a forked child: if it was changing, it is now what the kernel has at home.
+    /// In a forked child: if it was changing, it is now what the kernel has in its place, or at home.
     pub fn recover(&self) {
         if !self.is_changing.swap(false, SeqCst) {
             return;
         }
-        let found = Maps::open().and_then(|maps| maps.at(Self::home())).ok().flatten();
-        let found =
-            found.filter(|vma| vma.span.start == Self::home() && vma.prot == ProtFlags::WRITE);
-        self.start.store(Self::home(), SeqCst);
+        let found = [self.start.load(SeqCst), Self::home()].into_iter().find_map(|start| {
+            let vma = Maps::open().and_then(|maps| maps.at(start)).ok()??;
+            (vma.span.start == start && vma.prot == CONTENTS.prot).then_some(vma)
+        });
+        self.start.store(found.map_or(0, |vma| vma.span.start), SeqCst);
         self.len.store(found.map_or(0, |vma| vma.span.len()), SeqCst);
         self.is_long.store(found.is_some_and(|vma| vma.inode != 0), SeqCst);
     }
@@ -89,6 +90,22 @@ impl Standin {
         self.len.store(mapping.len(), SeqCst);
         self.is_changing.store(false, SeqCst);
         result
+    }
+
+    /// Like [`resize`](Self::resize), and if that is refused, grows as far as it can.
+    pub fn approach(&self, len: usize) {
+        let grow = |by: usize| self.resize(self.span().len() + by, Fallback::Anonymous).is_ok();
+        let lacking = || len.saturating_sub(self.span().len());
+        // Where not even a page is free, that one try is all.
+        if self.resize(len, Fallback::Anonymous).is_ok() || lacking() == 0 || !grow(page_size()) {
+            return;
+        }
+        let mut step = lacking().next_power_of_two();
+        while step >= page_size() {
+            if step > lacking() || !grow(step) {
+                step /= 2;
+            }
+        }
     }
 
     /// # Safety

@@ -109,6 +109,7 @@ impl Claim {
             weight.count(word.pages(), -(span.len() as isize));
             weight.count(main.edit.on(word).pages(), span.len() as isize);
         }
+        weight.arms = main.edit.on_pages(Pages::empty()).contains(Pages::ARMED_TO_FAULT);
         let pledge = Pledge::take(weight, need).inspect_err(|_| self.cancel())?;
         if main.edit.is_visible() {
             notes.post(calls::version());

@@ -121,6 +121,8 @@ pub struct Weight {
     pub uncounted: isize,
     /// To what a limit on data counts, in the pages or in their stand-in. That includes markers.
     pub room: isize,
+    /// It arms pages to fault, which the program goes on taking for writable.
+    pub arms: bool,
 }
 
 impl Weight {

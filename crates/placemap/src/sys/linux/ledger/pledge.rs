@@ -10,7 +10,7 @@
 
 use super::charge::{UNCOUNTED, Weight};
 use super::{lock::Held, lock::Lock, pool::Need, sync};
-use crate::model::{ErrorKind, Result};
+use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::standin::{Fallback, Standin};
 use crate::sys::linux::kernel::{machine::page_size, proc};
 use rustix::process::{Resource, getrlimit};
@@ -18,7 +18,7 @@ use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// The stand-in is longer by this. Foreign code takes no lock, and what it gets comes out of here.
-const CUSHION: usize = 64 << 10;
+pub const CUSHION: usize = 64 << 10;
 /// Without a limit it provides for this much more, and keeps a few times that. So most calls leave
 /// it alone.
 const SLACK: usize = 1 << 20;
@@ -33,6 +33,9 @@ static STANDIN: Standin = Standin::new();
 /// The most that [`UNCOUNTED`] may be with the stand-in as it is, or [`LIMITED`]. It is 0 only until
 /// [`prepare`].
 static PROVIDED: AtomicUsize = AtomicUsize::new(0);
+/// What the stand-in has had and lacks now, since other code has taken it on its way. It is the first
+/// to get any room that comes free. It changes only under the lock.
+static OWED: AtomicUsize = AtomicUsize::new(0);
 /// The last look has found a limit.
 const LIMITED: usize = usize::MAX;
 /// Pages are watched by faults. The program takes those for writable, so all are provided for.
@@ -56,8 +59,10 @@ fn fit(pending: usize) -> bool {
     let needed = UNCOUNTED.total().saturating_sub(pending);
     if is_limited() {
         PROVIDED.store(LIMITED, Relaxed);
-        // A limit that has come later may be too low for all. Each later change tries again.
-        _ = STANDIN.resize(needed + CUSHION, Fallback::Anonymous);
+        // A limit that has come later may be too low for all, and must not be filled for nothing.
+        let whole = needed + CUSHION;
+        let fits = STANDIN.resize(whole, Fallback::Anonymous).is_ok();
+        settle(if fits { whole } else { due().min(whole) });
         return true;
     }
     let provided = if needed <= CUSHION { CUSHION } else { needed + SLACK };
@@ -71,8 +76,35 @@ fn fit(pending: usize) -> bool {
     };
     // Nothing depends on it yet.
     _ = STANDIN.resize(len, fallback);
+    OWED.store(0, Relaxed);
     PROVIDED.store(provided, Relaxed);
     false
+}
+
+/// The length that the stand-in has a right to.
+fn due() -> usize {
+    STANDIN.span().len() + OWED.load(Relaxed)
+}
+
+/// Under the lock: gives the stand-in a right to `len` bytes, and as many of them as are free.
+fn settle(len: usize) {
+    STANDIN.approach(len);
+    OWED.store(len.saturating_sub(STANDIN.span().len()), Relaxed);
+}
+
+/// Under both limits, fails unless `RLIMIT_DATA` has `len` bytes free beside what is owed. There the
+/// stand-in may lack the addresses to take that, and the kernel lets a long `mprotect` pass.
+fn check_free(len: usize) -> Result<()> {
+    let limits = getrlimit(Resource::As).current.and_then(|_| getrlimit(Resource::Data).current);
+    let Some((limit, used)) = limits.and_then(|limit| Some((limit, proc::data_bytes()?))) else {
+        return Ok(());
+    };
+    let free = limit.saturating_sub((used + OWED.load(Relaxed)) as u64);
+    if len as u64 > free {
+        let why = "RLIMIT_DATA has no room for that much; commit less or raise the limit";
+        return Err(Error::new(ErrorKind::CommitLimit, why).beyond(len as u64, free));
+    }
+    Ok(())
 }
 
 #[cold]
@@ -108,21 +140,32 @@ pub fn hold_off_others() -> Option<Held> {
     if is_limited() { lock() } else { None }
 }
 
-/// Lends the cushion's address space to `work`.
-pub fn lend_addresses<T>(work: impl FnOnce() -> T) -> T {
-    let turn = Turn { _lock: lock(), before: STANDIN.span().len() };
+/// Lends `work` the address space of one page of the cushion.
+pub fn lend_page<T>(work: impl FnOnce() -> T) -> T {
+    let turn = Turn { _lock: lock(), due: due() };
     // If it fails, `work` makes do with what is free.
-    _ = turn.resize(-(CUSHION as isize));
+    _ = STANDIN.resize(STANDIN.span().len().saturating_sub(page_size()), Fallback::Anonymous);
     let result = work();
     turn.end(0);
     result
 }
 
+/// Gives back what is held only for a limit on data that may come, if one on address space has come
+/// instead. It tells whether there was any.
+#[cold]
+pub fn give_up_addresses() -> bool {
+    let before = STANDIN.span().len();
+    if before > CUSHION && getrlimit(Resource::As).current.is_some() {
+        refit();
+    }
+    STANDIN.span().len() < before
+}
+
 /// A change's time with the stand-in, under a limit.
 struct Turn {
     _lock: Option<Held>,
-    /// The stand-in's length without this change.
-    before: usize,
+    /// What is [`due`] without this change.
+    due: usize,
 }
 
 impl Turn {
@@ -137,23 +180,26 @@ impl Turn {
         if !fit(added) {
             return Ok(None);
         }
-        let turn = Self { _lock: lock, before: STANDIN.span().len() };
-        // Pages that the kernel counts now bring their room along, once they are closed.
+        let (turn, before) = (Self { _lock: lock, due: due() }, STANDIN.span().len());
+        let resize = |by| STANDIN.resize(before.saturating_add_signed(by), Fallback::Anonymous);
+        if weight.room > 0 && need == Need::Growth {
+            check_free(weight.room as usize)?;
+        }
+        let Err(refusal) = resize(weight.uncounted) else { return Ok(Some(turn)) };
+        // Pages that the kernel counts now bring their room along, once they are closed. Others may
+        // take it on the way, so armed pages risk no more than the cushion.
+        let is_safe = weight.uncounted <= CUSHION as isize && turn.due == before;
         let least = weight.uncounted.min(weight.room.max(0));
-        match turn.resize(weight.uncounted).or_else(|_| turn.resize(least)) {
-            Err(error) if least > 0 && need == Need::Growth => Err(error),
+        match need {
+            Need::Growth if weight.arms && !is_safe => Err(refusal),
+            Need::Growth if least > 0 => resize(least).map(|()| Some(turn)),
             _ => Ok(Some(turn)),
         }
     }
 
-    fn resize(&self, by: isize) -> Result<()> {
-        STANDIN.resize(self.before.saturating_add_signed(by), Fallback::Anonymous)
-    }
-
     #[cold]
     fn end(self, uncounted: isize) {
-        // It fails if foreign code has taken the room. Each later change tries again.
-        _ = self.resize(uncounted);
+        settle(self.due.saturating_add_signed(uncounted));
     }
 }
 

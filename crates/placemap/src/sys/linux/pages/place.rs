@@ -47,17 +47,13 @@ pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) 
     let signals = if is_sensitive { Signals::Blocked } else { Signals::Allowed };
     wanted.allocation.attachment = wanted.object.and_then(|object| (**object).clone().leak());
     let mut search = Search { wanted, finish, len, align, signals };
-    let placed = if placement.replace {
-        // SAFETY: the caller owns the placeholder.
-        unsafe { search.replace(Span::at(placement.address, len)) }
-    } else {
-        claims::begin_call();
-        let placed = if room::suffices_for(&search.wanted.allocation) {
-            search.run(placement)
-        } else {
-            search.run_with_more_room(placement)
-        };
-        placed.inspect(|()| room::catch_up(len))
+    let placed = loop {
+        // SAFETY: the caller owns any placeholder.
+        match unsafe { search.once(placement) } {
+            Err(error)
+                if error.kind() == ErrorKind::OutOfAddressSpace && pledge::give_up_addresses() => {}
+            placed => break placed,
+        }
     };
     if placed.is_err() {
         // SAFETY: the reference was leaked above, and no record has it.
@@ -76,11 +72,32 @@ unsafe fn map_over_placeholder(contents: &Contents, span: Span) -> Result<()> {
         let file = contents.file.filter(|_| error.kind() == ErrorKind::OutOfAddressSpace);
         let trial = file.and_then(|(fd, _)| file::telling_len(fd, is_shared)).ok_or(error)?;
         // SAFETY: as above, and the trial has the length that tells.
-        pledge::lend_addresses(|| unsafe { contents.map_over_directly(span, trial) })
+        let map = || unsafe { contents.map_over_directly(span, trial) };
+        match map() {
+            Err(error) if error.kind() == ErrorKind::OutOfAddressSpace => pledge::lend_page(map),
+            other => other,
+        }
     })
 }
 
 impl Search<'_, '_> {
+    /// # Safety
+    /// As for [`place`].
+    #[inline(always)]
+    unsafe fn once(&mut self, placement: &Placement) -> Result<()> {
+        if placement.replace {
+            // SAFETY: the caller owns the placeholder.
+            return unsafe { self.replace(Span::at(placement.address, self.len)) };
+        }
+        claims::begin_call();
+        let placed = if room::suffices_for(&self.wanted.allocation) {
+            self.run(placement)
+        } else {
+            self.run_with_more_room(placement)
+        };
+        placed.inspect(|()| room::catch_up(self.len))
+    }
+
     #[inline(always)]
     fn run(&mut self, placement: &Placement) -> Result<()> {
         if placement.address != 0 {

@@ -10,7 +10,7 @@ use crate::sys::linux::kernel::machine::{self, Probed};
 use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
 use crate::sys::linux::kernel::{large, numa, probe};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
-use crate::sys::linux::ledger::{charge, claim::Claim, page::Pages};
+use crate::sys::linux::ledger::{charge, claim::Claim, page::Pages, pledge};
 
 /// # Safety
 /// If it replaces a placeholder, the caller owns that.
@@ -41,6 +41,7 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
     }
     let mut large = None;
     if request.large_pages == LargePages::Require {
+        let _room = pledge::hold_off_others();
         // The limit is tried first, since the pages are filled at once.
         large = match charge::check(len).and_then(|()| large::make(len, placement.node)) {
             // A placeholder can be filled where it is.

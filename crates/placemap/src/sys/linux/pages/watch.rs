@@ -80,8 +80,17 @@ fn rearm(claim: &Claim, tracker: Option<&Tracker>, run: &Run) -> Result<()> {
     if run.is_committed() && allocation.has(Traits::WATCHED_BY_KERNEL) {
         tracker.ok_or(ErrorKind::Unsupported)?.arm(run.span)?;
     }
+    let edit = edit.and_set(state::reserved(&allocation));
     // SAFETY: the run is claimed, and the handler lets a write to an armed page go on.
-    unsafe { transition(claim, run.span, edit.and_set(state::reserved(&allocation)), Need::Growth) }
+    let arm = |span| unsafe { transition(claim, span, edit, Need::Growth) };
+    match arm(run.span) {
+        // The limit on data has no room for all of it twice.
+        Err(error) if error.kind() == ErrorKind::CommitLimit => {
+            let mut starts = (run.span.start..run.span.end).step_by(pledge::CUSHION);
+            starts.try_for_each(|at| arm(Span::at(at, pledge::CUSHION).intersection(run.span)))
+        }
+        other => other,
+    }
 }
 
 /// The tracker of `allocation`, if it has one, and the epoch that its marks must have to be true.
