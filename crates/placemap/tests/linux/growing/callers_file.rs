@@ -48,21 +48,46 @@ fn a_caller_may_have_both_kinds_of_lock() {
         let file = tempfile::tempfile().unwrap();
         flock(&file, FlockOperation::LockExclusive).unwrap();
         fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
+        // As in a service that may have no sockets.
+        forbid(libc::SYS_socket);
         use_in_every_way(&file);
-        let _log = writer(&file).unwrap();
+        let log = writer(&file).unwrap();
         flock(&file, FlockOperation::Unlock).unwrap();
         assert_eq!(kind(writer(&file)), ErrorKind::Busy);
         fcntl_lock(&file, FlockOperation::Unlock).unwrap();
-        assert_eq!(kind(writer(&file)), ErrorKind::Busy);
-        Forked::run(|| assert_eq!(kind(writer(&file)), ErrorKind::Busy)).succeeds();
+        if super::tools::has_notes(&std::env::temp_dir()) {
+            assert_eq!(kind(writer(&file)), ErrorKind::Busy);
+            Forked::run(|| assert_eq!(kind(writer(&file)), ErrorKind::Busy)).succeeds();
+            drop(log);
+            assert_eq!(rustix::fs::flistxattr(&file, &mut [0_u8; 256]), Ok(0));
+        }
+    });
+}
+
+/// A child that another thread is starting has every descriptor, until it runs its program.
+#[test]
+fn a_copy_of_a_closed_writers_descriptors_keeps_no_writer_out() {
+    isolated(|| {
+        let file = tempfile::tempfile().unwrap();
+        flock(&file, FlockOperation::LockExclusive).unwrap();
+        let log = writer(&file).unwrap();
+        // SAFETY: the child only sleeps. This way no handler of `fork` runs.
+        let _child = match unsafe { libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0, 0, 0, 0) } {
+            0 => loop {
+                std::thread::sleep(std::time::Duration::from_secs(60));
+            },
+            pid => Forked(u32::try_from(pid).unwrap() as i32),
+        };
+        drop(log);
+        writer(&file).unwrap();
     });
 }
 
 #[test]
 fn of_two_writers_that_the_locks_have_let_in_one_is_refused_and_no_byte_is_lost() {
     isolated(|| {
-        // So they do not see each other, as in two network namespaces.
-        forbid(libc::SYS_connect);
+        // Without extended attributes, the second does not know to look for the first.
+        forbid(libc::SYS_fsetxattr);
         for (has_trailer, winner) in [(false, 0), (false, 1), (true, 0), (true, 1)] {
             let file = NamedTempFile::new().unwrap();
             let lock = |how| flock(file.as_file(), how).and(fcntl_lock(file.as_file(), how));

@@ -1,20 +1,20 @@
 //! The one writer of a file, which leaves the flags, position and locks of the caller's alone.
 //!
 //! A writer has an exclusive `flock`, on a description of its own. If the caller's description has a
-//! `flock`, that keeps all other descriptions out. Writers that share one compete for the name of a
-//! socket, and lock [`BYTE`] for those that come once the `flock` has gone. If the caller has locked
-//! that too, the name alone tells them. It is known only within one network namespace.
+//! `flock`, that keeps all other descriptions out. Writers that share one compete for a [`Token`], and
+//! lock [`BYTE`] for those that come once the `flock` has gone. If the caller has locked that too, they
+//! leave a [`MARK`] instead, which tells those to look for the token.
 
 use super::descriptor::kept::{Descriptor, Role};
+use super::descriptor::number;
 use super::proc::{self, ShortPath};
 use super::signals::uninterrupted;
 use super::syscall::os_error;
 use super::{file, machine};
 use crate::model::{Error, ErrorKind, Result};
-use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use rustix::fs::{FlockOperation, OFlags, XattrFlags};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd};
+use rustix::fs::{FlockOperation, Mode, OFlags, XattrFlags};
 use rustix::io::{Errno, IoSlice, ReadWriteFlags};
-use rustix::net::{self, AddressFamily, Shutdown, SocketAddrUnix, SocketFlags, SocketType};
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 
@@ -23,15 +23,18 @@ const BYTE: i64 = 1 << 62;
 const BUSY: Error = Error::new(ErrorKind::Busy, "the file has a writer already");
 const NO_APPEND: ReadWriteFlags = ReadWriteFlags::from_bits_retain(0x20);
 const NOTE: &str = "user.placemap.contents";
+/// An extended attribute with no value. A kill leaves it, and then it costs only a look.
+const MARK: &str = "user.placemap.writer";
 
 /// The right to write a file, until it is dropped. A forked child does not have it.
 #[derive(Debug)]
 pub struct FileClaim {
     /// It has the locks. It is the caller's only if the file cannot be opened anew.
     description: Descriptor,
-    name: Option<Descriptor>,
+    token: Option<Token>,
     has_flock: bool,
     has_byte: bool,
+    has_mark: bool,
     generation: usize,
 }
 
@@ -51,30 +54,30 @@ fn has_flock(fd: BorrowedFd) -> bool {
         == Ok(Some(()))
 }
 
-/// A new socket, and the file's name for one. Only who can see the file knows its time of birth.
-fn socket_for(file: &File) -> Result<(OwnedFd, SocketAddrUnix)> {
-    let ((device, inode), [_, birth]) = (file::identity(file.as_fd())?, file_identity(file)?);
-    let name = format!("placemap-writer-{device}-{inode}-{birth}");
-    let name = SocketAddrUnix::new_abstract_name(name.as_bytes()).map_err(os_error)?;
-    let socket =
-        net::socket_with(AddressFamily::UNIX, SocketType::DGRAM, SocketFlags::CLOEXEC, None);
-    Ok((socket.map_err(os_error)?, name))
-}
+/// A third kind of lock for a file, which Linux lacks: one on its own byte of `/dev/null`.
+#[derive(Debug)]
+struct Token(Descriptor);
 
-fn take_name(file: &File) -> Result<Descriptor> {
-    let (socket, name) = socket_for(file)?;
-    // Nothing is to be received. If this fails, a few datagrams can queue up.
-    _ = net::shutdown(&socket, Shutdown::Read);
-    match net::bind(&socket, &name) {
-        Ok(()) => Descriptor::new(socket, Role::Private),
-        Err(Errno::ADDRINUSE) => Err(BUSY),
-        Err(errno) => Err(os_error(errno)),
+impl Token {
+    /// It gives `None` where `/dev/null` cannot serve.
+    fn take((device, inode): file::Identity) -> Result<Option<Self>> {
+        let open = || rustix::fs::open(c"/dev/null", OFlags::RDWR | OFlags::CLOEXEC, Mode::empty());
+        let token = match number::open(open) {
+            Ok(fd) => Self(Descriptor::new(fd, Role::Private)?),
+            Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => {
+                return Err(os_error(errno));
+            }
+            Err(_) => return Ok(None),
+        };
+        let byte = BYTE + ((inode ^ device.rotate_left(40)) % BYTE as u64) as i64;
+        match file::try_lock(token.0.get()?, true, byte, 1) {
+            Ok(true) => Ok(Some(token)),
+            Ok(false) if file::find_lock(token.0.get()?, byte, 1)?.is_none_or(|at| at == byte) => {
+                Err(BUSY)
+            }
+            _ => Ok(None),
+        }
     }
-}
-
-/// It does not bind, since a child that another thread is just starting would keep the name.
-fn is_name_taken(file: &File) -> bool {
-    socket_for(file).is_ok_and(|(socket, name)| net::connect(&socket, &name).is_ok())
 }
 
 pub fn claim_file(file: &File) -> Result<FileClaim> {
@@ -85,16 +88,24 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
         Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => return Err(os_error(errno)),
         Err(_) => (false, Descriptor::duplicate(given, identity, Role::Private)?),
     };
-    let mut claim =
-        FileClaim { description, name: None, has_flock: false, has_byte: false, generation };
+    let mut claim = FileClaim {
+        description,
+        token: None,
+        has_flock: false,
+        has_byte: false,
+        has_mark: false,
+        generation,
+    };
     let (fd, is_locked_by_caller) = (claim.description.get()?, has_flock(given));
     if is_locked_by_caller || !is_own {
-        claim.name = Some(take_name(file)?);
+        claim.token = Token::take(identity)?;
         claim.has_byte = file::try_lock(fd, true, BYTE, 1)?;
         // A lock on more than the byte is no writer's.
         if !claim.has_byte && file::find_lock(fd, BYTE, 1)?.is_none_or(|start| start == BYTE) {
             return Err(BUSY);
         }
+        claim.has_mark =
+            !claim.has_byte && rustix::fs::fsetxattr(fd, MARK, &[], XattrFlags::empty()).is_ok();
     }
     // The caller may have unlocked before the byte was ours.
     if !(is_locked_by_caller && has_flock(given)) {
@@ -103,10 +114,15 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
             Err(Errno::WOULDBLOCK) => return Err(BUSY),
             Err(errno) => return Err(os_error(errno)),
         }
-        let has_rival = file::find_lock(fd, BYTE, 1) == Ok(Some(BYTE))
-            || claim.name.is_none() && is_name_taken(file);
-        if has_rival {
+        let lock = file::find_lock(fd, BYTE, 1).unwrap_or(None);
+        if lock == Some(BYTE) {
             return Err(BUSY);
+        }
+        // A wider lock may have kept an earlier writer from the byte.
+        let is_marked = rustix::fs::fgetxattr(fd, MARK, &mut [0_u8; 0]).is_ok();
+        if claim.token.is_none() && (is_marked || lock.is_some()) {
+            claim.token = Token::take(identity)?;
+            claim.has_mark = is_marked && claim.token.is_some();
         }
     }
     Ok(claim)
@@ -118,6 +134,13 @@ impl Drop for FileClaim {
         if self.generation == machine::generation()
             && let Ok(fd) = self.description.get()
         {
+            if self.has_mark {
+                // If it stays, it costs only a look.
+                _ = rustix::fs::fremovexattr(fd, MARK);
+            }
+            if let Some(Ok(token)) = self.token.as_ref().map(|token| token.0.get()) {
+                file::unlock(token);
+            }
             if self.has_flock {
                 // If this fails, the lock goes with the last descriptor.
                 _ = rustix::fs::flock(fd, FlockOperation::Unlock);
