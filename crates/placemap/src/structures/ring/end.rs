@@ -55,8 +55,7 @@ impl End {
     pub fn join(section: &Section, is_consumer: bool, shared: bool) -> Result<Self> {
         let (mirror, side) = (Mirror::map(section)?, usize::from(is_consumer));
         let header = mirror.header();
-        let mut endpoint =
-            Endpoint::join(section, header.key.load(Ordering::Relaxed), is_consumer)?;
+        let endpoint = Endpoint::join(section, header.key.load(Ordering::Relaxed), is_consumer)?;
         if shared && is_consumer {
             endpoint.allow_heirs();
         }
