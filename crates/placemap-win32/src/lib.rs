@@ -5,25 +5,22 @@
 //!
 //! Each function has its Windows name, and is exported by the list at the top of its file. One that
 //! is `unsafe` relies on what Windows demands of its caller: that it owns the memory that it names.
-//! The modules are listed from the top down, and each imports only from those below it.
+//! Each folder is one topic. Whether a name is a companion shows only in its export.
 #![cfg(target_os = "linux")]
 #![allow(unsafe_code, reason = "every function is called from C")]
 #![allow(non_snake_case, clippy::too_many_arguments, reason = "they are Windows' functions")]
 
-mod lookup;
-
-mod companions;
-
-mod memory;
-
-mod files;
-
-mod heaps;
-
-mod faults;
-
-mod system;
-
-mod objects;
-
 mod abi;
+mod faults;
+mod files;
+mod heaps;
+mod lookup;
+mod machine;
+mod memory;
+mod native;
+mod objects;
+mod process;
+mod sync;
+mod text;
+mod threads;
+mod time;

@@ -5,7 +5,7 @@ use crate::abi::error::{fail, reply, require, succeeds};
 use crate::abi::export::{Export, companions, exports};
 use crate::abi::text::Unit;
 use crate::objects::{handle, object::Handle};
-use crate::{companions as with, faults, files, heaps, memory, system};
+use crate::{faults, files, heaps, machine, memory, native, process, sync, text, threads, time};
 use placemap::{Kind, Result, raw};
 use windows_sys::Win32::Foundation::*;
 
@@ -20,8 +20,21 @@ static ALL: &[&[Export]] = &[
     EXPORTS,
     more::EXPORTS,
     handle::EXPORTS,
+    faults::exception::EXPORTS,
+    faults::raise::EXPORTS,
+    faults::structured::EXPORTS,
+    files::io::EXPORTS,
+    files::metadata::EXPORTS,
+    files::open::EXPORTS,
+    files::others::EXPORTS,
+    heaps::calls::EXPORTS,
+    heaps::calls::more::EXPORTS,
+    heaps::local::EXPORTS,
+    machine::facts::EXPORTS,
+    machine::processors::EXPORTS,
     memory::allocate::EXPORTS,
     memory::awe::EXPORTS,
+    memory::facts::EXPORTS,
     memory::pages::EXPORTS,
     memory::privilege::EXPORTS,
     memory::process::EXPORTS,
@@ -30,30 +43,17 @@ static ALL: &[&[Export]] = &[
     memory::ring::EXPORTS,
     memory::section::EXPORTS,
     memory::view::EXPORTS,
-    files::io::EXPORTS,
-    files::metadata::EXPORTS,
-    files::open::EXPORTS,
-    system::clock::EXPORTS,
-    system::code_page::EXPORTS,
-    heaps::calls::EXPORTS,
-    heaps::calls::more::EXPORTS,
-    heaps::local::EXPORTS,
-    system::machine::EXPORTS,
-    system::message::EXPORTS,
-    faults::exception::EXPORTS,
-    faults::structured::EXPORTS,
-    with::environment::EXPORTS,
-    with::files::EXPORTS,
-    with::locks::EXPORTS,
-    with::memory_facts::EXPORTS,
-    with::native::EXPORTS,
-    with::parking::EXPORTS,
-    with::processors::EXPORTS,
-    with::raise::EXPORTS,
-    with::slots::EXPORTS,
-    with::threads::EXPORTS,
-    with::times::EXPORTS,
-    with::waitables::EXPORTS,
+    native::calls::EXPORTS,
+    process::environment::EXPORTS,
+    sync::locks::EXPORTS,
+    sync::parking::EXPORTS,
+    sync::waitables::EXPORTS,
+    text::code_page::EXPORTS,
+    text::message::EXPORTS,
+    threads::life::EXPORTS,
+    threads::slots::EXPORTS,
+    time::clock::EXPORTS,
+    time::times::EXPORTS,
 ];
 
 /// A module's handle is the address of its entry.

@@ -3,5 +3,6 @@
 mod context;
 pub mod exception;
 mod jump;
+pub mod raise;
 mod record;
 pub mod structured;

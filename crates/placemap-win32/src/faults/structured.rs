@@ -63,7 +63,7 @@ fn install() -> Result<()> {
         let lost = CLAIMED.swap(true, SeqCst);
         if lost
             && (0..1000).any(|_| {
-                crate::system::clock::Sleep(1);
+                crate::time::clock::Sleep(1);
                 ADDED.load(SeqCst)
             })
         {

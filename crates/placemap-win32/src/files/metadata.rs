@@ -4,7 +4,7 @@ use crate::abi::argument::{Bool, Pointer, join_halves};
 use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
 use crate::abi::export::exports;
 use crate::objects::{handle, object::Handle, open_file::WRITE};
-use crate::system::clock::{file_time, timespec};
+use crate::time::clock::{file_time, timespec};
 use placemap::{Result, os};
 use rustix::fs::{SeekFrom, Stat, Timespec, Timestamps};
 use windows_sys::Win32::Foundation::*;

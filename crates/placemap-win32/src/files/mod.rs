@@ -3,4 +3,5 @@
 pub mod io;
 pub mod metadata;
 pub mod open;
+pub mod others;
 pub mod range_lock;

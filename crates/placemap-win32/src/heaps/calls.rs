@@ -5,7 +5,7 @@ use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
 use crate::abi::{export::exports, once::Once};
 use crate::objects::object::Handle;
-use crate::system::{heap::ProcessHeap, lock::CriticalSection};
+use crate::{heaps::process::ProcessHeap, sync::futex::CriticalSection};
 use placemap::{Protection, Result};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockWriteGuard};
 use std::{cell::RefCell, collections::BTreeMap};

@@ -3,7 +3,7 @@
 use super::calls::{HeapAlloc, HeapReAlloc, HeapSize, LocalFree, PROCESS_HEAP};
 use crate::abi::argument::{Bool, pointer};
 use crate::abi::{error, export::companions};
-use crate::system::heap::ProcessHeap;
+use crate::heaps::process::ProcessHeap;
 use windows_sys::Win32::System::Memory::{
     HEAP_REALLOC_IN_PLACE_ONLY, HEAP_ZERO_MEMORY, LMEM_MOVEABLE,
 };

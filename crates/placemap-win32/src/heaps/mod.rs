@@ -3,3 +3,4 @@
 pub mod calls;
 pub mod local;
 mod private;
+pub mod process;

@@ -2,6 +2,7 @@
 
 pub mod allocate;
 pub mod awe;
+pub mod facts;
 pub mod pages;
 pub mod parameters;
 pub mod privilege;

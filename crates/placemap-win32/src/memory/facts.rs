@@ -3,9 +3,9 @@
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, io_error, os_error, reply, require, succeeds};
 use crate::abi::{export::companions, text::Unit};
+use crate::machine::facts::memory_status;
 use crate::objects::handle;
 use crate::objects::object::{Handle, Object};
-use crate::system::machine::memory_status;
 use placemap::{Kind, Result, State, os, page_size, raw};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -55,7 +55,7 @@ extern "C" fn GetProcessMemoryInfo(
     succeeds(|| {
         require(room as usize >= SIZE, ERROR_INSUFFICIENT_BUFFER)?;
         let id = handle::process(process, QUERY)?.id;
-        let (status, stat) = (status_of(id)?, super::times::stat_of(&id.to_string())?);
+        let (status, stat) = (status_of(id)?, crate::time::times::stat_of(&id.to_string())?);
         let (private, is_extended) =
             ((status("VmData") + status("VmStk")) << 10, room as usize >= SIZE + 8);
         let peak = if id == std::process::id() { PEAK.fetch_max(private, Relaxed) } else { 0 };

@@ -4,9 +4,7 @@ use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{io_error, succeeds};
 use crate::abi::{export::companions, once::Once};
 use crate::objects::{handle, object::Handle};
-use crate::system::clock::{
-    self, GetSystemTimeAsFileTime as GetSystemTimePreciseAsFileTime, STEPS,
-};
+use crate::time::clock::{self, GetSystemTimeAsFileTime as GetSystemTimePreciseAsFileTime, STEPS};
 use placemap::Result;
 use windows_sys::Win32::System::Threading::PROCESS_QUERY_LIMITED_INFORMATION;
 
@@ -80,7 +78,7 @@ extern "C" fn GetThreadTimes(
         times(
             &format!(
                 "self/task/{}",
-                super::threads::thread(thread)?.id.load(std::sync::atomic::Ordering::SeqCst)
+                crate::threads::life::thread(thread)?.id.load(std::sync::atomic::Ordering::SeqCst)
             ),
             [created, ended, kernel, user],
         )

@@ -27,7 +27,7 @@ extern "C" fn DebugBreak() {
 }
 
 extern "C" fn IsDebuggerPresent() -> Bool {
-    super::memory_facts::status_of(std::process::id())
+    crate::memory::facts::status_of(std::process::id())
         .is_ok_and(|field| field("TracerPid") != 0)
         .into()
 }

@@ -142,7 +142,7 @@ fn id_of(thread: Handle) -> Result<u32> {
     if thread == handle::CURRENT_THREAD {
         Ok(0)
     } else {
-        Ok(super::threads::thread(thread)?.id.load(std::sync::atomic::Ordering::SeqCst))
+        Ok(crate::threads::life::thread(thread)?.id.load(std::sync::atomic::Ordering::SeqCst))
     }
 }
 

@@ -6,7 +6,7 @@ use crate::abi::export::companions;
 use crate::abi::once::Once;
 use crate::objects::object::{Handle, Object, Thread};
 use crate::objects::{handle, security};
-use crate::system::lock::{ALL, acquired, releasing, sleep, thread_id, wake};
+use crate::sync::futex::{ALL, acquired, releasing, sleep, thread_id, wake};
 use libc::c_void;
 use placemap::os::{Waitable, WaitableKind};
 use placemap::{Result, raw};
@@ -266,6 +266,6 @@ extern "C" fn SwitchToThread() -> Bool {
 
 /// Nothing queues a procedure call here, so nothing ends the sleep early.
 extern "C" fn SleepEx(milliseconds: u32, _alertable: Bool) -> u32 {
-    crate::system::clock::Sleep(milliseconds);
+    crate::time::clock::Sleep(milliseconds);
     0
 }

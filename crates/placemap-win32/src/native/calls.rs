@@ -385,8 +385,8 @@ extern "C" fn NtQueryVirtualMemory(
 /// The size tells which unit the caller's structure has.
 extern "C" fn RtlGetVersion<U: Unit>(out: Pointer<u32>) -> NTSTATUS {
     answer(&[], || {
-        super::environment::version(out, size_of::<U>())
-            .or_else(|_| super::environment::version(out, 6 - size_of::<U>()))
+        crate::process::environment::version(out, size_of::<U>())
+            .or_else(|_| crate::process::environment::version(out, 6 - size_of::<U>()))
     })
 }
 

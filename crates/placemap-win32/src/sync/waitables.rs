@@ -5,8 +5,8 @@ use crate::abi::error::{self, fail, reply, reply_or, require, succeeds};
 use crate::abi::{export::companions, text::Unit};
 use crate::objects::object::{Handle, Object, OpenProcess, waitable_rights};
 use crate::objects::{handle, security, security::Security};
-use crate::system::clock::timeout;
-use crate::system::lock::{acquired, releasing};
+use crate::sync::futex::{acquired, releasing};
+use crate::time::clock::timeout;
 use placemap::Result;
 use placemap::os::{Waitable, WaitableKind, WaitableKind::*, Woken};
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -172,7 +172,7 @@ fn is_signalled(object: &Object) -> Result<bool> {
             Some(&Timespec::default()),
         ) == Ok(1)),
         Object::Process(_) => Ok(false),
-        Object::MemoryNotification(low) => Ok(super::memory_facts::is_memory_low() == *low),
+        Object::MemoryNotification(low) => Ok(crate::memory::facts::is_memory_low() == *low),
         // Every transfer has completed when its call returns.
         Object::File(..) => Ok(true),
         _ => fail(ERROR_INVALID_HANDLE),

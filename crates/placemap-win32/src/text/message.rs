@@ -1,9 +1,9 @@
 //! The last error, and the text of error codes.
 
-use super::heap;
 use crate::abi::argument::{Pointer, pointer};
 use crate::abi::error::{self, fail, reply, require};
 use crate::abi::{export::exports, text::Unit};
+use crate::heaps::process::ProcessHeap;
 use placemap::{Error, Result};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Diagnostics::Debug::*;
@@ -83,7 +83,7 @@ fn format<U: Unit>(flags: u32, code: u32, buffer: Pointer<U>, room: u32) -> Resu
         buffer.fill(room as usize, &units)?;
     } else {
         let out = buffer.cast::<usize>(0).output(1)?;
-        let block = heap::ProcessHeap::allocate(units.len().max(room as usize) * size_of::<U>())?;
+        let block = ProcessHeap::allocate(units.len().max(room as usize) * size_of::<U>())?;
         // SAFETY: the block is new, and as long as the text or longer.
         unsafe { pointer::<U>(block).copy_from(units.as_ptr(), units.len()) };
         out.put(block);

@@ -67,7 +67,7 @@ fn retire(block: &Block, place: usize) {
 extern "C" fn thread_ends(block: *mut libc::c_void) {
     let Some(block) = block_at(block.expose_provenance()) else { return };
     if TLS.into_iter().any(|place| block.values[place].load(Relaxed) != 0) {
-        super::thread_callbacks::thread_ends();
+        super::callbacks::thread_ends();
     }
     // A callback may set a value again.
     FLS.chain(FLS).chain(TLS).for_each(|place| retire(block, place));
@@ -78,7 +78,7 @@ extern "C" fn thread_ends(block: *mut libc::c_void) {
 #[cold]
 fn adopt() -> Result<&'static Block> {
     static KEY: Once<Option<libc::pthread_key_t>> = Once::new();
-    let Some(key) = KEY.get_or_init(|| super::threads::key_with(thread_ends)) else {
+    let Some(key) = KEY.get_or_init(|| crate::threads::life::key_with(thread_ends)) else {
         return fail(ERROR_NO_SYSTEM_RESOURCES);
     };
     let block =

@@ -2,8 +2,8 @@
 
 use crate::abi::error::{require, succeeds};
 use crate::abi::{argument::Bool, export::companions};
-use crate::system::clock::timeout;
-use crate::system::lock::{ALL, CriticalSection, acquired, releasing, sleep, wake};
+use crate::sync::futex::{ALL, CriticalSection, acquired, releasing, sleep, wake};
+use crate::time::clock::timeout;
 use std::mem::MaybeUninit;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};

@@ -1,0 +1,3 @@
+//! The calls of `ntdll`.
+
+pub mod calls;

@@ -1,0 +1,3 @@
+//! What this process has been given.
+
+pub mod environment;

@@ -1,0 +1,6 @@
+//! Locks, and objects to wait on.
+
+pub mod futex;
+pub mod locks;
+pub mod parking;
+pub mod waitables;

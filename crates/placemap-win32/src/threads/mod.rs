@@ -1,0 +1,5 @@
+//! Threads and their slots.
+
+mod callbacks;
+pub mod life;
+pub mod slots;

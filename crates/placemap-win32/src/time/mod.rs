@@ -1,0 +1,4 @@
+//! Clocks, and the times of processes and threads.
+
+pub mod clock;
+pub mod times;
