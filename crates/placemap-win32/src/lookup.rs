@@ -4,7 +4,7 @@ use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, reply, require, succeeds};
 use crate::abi::export::{Export, companions, exports};
 use crate::abi::text::Unit;
-use crate::objects::{handle, object::Handle};
+use crate::objects::{self, object::Handle};
 use crate::{faults, files, heaps, machine, memory, native, process, sync, text, threads, time};
 use placemap::{Kind, Result, raw};
 use windows_sys::Win32::Foundation::*;
@@ -19,14 +19,15 @@ mod more {
 static ALL: &[&[Export]] = &[
     EXPORTS,
     more::EXPORTS,
-    handle::EXPORTS,
     faults::exception::EXPORTS,
     faults::raise::EXPORTS,
     faults::structured::EXPORTS,
+    files::console::EXPORTS,
+    files::facts::EXPORTS,
     files::io::EXPORTS,
+    files::locking::EXPORTS,
     files::metadata::EXPORTS,
     files::open::EXPORTS,
-    files::others::EXPORTS,
     heaps::calls::EXPORTS,
     heaps::calls::more::EXPORTS,
     heaps::local::EXPORTS,
@@ -44,6 +45,9 @@ static ALL: &[&[Export]] = &[
     memory::section::EXPORTS,
     memory::view::EXPORTS,
     native::calls::EXPORTS,
+    objects::flags::EXPORTS,
+    objects::handle::EXPORTS,
+    objects::security::EXPORTS,
     process::environment::EXPORTS,
     sync::locks::EXPORTS,
     sync::parking::EXPORTS,

@@ -1,7 +1,9 @@
 //! Ordinary files, as far as code that maps them needs.
 
+pub mod console;
+pub mod facts;
 pub mod io;
+pub mod locking;
 pub mod metadata;
 pub mod open;
-pub mod others;
 pub mod range_lock;

@@ -1,5 +1,6 @@
 //! What handles stand for, and their table.
 
+pub mod flags;
 pub mod handle;
 pub mod inherit;
 pub mod object;

@@ -1,10 +1,13 @@
 //! Security attributes. Objects belong to one user here.
 
-use crate::abi::argument::Pointer;
-use crate::abi::error::require;
+use crate::abi::argument::{Bool, Pointer};
+use crate::abi::error::{require, succeeds};
+use crate::abi::export::companions;
 use placemap::Result;
-use windows_sys::Win32::Foundation::ERROR_NOT_SUPPORTED;
+use windows_sys::Win32::Foundation::{ERROR_NOT_SUPPORTED, ERROR_UNKNOWN_REVISION};
 use windows_sys::Win32::Security::{SE_DACL_PRESENT, SECURITY_ATTRIBUTES, SECURITY_DESCRIPTOR};
+
+companions!(InitializeSecurityDescriptor, SetSecurityDescriptorDacl);
 
 pub type Security = Pointer<SECURITY_ATTRIBUTES>;
 
@@ -24,4 +27,31 @@ pub fn check(security: Security) -> Result<bool> {
         require(descriptor.get()?.Dacl.is_null(), ERROR_NOT_SUPPORTED)?;
     }
     Ok(given.bInheritHandle != 0)
+}
+
+extern "C" fn InitializeSecurityDescriptor(
+    out: Pointer<SECURITY_DESCRIPTOR>,
+    revision: u32,
+) -> Bool {
+    succeeds(|| {
+        require(revision == 1, ERROR_UNKNOWN_REVISION)
+            .and_then(|()| out.set(SECURITY_DESCRIPTOR { Revision: 1, ..Default::default() }))
+    })
+}
+
+extern "C" fn SetSecurityDescriptorDacl(
+    descriptor: Pointer<SECURITY_DESCRIPTOR>,
+    present: Bool,
+    list: usize,
+    _defaulted: Bool,
+) -> Bool {
+    succeeds(|| {
+        let (control, list) = if present != 0 { (SE_DACL_PRESENT, list) } else { (0, 0) };
+        let before = descriptor.get()?;
+        descriptor.set(SECURITY_DESCRIPTOR {
+            Control: before.Control & !SE_DACL_PRESENT | control,
+            Dacl: crate::abi::argument::pointer(list),
+            ..before
+        })
+    })
 }
