@@ -70,3 +70,39 @@ BOOL SetFileTime(HANDLE file, const FILETIME *created, const FILETIME *accessed,
 PLACEMAP_END
 
 #endif
+
+#if defined(PLACEMAP_COMPANIONS) && !defined(PLACEMAP_FILEAPI_COMPANIONS)
+#define PLACEMAP_FILEAPI_COMPANIONS
+
+#include "minwinbase.h"
+
+PLACEMAP_BEGIN
+
+PLACEMAP_CALL(DWORD, GetTempPathA, (DWORD room, LPSTR path));
+PLACEMAP_WIDE_CALL(DWORD, GetTempPathW, (DWORD room, LPWSTR path));
+#define GetTempPath PLACEMAP_AW(GetTempPath)
+PLACEMAP_CALL(DWORD, GetFullPathNameA, (LPCSTR path, DWORD room, LPSTR full, LPSTR *last_part));
+PLACEMAP_WIDE_CALL(DWORD, GetFullPathNameW, (LPCWSTR path, DWORD room, LPWSTR full, LPWSTR *last_part));
+#define GetFullPathName PLACEMAP_AW(GetFullPathName)
+
+/* Other processes see these locks, and ReadFile and WriteFile keep to them. */
+PLACEMAP_CALL(BOOL, LockFile, (HANDLE file, DWORD low, DWORD high, DWORD size_low, DWORD size_high));
+PLACEMAP_CALL(BOOL, UnlockFile, (HANDLE file, DWORD low, DWORD high, DWORD size_low, DWORD size_high));
+PLACEMAP_CALL(BOOL, LockFileEx,
+              (HANDLE file, DWORD flags, DWORD reserved, DWORD size_low, DWORD size_high,
+               LPOVERLAPPED position));
+PLACEMAP_CALL(BOOL, UnlockFileEx,
+              (HANDLE file, DWORD reserved, DWORD size_low, DWORD size_high, LPOVERLAPPED position));
+
+typedef struct _BY_HANDLE_FILE_INFORMATION {
+    DWORD dwFileAttributes;
+    FILETIME ftCreationTime, ftLastAccessTime, ftLastWriteTime;
+    DWORD dwVolumeSerialNumber, nFileSizeHigh, nFileSizeLow, nNumberOfLinks, nFileIndexHigh, nFileIndexLow;
+} BY_HANDLE_FILE_INFORMATION, *PBY_HANDLE_FILE_INFORMATION, *LPBY_HANDLE_FILE_INFORMATION;
+
+PLACEMAP_CALL(BOOL, GetFileInformationByHandle, (HANDLE file, LPBY_HANDLE_FILE_INFORMATION information));
+PLACEMAP_CALL(DWORD, GetFileType, (HANDLE file));
+
+PLACEMAP_END
+
+#endif

@@ -15,3 +15,17 @@ BOOL DuplicateHandle(HANDLE source_process, HANDLE source, HANDLE target_process
 PLACEMAP_END
 
 #endif
+
+#if defined(PLACEMAP_COMPANIONS) && !defined(PLACEMAP_HANDLEAPI_COMPANIONS)
+#define PLACEMAP_HANDLEAPI_COMPANIONS
+
+#include "minwinbase.h"
+
+PLACEMAP_BEGIN
+
+PLACEMAP_CALL(BOOL, GetHandleInformation, (HANDLE object, LPDWORD flags));
+PLACEMAP_CALL(BOOL, SetHandleInformation, (HANDLE object, DWORD mask, DWORD flags));
+
+PLACEMAP_END
+
+#endif

@@ -28,3 +28,24 @@ BOOL IsApiSetImplemented(PCSTR name);
 PLACEMAP_END
 
 #endif
+
+#if defined(PLACEMAP_COMPANIONS) && !defined(PLACEMAP_LIBLOADERAPI_COMPANIONS)
+#define PLACEMAP_LIBLOADERAPI_COMPANIONS
+
+#include "minwinbase.h"
+
+PLACEMAP_BEGIN
+
+#define GET_MODULE_HANDLE_EX_FLAG_PIN 0x1
+#define GET_MODULE_HANDLE_EX_FLAG_UNCHANGED_REFCOUNT 0x2
+#define GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS 0x4
+PLACEMAP_CALL(BOOL, GetModuleHandleExA, (DWORD flags, LPCSTR name, HMODULE *module));
+PLACEMAP_WIDE_CALL(BOOL, GetModuleHandleExW, (DWORD flags, LPCWSTR name, HMODULE *module));
+#define GetModuleHandleEx PLACEMAP_AW(GetModuleHandleEx)
+PLACEMAP_CALL(DWORD, GetModuleFileNameA, (HMODULE module, LPSTR path, DWORD room));
+PLACEMAP_WIDE_CALL(DWORD, GetModuleFileNameW, (HMODULE module, LPWSTR path, DWORD room));
+#define GetModuleFileName PLACEMAP_AW(GetModuleFileName)
+
+PLACEMAP_END
+
+#endif

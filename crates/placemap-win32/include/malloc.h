@@ -3,5 +3,4 @@
 #include_next <malloc.h>
 #ifdef PLACEMAP_COMPANIONS
 #include "placemap_crt.h"
-#include "placemap_heaps.h"
 #endif

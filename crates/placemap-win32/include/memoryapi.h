@@ -146,3 +146,44 @@ PLACEMAP_END
 #include "windows.h"
 
 #endif
+
+#if defined(PLACEMAP_COMPANIONS) && !defined(PLACEMAP_MEMORYAPI_COMPANIONS)
+#define PLACEMAP_MEMORYAPI_COMPANIONS
+
+#include "minwinbase.h"
+
+PLACEMAP_BEGIN
+
+typedef enum WIN32_MEMORY_INFORMATION_CLASS { MemoryRegionInfo } WIN32_MEMORY_INFORMATION_CLASS;
+typedef struct WIN32_MEMORY_REGION_INFORMATION {
+    PVOID AllocationBase;
+    ULONG AllocationProtect;
+    __extension__ union {
+        ULONG Flags;
+        struct {
+            ULONG Private : 1, MappedDataFile : 1, MappedImage : 1, MappedPageFile : 1;
+            ULONG MappedPhysical : 1, DirectMapped : 1, Reserved : 26;
+        };
+    };
+    SIZE_T RegionSize, CommitSize;
+} WIN32_MEMORY_REGION_INFORMATION;
+
+typedef enum _MEMORY_RESOURCE_NOTIFICATION_TYPE {
+    LowMemoryResourceNotification = 0,
+    HighMemoryResourceNotification = 1
+} MEMORY_RESOURCE_NOTIFICATION_TYPE;
+
+PLACEMAP_CALL(BOOL, QueryVirtualMemoryInformation,
+              (HANDLE process, const void *address, WIN32_MEMORY_INFORMATION_CLASS kind, PVOID information,
+               SIZE_T room, PSIZE_T written));
+
+PLACEMAP_CALL(BOOL, GetProcessWorkingSetSize, (HANDLE process, PSIZE_T least, PSIZE_T most));
+PLACEMAP_CALL(BOOL, GetProcessWorkingSetSizeEx, (HANDLE process, PSIZE_T least, PSIZE_T most, PDWORD flags));
+PLACEMAP_CALL(BOOL, SetProcessWorkingSetSize, (HANDLE process, SIZE_T least, SIZE_T most));
+PLACEMAP_CALL(BOOL, SetProcessWorkingSetSizeEx, (HANDLE process, SIZE_T least, SIZE_T most, DWORD flags));
+PLACEMAP_CALL(HANDLE, CreateMemoryResourceNotification, (MEMORY_RESOURCE_NOTIFICATION_TYPE kind));
+PLACEMAP_CALL(BOOL, QueryMemoryResourceNotification, (HANDLE notification, PBOOL state));
+
+PLACEMAP_END
+
+#endif

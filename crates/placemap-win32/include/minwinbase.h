@@ -1,7 +1,55 @@
-/* With the companions, windows.h has what Windows keeps here. Without, a port's own header is used. */
-#pragma GCC system_header
+/* Types and flags that several groups of companions share. Without the companions, a port's own header is used. */
 #if !defined(PLACEMAP_COMPANIONS) && __has_include_next(<minwinbase.h>)
+#pragma GCC system_header
 #include_next <minwinbase.h>
 #else
+#if defined(PLACEMAP_COMPANIONS) && !defined(PLACEMAP_MINWINBASE_H)
+#define PLACEMAP_MINWINBASE_H
+
+#include "windef.h"
+#include "winerror.h"
+#include "winnt.h"
+
+PLACEMAP_BEGIN
+
+#define STILL_ACTIVE ((DWORD)259)
+typedef DWORD (*LPTHREAD_START_ROUTINE)(LPVOID argument), (*PTHREAD_START_ROUTINE)(LPVOID argument);
+
+#define LOCKFILE_FAIL_IMMEDIATELY 0x1
+#define LOCKFILE_EXCLUSIVE_LOCK 0x2
+
+#define PROCESS_HEAP_REGION 0x1
+#define PROCESS_HEAP_UNCOMMITTED_RANGE 0x2
+#define PROCESS_HEAP_ENTRY_BUSY 0x4
+#define PROCESS_HEAP_ENTRY_MOVEABLE 0x10
+#define PROCESS_HEAP_ENTRY_DDESHARE 0x20
+
+typedef struct _PROCESS_HEAP_ENTRY {
+    PVOID lpData;
+    DWORD cbData;
+    BYTE cbOverhead, iRegionIndex;
+    WORD wFlags;
+    __extension__ union {
+        struct {
+            HANDLE hMem;
+            DWORD dwReserved[3];
+        } Block;
+        struct {
+            DWORD dwCommittedSize, dwUnCommittedSize;
+            LPVOID lpFirstBlock, lpLastBlock;
+        } Region;
+    };
+} PROCESS_HEAP_ENTRY, *PPROCESS_HEAP_ENTRY, *LPPROCESS_HEAP_ENTRY;
+
+/* A moveable block's handle is its address, so use the one that a reallocation returns. */
+#define LMEM_FIXED 0x0
+#define LMEM_MOVEABLE 0x2
+#define LMEM_ZEROINIT 0x40
+#define LPTR 0x40
+#define LHND 0x42
+
+PLACEMAP_END
+
+#endif
 #include "windows.h"
 #endif

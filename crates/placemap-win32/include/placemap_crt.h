@@ -26,6 +26,18 @@
 #define wprintf_s placemap_wprintf
 #define printf_s placemap_printf
 
+PLACEMAP_BEGIN
+
+PLACEMAP_WIDE_CALL(WCHAR *, _wgetenv, (const WCHAR *name));
+
+PLACEMAP_CALL(void *, _aligned_malloc, (size_t size, size_t alignment));
+PLACEMAP_CALL(void *, _aligned_offset_malloc, (size_t size, size_t alignment, size_t offset));
+PLACEMAP_CALL(void *, _aligned_realloc, (void *block, size_t size, size_t alignment));
+PLACEMAP_CALL(size_t, _aligned_msize, (void *block, size_t alignment, size_t offset));
+PLACEMAP_CALL(void, _aligned_free, (void *block));
+
+PLACEMAP_END
+
 /* Only for conversions that take no buffer, whose size Microsoft's function would expect too. */
 static __inline__ int swscanf_s(const wchar_t *text, const wchar_t *format, ...) {
     wchar_t *own = placemap_wide_format(format);

@@ -2,7 +2,7 @@
 #if !defined(PLACEMAP_INTERLOCKED_H) && defined(PLACEMAP_COMPANIONS)
 #define PLACEMAP_INTERLOCKED_H
 
-#include "placemap_types.h"
+#include "windef.h"
 
 /* They are macros, since code passes both LONG and long, which differ here. */
 #define InterlockedIncrement(target) __atomic_add_fetch(target, 1, __ATOMIC_SEQ_CST)

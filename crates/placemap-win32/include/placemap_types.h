@@ -1,8 +1,9 @@
-/* Types and macros of the companions. */
+/* What the declarations of the companions stand on. */
 #if !defined(PLACEMAP_TYPES_H) && defined(PLACEMAP_COMPANIONS)
 #define PLACEMAP_TYPES_H
 
-#include "windef.h"
+#include "basetsd.h"
+#include "winapifamily.h"
 
 /* A port may have its own function of a companion's name, so the library's symbols have a prefix. */
 #define PLACEMAP_CALL(result, name, parameters) result name parameters __asm__("placemap_" #name)
@@ -49,32 +50,5 @@ typedef ULONG_PTR *PUINT_PTR, *PKAFFINITY;
 typedef DWORDLONG *PDWORDLONG;
 typedef SHORT *PSHORT;
 typedef int errno_t;
-
-#define DLL_PROCESS_DETACH 0
-#define DLL_PROCESS_ATTACH 1
-#define DLL_THREAD_ATTACH 2
-#define DLL_THREAD_DETACH 3
-
-#define ERROR_NO_MORE_FILES 18
-#define ERROR_WRITE_PROTECT 19
-#define ERROR_WRITE_FAULT 29
-#define ERROR_READ_FAULT 30
-#define ERROR_UNEXP_NET_ERR 59
-#define ERROR_OPEN_FAILED 110
-#define ERROR_BUFFER_OVERFLOW 111
-#define ERROR_SEM_TIMEOUT 121
-#define ERROR_BAD_PATHNAME 161
-#define ERROR_LOCK_FAILED 167
-#define ERROR_ENVVAR_NOT_FOUND 203
-#define ERROR_FILE_TOO_LARGE 223
-#define ERROR_MORE_DATA 234
-#define ERROR_NO_MORE_ITEMS 259
-#define ERROR_NOT_OWNER 288
-#define ERROR_TOO_MANY_POSTS 298
-#define ERROR_OPERATION_ABORTED 995
-#define ERROR_IO_INCOMPLETE 996
-#define ERROR_NOT_FOUND 1168
-#define ERROR_INVALID_USER_BUFFER 1784
-#define E_UNEXPECTED ((HRESULT)0x8000FFFF)
 
 #endif

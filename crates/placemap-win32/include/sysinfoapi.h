@@ -50,3 +50,23 @@ void GetSystemTimeAsFileTime(LPFILETIME now);
 PLACEMAP_END
 
 #endif
+
+#if defined(PLACEMAP_COMPANIONS) && !defined(PLACEMAP_SYSINFOAPI_COMPANIONS)
+#define PLACEMAP_SYSINFOAPI_COMPANIONS
+
+#include "minwinbase.h"
+
+PLACEMAP_BEGIN
+
+PLACEMAP_CALL(BOOL, GetPhysicallyInstalledSystemMemory, (PULONGLONG kilobytes));
+
+PLACEMAP_CALL(void, GetSystemTimePreciseAsFileTime, (LPFILETIME now));
+
+PLACEMAP_CALL(DWORD, GetVersion, (void));
+PLACEMAP_CALL(BOOL, GetVersionExA, (LPOSVERSIONINFOA version));
+PLACEMAP_WIDE_CALL(BOOL, GetVersionExW, (LPOSVERSIONINFOW version));
+#define GetVersionEx PLACEMAP_AW(GetVersionEx)
+
+PLACEMAP_END
+
+#endif

@@ -12,14 +12,27 @@
 #include "processthreadsapi.h"
 #include "sysinfoapi.h"
 
+/* These are placemap's own here, also where a port has headers of the same names. */
+#define PLACEMAP_GATHERING
+#include "heapapi.h"
+#include "securitybaseapi.h"
+#include "synchapi.h"
+#undef PLACEMAP_GATHERING
+
 #include "placemap_seh.h"
 #ifdef PLACEMAP_COMPANIONS
+#include "debugapi.h"
+#include "fibersapi.h"
+#include "ioapiset.h"
+#include "minwinbase.h"
 #include "placemap_crt.h"
-#include "placemap_facts.h"
-#include "placemap_files.h"
-#include "placemap_heaps.h"
 #include "placemap_interlocked.h"
-#include "placemap_sync.h"
+#include "process.h"
+#include "processenv.h"
+#include "processtopologyapi.h"
+#include "profileapi.h"
+#include "systemtopologyapi.h"
+#include "wincon.h"
 #endif
 
 PLACEMAP_BEGIN
@@ -46,20 +59,102 @@ DWORD FormatMessageW(DWORD flags, LPCVOID source, DWORD code, DWORD language, LP
 #define FormatMessage PLACEMAP_AW(FormatMessage)
 HLOCAL LocalFree(HLOCAL block);
 
-/* The process heap is malloc's. */
-HANDLE GetProcessHeap(void);
-LPVOID HeapAlloc(HANDLE heap, DWORD flags, SIZE_T size);
-BOOL HeapFree(HANDLE heap, DWORD flags, LPVOID block);
-
 /* Every process holds the privilege to lock memory. Large pages work whether it is enabled or not. */
 BOOL LookupPrivilegeValueA(LPCSTR machine, LPCSTR name, PLUID value);
 BOOL LookupPrivilegeValueW(LPCWSTR machine, LPCWSTR name, PLUID value)
     PLACEMAP_WIDE(LookupPrivilegeValueW);
 #define LookupPrivilegeValue PLACEMAP_AW(LookupPrivilegeValue)
-BOOL AdjustTokenPrivileges(HANDLE token, BOOL disable_all, PTOKEN_PRIVILEGES wanted, DWORD room,
-                           PTOKEN_PRIVILEGES previous, PDWORD needed);
 
-void Sleep(DWORD milliseconds);
+#ifdef PLACEMAP_COMPANIONS
+#define CRITICAL_SECTION_NO_DEBUG_INFO 0x1000000
+
+#define WAIT_OBJECT_0 ((DWORD)0)
+#define WAIT_ABANDONED ((DWORD)0x80)
+#define WAIT_ABANDONED_0 ((DWORD)0x80)
+#define WAIT_IO_COMPLETION ((DWORD)0xC0)
+
+#define WAIT_FAILED ((DWORD)0xFFFFFFFF)
+
+PLACEMAP_CALL(HANDLE, OpenMutexA, (DWORD access, BOOL inherit, LPCSTR name));
+
+#define OpenMutex PLACEMAP_AW(OpenMutex)
+PLACEMAP_CALL(HANDLE, CreateSemaphoreA, (LPSECURITY_ATTRIBUTES security, LONG count, LONG most, LPCSTR name));
+
+#define CreateSemaphore PLACEMAP_AW(CreateSemaphore)
+PLACEMAP_CALL(HANDLE, CreateSemaphoreExA,
+              (LPSECURITY_ATTRIBUTES security, LONG count, LONG most, LPCSTR name, DWORD flags,
+               DWORD access));
+
+#define CreateSemaphoreEx PLACEMAP_AW(CreateSemaphoreEx)
+PLACEMAP_CALL(HANDLE, OpenSemaphoreA, (DWORD access, BOOL inherit, LPCSTR name));
+
+#define OpenSemaphore PLACEMAP_AW(OpenSemaphore)
+
+PLACEMAP_CALL(BOOL, PulseEvent, (HANDLE event));
+
+#define CREATE_SUSPENDED 0x4
+#define STACK_SIZE_PARAM_IS_A_RESERVATION 0x10000
+
+typedef struct _MEMORYSTATUS {
+    DWORD dwLength, dwMemoryLoad;
+    SIZE_T dwTotalPhys, dwAvailPhys, dwTotalPageFile, dwAvailPageFile, dwTotalVirtual, dwAvailVirtual;
+} MEMORYSTATUS, *LPMEMORYSTATUS;
+
+PLACEMAP_CALL(void, GlobalMemoryStatus, (LPMEMORYSTATUS status));
+
+PLACEMAP_CALL(BOOL, IsBadReadPtr, (const void *address, UINT_PTR size));
+PLACEMAP_CALL(BOOL, IsBadWritePtr, (LPVOID address, UINT_PTR size));
+PLACEMAP_CALL(BOOL, IsBadHugeReadPtr, (const void *address, UINT_PTR size));
+PLACEMAP_CALL(BOOL, IsBadHugeWritePtr, (LPVOID address, UINT_PTR size));
+PLACEMAP_CALL(BOOL, IsBadCodePtr, (FARPROC function));
+PLACEMAP_CALL(BOOL, IsBadStringPtrA, (LPCSTR text, UINT_PTR most));
+PLACEMAP_WIDE_CALL(BOOL, IsBadStringPtrW, (LPCWSTR text, UINT_PTR most));
+#define IsBadStringPtr PLACEMAP_AW(IsBadStringPtr)
+
+PLACEMAP_CALL(DWORD, GetActiveProcessorCount, (WORD group));
+PLACEMAP_CALL(DWORD, GetMaximumProcessorCount, (WORD group));
+PLACEMAP_CALL(WORD, GetActiveProcessorGroupCount, (void));
+PLACEMAP_CALL(WORD, GetMaximumProcessorGroupCount, (void));
+PLACEMAP_CALL(BOOL, GetNumaProcessorNodeEx, (PPROCESSOR_NUMBER processor, PUSHORT node));
+PLACEMAP_CALL(BOOL, GetNumaNodeProcessorMask, (UCHAR node, PULONGLONG mask));
+
+PLACEMAP_CALL(BOOL, GetNumaAvailableMemoryNode, (UCHAR node, PULONGLONG bytes));
+PLACEMAP_CALL(BOOL, GetNumaAvailableMemoryNodeEx, (USHORT node, PULONGLONG bytes));
+PLACEMAP_CALL(BOOL, GetProcessAffinityMask, (HANDLE process, PDWORD_PTR own, PDWORD_PTR machine));
+PLACEMAP_CALL(DWORD_PTR, SetThreadAffinityMask, (HANDLE thread, DWORD_PTR mask));
+
+#define FILE_TYPE_UNKNOWN 0
+#define FILE_TYPE_DISK 1
+#define FILE_TYPE_CHAR 2
+#define FILE_TYPE_PIPE 3
+
+#define STD_INPUT_HANDLE ((DWORD)-10)
+#define STD_OUTPUT_HANDLE ((DWORD)-11)
+#define STD_ERROR_HANDLE ((DWORD)-12)
+
+#define HANDLE_FLAG_INHERIT 0x1
+#define HANDLE_FLAG_PROTECT_FROM_CLOSE 0x2
+
+#define GMEM_FIXED 0x0
+#define GMEM_MOVEABLE 0x2
+#define GMEM_ZEROINIT 0x40
+#define GPTR 0x40
+#define GHND 0x42
+
+PLACEMAP_CALL(HLOCAL, LocalAlloc, (UINT flags, SIZE_T size));
+PLACEMAP_CALL(HLOCAL, LocalReAlloc, (HLOCAL block, SIZE_T size, UINT flags));
+PLACEMAP_CALL(SIZE_T, LocalSize, (HLOCAL block));
+PLACEMAP_CALL(LPVOID, LocalLock, (HLOCAL block));
+PLACEMAP_CALL(BOOL, LocalUnlock, (HLOCAL block));
+PLACEMAP_CALL(HLOCAL, LocalHandle, (LPCVOID address));
+PLACEMAP_CALL(HGLOBAL, GlobalAlloc, (UINT flags, SIZE_T size));
+PLACEMAP_CALL(HGLOBAL, GlobalReAlloc, (HGLOBAL block, SIZE_T size, UINT flags));
+PLACEMAP_CALL(SIZE_T, GlobalSize, (HGLOBAL block));
+PLACEMAP_CALL(LPVOID, GlobalLock, (HGLOBAL block));
+PLACEMAP_CALL(BOOL, GlobalUnlock, (HGLOBAL block));
+PLACEMAP_CALL(HGLOBAL, GlobalHandle, (LPCVOID address));
+PLACEMAP_CALL(HGLOBAL, GlobalFree, (HGLOBAL block));
+#endif
 
 PLACEMAP_END
 

@@ -264,3 +264,135 @@ typedef struct _TOKEN_PRIVILEGES {
 #define PROCESSOR_ARCHITECTURE_ARM64 12
 
 #endif
+
+#if defined(PLACEMAP_COMPANIONS) && !defined(PLACEMAP_WINNT_COMPANIONS)
+#define PLACEMAP_WINNT_COMPANIONS
+
+#include "placemap_types.h"
+
+PLACEMAP_BEGIN
+
+typedef struct _RTL_CRITICAL_SECTION {
+    PVOID DebugInfo;
+    LONG LockCount, RecursionCount;
+    HANDLE OwningThread, LockSemaphore;
+    ULONG_PTR SpinCount;
+#ifdef PLACEMAP_WIDE_CRITICAL_SECTION
+    /* For code that copies this structure with `long` for LONG, and asserts that the sizes agree. */
+    ULONG_PTR Unused;
+#endif
+} RTL_CRITICAL_SECTION, CRITICAL_SECTION, *PCRITICAL_SECTION, *LPCRITICAL_SECTION;
+
+#define EVENT_MODIFY_STATE 0x2
+#define EVENT_ALL_ACCESS 0x1F0003
+
+#define SEMAPHORE_MODIFY_STATE 0x2
+#define SEMAPHORE_ALL_ACCESS 0x1F0003
+
+#define MAXIMUM_WAIT_OBJECTS 64
+
+/* What NtCurrentTeb points to starts with this. */
+struct _TEB;
+typedef struct _NT_TIB {
+    PVOID ExceptionList, StackBase, StackLimit, SubSystemTib, FiberData, ArbitraryUserPointer;
+    struct _NT_TIB *Self;
+} NT_TIB, *PNT_TIB;
+
+PLACEMAP_CALL(struct _TEB *, NtCurrentTeb, (void));
+
+#define TLS_MINIMUM_AVAILABLE 64
+
+typedef void (*PFLS_CALLBACK_FUNCTION)(PVOID value);
+
+/* One in a .CRT$XL section gets DLL_THREAD_DETACH from each thread that holds a TLS value, and nothing else. */
+typedef void (*PIMAGE_TLS_CALLBACK)(PVOID module, DWORD reason, PVOID reserved);
+
+#define PROCESS_SET_QUOTA 0x100
+#define QUOTA_LIMITS_HARDWS_MIN_ENABLE 0x1
+#define QUOTA_LIMITS_HARDWS_MIN_DISABLE 0x2
+#define QUOTA_LIMITS_HARDWS_MAX_ENABLE 0x4
+#define QUOTA_LIMITS_HARDWS_MAX_DISABLE 0x8
+
+typedef struct _PROCESSOR_NUMBER {
+    WORD Group;
+    BYTE Number, Reserved;
+} PROCESSOR_NUMBER, *PPROCESSOR_NUMBER;
+typedef struct _GROUP_AFFINITY {
+    KAFFINITY Mask;
+    WORD Group, Reserved[3];
+} GROUP_AFFINITY, *PGROUP_AFFINITY;
+
+#define ALL_PROCESSOR_GROUPS 0xFFFF
+#define PF_COMPARE_EXCHANGE_DOUBLE 2
+#define PF_XMMI_INSTRUCTIONS_AVAILABLE 6
+#define PF_XMMI64_INSTRUCTIONS_AVAILABLE 10
+#define PF_NX_ENABLED 12
+#define PF_SSE3_INSTRUCTIONS_AVAILABLE 13
+#define PF_COMPARE_EXCHANGE128 14
+#define PF_ARM_NEON_INSTRUCTIONS_AVAILABLE 19
+#define PF_ARM_V8_CRYPTO_INSTRUCTIONS_AVAILABLE 30
+#define PF_ARM_V8_CRC32_INSTRUCTIONS_AVAILABLE 31
+#define PF_ARM_V81_ATOMIC_INSTRUCTIONS_AVAILABLE 34
+#define PF_SSE4_2_INSTRUCTIONS_AVAILABLE 38
+#define PF_AVX_INSTRUCTIONS_AVAILABLE 39
+#define PF_AVX2_INSTRUCTIONS_AVAILABLE 40
+
+/* The version is 10.0.19044. */
+#define VER_PLATFORM_WIN32_WINDOWS 1
+#define VER_PLATFORM_WIN32_NT 2
+#define VER_NT_WORKSTATION 1
+#define PLACEMAP_VERSION_FIELDS(unit)                                                       \
+    DWORD dwOSVersionInfoSize, dwMajorVersion, dwMinorVersion, dwBuildNumber, dwPlatformId; \
+    unit szCSDVersion[128]
+#define PLACEMAP_VERSION_MORE                              \
+    WORD wServicePackMajor, wServicePackMinor, wSuiteMask; \
+    BYTE wProductType, wReserved
+typedef struct _OSVERSIONINFOA {
+    PLACEMAP_VERSION_FIELDS(CHAR);
+} OSVERSIONINFOA, *LPOSVERSIONINFOA;
+typedef struct _OSVERSIONINFOW {
+    PLACEMAP_VERSION_FIELDS(WCHAR);
+} OSVERSIONINFOW, *LPOSVERSIONINFOW, RTL_OSVERSIONINFOW, *PRTL_OSVERSIONINFOW;
+typedef struct _OSVERSIONINFOEXA {
+    PLACEMAP_VERSION_FIELDS(CHAR);
+    PLACEMAP_VERSION_MORE;
+} OSVERSIONINFOEXA, *LPOSVERSIONINFOEXA;
+typedef struct _OSVERSIONINFOEXW {
+    PLACEMAP_VERSION_FIELDS(WCHAR);
+    PLACEMAP_VERSION_MORE;
+} OSVERSIONINFOEXW, *LPOSVERSIONINFOEXW, RTL_OSVERSIONINFOEXW, *PRTL_OSVERSIONINFOEXW;
+typedef PLACEMAP_AW(OSVERSIONINFO) OSVERSIONINFO, *LPOSVERSIONINFO;
+typedef PLACEMAP_AW(OSVERSIONINFOEX) OSVERSIONINFOEX, *LPOSVERSIONINFOEX;
+
+#define FILE_ATTRIBUTE_DIRECTORY 0x10
+
+#define SECURITY_DESCRIPTOR_REVISION 1
+#define SECURITY_DESCRIPTOR_MIN_LENGTH sizeof(SECURITY_DESCRIPTOR)
+typedef struct _ACL *PACL;
+typedef PVOID PSID, PSECURITY_DESCRIPTOR;
+typedef struct _SECURITY_DESCRIPTOR {
+    BYTE Revision, Sbz1;
+    WORD Control;
+    PSID Owner, Group;
+    PACL Sacl, Dacl;
+} SECURITY_DESCRIPTOR;
+
+#define HEAP_GROWABLE 0x2
+#define HEAP_GENERATE_EXCEPTIONS 0x4
+#define HEAP_REALLOC_IN_PLACE_ONLY 0x10
+#define HEAP_CREATE_ENABLE_EXECUTE 0x40000
+
+typedef enum _HEAP_INFORMATION_CLASS {
+    HeapCompatibilityInformation = 0,
+    HeapEnableTerminationOnCorruption = 1,
+    HeapOptimizeResources = 3
+} HEAP_INFORMATION_CLASS;
+
+#define DLL_PROCESS_DETACH 0
+#define DLL_PROCESS_ATTACH 1
+#define DLL_THREAD_ATTACH 2
+#define DLL_THREAD_DETACH 3
+
+PLACEMAP_END
+
+#endif
