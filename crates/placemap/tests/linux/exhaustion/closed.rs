@@ -236,8 +236,6 @@ fn no_commit_passes_the_limit_on_data_under_one_on_address_space() {
             (Region::reserve(LEN).unwrap(), Placeholder::reserve(LEN).unwrap());
         set_limit(Resource::As, status("VmSize:") + LEN / 2);
         set_limit(Resource::Data, status("VmData:") + LEN / 4);
-        // The library finds the limit.
-        assert_eq!(code(region.commit(..LEN / 3, ReadWrite)), 1455);
         assert_eq!(code(region.commit(.., ReadWrite)), 1455);
         assert_eq!(code(section.view().protection(WriteCopy).replace(place)), 1455);
         region.commit(..LEN / 8, ReadWrite).unwrap();
@@ -246,9 +244,48 @@ fn no_commit_passes_the_limit_on_data_under_one_on_address_space() {
 
 #[test]
 fn the_room_gives_way_to_a_limit_on_address_space_that_comes_later() {
-    isolated(|| {
-        let _code = Region::options().commit(64 << 20, ReadOnly).unwrap();
+    let test = |needs_addresses: fn(&Region)| {
+        let code = Region::options().commit(64 << 20, ReadOnly).unwrap();
         set_limit(Resource::As, status("VmSize:") - (32 << 20));
-        drop(Region::new(1 << 20).unwrap());
+        needs_addresses(&code);
+    };
+    let calls: [fn(&Region); 2] = [
+        |_| drop(Region::new(1 << 20).unwrap()),
+        |code| assert_eq!(peek(code.as_ptr().addr()), Some(0)),
+    ];
+    isolated(|| calls.into_iter().for_each(|it| Forked::run(|| test(it)).succeeds()));
+}
+
+#[test]
+fn closing_pages_takes_no_address_space_where_there_is_too_little_for_them() {
+    isolated(|| {
+        const LEN: usize = 256 << 20;
+        set_limit(Resource::As, status("VmSize:") + LEN * 3 / 2);
+        set_limit(Resource::Data, status("VmData:") + LEN * 5 / 4);
+        let mut region = Region::new(LEN).unwrap();
+        region.protect(.., ReadOnly).unwrap();
+        drop(Region::new(LEN / 8).unwrap());
+        assert!(map(LEN / 4, PROT_NONE, MAP_PRIVATE).is_some());
+        assert_eq!(code(Region::new(LEN / 2)), 1455);
+        region.protect(.., ReadWrite).unwrap();
+    });
+}
+
+#[test]
+fn large_pages_count_once_against_the_limit_on_data() {
+    let len = placemap::large_page_size().unwrap_or(2 << 20);
+    let allocate = move |protection| {
+        let mut request = AllocationRequest::new(AllocationKind::Committed, len, protection);
+        request.large_pages = placemap::LargePages::Require;
+        // SAFETY: it replaces nothing, and nothing uses the pages.
+        unsafe { raw::allocate(&request).and_then(|made| raw::release(made.address)) }
+    };
+    isolated(|| {
+        if available("large-page-now", allocate(ReadWrite).is_ok()) {
+            set_limit(Resource::As, status("VmSize:") + (8 << 30));
+            set_limit(Resource::Data, status("VmData:") + len * 3 / 2);
+            // The machine may have no large page just then.
+            assert!([ReadWrite, ReadOnly].iter().all(|&it| matches!(code(allocate(it)), 0 | 1450)));
+        }
     });
 }

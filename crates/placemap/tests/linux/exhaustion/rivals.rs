@@ -147,6 +147,8 @@ enum Rival {
     Commits(placemap::Protection),
     /// It commits a page for which there is room.
     CommitsWhatFits,
+    /// It maps as much as is free, without the library.
+    MapsWhatFits,
     Opens,
     Forks,
     /// It maps all that it can get, without the library.
@@ -169,6 +171,9 @@ impl Rival {
                 assert!(taken < PART / 2, "it has got the room of other pages");
             }
             Self::CommitsWhatFits => assert_eq!(commit(scene.reserved, 1, ReadOnly), 0),
+            Self::MapsWhatFits => {
+                assert!(map(PART, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).is_some())
+            }
             Self::Opens => protect(scene.rivals, ReadWrite),
             Self::Forks => Forked::run(|| scene.open_all(ballast)).succeeds(),
             Self::IsForeign => ballast.fill(),
@@ -208,11 +213,11 @@ fn start(call: Call, rival: Rival, since: Since, cue: &'static Cue) -> Traced {
         let own_meeting = meeting.clone();
         let thread = std::thread::spawn(move || {
             own_meeting.wait();
-            let kept = map(BLOCK, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).unwrap();
+            let kept = map(PART, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).unwrap();
             ballast.fill();
-            if rival == Rival::CommitsWhatFits {
+            if matches!(rival, Rival::CommitsWhatFits | Rival::MapsWhatFits) {
                 // SAFETY: the mapping holds nothing.
-                check(unsafe { libc::munmap(kept as *mut _, BLOCK) });
+                check(unsafe { libc::munmap(kept as *mut _, PART) });
             }
             cue.thread.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
             while !cue.is_due.load(SeqCst) {
@@ -292,6 +297,11 @@ fn a_page_opens_although_foreign_code_takes_its_room() {
 #[test]
 fn a_page_that_foreign_code_takes_costs_no_more_room_than_that() {
     isolated(|| try_each(&[Call::Close, Call::Open, Call::Reclaim], &[Rival::TakesAPage]));
+}
+
+#[test]
+fn pages_that_are_being_closed_do_not_count_twice() {
+    isolated(|| try_each(&[Call::Close], &[Rival::MapsWhatFits]));
 }
 
 #[test]

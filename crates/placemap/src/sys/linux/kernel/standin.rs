@@ -92,12 +92,12 @@ impl Standin {
         result
     }
 
-    /// Like [`resize`](Self::resize), and if that is refused, grows as far as it can.
+    /// Grows as far towards `len` as it can.
     pub fn approach(&self, len: usize) {
         let grow = |by: usize| self.resize(self.span().len() + by, Fallback::Anonymous).is_ok();
         let lacking = || len.saturating_sub(self.span().len());
         // Where not even a page is free, that one try is all.
-        if self.resize(len, Fallback::Anonymous).is_ok() || lacking() == 0 || !grow(page_size()) {
+        if lacking() == 0 || !grow(page_size()) {
             return;
         }
         let mut step = lacking().next_power_of_two();

@@ -24,6 +24,8 @@ pub const CUSHION: usize = 64 << 10;
 const SLACK: usize = 1 << 20;
 /// A limit that comes later counts the stand-in too, and must leave the program room beside it.
 const MOST_UNASKED: usize = 128 << 20;
+/// A commit of so many bytes looks for a new limit, which the kernel might let it [pass](check_free).
+const LONG: isize = 16 << 20;
 /// Foreign code may have the room only for a moment, so a page that is refused is tried so often.
 const TRIES: usize = 64;
 
@@ -60,9 +62,9 @@ fn fit(pending: usize) -> bool {
     if is_limited() {
         PROVIDED.store(LIMITED, Relaxed);
         // A limit that has come later may be too low for all, and must not be filled for nothing.
-        let whole = needed + CUSHION;
+        let (whole, had) = (needed + CUSHION, due());
         let fits = STANDIN.resize(whole, Fallback::Anonymous).is_ok();
-        settle(if fits { whole } else { due().min(whole) });
+        settle(if fits { whole } else { had.min(whole) });
         return true;
     }
     let provided = if needed <= CUSHION { CUSHION } else { needed + SLACK };
@@ -86,9 +88,12 @@ fn due() -> usize {
     STANDIN.span().len() + OWED.load(Relaxed)
 }
 
-/// Under the lock: gives the stand-in a right to `len` bytes, and as many of them as are free.
+/// Under the lock: gives the stand-in a right to `len` bytes, and what `RLIMIT_DATA` has free of them.
+/// It takes no last addresses, and not the last of the machine's memory.
 fn settle(len: usize) {
-    STANDIN.approach(len);
+    if is_refusal(&STANDIN.resize(len, Fallback::Anonymous)) && !proc::is_overcommit_strict(false) {
+        STANDIN.approach(len);
+    }
     OWED.store(len.saturating_sub(STANDIN.span().len()), Relaxed);
 }
 
@@ -150,10 +155,20 @@ pub fn lend_page<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Gives back what is held only for a limit on data that may come, if one on address space has come
-/// instead. It tells whether there was any.
+/// Runs `map`, and if a new limit on address space refuses it, again without what is held only for a
+/// limit on data that may come.
+#[inline(always)]
+pub fn with_addresses<T>(mut map: impl FnMut() -> Result<T>) -> Result<T> {
+    loop {
+        match map() {
+            Err(error) if error.kind() == ErrorKind::OutOfAddressSpace && give_up_addresses() => {}
+            result => return result,
+        }
+    }
+}
+
 #[cold]
-pub fn give_up_addresses() -> bool {
+fn give_up_addresses() -> bool {
     let before = STANDIN.span().len();
     if before > CUSHION && getrlimit(Resource::As).current.is_some() {
         refit();
@@ -180,19 +195,12 @@ impl Turn {
         if !fit(added) {
             return Ok(None);
         }
-        let (turn, before) = (Self { _lock: lock, due: due() }, STANDIN.span().len());
-        let resize = |by| STANDIN.resize(before.saturating_add_signed(by), Fallback::Anonymous);
-        if weight.room > 0 && need == Need::Growth {
-            check_free(weight.room as usize)?;
-        }
-        let Err(refusal) = resize(weight.uncounted) else { return Ok(Some(turn)) };
-        // Pages that the kernel counts now bring their room along, once they are closed. Others may
-        // take it on the way, so armed pages risk no more than the cushion.
-        let is_safe = weight.uncounted <= CUSHION as isize && turn.due == before;
-        let least = weight.uncounted.min(weight.room.max(0));
-        match need {
-            Need::Growth if weight.arms && !is_safe => Err(refusal),
-            Need::Growth if least > 0 => resize(least).map(|()| Some(turn)),
+        let turn = Self { _lock: lock, due: due() };
+        match make_room(weight) {
+            Err(error) if need == Need::Growth => {
+                turn.end(0);
+                Err(error)
+            }
             _ => Ok(Some(turn)),
         }
     }
@@ -201,6 +209,28 @@ impl Turn {
     fn end(self, uncounted: isize) {
         settle(self.due.saturating_add_signed(uncounted));
     }
+}
+
+/// Under the lock: gives the stand-in its length for the system calls of a change.
+fn make_room(weight: Weight) -> Result<()> {
+    let before = STANDIN.span().len();
+    let resize = |by| STANDIN.resize(before.saturating_add_signed(by), Fallback::Anonymous);
+    // Pages that the kernel counts now bring their room along, once they are closed.
+    let least = weight.uncounted.min(weight.room.max(0));
+    if least < 0 {
+        // If it fails, so may the system calls.
+        _ = resize(least);
+    }
+    if weight.room > 0 {
+        check_free(weight.room as usize + least.min(0).unsigned_abs())?;
+    }
+    if weight.arms {
+        // Others may take that room on its way, so armed pages risk no more than the cushion.
+        let may_risk = weight.uncounted <= CUSHION as isize && OWED.load(Relaxed) == 0;
+        return resize(weight.uncounted)
+            .or_else(|error| if may_risk { Ok(()) } else { Err(error) });
+    }
+    if least > 0 { resize(least) } else { Ok(()) }
 }
 
 /// One change's charge and room. Dropping it takes them back, unless it is [kept](Self::keep).
@@ -225,6 +255,7 @@ impl Pledge {
                 || UNCOUNTED.total() + weight.uncounted as usize > provided
         } else {
             weight.room > weight.uncounted && PROVIDED.load(Relaxed) == LIMITED
+                || weight.room >= LONG
         };
         weight.begin(need)?;
         let turn = match may_meet_limit {

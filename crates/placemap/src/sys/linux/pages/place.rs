@@ -47,14 +47,11 @@ pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) 
     let signals = if is_sensitive { Signals::Blocked } else { Signals::Allowed };
     wanted.allocation.attachment = wanted.object.and_then(|object| (**object).clone().leak());
     let mut search = Search { wanted, finish, len, align, signals };
-    let placed = loop {
-        // SAFETY: the caller owns any placeholder.
-        match unsafe { search.once(placement) } {
-            Err(error)
-                if error.kind() == ErrorKind::OutOfAddressSpace && pledge::give_up_addresses() => {}
-            placed => break placed,
-        }
-    };
+    // SAFETY: the caller owns any placeholder.
+    let placed = pledge::with_addresses(
+        #[inline(always)]
+        || unsafe { search.once(placement) },
+    );
     if placed.is_err() {
         // SAFETY: the reference was leaked above, and no record has it.
         drop(wanted.allocation.attachment.take().map(|index| unsafe { OBJECTS.reclaim(index) }));

@@ -7,7 +7,7 @@ use crate::model::{
     AllocationKind, AllocationRequest, Error, ErrorKind, LargePages, Mapping, Result, Span,
 };
 use crate::sys::linux::kernel::machine::{self, Probed};
-use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE};
+use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE, Scratch};
 use crate::sys::linux::kernel::{large, numa, probe};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::{charge, claim::Claim, page::Pages, pledge};
@@ -41,9 +41,8 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
     }
     let mut large = None;
     if request.large_pages == LargePages::Require {
-        let _room = pledge::hold_off_others();
         // The limit is tried first, since the pages are filled at once.
-        large = match charge::check(len).and_then(|()| large::make(len, placement.node)) {
+        large = match charge::check(len).and_then(|()| make_large(len, placement.node)) {
             // A placeholder can be filled where it is.
             Err(error) if placement.replace && error.kind() == ErrorKind::OutOfAddressSpace => None,
             made => Some(made?),
@@ -84,6 +83,18 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
     // SAFETY: the caller owns any placeholder.
     unsafe { place::place(&mut wanted, placement, finish) }?;
     Ok(state::mapping_of(&wanted.allocation, len))
+}
+
+/// Under a limit on data they are closed, so that they count only once they are in place.
+#[cold]
+fn make_large(len: usize, node: Option<u32>) -> Result<(Scratch, Option<u16>)> {
+    let limited = pledge::hold_off_others();
+    let (scratch, node) = pledge::with_addresses(|| large::make(len, node))?;
+    if limited.is_some() {
+        // SAFETY: the range was made just now, and nobody has been told of it.
+        unsafe { memory::protect(scratch.span(), Contents::RESERVED.prot) }?;
+    }
+    Ok((scratch, node))
 }
 
 /// Whether `PLACEMAP_FAST_DECOMMIT` chooses a fast decommit for every allocation.
