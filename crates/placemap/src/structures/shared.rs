@@ -42,9 +42,8 @@ unsafe impl<T: Shareable, const N: usize> Shareable for [T; N] {}
 /// }
 /// ```
 ///
-/// If the structure has attributes other than `doc`, `derive`, `repr` and `allow`, its fields are
-/// checked one by one. Dozens with unusual attributes then need a higher `recursion_limit`, and a macro
-/// that passes attributes on must capture them as `tt`, not as `meta`, unless they are the compiler's own.
+/// A macro that passes a derive's helper attribute on to a field must capture that as `tt`, not as
+/// `meta`.
 ///
 /// No attribute can make it vouch for other fields than those that the structure ends up with:
 ///
@@ -81,31 +80,9 @@ unsafe impl<T: Shareable, const N: usize> Shareable for [T; N] {}
 /// ```
 #[macro_export]
 macro_rules! shareable {
-    ($($(#[$($attribute:tt)*])* $visibility:vis struct $name:ident { $($fields:tt)* })*) => {$(
-        $crate::shareable!(@define [$(#[$($attribute)*])*] $visibility struct $name { $($fields)* });
-    )*};
-
-    // A caller can name any rule. So one that vouches for a structure also defines it.
-    // These attributes can neither remove the structure nor rewrite it, so it has no other fields.
-    (@define [$(#[
-        $(doc $(= $text:literal)? $(($($about:tt)*))?)?
-        $(derive $derived:tt)? $(repr $layout:tt)? $(allow $lints:tt)?
-    ])*] $visibility:vis struct $name:ident {
-        $($(#[$note:meta])* $access:vis $field:ident: $type:ty),* $(,)?
-    }) => {
-        $(#[
-            $(doc $(= $text)? $(($($about)*))?)?
-            $(derive $derived)? $(repr $layout)? $(allow $lints)?
-        ])*
-        #[repr(C)]
-        $visibility struct $name { $($(#[$note])* $access $field: $type),* }
-
-        // SAFETY: each field is shareable, and nothing reads the padding.
-        unsafe impl $crate::Shareable for $name where $($type: $crate::Shareable),* {}
-    };
-    (@define [$(#[$attribute:meta])*] $visibility:vis struct $name:ident {
+    ($($(#[$attribute:meta])* $visibility:vis struct $name:ident {
         $($(#[$($note:tt)*])* $access:vis $field:ident: $type:ty),* $(,)?
-    }) => {
+    })*) => {$(
         $(#[$attribute])*
         #[repr(C)]
         $visibility struct $name { $($(#[$($note)*])* $access $field: $type),* }
@@ -114,7 +91,7 @@ macro_rules! shareable {
 
         // SAFETY: the proof has found each field shareable, and nothing reads the padding.
         unsafe impl $crate::Shareable for $name {}
-    };
+    )*};
 
     // An attribute can remove or rewrite the structure, so the proof is about whatever has its name.
     // The pattern shows that it is no union, and the expression that it has no other fields.

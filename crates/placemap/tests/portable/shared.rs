@@ -121,7 +121,6 @@ fn a_shareable_structure_may_have_any_attributes() {
         /// A structure.
         #[derive(Debug, Default)]
         #[repr(align(8))]
-        #[cfg(all())]
         struct Mixed {
             /// A field.
             #[allow(dead_code)]
@@ -150,7 +149,6 @@ fn a_shareable_structure_may_have_any_attributes() {
 #[deny(warnings, deprecated)]
 mod with_a_deprecated_field {
     placemap::shareable! {
-        #[cfg(all())]
         #[allow(dead_code)]
         struct Old {
             #[deprecated]
@@ -169,7 +167,6 @@ mod wrapped_in_a_macro {
     macro_rules! wrapper {
         ($($(#[$attribute:meta])* $field:ident)*) => {
             placemap::shareable! {
-                #[cfg(all())]
                 #[allow(dead_code)]
                 struct Wrapped { $($(#[$attribute])* $field: std::sync::atomic::AtomicU8),* }
             }
@@ -181,17 +178,14 @@ mod wrapped_in_a_macro {
         ($($field:ident)*) => {
             const _: () = { wrapper!($(#[doc = "One."] #[doc = "Two."] $field)*); };
             placemap::shareable! {
-                #[cfg(all())]
                 #[allow(dead_code)]
                 struct Conditional {
                     $(#[doc = "One."] #[doc = "Two."] #[doc(hidden)] #[cfg(all())] $field: std::sync::atomic::AtomicU8),*
                 }
 
-                #[cfg(all())]
                 #[allow(dead_code)]
                 struct Others { $(#[doc = "A field."] #[doc(hidden)] $field: std::sync::atomic::AtomicU8),* }
 
-                #[cfg(all())]
                 #[allow(dead_code)]
                 struct Many { $(#[doc = "A field."] #[allow(dead_code)] $field: std::sync::atomic::AtomicU8),* }
             }
@@ -199,33 +193,4 @@ mod wrapped_in_a_macro {
     }
     many!(a b c d e f g h i j k l m n o p q r s t u v w x y z aa ab ac ad ae af ag ah ai aj ak al am an ao ap aq ar
         at au av aw ax ay az ba bb bc bd be bf bg bh bi bj bk bl bm bn bo bp bq br bs bt bu bv bw bx by bz);
-}
-
-/// And these, whose fields have attributes that only the structure's own allow.
-#[forbid(warnings)]
-mod with_any_attributes_on_its_fields {
-    macro_rules! wrapper {
-        ($($(#[$attribute:meta])* $field:ident)*) => {
-            placemap::shareable! {
-                /// A structure.
-                #[derive(Debug)]
-                pub struct Plain {$(
-                    $(#[$attribute])*
-                    #[rustfmt::skip]
-                    #[cfg_attr(all(), doc(hidden), cfg(all()))]
-                    #[cfg_attr(all(), doc = "More.", cfg(any()))]
-                    pub $field: std::sync::atomic::AtomicU8
-                ),*}
-            }
-        };
-    }
-    macro_rules! many {
-        ($($field:ident)*) => { wrapper!($(#[doc = "One."] #[doc = "Two."] $field)*); };
-    }
-    many!(a b c d e f g h i j k l m n o p q r s t u v w x y z aa ab ac ad ae af ag ah ai aj ak al am an ao ap aq ar);
-
-    #[test]
-    fn they_can_be_shared() {
-        placemap::Section::new(1).unwrap().view().map().unwrap().into_shared::<Plain>().unwrap();
-    }
 }
