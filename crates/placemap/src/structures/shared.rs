@@ -42,8 +42,9 @@ unsafe impl<T: Shareable, const N: usize> Shareable for [T; N] {}
 /// }
 /// ```
 ///
-/// A macro that passes a derive's helper attribute on to a field must capture that as `tt`, not as
-/// `meta`.
+/// The fields are checked as the compiler leaves them, so the macro must find each `cfg`. Dozens of
+/// fields with a derive's helper attributes need a higher `recursion_limit`. A macro that passes such
+/// attributes on must capture all of a field's as `tt`, not as `meta`.
 ///
 /// No attribute can make it vouch for other fields than those that the structure ends up with:
 ///
