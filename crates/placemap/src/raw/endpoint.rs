@@ -36,8 +36,8 @@ impl Endpoint {
     }
 
     /// Lets the other side see whether a forked child has a copy of this one.
-    pub(crate) fn allow_heirs(&self) {
-        sys::allow_heirs(&self.0);
+    pub(crate) fn allow_heirs(&mut self) {
+        sys::allow_heirs(&mut self.0);
     }
 
     /// Whether any process has a copy of the other side, if that [allows heirs](Self::allow_heirs).

@@ -140,7 +140,7 @@ contract! {
 
     join_endpoint: fn(&Section, u64, bool) -> Result<Endpoint>;
     peer_is_present: fn(&Endpoint) -> bool;
-    allow_heirs: fn(&Endpoint);
+    allow_heirs: fn(&mut Endpoint);
     peer_has_heir: fn(&Endpoint) -> bool;
     wait: fn(&Endpoint, &AtomicU32, u32, Duration);
     wake: fn(&Endpoint, &AtomicU32);

@@ -56,13 +56,13 @@ fn a_child_does_not_keep_its_dead_parents_end_alive() {
 fn a_flush_fails_only_once_no_child_of_a_dead_consumer_can_read() {
     use std::io::{Read, Write};
     isolated(|| {
-        let name = unique_name();
-        let mut producer = Ring::create(&name, 1).unwrap().producer().unwrap();
+        let ring = Ring::new(1).unwrap();
+        let mut producer = ring.producer().unwrap();
         let [(mut cues, mut cue), (mut replies, mut reply)] =
             [(); 2].map(|()| std::io::pipe().unwrap());
         Forked::run(|| {
             // The parent leaves it as it is, as one that calls `daemon` does.
-            let consumer = Box::leak(Box::new(Ring::open(&name).unwrap().consumer().unwrap()));
+            let consumer = Box::leak(Box::new(ring.consumer().unwrap()));
             let daemon = Forked::holding(|| {
                 // SAFETY: the calls take numbers, and the alarm ends a child that is left over.
                 unsafe { (libc::prctl(libc::PR_SET_PDEATHSIG, 0), libc::alarm(30)) };
@@ -84,33 +84,6 @@ fn a_flush_fails_only_once_no_child_of_a_dead_consumer_can_read() {
         replies.read_exact(&mut byte).unwrap();
         assert_eq!(&byte, b"r");
         crate::waiting::wait_until("the bytes are lost in silence", || producer.flush().is_err());
-    });
-}
-
-#[test]
-fn a_producer_that_the_consumer_has_forked_does_not_take_itself_for_a_reader() {
-    use std::io::{Read, Write};
-    isolated(|| {
-        let (mut verdicts, mut verdict) = std::io::pipe().unwrap();
-        Forked::run(|| {
-            let ring = Ring::new(1).unwrap();
-            let _consumer = ring.consumer().unwrap();
-            std::mem::forget(Forked::holding(|| {
-                // SAFETY: the calls take numbers, and the alarm ends a child that is left over.
-                unsafe { (libc::prctl(libc::PR_SET_PDEATHSIG, 0), libc::alarm(10)) };
-                let mut producer = ring.producer().unwrap();
-                std::thread::spawn(move || {
-                    producer.write_all(b"lost")?;
-                    while producer.flush().is_ok() {
-                        std::thread::sleep(std::time::Duration::from_millis(5));
-                    }
-                    verdict.write_all(b"!").map(|()| std::process::exit(0))
-                })
-            }));
-            std::process::exit(0)
-        })
-        .succeeds();
-        verdicts.read_exact(&mut [0]).unwrap();
     });
 }
 

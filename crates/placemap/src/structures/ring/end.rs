@@ -55,16 +55,17 @@ impl End {
     pub fn join(section: &Section, is_consumer: bool, shared: bool) -> Result<Self> {
         let (mirror, side) = (Mirror::map(section)?, usize::from(is_consumer));
         let header = mirror.header();
-        let endpoint = Endpoint::join(section, header.key.load(Ordering::Relaxed), is_consumer)?;
-        if shared && is_consumer {
-            endpoint.allow_heirs();
-        }
+        let mut endpoint =
+            Endpoint::join(section, header.key.load(Ordering::Relaxed), is_consumer)?;
         let section = section.try_clone()?;
         if header.states[side]
             .compare_exchange(VACANT, JOINED, Ordering::SeqCst, Ordering::SeqCst)
             .is_err()
         {
             return Err(Error::new(ErrorKind::Busy, "that end of the ring has been taken"));
+        }
+        if shared && is_consumer {
+            endpoint.allow_heirs();
         }
         Ok(Self {
             cursor: Cursor::new(mirror.capacity(), is_consumer),

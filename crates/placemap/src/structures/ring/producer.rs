@@ -111,7 +111,8 @@ impl<Peer> io::Write for Producer<Peer> {
 
     /// The consumer sees each write at once, so this does not wait. It fails with
     /// [`ErrorKind::PeerDied`] from 0.1 seconds after a consumer was killed with bytes left to read,
-    /// unless a child that it has forked could still read them.
+    /// unless a child that it has forked still has a copy of it. As with a pipe, a child that is to
+    /// produce drops its copy first.
     fn flush(&mut self) -> io::Result<()> {
         Ok(self.0.check_delivery()?)
     }

@@ -61,7 +61,7 @@ pub(crate) fn peer_is_present(endpoint: &Endpoint) -> bool {
 }
 
 /// Windows has no `fork`.
-pub(crate) fn allow_heirs(_: &Endpoint) {}
+pub(crate) fn allow_heirs(_: &mut Endpoint) {}
 
 pub(crate) fn peer_has_heir(_: &Endpoint) -> bool {
     false

@@ -2,15 +2,15 @@
 //! holder dies, whatever namespace that is in. Waiting is a shared futex.
 //!
 //! A forked child closes its copy of the lock at once, so it never makes a dead parent look alive.
-//! If it goes on to use the side, it takes a lock of its own. A side also locks a byte through the
-//! section's own descriptor, which its children keep. That shows that one of them still could.
+//! If it goes on to use the side, it takes a lock of its own. A side can take a second lock, which its
+//! children keep, to show that one of them still could.
 
 use super::{handle::Section, object::Open};
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::{file, machine, proc, syscall::os_error};
 use crate::sys::linux::ledger::lock::Guarded;
-use rustix::thread::futex;
+use rustix::{fd::AsFd, thread::futex};
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
@@ -21,6 +21,8 @@ pub struct Endpoint {
     object: Open,
     /// The byte that this side locks. The other side's differs in the lowest bit.
     byte: i64,
+    /// The second lock.
+    legacy: Option<Descriptor>,
 }
 
 /// The bit in which the byte of the second lock differs.
@@ -44,15 +46,20 @@ pub fn join_endpoint(section: &Section, key: u64, second: bool) -> Result<Endpoi
         lock: Guarded::new(take_side(&section.object, byte, true)?),
         object: section.object.clone(),
         byte,
+        legacy: None,
     })
 }
 
-pub fn allow_heirs(endpoint: &Endpoint) {
-    // If it fails, the side has no heir.
-    _ = endpoint.object.fd().and_then(|fd| file::try_lock(fd, false, endpoint.byte ^ LEGACY, 1));
+/// Without a descriptor for it, the side has no heir.
+pub fn allow_heirs(endpoint: &mut Endpoint) {
+    let take = || {
+        let fd = proc::reopen(endpoint.object.fd()?, false).map_err(os_error)?;
+        file::try_lock(fd.as_fd(), false, endpoint.byte ^ LEGACY, 1)?;
+        Descriptor::own(fd, Role::Plain, endpoint.object.identity)
+    };
+    endpoint.legacy = take().ok();
 }
 
-/// Processes that share this one's descriptor of the section do not count, so it is not its own peer's heir.
 pub fn peer_has_heir(endpoint: &Endpoint) -> bool {
     let found =
         endpoint.object.fd().and_then(|fd| file::find_lock(fd, endpoint.byte ^ 1 ^ LEGACY, 1));
