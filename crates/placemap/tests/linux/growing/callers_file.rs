@@ -48,8 +48,6 @@ fn a_caller_may_have_both_kinds_of_lock() {
         let file = tempfile::tempfile().unwrap();
         flock(&file, FlockOperation::LockExclusive).unwrap();
         fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
-        // As in a service that may have no sockets.
-        forbid(libc::SYS_socket);
         use_in_every_way(&file);
         let log = writer(&file).unwrap();
         flock(&file, FlockOperation::Unlock).unwrap();
@@ -64,22 +62,37 @@ fn a_caller_may_have_both_kinds_of_lock() {
     });
 }
 
+#[test]
+fn a_service_that_may_have_no_sockets_has_one_writer() {
+    isolated(|| {
+        filter(libc::SYS_socket, libc::SECCOMP_RET_KILL_PROCESS);
+        for lock in [FlockOperation::LockExclusive, FlockOperation::Unlock] {
+            let file = tempfile::tempfile().unwrap();
+            flock(&file, lock).unwrap();
+            use_in_every_way(&file);
+        }
+    });
+}
+
 /// A child that another thread is starting has every descriptor, until it runs its program.
 #[test]
 fn a_copy_of_a_closed_writers_descriptors_keeps_no_writer_out() {
     isolated(|| {
         let file = tempfile::tempfile().unwrap();
         flock(&file, FlockOperation::LockExclusive).unwrap();
+        fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
         let log = writer(&file).unwrap();
         // SAFETY: the child only sleeps. This way no handler of `fork` runs.
-        let _child = match unsafe { libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0, 0, 0, 0) } {
+        let child = match unsafe { libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0, 0, 0, 0) } {
             0 => loop {
                 std::thread::sleep(std::time::Duration::from_secs(60));
             },
             pid => Forked(u32::try_from(pid).unwrap() as i32),
         };
         drop(log);
-        writer(&file).unwrap();
+        let _log = writer(&file).unwrap();
+        drop(child);
+        assert_eq!(kind(writer(&file)), ErrorKind::Busy);
     });
 }
 

@@ -1,20 +1,21 @@
 //! The one writer of a file, which leaves the flags, position and locks of the caller's alone.
 //!
 //! A writer has an exclusive `flock`, on a description of its own. If the caller's description has a
-//! `flock`, that keeps all other descriptions out. Writers that share one compete for a [`Token`], and
-//! lock [`BYTE`] for those that come once the `flock` has gone. If the caller has locked that too, they
-//! leave a [`MARK`] instead, which tells those to look for the token.
+//! `flock`, that keeps all other descriptions out, and the writer locks [`BYTE`] instead.
+//!
+//! Two rare writers cannot: one whose caller has locked the whole file, and one that has no description
+//! of its own. They take a [`Token`]. The first leaves a [`MARK`] that tells others to look for that.
 
 use super::descriptor::kept::{Descriptor, Role};
-use super::descriptor::number;
 use super::proc::{self, ShortPath};
 use super::signals::uninterrupted;
 use super::syscall::os_error;
 use super::{file, machine};
 use crate::model::{Error, ErrorKind, Result};
-use rustix::fd::{AsFd, AsRawFd, BorrowedFd};
-use rustix::fs::{FlockOperation, Mode, OFlags, XattrFlags};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use rustix::fs::{FlockOperation, OFlags, XattrFlags};
 use rustix::io::{Errno, IoSlice, ReadWriteFlags};
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 
@@ -34,7 +35,6 @@ pub struct FileClaim {
     token: Option<Token>,
     has_flock: bool,
     has_byte: bool,
-    has_mark: bool,
     generation: usize,
 }
 
@@ -54,30 +54,62 @@ fn has_flock(fd: BorrowedFd) -> bool {
         == Ok(Some(()))
 }
 
-/// A third kind of lock for a file, which Linux lacks: one on its own byte of `/dev/null`.
+/// A third kind of lock for a file, which Linux lacks: a socket with one of the file's [`NAMES`].
+///
+/// A child that another thread is starting keeps a copy for a while. So a token is given up by
+/// connecting it to itself, after which it refuses everybody else.
 #[derive(Debug)]
-struct Token(Descriptor);
+struct Token {
+    socket: Descriptor,
+    name: SocketAddrUnix,
+}
+
+/// Some may be kept by copies of tokens that have been given up.
+const NAMES: usize = 16;
+
+fn new_socket() -> Result<OwnedFd> {
+    net::socket_with(AddressFamily::UNIX, SocketType::DGRAM, SocketFlags::CLOEXEC, None)
+        .map_err(os_error)
+}
 
 impl Token {
-    /// It gives `None` where `/dev/null` cannot serve.
-    fn take((device, inode): file::Identity) -> Result<Option<Self>> {
-        let open = || rustix::fs::open(c"/dev/null", OFlags::RDWR | OFlags::CLOEXEC, Mode::empty());
-        let token = match number::open(open) {
-            Ok(fd) => Self(Descriptor::new(fd, Role::Private)?),
-            Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => {
-                return Err(os_error(errno));
-            }
-            Err(_) => return Ok(None),
+    fn take((device, inode): file::Identity) -> Result<Self> {
+        let name = |index| {
+            SocketAddrUnix::new_abstract_name(
+                format!("placemap-writer-{device}-{inode}-{index}").as_bytes(),
+            )
         };
-        let byte = BYTE + ((inode ^ device.rotate_left(40)) % BYTE as u64) as i64;
-        match file::try_lock(token.0.get()?, true, byte, 1) {
-            Ok(true) => Ok(Some(token)),
-            Ok(false) if file::find_lock(token.0.get()?, byte, 1)?.is_none_or(|at| at == byte) => {
-                Err(BUSY)
+        let mut names = Result::<Vec<_>, _>::from_iter((0..NAMES).map(name)).map_err(os_error)?;
+        let (socket, probe) = (new_socket()?, new_socket()?);
+        let is_live = |name: &SocketAddrUnix| net::connect(&probe, name).is_ok();
+        let mut index = 0;
+        loop {
+            match net::bind(&socket, names.get(index).ok_or(BUSY)?) {
+                Ok(()) => break,
+                // Of two that come together, the second stops here, and so does not refuse the first.
+                Err(Errno::ADDRINUSE) if is_live(&names[index]) => return Err(BUSY),
+                Err(Errno::ADDRINUSE) => index += 1,
+                Err(errno) => return Err(os_error(errno)),
             }
-            _ => Ok(None),
+        }
+        let token =
+            Self { socket: Descriptor::new(socket, Role::Private)?, name: names.remove(index) };
+        if names.iter().any(is_live) { Err(BUSY) } else { Ok(token) }
+    }
+}
+
+/// A forked child has closed its copy, and so gives nothing up.
+impl Drop for Token {
+    fn drop(&mut self) {
+        if let Ok(socket) = self.socket.get() {
+            // If this fails, the name goes with the last copy.
+            _ = net::connect(socket, &self.name);
         }
     }
+}
+
+fn is_marked(fd: BorrowedFd) -> bool {
+    rustix::fs::fgetxattr(fd, MARK, &mut [0_u8; 0]).is_ok()
 }
 
 pub fn claim_file(file: &File) -> Result<FileClaim> {
@@ -88,25 +120,15 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
         Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => return Err(os_error(errno)),
         Err(_) => (false, Descriptor::duplicate(given, identity, Role::Private)?),
     };
-    let mut claim = FileClaim {
-        description,
-        token: None,
-        has_flock: false,
-        has_byte: false,
-        has_mark: false,
-        generation,
-    };
+    let mut claim =
+        FileClaim { description, token: None, has_flock: false, has_byte: false, generation };
     let (fd, is_locked_by_caller) = (claim.description.get()?, has_flock(given));
-    if is_locked_by_caller || !is_own {
-        claim.token = Token::take(identity)?;
-        claim.has_byte = file::try_lock(fd, true, BYTE, 1)?;
-        // A lock on more than the byte is no writer's.
-        if !claim.has_byte && file::find_lock(fd, BYTE, 1)?.is_none_or(|start| start == BYTE) {
-            return Err(BUSY);
-        }
-        claim.has_mark =
-            !claim.has_byte && rustix::fs::fsetxattr(fd, MARK, &[], XattrFlags::empty()).is_ok();
+    if !is_own {
+        // On a shared description the locks would be a rival's too, so this comes first.
+        claim.token = Some(Token::take(identity)?);
     }
+    let needs_byte = is_locked_by_caller || !is_own;
+    claim.has_byte = needs_byte && file::try_lock(fd, true, BYTE, 1)?;
     // The caller may have unlocked before the byte was ours.
     if !(is_locked_by_caller && has_flock(given)) {
         match rustix::fs::flock(fd, FlockOperation::NonBlockingLockExclusive) {
@@ -114,16 +136,25 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
             Err(Errno::WOULDBLOCK) => return Err(BUSY),
             Err(errno) => return Err(os_error(errno)),
         }
-        let lock = file::find_lock(fd, BYTE, 1).unwrap_or(None);
-        if lock == Some(BYTE) {
-            return Err(BUSY);
+    }
+    // A lock on more than the byte is no writer's, but may have kept one from the byte.
+    let lock = file::find_lock(fd, BYTE, 1).unwrap_or(None);
+    if lock == Some(BYTE) || lock.is_none() && needs_byte && !claim.has_byte {
+        return Err(BUSY);
+    }
+    let is_unlocked = !claim.has_flock && !claim.has_byte;
+    if claim.token.is_none() && (lock.is_some() || is_marked(fd)) {
+        match Token::take(identity) {
+            Ok(token) => claim.token = Some(token),
+            // Where there are no sockets, no other writer has a token.
+            Err(error)
+                if !is_unlocked && error != BUSY && error.kind() != ErrorKind::DescriptorLimit => {}
+            Err(error) => return Err(error),
         }
-        // A wider lock may have kept an earlier writer from the byte.
-        let is_marked = rustix::fs::fgetxattr(fd, MARK, &mut [0_u8; 0]).is_ok();
-        if claim.token.is_none() && (is_marked || lock.is_some()) {
-            claim.token = Token::take(identity)?;
-            claim.has_mark = is_marked && claim.token.is_some();
-        }
+    }
+    if is_unlocked {
+        // Without it, the token is looked for only while the whole file is locked.
+        _ = rustix::fs::fsetxattr(fd, MARK, &[], XattrFlags::empty());
     }
     Ok(claim)
 }
@@ -134,12 +165,9 @@ impl Drop for FileClaim {
         if self.generation == machine::generation()
             && let Ok(fd) = self.description.get()
         {
-            if self.has_mark {
+            if self.token.is_some() {
                 // If it stays, it costs only a look.
                 _ = rustix::fs::fremovexattr(fd, MARK);
-            }
-            if let Some(Ok(token)) = self.token.as_ref().map(|token| token.0.get()) {
-                file::unlock(token);
             }
             if self.has_flock {
                 // If this fails, the lock goes with the last descriptor.
