@@ -267,7 +267,26 @@ fn closing_pages_takes_no_address_space_where_there_is_too_little_for_them() {
         drop(Region::new(LEN / 8).unwrap());
         assert!(map(LEN / 4, PROT_NONE, MAP_PRIVATE).is_some());
         assert_eq!(code(Region::new(LEN / 2)), 1455);
-        region.protect(.., ReadWrite).unwrap();
+        region.commit(.., ReadWrite).unwrap();
+    });
+}
+
+#[test]
+fn pages_that_lack_the_addresses_for_their_room_cost_others_none_of_theirs() {
+    isolated(|| {
+        const LEN: usize = 256 << 20;
+        set_limit(Resource::As, status("VmSize:") + LEN * 3 / 2);
+        set_limit(Resource::Data, status("VmData:") + LEN * 5 / 4);
+        let _held = Region::options().commit(4 << 20, NoAccess).unwrap();
+        let (mut large, mut small) =
+            (Region::reserve(LEN + BLOCK).unwrap(), Region::new(1 << 20).unwrap());
+        large.commit(..LEN, ReadWrite).and_then(|()| large.protect(..LEN, ReadOnly)).unwrap();
+        let before = status("VmData:");
+        for _ in 0..8 {
+            small.protect(.., ReadOnly).and_then(|()| small.protect(.., ReadWrite)).unwrap();
+        }
+        assert!(status("VmData:") >= before);
+        large.commit(.., ReadWrite).unwrap();
     });
 }
 

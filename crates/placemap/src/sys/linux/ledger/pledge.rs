@@ -35,9 +35,11 @@ static STANDIN: Standin = Standin::new();
 /// The most that [`UNCOUNTED`] may be with the stand-in as it is, or [`LIMITED`]. It is 0 only until
 /// [`prepare`].
 static PROVIDED: AtomicUsize = AtomicUsize::new(0);
-/// What the stand-in has had and lacks now, since other code has taken it on its way. It is the first
-/// to get any room that comes free. It changes only under the lock.
+/// What the stand-in lacks, since other code has taken that room on its way, or there are no addresses
+/// for it. No commit gets it. It changes only under the lock.
 static OWED: AtomicUsize = AtomicUsize::new(0);
+/// The most that the stand-in has had of what is [`due`] to it. It changes only under the lock.
+static LONGEST: AtomicUsize = AtomicUsize::new(0);
 /// The last look has found a limit.
 const LIMITED: usize = usize::MAX;
 /// Pages are watched by faults. The program takes those for writable, so all are provided for.
@@ -79,6 +81,7 @@ fn fit(pending: usize) -> bool {
     // Nothing depends on it yet.
     _ = STANDIN.resize(len, fallback);
     OWED.store(0, Relaxed);
+    LONGEST.store(STANDIN.span().len(), Relaxed);
     PROVIDED.store(provided, Relaxed);
     false
 }
@@ -89,22 +92,27 @@ fn due() -> usize {
 }
 
 /// Under the lock: gives the stand-in a right to `len` bytes, and what `RLIMIT_DATA` has free of them.
-/// It takes no last addresses, and not the last of the machine's memory.
+/// Of the last addresses, or the last of the machine's memory, it takes only what it has had.
 fn settle(len: usize) {
-    if is_refusal(&STANDIN.resize(len, Fallback::Anonymous)) && !proc::is_overcommit_strict(false) {
-        STANDIN.approach(len);
-    }
+    let (whole, had) = (STANDIN.resize(len, Fallback::Anonymous), LONGEST.load(Relaxed).min(len));
+    let is_only_data = is_refusal(&whole) && !proc::is_overcommit_strict(false);
+    STANDIN.approach(if is_only_data { len } else { had });
+    LONGEST.store(had.max(STANDIN.span().len()), Relaxed);
     OWED.store(len.saturating_sub(STANDIN.span().len()), Relaxed);
 }
 
-/// Under both limits, fails unless `RLIMIT_DATA` has `len` bytes free beside what is owed. There the
-/// stand-in may lack the addresses to take that, and the kernel lets a long `mprotect` pass.
+/// Fails unless `RLIMIT_DATA` has `len` bytes free beside what is owed. The kernel sees to that if
+/// nothing is, unless there is an `RLIMIT_AS` too: it then lets a long `mprotect` pass.
 fn check_free(len: usize) -> Result<()> {
-    let limits = getrlimit(Resource::As).current.and_then(|_| getrlimit(Resource::Data).current);
-    let Some((limit, used)) = limits.and_then(|limit| Some((limit, proc::data_bytes()?))) else {
+    let owed = OWED.load(Relaxed);
+    if owed == 0 && getrlimit(Resource::As).current.is_none() {
+        return Ok(());
+    }
+    let limit = getrlimit(Resource::Data).current;
+    let Some((limit, used)) = limit.and_then(|limit| Some((limit, proc::data_bytes()?))) else {
         return Ok(());
     };
-    let free = limit.saturating_sub((used + OWED.load(Relaxed)) as u64);
+    let free = limit.saturating_sub((used + owed) as u64);
     if len as u64 > free {
         let why = "RLIMIT_DATA has no room for that much; commit less or raise the limit";
         return Err(Error::new(ErrorKind::CommitLimit, why).beyond(len as u64, free));
@@ -217,12 +225,12 @@ fn make_room(weight: Weight) -> Result<()> {
     let resize = |by| STANDIN.resize(before.saturating_add_signed(by), Fallback::Anonymous);
     // Pages that the kernel counts now bring their room along, once they are closed.
     let least = weight.uncounted.min(weight.room.max(0));
+    if weight.room > 0 {
+        check_free(weight.room as usize)?;
+    }
     if least < 0 {
         // If it fails, so may the system calls.
         _ = resize(least);
-    }
-    if weight.room > 0 {
-        check_free(weight.room as usize + least.min(0).unsigned_abs())?;
     }
     if weight.arms {
         // Others may take that room on its way, so armed pages risk no more than the cushion.
