@@ -1,10 +1,11 @@
 //! One writer, which leaves the caller's file as it was.
 
+use crate::tracer::{self, Traced};
 use crate::{kernel::*, support::*};
 use placemap::{ErrorKind, Follower, GrowingFile};
 use rustix::fs::{FlockOperation, OFlags, fcntl_getfl, fcntl_lock, flock};
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io::{Read, Seek, Write};
 use std::os::unix::fs::PermissionsExt;
 use tempfile::NamedTempFile;
 
@@ -71,6 +72,73 @@ fn a_service_that_may_have_no_sockets_has_one_writer() {
             flock(&file, lock).unwrap();
             use_in_every_way(&file);
         }
+        let file = tempfile::tempfile().unwrap();
+        fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
+        if super::tools::has_notes(&std::env::temp_dir()) {
+            use_in_every_way(&file);
+        }
+    });
+}
+
+#[test]
+fn a_writer_that_is_refused_a_socket_opens_without_it() {
+    isolated(|| {
+        forbid(libc::SYS_socket);
+        let file = tempfile::tempfile().unwrap();
+        flock(&file, FlockOperation::LockExclusive).unwrap();
+        fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
+        writer(&file).unwrap().append(b"x").unwrap();
+    });
+}
+
+/// A reader's lock keeps the first writer from the byte, and goes at any of its system calls.
+#[test]
+fn of_two_writers_under_the_callers_flock_one_opens_whenever_a_readers_lock_goes() {
+    isolated(|| {
+        if !(tracer::is_available() && super::tools::has_notes(&std::env::temp_dir())) {
+            return;
+        }
+        for (stops, has_rival) in (0..).flat_map(|stops| [(stops, false), (stops, true)]) {
+            let (file, mut verdicts) =
+                (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
+            flock(&file, FlockOperation::LockExclusive).unwrap();
+            fcntl_lock(&file, FlockOperation::LockShared).unwrap();
+            let open = |()| {
+                let log = writer(&file);
+                (&verdicts).write_all(&[log.is_ok().into()]).unwrap();
+                _ = rustix::process::getppid();
+            };
+            let mut first = Traced::start(|| (), open);
+            let is_at_end = |first: &Traced| first.is_in_call(libc::SYS_getppid);
+            let has_more = (0..stops).all(|_| first.run_to_call() && !is_at_end(&first));
+            fcntl_lock(&file, FlockOperation::Unlock).unwrap();
+            let second = has_rival.then(|| writer(&file).ok()).flatten();
+            first.finish();
+            let mut verdict = [0];
+            verdicts.rewind().and_then(|()| verdicts.read_exact(&mut verdict)).unwrap();
+            assert_eq!(verdict[0] + u8::from(second.is_some()), 1, "after {stops} stops");
+            if !has_more && has_rival {
+                return;
+            }
+        }
+    });
+}
+
+#[test]
+fn a_killed_writer_that_shared_its_description_keeps_no_other_out() {
+    isolated(|| {
+        let file = tempfile::tempfile().unwrap();
+        if !available("root", is_root()) {
+            return;
+        }
+        file.set_permissions(fs::Permissions::from_mode(0o600)).unwrap();
+        let worker = Forked::holding(|| {
+            become_user(4242);
+            writer(&file).unwrap()
+        });
+        assert_eq!(kind(writer(&file)), ErrorKind::Busy);
+        drop(worker);
+        writer(&file).unwrap();
     });
 }
 

@@ -7,6 +7,7 @@
 //! of its own. They take a [`Token`]. The first leaves a [`MARK`] that tells others to look for that.
 
 use super::descriptor::kept::{Descriptor, Role};
+use super::descriptor::number;
 use super::proc::{self, ShortPath};
 use super::signals::uninterrupted;
 use super::syscall::os_error;
@@ -67,20 +68,26 @@ struct Token {
 /// Some may be kept by copies of tokens that have been given up.
 const NAMES: usize = 16;
 
-fn new_socket() -> Result<OwnedFd> {
-    net::socket_with(AddressFamily::UNIX, SocketType::DGRAM, SocketFlags::CLOEXEC, None)
-        .map_err(os_error)
+/// It gives `None` in a process that may have no sockets.
+fn new_socket() -> Result<Option<OwnedFd>> {
+    let make =
+        || net::socket_with(AddressFamily::UNIX, SocketType::DGRAM, SocketFlags::CLOEXEC, None);
+    match number::open(make) {
+        Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => Err(os_error(errno)),
+        made => Ok(made.ok()),
+    }
 }
 
 impl Token {
-    fn take((device, inode): file::Identity) -> Result<Self> {
+    /// Where there can be none, the writer goes without.
+    fn take((device, inode): file::Identity) -> Result<Option<Self>> {
         let name = |index| {
             SocketAddrUnix::new_abstract_name(
                 format!("placemap-writer-{device}-{inode}-{index}").as_bytes(),
             )
         };
         let mut names = Result::<Vec<_>, _>::from_iter((0..NAMES).map(name)).map_err(os_error)?;
-        let (socket, probe) = (new_socket()?, new_socket()?);
+        let Some((socket, probe)) = new_socket()?.zip(new_socket()?) else { return Ok(None) };
         let is_live = |name: &SocketAddrUnix| net::connect(&probe, name).is_ok();
         let mut index = 0;
         loop {
@@ -89,12 +96,14 @@ impl Token {
                 // Of two that come together, the second stops here, and so does not refuse the first.
                 Err(Errno::ADDRINUSE) if is_live(&names[index]) => return Err(BUSY),
                 Err(Errno::ADDRINUSE) => index += 1,
-                Err(errno) => return Err(os_error(errno)),
+                Err(_) => return Ok(None),
             }
         }
         let token =
             Self { socket: Descriptor::new(socket, Role::Private)?, name: names.remove(index) };
-        if names.iter().any(is_live) { Err(BUSY) } else { Ok(token) }
+        // Where a sandbox refuses every connection, a name that is taken may be live.
+        let is_in_doubt = index > 0 && !is_live(&token.name);
+        if is_in_doubt || names.iter().any(is_live) { Err(BUSY) } else { Ok(Some(token)) }
     }
 }
 
@@ -108,8 +117,18 @@ impl Drop for Token {
     }
 }
 
-fn is_marked(fd: BorrowedFd) -> bool {
-    rustix::fs::fgetxattr(fd, MARK, &mut [0_u8; 0]).is_ok()
+/// It gives `None` where the file system has no attributes.
+fn is_marked(fd: BorrowedFd) -> Option<bool> {
+    match rustix::fs::fgetxattr(fd, MARK, &mut [0_u8; 0]) {
+        Ok(_) => Some(true),
+        Err(Errno::NODATA) => Some(false),
+        Err(_) => None,
+    }
+}
+
+/// The start of a lock on the byte, of any other description. A lock on more is no writer's.
+fn lock_on_byte(fd: BorrowedFd) -> Option<i64> {
+    file::find_lock(fd, BYTE, 1).unwrap_or(None)
 }
 
 pub fn claim_file(file: &File) -> Result<FileClaim> {
@@ -125,7 +144,7 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
     let (fd, is_locked_by_caller) = (claim.description.get()?, has_flock(given));
     if !is_own {
         // On a shared description the locks would be a rival's too, so this comes first.
-        claim.token = Some(Token::take(identity)?);
+        claim.token = Token::take(identity)?;
     }
     let needs_byte = is_locked_by_caller || !is_own;
     claim.has_byte = needs_byte && file::try_lock(fd, true, BYTE, 1)?;
@@ -137,24 +156,24 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
             Err(errno) => return Err(os_error(errno)),
         }
     }
-    // A lock on more than the byte is no writer's, but may have kept one from the byte.
-    let lock = file::find_lock(fd, BYTE, 1).unwrap_or(None);
-    if lock == Some(BYTE) || lock.is_none() && needs_byte && !claim.has_byte {
+    // The byte may also be locked through the caller's description. That outlasts a killed writer, so
+    // there the token decides.
+    let has_rival = || [fd, given].map(lock_on_byte) == [Some(BYTE); 2];
+    if has_rival() {
         return Err(BUSY);
     }
-    let is_unlocked = !claim.has_flock && !claim.has_byte;
-    if claim.token.is_none() && (lock.is_some() || is_marked(fd)) {
-        match Token::take(identity) {
-            Ok(token) => claim.token = Some(token),
-            // Where there are no sockets, no other writer has a token.
-            Err(error)
-                if !is_unlocked && error != BUSY && error.kind() != ErrorKind::DescriptorLimit => {}
-            Err(error) => return Err(error),
-        }
+    let (lock, is_unseen) = (lock_on_byte(fd), needs_byte && !claim.has_byte);
+    let may_miss_rival = lock == Some(BYTE) || is_marked(fd).unwrap_or(lock.is_some());
+    if is_own && (is_unseen || may_miss_rival) {
+        claim.token = Token::take(identity)?;
     }
-    if is_unlocked {
+    if is_unseen && claim.token.is_some() {
         // Without it, the token is looked for only while the whole file is locked.
         _ = rustix::fs::fsetxattr(fd, MARK, &[], XattrFlags::empty());
+    }
+    // A rival takes the byte and then looks for the mark, so one of the two sees the other.
+    if has_rival() || lock == Some(BYTE) && claim.token.is_none() {
+        return Err(BUSY);
     }
     Ok(claim)
 }
