@@ -40,3 +40,40 @@ CASE(local_global_and_aligned_memory) {
     CHECK(!local[9] && LocalSize(local) == 10 && !LocalFree(local) && aligned[9] == 5 && (ULONG_PTR)aligned % BLOCK == 0);
     _aligned_free(aligned);
 }
+
+static ULONG kind_of(HANDLE heap) {
+    ULONG kind = 9;
+    CHECK(HeapQueryInformation(heap, HeapCompatibilityInformation, &kind, sizeof kind, NULL));
+    return kind;
+}
+
+static BOOL set_kind(HANDLE heap, ULONG kind) { return HeapSetInformation(heap, HeapCompatibilityInformation, &kind, sizeof kind); }
+
+CASE(a_heap_remembers_that_it_is_to_fragment_little) {
+    HANDLE heap = given(HeapCreate(0, 0, 0)), unserialised = given(HeapCreate(HEAP_NO_SERIALIZE, 0, 0));
+    ULONG wanted = 2;
+    FAILS(ERROR_GEN_FAILURE, set_kind(heap, 1));
+    FAILS(ERROR_INSUFFICIENT_BUFFER, HeapSetInformation(heap, HeapCompatibilityInformation, &wanted, 2));
+    CHECK(set_kind(heap, 0) && kind_of(heap) == 0 && set_kind(heap, 2) && kind_of(heap) == 2);
+    FAILS(ERROR_GEN_FAILURE, set_kind(heap, 0));
+    FAILS(ERROR_INVALID_PARAMETER, set_kind(unserialised, 2));
+    FAILS(ERROR_INVALID_HANDLE, set_kind(NULL, 2));
+    CHECK(kind_of(heap) == 2 && kind_of(unserialised) == 0);
+}
+
+static DWORD WINAPI use_unserialised(void *heap) {
+    void *block = HeapReAlloc(heap, HEAP_NO_SERIALIZE, HeapAlloc(heap, HEAP_NO_SERIALIZE, 24), 5000);
+    return HeapSize(heap, HEAP_NO_SERIALIZE, block) == 5000 && HeapFree(heap, HEAP_NO_SERIALIZE, block);
+}
+
+static DWORD WINAPI use_serialised(void *heap) { return HeapFree(heap, 0, HeapAlloc(heap, 0, 24)); }
+
+CASE(only_a_serialised_call_waits_for_a_heaps_lock) {
+    HANDLE heap = given(HeapCreate(0, 0, 0));
+    DWORD code;
+    CHECK(HeapLock(heap));
+    HANDLE first = given(CreateThread(NULL, 0, use_unserialised, heap, 0, NULL));
+    CHECK(WaitForSingleObject(first, 20000) == WAIT_OBJECT_0 && GetExitCodeThread(first, &code) && code);
+    HANDLE second = given(CreateThread(NULL, 0, use_serialised, heap, 0, NULL));
+    CHECK(WaitForSingleObject(second, 50) == WAIT_TIMEOUT && HeapUnlock(heap) && !WaitForSingleObject(second, INFINITE));
+}

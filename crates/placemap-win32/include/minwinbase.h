@@ -41,12 +41,17 @@ typedef struct _PROCESS_HEAP_ENTRY {
     };
 } PROCESS_HEAP_ENTRY, *PPROCESS_HEAP_ENTRY, *LPPROCESS_HEAP_ENTRY;
 
-/* A moveable block's handle is its address, so use the one that a reallocation returns. */
 #define LMEM_FIXED 0x0
 #define LMEM_MOVEABLE 0x2
 #define LMEM_ZEROINIT 0x40
+#define LMEM_MODIFY 0x80
+#define LMEM_LOCKCOUNT 0xFF
+#define LMEM_DISCARDABLE 0xF00
+#define LMEM_DISCARDED 0x4000
+#define LMEM_INVALID_HANDLE 0x8000
 #define LPTR 0x40
 #define LHND 0x42
+#define LocalDiscard(handle) LocalReAlloc(handle, 0, LMEM_MOVEABLE)
 
 PLACEMAP_END
 

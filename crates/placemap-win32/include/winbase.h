@@ -138,8 +138,16 @@ PLACEMAP_CALL(DWORD_PTR, SetThreadAffinityMask, (HANDLE thread, DWORD_PTR mask))
 #define GMEM_FIXED 0x0
 #define GMEM_MOVEABLE 0x2
 #define GMEM_ZEROINIT 0x40
+#define GMEM_MODIFY 0x80
+#define GMEM_LOCKCOUNT 0xFF
+#define GMEM_DISCARDABLE 0x100
+#define GMEM_SHARE 0x2000
+#define GMEM_DDESHARE 0x2000
+#define GMEM_DISCARDED 0x4000
+#define GMEM_INVALID_HANDLE 0x8000
 #define GPTR 0x40
 #define GHND 0x42
+#define GlobalDiscard(handle) GlobalReAlloc(handle, 0, GMEM_MOVEABLE)
 
 PLACEMAP_CALL(HLOCAL, LocalAlloc, (UINT flags, SIZE_T size));
 PLACEMAP_CALL(HLOCAL, LocalReAlloc, (HLOCAL block, SIZE_T size, UINT flags));
@@ -147,12 +155,14 @@ PLACEMAP_CALL(SIZE_T, LocalSize, (HLOCAL block));
 PLACEMAP_CALL(LPVOID, LocalLock, (HLOCAL block));
 PLACEMAP_CALL(BOOL, LocalUnlock, (HLOCAL block));
 PLACEMAP_CALL(HLOCAL, LocalHandle, (LPCVOID address));
+PLACEMAP_CALL(UINT, LocalFlags, (HLOCAL block));
 PLACEMAP_CALL(HGLOBAL, GlobalAlloc, (UINT flags, SIZE_T size));
 PLACEMAP_CALL(HGLOBAL, GlobalReAlloc, (HGLOBAL block, SIZE_T size, UINT flags));
 PLACEMAP_CALL(SIZE_T, GlobalSize, (HGLOBAL block));
 PLACEMAP_CALL(LPVOID, GlobalLock, (HGLOBAL block));
 PLACEMAP_CALL(BOOL, GlobalUnlock, (HGLOBAL block));
 PLACEMAP_CALL(HGLOBAL, GlobalHandle, (LPCVOID address));
+PLACEMAP_CALL(UINT, GlobalFlags, (HGLOBAL block));
 PLACEMAP_CALL(HGLOBAL, GlobalFree, (HGLOBAL block));
 #endif
 

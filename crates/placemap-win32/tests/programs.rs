@@ -82,7 +82,7 @@ macro_rules! programs {
     )*};
 }
 
-programs!(conformance() => buffers, facts, heaps, locks, native, waitables, faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
+programs!(conformance() => buffers, facts, heaps, locks, moveable, native, waitables, faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
 programs!(own("") => bad_input, extensions, malloc, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
 
 #[test]

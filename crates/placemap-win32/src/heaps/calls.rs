@@ -7,16 +7,17 @@ use crate::abi::{export::exports, once::Once};
 use crate::objects::object::Handle;
 use crate::{heaps::process::ProcessHeap, sync::futex::CriticalSection};
 use placemap::{Protection, Result};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockWriteGuard};
 use std::{cell::RefCell, collections::BTreeMap};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Diagnostics::Debug::EXCEPTION_RECORD;
 use windows_sys::Win32::System::Memory::{
-    HEAP_CREATE_ENABLE_EXECUTE, HEAP_GENERATE_EXCEPTIONS, HEAP_REALLOC_IN_PLACE_ONLY,
-    HEAP_ZERO_MEMORY, PROCESS_HEAP_ENTRY,
+    HEAP_CREATE_ENABLE_EXECUTE, HEAP_GENERATE_EXCEPTIONS, HEAP_NO_SERIALIZE,
+    HEAP_REALLOC_IN_PLACE_ONLY, HEAP_ZERO_MEMORY, PROCESS_HEAP_ENTRY,
 };
 
-exports!(GetProcessHeap, HeapAlloc, HeapFree, LocalFree);
+exports!(GetProcessHeap, HeapAlloc, HeapFree);
 
 pub mod more {
     use super::*;
@@ -36,19 +37,26 @@ pub mod more {
     );
 }
 
-/// It is no multiple of four, so no other handle equals it.
-pub const PROCESS_HEAP: Handle = 0x1_0002;
+/// It lies above the handles of objects, and is no address of a private heap.
+pub const PROCESS_HEAP: Handle = 0x8000_0001;
 
 struct Heap {
     flags: u32,
+    is_bounded: bool,
+    /// What the program has asked for, which changes nothing else.
+    kind: AtomicU32,
     /// What `HeapLock` takes.
     gate: CriticalSection,
     inner: Mutex<PrivateHeap>,
 }
 
+const STANDARD: u32 = 0;
+const LOW_FRAGMENTATION: u32 = 2;
+
 type Heaps = BTreeMap<Handle, Arc<Heap>>;
 
 static HEAPS: RwLock<Heaps> = RwLock::new(BTreeMap::new());
+static PROCESS_KIND: AtomicU32 = AtomicU32::new(STANDARD);
 static PROCESS_GATE: CriticalSection = CriticalSection::new(0);
 
 /// Locks the list for a change. From the first, `fork` does so too, so that a child finds it free.
@@ -79,11 +87,18 @@ fn find(heap: Handle) -> Result<Arc<Heap>> {
 }
 
 /// Runs `act` with the heap locked. It gets `None` for the process heap.
-fn with<T>(heap: Handle, act: impl FnOnce(Option<&mut PrivateHeap>) -> Result<T>) -> Result<T> {
+fn with<T>(
+    heap: Handle,
+    flags: u32,
+    act: impl FnOnce(Option<&mut PrivateHeap>) -> Result<T>,
+) -> Result<T> {
     if heap == PROCESS_HEAP {
         return act(None);
     }
     let heap = find(heap)?;
+    if (flags | heap.flags) & HEAP_NO_SERIALIZE != 0 {
+        return act(Some(&mut locked(&heap.inner)));
+    }
     heap.gate.enter();
     let result = act(Some(&mut locked(&heap.inner)));
     heap.gate.leave();
@@ -124,6 +139,8 @@ extern "C" fn HeapCreate(flags: u32, initial: usize, most: usize) -> Handle {
     };
     let heap = Arc::new(Heap {
         flags,
+        is_bounded: most.is_some(),
+        kind: AtomicU32::new(STANDARD),
         gate: CriticalSection::new(0),
         inner: Mutex::new(PrivateHeap::new(protection, most.unwrap_or(usize::MAX))),
     });
@@ -139,7 +156,7 @@ unsafe extern "C" fn HeapDestroy(heap: Handle) -> Bool {
 }
 
 pub unsafe extern "C" fn HeapAlloc(heap: Handle, flags: u32, size: usize) -> usize {
-    let made = with(heap, |own| {
+    let made = with(heap, flags, |own| {
         own.map_or_else(
             || ProcessHeap::allocate(size),
             |own| own.allocate(size, flags & HEAP_ZERO_MEMORY != 0),
@@ -149,25 +166,16 @@ pub unsafe extern "C" fn HeapAlloc(heap: Handle, flags: u32, size: usize) -> usi
     unsafe { block_or_raise(heap, flags, made) }
 }
 
-unsafe extern "C" fn HeapFree(heap: Handle, _flags: u32, block: usize) -> Bool {
-    succeeds(|| {
-        with(heap, |own| {
-            require(
-                own.map_or_else(
-                    // SAFETY: the caller gives the block up.
-                    || unsafe { LocalFree(block) } == 0,
-                    |own| block == 0 || own.free(block),
-                ),
-                ERROR_INVALID_PARAMETER,
-            )
-        })
-    })
-}
-
-pub unsafe extern "C" fn LocalFree(block: usize) -> usize {
-    // SAFETY: the caller gives the block up.
-    unsafe { ProcessHeap::free(block) };
-    0
+unsafe extern "C" fn HeapFree(heap: Handle, flags: u32, block: usize) -> Bool {
+    let free = |own: Option<&mut PrivateHeap>| match own {
+        Some(own) => require(block == 0 || own.free(block), ERROR_INVALID_PARAMETER),
+        None => {
+            // SAFETY: the caller gives the block up.
+            unsafe { ProcessHeap::free(block) };
+            Ok(())
+        }
+    };
+    succeeds(|| with(heap, flags, free))
 }
 
 /// # Safety
@@ -181,14 +189,15 @@ unsafe fn size_of_block(own: Option<&PrivateHeap>, block: usize) -> Result<usize
     size.map_or_else(|| fail(ERROR_INVALID_PARAMETER), Ok)
 }
 
-pub unsafe extern "C" fn HeapSize(heap: Handle, _flags: u32, block: usize) -> usize {
+pub unsafe extern "C" fn HeapSize(heap: Handle, flags: u32, block: usize) -> usize {
     // SAFETY: Windows too demands a live block.
-    reply_or(usize::MAX, || with(heap, |own| unsafe { size_of_block(own.as_deref(), block) }))
+    let size = |own: Option<&mut PrivateHeap>| unsafe { size_of_block(own.as_deref(), block) };
+    reply_or(usize::MAX, || with(heap, flags, size))
 }
 
 pub unsafe extern "C" fn HeapReAlloc(heap: Handle, flags: u32, block: usize, size: usize) -> usize {
     // SAFETY: the block is live and the caller's, and each write stays within the new size.
-    let made = with(heap, |mut own| unsafe {
+    let made = with(heap, flags, |mut own| unsafe {
         let (before, must_stay) =
             (size_of_block(own.as_deref(), block)?, flags & HEAP_REALLOC_IN_PLACE_ONLY != 0);
         // A block that halves moves, so that the rest can be used again.
@@ -216,9 +225,9 @@ pub unsafe extern "C" fn HeapReAlloc(heap: Handle, flags: u32, block: usize, siz
 }
 
 /// The C library lists no blocks, so one of the process heap is only checked to be memory.
-extern "C" fn HeapValidate(heap: Handle, _flags: u32, block: usize) -> Bool {
+extern "C" fn HeapValidate(heap: Handle, flags: u32, block: usize) -> Bool {
     let is_memory = || block.is_multiple_of(16) && placemap::os::probe(block, 1, true).is_ok();
-    (with(heap, |own| {
+    (with(heap, flags, |own| {
         Ok(block == 0 || own.map_or_else(is_memory, |own| own.blocks.contains_key(&block)))
     }) == Ok(true))
     .into()
@@ -227,7 +236,7 @@ extern "C" fn HeapValidate(heap: Handle, _flags: u32, block: usize) -> Bool {
 extern "C" fn HeapWalk(heap: Handle, entry: Pointer<PROCESS_HEAP_ENTRY>) -> Bool {
     const BUSY: u16 = 4;
     succeeds(|| {
-        with(heap, |own| {
+        with(heap, 0, |own| {
             let Some(own) = own else { return fail(ERROR_NOT_SUPPORTED) };
             let Some((&block, found)) =
                 own.blocks.range(entry.get()?.lpData.addr().saturating_add(1)..).next()
@@ -263,20 +272,41 @@ extern "C" fn HeapUnlock(heap: Handle) -> Bool {
 }
 
 /// Both allocators join free blocks at once, and neither tells the largest. 0 with no error says so.
-extern "C" fn HeapCompact(heap: Handle, _flags: u32) -> usize {
+extern "C" fn HeapCompact(heap: Handle, flags: u32) -> usize {
     crate::abi::error::set_last(0);
-    reply(|| with(heap, |_| Ok(0)))
+    reply(|| with(heap, flags, |_| Ok(0)))
 }
 
 /// The three classes tune Windows' allocator, and change no result.
-extern "C" fn HeapSetInformation(heap: Handle, class: u32, _value: usize, _size: usize) -> Bool {
-    succeeds(|| {
-        require([0, 1, 3].contains(&class), ERROR_INVALID_PARAMETER)
-            .and_then(|()| if heap == 0 { Ok(()) } else { with(heap, |_| Ok(())) })
+extern "C" fn HeapSetInformation(
+    heap: Handle,
+    class: u32,
+    value: Pointer<u32>,
+    size: usize,
+) -> Bool {
+    succeeds(|| match class {
+        0 => require(size >= 4, ERROR_INSUFFICIENT_BUFFER)
+            .and_then(|()| set_kind(heap, value.get()?)),
+        1 | 3 if heap == 0 => Ok(()),
+        1 | 3 => with(heap, 0, |_| Ok(())),
+        _ => fail(ERROR_INVALID_PARAMETER),
     })
 }
 
-/// Every heap is of the standard kind.
+fn set_kind(heap: Handle, wanted: u32) -> Result<()> {
+    let own = (heap != PROCESS_HEAP).then(|| find(heap)).transpose()?;
+    let is_excluded =
+        own.as_ref().is_some_and(|own| own.is_bounded || own.flags & HEAP_NO_SERIALIZE != 0);
+    let kind = own.as_ref().map_or(&PROCESS_KIND, |own| &own.kind);
+    match wanted {
+        LOW_FRAGMENTATION => {
+            require(!is_excluded, ERROR_INVALID_PARAMETER).map(|()| kind.store(wanted, Relaxed))
+        }
+        // There is no way back.
+        _ => require(wanted == STANDARD && kind.load(Relaxed) == STANDARD, ERROR_GEN_FAILURE),
+    }
+}
+
 extern "C" fn HeapQueryInformation(
     heap: Handle,
     class: u32,
@@ -285,9 +315,14 @@ extern "C" fn HeapQueryInformation(
     needed: Pointer<usize>,
 ) -> Bool {
     succeeds(|| {
-        with(heap, |_| require(class == 0, ERROR_INVALID_PARAMETER))?;
+        let kind = if heap == PROCESS_HEAP {
+            PROCESS_KIND.load(Relaxed)
+        } else {
+            find(heap)?.kind.load(Relaxed)
+        };
+        require(class == 0, ERROR_INVALID_PARAMETER)?;
         needed.set_if_given(4)?;
-        require(room >= 4, ERROR_INSUFFICIENT_BUFFER).and_then(|()| out.set(0))
+        require(room >= 4, ERROR_INSUFFICIENT_BUFFER).and_then(|()| out.set(kind))
     })
 }
 

@@ -1,121 +1,262 @@
-//! Local, global and aligned memory. A moveable block's handle is its address.
+//! Local and global memory, in the process heap. The two families take each other's handles.
 
-use super::calls::{HeapAlloc, HeapReAlloc, HeapSize, LocalFree, PROCESS_HEAP};
-use crate::abi::argument::{Bool, pointer};
-use crate::abi::{error, export::companions};
-use crate::heaps::process::ProcessHeap;
-use windows_sys::Win32::System::Memory::{
-    HEAP_REALLOC_IN_PLACE_ONLY, HEAP_ZERO_MEMORY, LMEM_MOVEABLE,
-};
+use super::calls::{HeapReAlloc, PROCESS_HEAP};
+use super::{moveable::Moveable, process::ProcessHeap};
+use crate::abi::argument::Bool;
+use crate::abi::error::{self, fail, reply, reply_or, require};
+use crate::abi::export::exports;
+use placemap::Result;
+use windows_sys::Win32::Foundation::*;
+use windows_sys::Win32::System::Memory::{HEAP_REALLOC_IN_PLACE_ONLY, HEAP_ZERO_MEMORY};
 use {
-    LocalAlloc as GlobalAlloc, LocalFree as GlobalFree, LocalLock as GlobalLock,
-    LocalLock as GlobalHandle, LocalLock as LocalHandle, LocalReAlloc as GlobalReAlloc,
-    LocalSize as GlobalSize, LocalUnlock as GlobalUnlock,
+    LocalFree as GlobalFree, LocalHandle as GlobalHandle, LocalLock as GlobalLock,
+    LocalSize as GlobalSize,
 };
 
-companions!(
-    LocalAlloc,
-    LocalReAlloc,
-    LocalSize,
-    LocalLock,
-    LocalUnlock,
-    LocalHandle,
-    GlobalAlloc,
-    GlobalReAlloc,
-    GlobalSize,
-    GlobalLock,
-    GlobalUnlock,
-    GlobalHandle,
-    GlobalFree,
-    _aligned_malloc,
-    _aligned_offset_malloc,
-    _aligned_realloc,
-    _aligned_msize,
-    _aligned_free
-);
+exports!(LocalFree);
 
-extern "C" fn LocalAlloc(_flags: u32, size: usize) -> usize {
-    // SAFETY: without the flag for it, no exception is raised.
-    unsafe { HeapAlloc(PROCESS_HEAP, 0, size) }
+pub mod more {
+    use super::*;
+    crate::abi::export::companions!(
+        LocalAlloc,
+        LocalReAlloc,
+        LocalSize,
+        LocalLock,
+        LocalUnlock,
+        LocalHandle,
+        LocalFlags,
+        GlobalAlloc,
+        GlobalReAlloc,
+        GlobalSize,
+        GlobalLock,
+        GlobalUnlock,
+        GlobalHandle,
+        GlobalFlags,
+        GlobalFree
+    );
 }
 
-unsafe extern "C" fn LocalReAlloc(block: usize, size: usize, flags: u32) -> usize {
-    const ONLY_ATTRIBUTES: u32 = 0x80;
-    let stay = if flags & LMEM_MOVEABLE == 0 { HEAP_REALLOC_IN_PLACE_ONLY } else { 0 };
-    if flags & ONLY_ATTRIBUTES != 0 {
-        block
-    } else {
-        // SAFETY: the block is live and the caller's.
-        unsafe { HeapReAlloc(PROCESS_HEAP, stay | HEAP_ZERO_MEMORY, block, size) }
+const MOVEABLE: u32 = 0x2;
+const MODIFY: u32 = 0x80;
+/// Any of these bits asks for it.
+const DISCARDABLE: u32 = 0xF00;
+const GLOBAL_DISCARDABLE: u32 = 0x100;
+const SHARE: u32 = 0x2000;
+const DISCARDED: u32 = 0x4000;
+const INVALID_HANDLE: u32 = 0x8000;
+
+enum Memory {
+    /// A live block. It may be that of a moveable one, which the caller has locked.
+    Block(usize),
+    Handle(&'static Moveable),
+}
+
+impl Memory {
+    /// # Safety
+    /// If the value is an aligned address of writable memory, it is a live block or in the table.
+    unsafe fn of(value: usize) -> Result<Self> {
+        if Moveable::is_in_table(value) {
+            return Moveable::of_handle(value)
+                .map_or_else(|| fail(ERROR_INVALID_HANDLE), |it| Ok(Self::Handle(it)));
+        }
+        let is_memory = value.is_multiple_of(8) && placemap::os::probe(value, 1, true).is_ok();
+        require(is_memory, ERROR_INVALID_HANDLE).map(|()| Self::Block(value))
+    }
+
+    /// It is 0 for a discarded one.
+    fn block(&self) -> usize {
+        match *self {
+            Self::Block(block) => block,
+            Self::Handle(entry) => entry.block(),
+        }
+    }
+
+    fn entry(&self) -> Option<&'static Moveable> {
+        match *self {
+            // SAFETY: the block is live.
+            Self::Block(block) => unsafe { Moveable::of_block(block) },
+            Self::Handle(entry) => Some(entry),
+        }
     }
 }
 
-unsafe extern "C" fn LocalSize(block: usize) -> usize {
-    // SAFETY: the block is live.
-    if block == 0 { 0 } else { unsafe { HeapSize(PROCESS_HEAP, 0, block) } }
+/// Runs `act` on the memory that `value` names, or gives `failure`.
+///
+/// # Safety
+/// As for [`Memory::of`].
+unsafe fn with<T>(value: usize, failure: T, act: impl FnOnce(Memory) -> Result<T>) -> T {
+    // SAFETY: the conditions are the same.
+    reply_or(failure, || unsafe { Memory::of(value) }.and_then(act))
 }
 
-extern "C" fn LocalLock(block: usize) -> usize {
-    block
+/// The flags that a moveable block remembers.
+fn kept(flags: u32) -> u32 {
+    flags & SHARE | if flags & DISCARDABLE != 0 { DISCARDABLE } else { 0 }
+}
+
+fn allocate(flags: u32, size: usize) -> usize {
+    reply(|| {
+        if flags & MOVEABLE == 0 {
+            return ProcessHeap::allocate(size);
+        }
+        let entry = Moveable::new(kept(flags))?;
+        if size > 0 {
+            let block = ProcessHeap::allocate(size).inspect_err(|_| _ = entry.end())?;
+            // SAFETY: the block is new.
+            unsafe { entry.set_block(block) };
+        }
+        Ok(entry.handle())
+    })
+}
+
+extern "C" fn LocalAlloc(flags: u32, size: usize) -> usize {
+    allocate(flags & !SHARE, size)
+}
+
+extern "C" fn GlobalAlloc(flags: u32, size: usize) -> usize {
+    allocate(flags, if flags & MOVEABLE == 0 { size.max(1) } else { size })
+}
+
+unsafe extern "C" fn LocalFree(value: usize) -> usize {
+    let free = |memory: Memory| {
+        let block = memory.entry().map_or(memory.block(), Moveable::end);
+        // SAFETY: the caller gives the block up.
+        unsafe { ProcessHeap::free(block) };
+        Ok(0)
+    };
+    // SAFETY: Windows too demands a live block.
+    if value == 0 { 0 } else { unsafe { with(value, value, free) } }
+}
+
+/// Gives the block's new address.
+fn resize(memory: &Memory, size: usize, may_move: bool) -> Result<usize> {
+    let (entry, stay) = (memory.entry(), if may_move { 0 } else { HEAP_REALLOC_IN_PLACE_ONLY });
+    let block = match memory.block() {
+        0 => ProcessHeap::allocate(size)?,
+        // SAFETY: the block is live and the caller's, and without the flag for it no exception is raised.
+        block => unsafe { HeapReAlloc(PROCESS_HEAP, stay | HEAP_ZERO_MEMORY, block, size) },
+    };
+    require(block != 0, ERROR_NOT_ENOUGH_MEMORY)?;
+    if let Some(entry) = entry {
+        // SAFETY: the block has just been made or resized.
+        unsafe { entry.set_block(block) };
+    }
+    Ok(block)
+}
+
+fn reallocate(memory: Memory, size: usize, flags: u32) -> Result<usize> {
+    let is_moveable = flags & MOVEABLE != 0;
+    match memory {
+        Memory::Block(block) if flags & MODIFY != 0 => Ok(block),
+        Memory::Handle(entry) if flags & MODIFY != 0 => {
+            entry.add_flags(kept(flags) & DISCARDABLE);
+            Ok(entry.handle())
+        }
+        _ if flags & DISCARDABLE != 0 => fail(ERROR_INVALID_PARAMETER),
+        Memory::Block(_) => resize(&memory, size, is_moveable),
+        Memory::Handle(entry) if size == 0 => {
+            require(is_moveable && entry.locks() == 0, ERROR_INVALID_PARAMETER)?;
+            // SAFETY: nobody has the block locked, and the caller gives its contents up.
+            unsafe {
+                let block = entry.block();
+                entry.set_block(0);
+                ProcessHeap::free(block);
+            }
+            Ok(entry.handle())
+        }
+        Memory::Handle(entry) => {
+            resize(&memory, size, is_moveable || entry.locks() == 0).map(|_| entry.handle())
+        }
+    }
+}
+
+unsafe extern "C" fn LocalReAlloc(value: usize, size: usize, flags: u32) -> usize {
+    // SAFETY: Windows too demands a live block.
+    unsafe { with(value, 0, |memory| reallocate(memory, size, flags)) }
+}
+
+/// Unlike the local call, it can make a fixed block moveable.
+unsafe extern "C" fn GlobalReAlloc(value: usize, size: usize, flags: u32) -> usize {
+    let act = |memory: Memory| {
+        if flags & (MODIFY | MOVEABLE) != MODIFY | MOVEABLE || memory.entry().is_some() {
+            return reallocate(memory, size, flags);
+        }
+        let entry = Moveable::new(kept(flags))?;
+        // SAFETY: the block is live, and Windows too demands one of these calls' own.
+        unsafe { entry.set_block(memory.block()) };
+        Ok(entry.handle())
+    };
+    // SAFETY: Windows too demands a live block.
+    unsafe { with(value, 0, act) }
+}
+
+unsafe extern "C" fn LocalSize(value: usize) -> usize {
+    let size = |memory: Memory| match memory.block() {
+        0 => Ok(0),
+        // SAFETY: the block is live.
+        block => Ok(unsafe { ProcessHeap::size(block) }),
+    };
+    // SAFETY: Windows too demands a live block.
+    unsafe { with(value, 0, size) }
+}
+
+unsafe extern "C" fn LocalLock(value: usize) -> usize {
+    let lock = |memory: Memory| {
+        require(memory.block() != 0, ERROR_DISCARDED)?;
+        if let Memory::Handle(entry) = memory {
+            entry.lock();
+        }
+        Ok(memory.block())
+    };
+    // SAFETY: Windows too demands a live block.
+    if value == 0 { 0 } else { unsafe { with(value, 0, lock) } }
 }
 
 /// `FALSE` with no error: the block is not locked any more.
-extern "C" fn LocalUnlock(_block: usize) -> Bool {
-    error::set_last(0);
-    0
-}
-
-/// Before each aligned block lie the start of its allocation and its size.
-fn note(block: usize) -> *mut [usize; 2] {
-    pointer(block - size_of::<[usize; 2]>())
-}
-
-fn refuse(errno: i32) -> usize {
-    // SAFETY: `errno` is this thread's.
-    unsafe { *libc::__errno_location() = errno };
-    0
-}
-
-extern "C" fn _aligned_offset_malloc(size: usize, align: usize, offset: usize) -> usize {
-    if !align.is_power_of_two() || offset != 0 && offset >= size {
-        return refuse(libc::EINVAL);
+fn unlock(memory: Memory) -> Result<Bool> {
+    let Memory::Handle(entry) = memory else { return fail(ERROR_NOT_LOCKED) };
+    let Some(left) = entry.unlock() else { return fail(ERROR_NOT_LOCKED) };
+    if left == 0 {
+        error::set_last(0);
     }
-    let Ok(start) = ProcessHeap::allocate(size.saturating_add(align + 16)) else {
-        return refuse(libc::ENOMEM);
+    Ok((left > 0).into())
+}
+
+unsafe extern "C" fn LocalUnlock(value: usize) -> Bool {
+    // SAFETY: Windows too demands a live block.
+    unsafe { with(value, 0, unlock) }
+}
+
+unsafe extern "C" fn GlobalUnlock(value: usize) -> Bool {
+    let act = |memory| if matches!(memory, Memory::Block(_)) { Ok(1) } else { unlock(memory) };
+    // SAFETY: Windows too demands a live block.
+    unsafe { with(value, 0, act) }
+}
+
+unsafe extern "C" fn LocalHandle(block: usize) -> usize {
+    let find = |memory: Memory| match memory {
+        Memory::Block(_) => Ok(memory.entry().map_or(block, Moveable::handle)),
+        Memory::Handle(_) => fail(ERROR_INVALID_HANDLE),
     };
-    let block = (start + 16 + offset).next_multiple_of(align) - offset;
-    // SAFETY: at least 16 bytes of the allocation lie before the block.
-    unsafe { note(block).write_unaligned([start, size]) };
-    block
-}
-
-extern "C" fn _aligned_malloc(size: usize, align: usize) -> usize {
-    _aligned_offset_malloc(size, align.max(usize::from(align.is_power_of_two()) * 16), 0)
-}
-
-unsafe extern "C" fn _aligned_msize(block: usize, _align: usize, _offset: usize) -> usize {
-    // SAFETY: a live block has its note.
-    if block == 0 { !refuse(libc::EINVAL) } else { unsafe { note(block).read_unaligned()[1] } }
-}
-
-unsafe extern "C" fn _aligned_realloc(block: usize, size: usize, align: usize) -> usize {
-    let made = if size == 0 && block != 0 { 0 } else { _aligned_malloc(size, align) };
-    if block != 0 && (made != 0 || size == 0) {
-        // SAFETY: the old block is live and given up, and the length fits both.
-        unsafe {
-            if made != 0 {
-                pointer::<u8>(made)
-                    .copy_from(pointer(block), size.min(_aligned_msize(block, align, 0)));
-            }
-            _aligned_free(block);
-        }
+    if block == 0 {
+        return reply(|| fail(ERROR_INVALID_PARAMETER));
     }
-    made
+    // SAFETY: Windows too demands a live block.
+    unsafe { with(block, 0, find) }
 }
 
-unsafe extern "C" fn _aligned_free(block: usize) {
-    if block != 0 {
-        // SAFETY: a live block has its note, and the caller gives it up.
-        unsafe { ProcessHeap::free(note(block).read_unaligned()[0]) }
-    }
+/// `shown` are those of the remembered flags that the family reports.
+fn flags(memory: Memory, shown: u32) -> Result<u32> {
+    let Memory::Handle(entry) = memory else { return Ok(0) };
+    Ok(entry.flags() & shown | entry.locks() | if entry.block() == 0 { DISCARDED } else { 0 })
+}
+
+unsafe extern "C" fn LocalFlags(value: usize) -> u32 {
+    // SAFETY: Windows too demands a live block.
+    unsafe { with(value, INVALID_HANDLE, |memory| flags(memory, DISCARDABLE | SHARE)) }
+}
+
+unsafe extern "C" fn GlobalFlags(value: usize) -> u32 {
+    // SAFETY: Windows too demands a live block.
+    unsafe { with(value, INVALID_HANDLE, |memory| flags(memory, GLOBAL_DISCARDABLE | SHARE)) }
 }

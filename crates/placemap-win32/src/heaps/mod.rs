@@ -1,6 +1,8 @@
 //! The process heap, private heaps, and local and global memory.
 
+pub mod aligned;
 pub mod calls;
 pub mod local;
+mod moveable;
 mod private;
 pub mod process;

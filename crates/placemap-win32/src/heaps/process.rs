@@ -1,5 +1,5 @@
-//! The process heap, which is the C library's. A block's size is kept in its last bytes, so that
-//! `free` still takes it.
+//! The process heap, which is the C library's. A block's size and tag are kept in its last bytes, so
+//! that `free` still takes it.
 
 use crate::abi::{argument::pointer, error::require};
 use placemap::Result;
@@ -8,6 +8,8 @@ use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
 pub struct ProcessHeap;
 
 const WORD: usize = size_of::<usize>();
+/// The tag is the last word divided by this. No address space holds a larger block.
+const TAG: usize = 1 << 47;
 
 impl ProcessHeap {
     /// Zeroed memory, which suits callers who asked for it and those who did not.
@@ -31,10 +33,34 @@ impl ProcessHeap {
 
     /// # Safety
     /// The block is live.
+    unsafe fn last_word(block: usize) -> *mut usize {
+        // SAFETY: it is live.
+        pointer(block + unsafe { Self::room(block) })
+    }
+
+    /// # Safety
+    /// The block is live.
     pub unsafe fn size(block: usize) -> usize {
         // SAFETY: the word lies within the block.
+        unsafe { (Self::last_word(block).read_unaligned() % TAG).min(Self::room(block)) }
+    }
+
+    /// What [`set_tag`](Self::set_tag) has stored since the last resize. It is anything for a block of
+    /// `malloc`'s own.
+    ///
+    /// # Safety
+    /// The block is live.
+    pub unsafe fn tag(block: usize) -> usize {
+        // SAFETY: the word lies within the block.
+        unsafe { Self::last_word(block).read_unaligned() / TAG }
+    }
+
+    /// # Safety
+    /// The block is live, and is from [`allocate`](Self::allocate).
+    pub unsafe fn set_tag(block: usize, tag: u16) {
+        // SAFETY: the word lies within the block, beyond the caller's bytes.
         unsafe {
-            pointer::<usize>(block + Self::room(block)).read_unaligned().min(Self::room(block))
+            Self::last_word(block).write_unaligned(Self::size(block) + usize::from(tag) * TAG)
         }
     }
 
@@ -44,7 +70,7 @@ impl ProcessHeap {
         // SAFETY: the word lies within the block, beyond the caller's bytes.
         unsafe {
             (size <= Self::room(block))
-                .then(|| pointer::<usize>(block + Self::room(block)).write_unaligned(size))
+                .then(|| Self::last_word(block).write_unaligned(size))
                 .is_some()
         }
     }

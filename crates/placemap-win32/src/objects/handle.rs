@@ -100,6 +100,7 @@ fn outside_table(handle: Handle) -> Result<Object> {
 /// The value under which the table has the handle, if it has it.
 pub fn in_table(handle: Handle) -> Result<Handle> {
     inherit::receive();
+    let handle = table::untagged(handle);
     if !(FIRST_RECEIVED..2 * FIRST_RECEIVED).contains(&handle) {
         return Ok(handle);
     }
@@ -123,7 +124,7 @@ pub fn in_table(handle: Handle) -> Result<Handle> {
 }
 
 pub fn descriptor_of(handle: Handle) -> Option<i32> {
-    let valid = (FIRST_DESCRIPTOR..FIRST_RECEIVED).contains(&handle) && handle.is_multiple_of(4);
+    let valid = (FIRST_DESCRIPTOR..FIRST_RECEIVED).contains(&handle);
     valid.then(|| ((handle - FIRST_DESCRIPTOR) / 4) as i32)
 }
 
@@ -188,8 +189,8 @@ pub fn close(handle: Handle) -> Result<()> {
         return Ok(());
     }
     let own = in_table(handle)?;
-    if own != handle {
-        lock().remove(&handle);
+    if own != table::untagged(handle) {
+        lock().remove(&table::untagged(handle));
     }
     require(table::remove(own), win::ERROR_INVALID_HANDLE)
 }

@@ -159,9 +159,15 @@ fn read(slot: &'static Slot, wanted: impl Fn(Handle) -> bool) -> Option<Reading>
     slot.state.fetch_update(Acquire, Relaxed, enter).ok().map(|_| Reading(slot))
 }
 
+/// The two lowest bits of a handle are the program's.
+#[inline]
+pub fn untagged(handle: Handle) -> Handle {
+    handle & !3
+}
+
 #[inline]
 pub fn get(handle: Handle) -> Option<Reading> {
-    read(slot(index_of(handle))?, |value| value == handle)
+    read(slot(index_of(handle))?, |value| value == untagged(handle))
 }
 
 /// Tells whether the handle was open.
