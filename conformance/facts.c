@@ -107,3 +107,28 @@ CASE(ranges_of_a_file_are_locked_against_other_handles) {
     CHECK(one.nFileSizeLow == 77 && one.nFileIndexLow == two.nFileIndexLow && one.nNumberOfLinks == 1 && GetFileType(first) == FILE_TYPE_DISK);
     CHECK(CloseHandle(first) && LockFile(second, 0, 0, 1, 0) && GetFileType(GetStdHandle(STD_OUTPUT_HANDLE)));
 }
+
+CASE(a_mask_of_all_ones_gives_a_thread_every_processor_of_its_process) {
+    DWORD_PTR own, machine, later;
+    CHECK(GetProcessAffinityMask(GetCurrentProcess(), &own, &machine) && SetThreadAffinityMask(GetCurrentThread(), own & -own));
+    CHECK(GetProcessAffinityMask(GetCurrentProcess(), &later, &machine) && later == own);
+    EQUAL(SetThreadAffinityMask(GetCurrentThread(), ~(DWORD_PTR)0), own & -own);
+    EQUAL(SetThreadAffinityMask(GetCurrentThread(), own), own);
+    FAILS(ERROR_INVALID_PARAMETER, SetThreadAffinityMask(GetCurrentThread(), 0));
+}
+
+CASE(a_variable_that_is_found_leaves_the_last_error) {
+    char value[3];
+    CHECK(SetEnvironmentVariableA("PLACEMAP_FACT", "on"));
+    FAILS_AS(3, 0xDEAD, GetEnvironmentVariableA("PLACEMAP_FACT", NULL, 0));
+    FAILS_AS(2, 0xDEAD, GetEnvironmentVariableA("PLACEMAP_FACT", value, 3));
+}
+
+CASE(the_two_lowest_bits_of_a_handle_are_the_programs) {
+    char *event = given(CreateEventA(NULL, TRUE, TRUE, NULL)), *output = GetStdHandle(STD_OUTPUT_HANDLE);
+    DWORD flags;
+    CHECK(WaitForSingleObject(event + 1, 0) == WAIT_OBJECT_0 && ResetEvent(event + 2) && GetHandleInformation(event + 3, &flags));
+    CHECK(GetFileType(output + 1) == GetFileType(output) && CloseHandle(event + 3));
+    FAILS(ERROR_INVALID_HANDLE, CloseHandle(event));
+    FAILS(ERROR_INVALID_HANDLE, CloseHandle((HANDLE)1));
+}

@@ -156,3 +156,63 @@ CASE(a_listed_callback_sees_the_value_of_a_thread_that_ends) {
     together(hold_a_value);
     EQUAL(runs, THREADS);
 }
+
+CASE(there_is_no_fls_slot_zero) {
+    FAILS(ERROR_INVALID_PARAMETER, FlsSetValue(0, &fls));
+    FAILS(ERROR_INVALID_PARAMETER, FlsGetValue(0));
+    FAILS(ERROR_INVALID_PARAMETER, FlsFree(0));
+}
+
+#ifdef __x86_64__
+static CONDITION_VARIABLE *packed;
+
+static DWORD WINAPI wake_packed(void *unused) {
+    EnterCriticalSection(&section), runs = 1, LeaveCriticalSection(&section);
+    WakeConditionVariable(packed);
+    return unused != NULL;
+}
+#endif
+
+/* Other processors refuse atomics there, on Windows too. */
+CASE(a_condition_variable_may_lie_in_a_packed_structure) {
+#ifdef __x86_64__
+    static char room[24] __attribute__((aligned(8)));
+    InitializeCriticalSection(&section), EnterCriticalSection(&section);
+    for (int offset = 1; offset < 8; offset++) {
+        memset(room, 7, sizeof room);
+        InitializeConditionVariable(packed = (CONDITION_VARIABLE *)(room + offset));
+        FAILS(ERROR_TIMEOUT, SleepConditionVariableCS(packed, &section, 2));
+        runs = 0;
+        HANDLE waker = given(CreateThread(NULL, 0, wake_packed, NULL, 0, NULL));
+        while (!runs) CHECK(SleepConditionVariableCS(packed, &section, 20000));
+        CHECK(!WaitForSingleObject(waker, INFINITE) && room[offset - 1] == 7 && room[offset + 8] == 7);
+    }
+#else
+    puts("SKIPPED a_condition_variable_may_lie_in_a_packed_structure: it is for x86-64");
+#endif
+}
+
+static DWORD WINAPI work_a_little(void *unused) {
+    FILETIME created, ended, kernel, user = {0, 0};
+    while (!user.dwLowDateTime && GetThreadTimes(GetCurrentThread(), &created, &ended, &kernel, &user))
+        for (volatile int turn = 0; turn < 100000; turn++) continue;
+    return unused != NULL;
+}
+
+CASE(a_thread_that_has_ended_keeps_its_times_and_cannot_be_bound) {
+    ULONGLONG before[4], after[4];
+    HANDLE thread = given(CreateThread(NULL, 0, work_a_little, NULL, CREATE_SUSPENDED, NULL));
+    FILETIME times[4];
+    CHECK(GetThreadTimes(thread, times, times + 1, times + 2, times + 3));
+    memcpy(before, times, sizeof times);
+    CHECK(ResumeThread(thread) == 1 && !WaitForSingleObject(thread, INFINITE));
+    Sleep(50);
+    CHECK(GetThreadTimes(thread, times, times + 1, times + 2, times + 3));
+    memcpy(after, times, sizeof times);
+    CHECK(after[0] == before[0] && after[1] > after[0]);
+#ifndef __MINGW32__
+    /* Wine forgets this one. */
+    CHECK(after[3] > 0);
+#endif
+    FAILS(ERROR_ACCESS_DENIED, SetThreadAffinityMask(thread, 1));
+}

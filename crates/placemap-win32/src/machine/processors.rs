@@ -2,7 +2,7 @@
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, io_error, os_error, reply, require, succeeds};
-use crate::abi::export::companions;
+use crate::abi::{export::companions, once::Once};
 use crate::objects::{handle, object::Handle};
 use placemap::{Result, raw};
 use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_setaffinity};
@@ -142,15 +142,27 @@ fn id_of(thread: Handle) -> Result<u32> {
     if thread == handle::CURRENT_THREAD {
         Ok(0)
     } else {
-        Ok(crate::threads::life::thread(thread)?.id.load(std::sync::atomic::Ordering::SeqCst))
+        // Once it has ended, its id may be another's.
+        let thread = crate::threads::life::thread(thread)?;
+        require(thread.last_times.get().is_none(), ERROR_ACCESS_DENIED)?;
+        Ok(thread.id.load(std::sync::atomic::Ordering::SeqCst))
     }
 }
 
-/// Gives the affinity before.
+/// The first thread's affinity before any thread was bound. Linux keeps none for a whole process.
+static OF_PROCESS: Once<CpuSet> = Once::new();
+
+/// Gives the affinity before. A mask of all ones stands for the processors of the process.
 fn bind(thread: Handle, group: Option<u16>, wanted: usize) -> Result<GROUP_AFFINITY> {
     let (id, mut set) = (id_of(thread)?, CpuSet::new());
     let before = affinity(id)?;
     let group = usize::from(group.unwrap_or(before.Group));
+    let first = sched_getaffinity(Some(rustix::process::getpid())).map_err(os_error)?;
+    let own = OF_PROCESS.get_or_init(|| first);
+    let wanted = match wanted {
+        usize::MAX => mask(group as u32, |cpu| own.is_set(cpu as usize)),
+        some => some,
+    };
     require(wanted != 0 && wanted & !mask(group as u32, |_| true) == 0, ERROR_INVALID_PARAMETER)?;
     (0..64).filter(|bit| wanted >> bit & 1 != 0).for_each(|bit| set.set(64 * group + bit));
     sched_setaffinity(Pid::from_raw(id as i32), &set).map(|()| before).map_err(os_error)
@@ -162,8 +174,12 @@ extern "C" fn GetProcessAffinityMask(
     system: Pointer<usize>,
 ) -> Bool {
     succeeds(|| {
-        let (own, system, found) =
-            (own.output(1)?, system.output(1)?, affinity(handle::process(process, 0)?.id)?);
+        let (own, system, id) =
+            (own.output(1)?, system.output(1)?, handle::process(process, 0)?.id);
+        let found = match OF_PROCESS.get().filter(|_| id == std::process::id()) {
+            Some(set) => first_group(|cpu| set.is_set(cpu as usize)),
+            None => affinity(id)?,
+        };
         own.put(found.Mask);
         system.put(mask(found.Group.into(), |_| true));
         Ok(())

@@ -55,7 +55,7 @@ extern "C" fn GetProcessMemoryInfo(
     succeeds(|| {
         require(room as usize >= SIZE, ERROR_INSUFFICIENT_BUFFER)?;
         let id = handle::process(process, QUERY)?.id;
-        let (status, stat) = (status_of(id)?, crate::time::times::stat_of(&id.to_string())?);
+        let (status, stat) = (status_of(id)?, crate::time::usage::stat_of(&id.to_string())?);
         let (private, is_extended) =
             ((status("VmData") + status("VmStk")) << 10, room as usize >= SIZE + 8);
         let peak = if id == std::process::id() { PEAK.fetch_max(private, Relaxed) } else { 0 };

@@ -1,10 +1,11 @@
 //! The kinds of object.
 
 use super::open_file::OpenFile;
+use crate::time::usage::Times;
 use placemap::os::{Descriptor, Waitable};
 use placemap::{Section, raw::Process};
-use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
+use std::sync::{Arc, OnceLock};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::SystemServices::MAXIMUM_ALLOWED;
 use windows_sys::Win32::System::Threading::*;
@@ -32,6 +33,10 @@ pub struct Thread {
     /// 1 while it waits for `ResumeThread`.
     pub is_suspended: AtomicU32,
     pub ended: Waitable,
+    /// As a `FILETIME`.
+    pub created: u64,
+    /// The thread sets them as it ends, while its id is still its own.
+    pub last_times: OnceLock<Times>,
 }
 
 #[derive(Clone)]

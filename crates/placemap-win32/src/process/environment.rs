@@ -55,7 +55,10 @@ extern "C" fn GetEnvironmentVariable<U: Unit>(name: Pointer<U>, out: Pointer<U>,
                 .or_else(|| variable(|known| known.eq_ignore_ascii_case(&name)))
         };
         let Some((_, value)) = found else { return fail(ERROR_ENVVAR_NOT_FOUND) };
-        error::set_last(0);
+        if value.is_empty() {
+            // The result is then 0, as on failure.
+            error::set_last(0);
+        }
         if size_of::<U>() == 1 {
             give(value, out.cast(0), room)
         } else {

@@ -1,7 +1,8 @@
 //! Critical sections, slim reader-writer locks and condition variables.
 
+use crate::abi::argument::{Bool, pointer};
 use crate::abi::error::{require, succeeds};
-use crate::abi::{argument::Bool, export::companions};
+use crate::abi::export::companions;
 use crate::sync::futex::{ALL, CriticalSection, acquired, releasing, sleep, wake};
 use crate::time::clock::timeout;
 use std::mem::MaybeUninit;
@@ -66,8 +67,8 @@ extern "C" fn LeaveCriticalSection(section: &CriticalSection) {
     section.leave();
 }
 
-extern "C" fn InitializeSRWLock(word: &mut MaybeUninit<usize>) {
-    word.write(0);
+extern "C" fn InitializeSRWLock(bytes: &mut MaybeUninit<[u8; 8]>) {
+    bytes.write([0; 8]);
 }
 
 /// A slim lock's word has these bits, over the count of readers.
@@ -129,51 +130,62 @@ extern "C" fn ReleaseSRWLockShared(lock: &AtomicU32) {
     }
 }
 
-#[repr(C)]
-struct Condition {
-    wakes: AtomicU32,
-    /// It may be too high, since a woken thread must not touch the variable again.
-    sleepers: AtomicU32,
+/// The words of a condition variable.
+struct Condition<'a> {
+    wakes: &'a AtomicU32,
+    /// It may be too high, since a woken thread must not touch the variable again. A variable in a
+    /// packed structure has only one word that a futex accepts, so each wake is a system call.
+    sleepers: Option<&'a AtomicU32>,
 }
 
-impl Condition {
+impl Condition<'_> {
+    /// # Safety
+    /// The address is that of a condition variable, which outlasts each use of the result.
+    unsafe fn at(address: usize) -> Self {
+        let first = address.next_multiple_of(4);
+        // SAFETY: each word is aligned, and lies within the variable's eight bytes.
+        let word = |at| unsafe { AtomicU32::from_ptr(pointer(at)) };
+        Self { wakes: word(first), sleepers: (first == address).then(|| word(first + 4)) }
+    }
+
     fn sleep(&self, milliseconds: u32, unlock: impl FnOnce(), lock: impl FnOnce()) -> Bool {
         let seen = self.wakes.load(SeqCst);
-        self.sleepers.fetch_update(SeqCst, SeqCst, |count| count.checked_add(1)).unwrap_or(0);
+        if let Some(sleepers) = self.sleepers {
+            // At its highest it stays too high.
+            _ = sleepers.fetch_update(SeqCst, SeqCst, |count| count.checked_add(1));
+        }
         unlock();
-        let woken = sleep(&self.wakes, seen, timeout(milliseconds));
+        let woken = sleep(self.wakes, seen, timeout(milliseconds));
         lock();
         succeeds(|| require(woken, ERROR_TIMEOUT))
     }
 
     fn wake(&self, count: u32) {
-        if self
-            .sleepers
-            .fetch_update(SeqCst, SeqCst, |sleepers| {
-                (sleepers > 0).then(|| sleepers.saturating_sub(count))
-            })
-            .is_ok()
-        {
+        let take = |sleepers: u32| (sleepers > 0).then(|| sleepers.saturating_sub(count));
+        if self.sleepers.is_none_or(|it| it.fetch_update(SeqCst, SeqCst, take).is_ok()) {
             self.wakes.fetch_add(1, SeqCst);
-            wake(&self.wakes, count);
+            wake(self.wakes, count);
         }
     }
 }
 
-extern "C" fn SleepConditionVariableCS(
-    condition: &Condition,
+unsafe extern "C" fn SleepConditionVariableCS(
+    condition: usize,
     section: &CriticalSection,
     milliseconds: u32,
 ) -> Bool {
-    condition.sleep(milliseconds, || section.leave(), || section.enter())
+    // SAFETY: the caller lends the variable.
+    unsafe { Condition::at(condition) }.sleep(milliseconds, || section.leave(), || section.enter())
 }
 
-extern "C" fn SleepConditionVariableSRW(
-    condition: &Condition,
+unsafe extern "C" fn SleepConditionVariableSRW(
+    condition: usize,
     lock: &AtomicU32,
     milliseconds: u32,
     shared: u32,
 ) -> Bool {
+    // SAFETY: the caller lends the variable.
+    let condition = unsafe { Condition::at(condition) };
     match shared & 1 {
         0 => condition.sleep(
             milliseconds,
@@ -188,10 +200,12 @@ extern "C" fn SleepConditionVariableSRW(
     }
 }
 
-extern "C" fn WakeConditionVariable(condition: &Condition) {
-    condition.wake(1);
+unsafe extern "C" fn WakeConditionVariable(condition: usize) {
+    // SAFETY: the caller lends the variable.
+    unsafe { Condition::at(condition) }.wake(1);
 }
 
-extern "C" fn WakeAllConditionVariable(condition: &Condition) {
-    condition.wake(ALL);
+unsafe extern "C" fn WakeAllConditionVariable(condition: usize) {
+    // SAFETY: the caller lends the variable.
+    unsafe { Condition::at(condition) }.wake(ALL);
 }

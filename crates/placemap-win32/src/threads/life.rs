@@ -7,12 +7,13 @@ use crate::abi::once::Once;
 use crate::objects::object::{Handle, Object, Thread};
 use crate::objects::{handle, security};
 use crate::sync::futex::{ALL, acquired, releasing, sleep, thread_id, wake};
+use crate::time::{clock, usage::Times};
 use libc::c_void;
 use placemap::os::{Waitable, WaitableKind};
 use placemap::{Result, raw};
 use std::cell::Cell;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Threading::{CREATE_SUSPENDED, STACK_SIZE_PARAM_IS_A_RESERVATION};
 use {CreateThread as _beginthreadex, ExitThread as _endthreadex};
@@ -77,6 +78,7 @@ fn key() -> Result<libc::pthread_key_t> {
             }
             let thread = Arc::from_raw(value.map_addr(|address| address & !1).cast::<Thread>());
             thread.exit_code.store(EXIT_CODE.get(), SeqCst);
+            thread.last_times.get_or_init(|| Times::last(thread.created));
             releasing(&*thread);
             reply(|| thread.ended.set());
         }
@@ -85,7 +87,7 @@ fn key() -> Result<libc::pthread_key_t> {
     KEY.get_or_init(|| key_with(thread_ends)).map_or_else(|| fail(ERROR_NO_SYSTEM_RESOURCES), Ok)
 }
 
-fn new_thread(is_suspended: bool) -> Result<Arc<Thread>> {
+fn new_thread(is_suspended: bool, created: u64) -> Result<Arc<Thread>> {
     let (ended, _) =
         Waitable::create(None, WaitableKind::Event { manual_reset: true, set: false })?;
     Ok(Arc::new(Thread {
@@ -93,6 +95,8 @@ fn new_thread(is_suspended: bool) -> Result<Arc<Thread>> {
         exit_code: AtomicU32::new(STILL_ACTIVE as u32),
         is_suspended: AtomicU32::new(is_suspended.into()),
         ended,
+        created,
+        last_times: OnceLock::new(),
     }))
 }
 
@@ -113,7 +117,8 @@ fn this_thread() -> Result<Object> {
             return Ok(Object::Thread(Arc::from_raw(own)));
         }
     }
-    let thread = new_thread(false)?;
+    let created = Times::of("thread-self").map_or_else(|_| clock::now(), |times| times.created);
+    let thread = new_thread(false, created)?;
     attach(&thread, key()?);
     Ok(Object::Thread(thread))
 }
@@ -149,7 +154,7 @@ unsafe extern "C" fn CreateThread(
     reply(|| {
         let Some(routine) = routine else { return fail(ERROR_INVALID_PARAMETER) };
         security::check(security)?;
-        let (id, key, thread) = (id.optional_output()?, key()?, new_thread(true)?);
+        let (id, key, thread) = (id.optional_output()?, key()?, new_thread(true, clock::now())?);
         let made = handle::insert(Object::Thread(thread.clone()), false)?;
         // A size is otherwise only what to commit at first. The C library takes its share of either.
         let least =
@@ -266,6 +271,6 @@ extern "C" fn SwitchToThread() -> Bool {
 
 /// Nothing queues a procedure call here, so nothing ends the sleep early.
 extern "C" fn SleepEx(milliseconds: u32, _alertable: Bool) -> u32 {
-    crate::time::clock::Sleep(milliseconds);
+    clock::Sleep(milliseconds);
     0
 }

@@ -111,7 +111,8 @@ fn new_block() -> Result<&'static Block> {
 
 #[inline]
 fn place(kind: Range<usize>, index: u32) -> Result<usize> {
-    require((index as usize) < kind.len(), ERROR_INVALID_PARAMETER)
+    let is_missing = index == 0 && kind == FLS;
+    require((index as usize) < kind.len() && !is_missing, ERROR_INVALID_PARAMETER)
         .map(|()| kind.start + index as usize)
 }
 
