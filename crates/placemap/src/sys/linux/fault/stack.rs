@@ -8,7 +8,7 @@ use crate::model::{Result, Span};
 use crate::sys::linux::kernel::machine::{Probed, page_size};
 use crate::sys::linux::kernel::memory::{self, READ_WRITE, Scratch};
 use crate::sys::linux::kernel::syscall::{os_error, pointer, through_libc};
-use crate::sys::linux::ledger::pledge;
+use crate::sys::linux::ledger::cover;
 use std::arch::naked_asm;
 use std::mem::zeroed;
 use std::ptr::null_mut;
@@ -32,7 +32,7 @@ impl Stack {
 
     fn map() -> Result<usize> {
         // So it takes no room from pages that are being opened or closed.
-        let scratch = pledge::with_addresses(|| Scratch::uncounted(0, LEN - page_size()))?;
+        let scratch = cover::with_addresses(|| Scratch::uncounted(0, LEN - page_size()))?;
         let above_guard = Span::new(scratch.span().start + page_size(), scratch.span().end);
         // SAFETY: the range is part of the mapping just made.
         unsafe { memory::protect(above_guard, READ_WRITE) }?;

@@ -5,7 +5,8 @@
 //! - [`slots`] lets one thread at a time have a range, and [`calls`] is this process's set of them.
 //! - [`claim`] is the right to [`change`] pages, and [`intent`] tells others of a change in progress.
 //! - [`runs`] reads without a claim, and [`observer`] does so amid changes.
-//! - [`charge`] and [`pledge`] account for committed pages, and [`room`] for the records.
+//! - [`charge`] and [`cover`] account for committed pages, and a [`pledge`] is one change's part.
+//! - [`room`] keeps address space for the records.
 //! - [`sparse`], [`counted`] and [`lock`] are places for the state of features.
 
 pub mod allocation;
@@ -15,6 +16,7 @@ pub mod change;
 pub mod charge;
 pub mod claim;
 pub mod counted;
+pub mod cover;
 pub mod intent;
 pub mod lock;
 #[cfg(test)]

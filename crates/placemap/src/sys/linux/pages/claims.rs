@@ -5,7 +5,7 @@ use crate::model::{Error, Result, Span};
 use crate::sys::linux::kernel::{probe, spare};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::claim::{Claim, Claimed};
-use crate::sys::linux::ledger::pledge;
+use crate::sys::linux::ledger::cover;
 use crate::sys::linux::ledger::{runs, slots::Wait};
 
 #[inline]
@@ -15,7 +15,7 @@ pub fn begin_call() {
         spare::refill();
         // The trial takes a mapping, and a decommit needs its answer when there are none left.
         probe::can_drop_pages();
-        pledge::prepare();
+        cover::prepare();
     }
 }
 

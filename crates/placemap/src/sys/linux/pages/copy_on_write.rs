@@ -12,7 +12,7 @@ use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::{maps, pagemap::Pagemap, spare};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
-use crate::sys::linux::ledger::{change::Need, charge, claim::Claim, pledge};
+use crate::sys::linux::ledger::{change::Need, charge, claim::Claim, cover};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fd::BorrowedFd, mm::ProtFlags};
 
@@ -151,7 +151,7 @@ pub unsafe fn protect_view(
         catch_faults()?;
     }
     // Pages on their way to shared are closed for a moment.
-    let _room = if copy { None } else { pledge::hold_off_others() };
+    let _room = if copy { None } else { cover::hold_off_others() };
     let (mut rest, mut result) = (span, Ok(()));
     while result.is_ok()
         && let Some(run) = claim.take_run(&mut rest)

@@ -4,7 +4,7 @@ use super::{claims, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
 use crate::sys::linux::kernel::maps::{Maps, Vma};
 use crate::sys::linux::kernel::{faulting, machine, memory, module, spare, stack};
-use crate::sys::linux::ledger::pledge;
+use crate::sys::linux::ledger::cover;
 use crate::sys::linux::ledger::{calls::Signals, lock, observer::Observer};
 use rustix::mm::ProtFlags;
 
@@ -124,7 +124,7 @@ pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
     // A change may have brought a page of ours here, and the caller then asks again.
     let rest = Span::at(address, until(own.end));
     // The library's own room can shrink at any moment, so nobody must take it for memory.
-    let is_room = pledge::starts_at(vma.span.start);
+    let is_room = cover::starts_at(vma.span.start);
     let (faults, end) =
         if is_room || rest.len() == 0 { (is_room, rest.end) } else { faulting::stretch(vma, rest) };
     info.len = end - address;

@@ -6,14 +6,14 @@ use super::{
 use crate::model::Span;
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::spare;
+use crate::sys::linux::ledger::cover;
 use crate::sys::linux::ledger::page::{Edit, Pages, Word};
-use crate::sys::linux::ledger::pledge;
 use crate::sys::linux::ledger::{calls, census::Census, charge, claim::Claim, observer};
 use crate::sys::linux::ledger::{change::Change, intent::Intent};
 use crate::sys::linux::section::object::OBJECTS;
 
 pub fn settle_child() {
-    pledge::recover();
+    cover::recover();
     let had_orphans = Claim::adopt_orphans(|claim| {
         let is_arrival = claim.is_vacant();
         let edit = claim.interrupted().map(|(intent, change)| end_change(&claim, &intent, change));
@@ -84,7 +84,7 @@ fn restore(claim: &Claim) {
 
 fn recount_all() {
     Census::take().correct_sums();
-    pledge::refit();
+    cover::refit();
     recount_sections();
 }
 

@@ -9,7 +9,7 @@ use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::calls::{Refusal, Signals};
 use crate::sys::linux::ledger::change::{Change, Need};
 use crate::sys::linux::ledger::claim::{Claim, Claimed};
-use crate::sys::linux::ledger::{page::Pages, pledge, room, runs, slots::Wait};
+use crate::sys::linux::ledger::{cover, page::Pages, room, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{io::Errno, mm::MapFlags};
 
@@ -48,7 +48,7 @@ pub unsafe fn place(wanted: &mut Wanted, placement: &Placement, finish: Finish) 
     wanted.allocation.attachment = wanted.object.and_then(|object| (**object).clone().leak());
     let mut search = Search { wanted, finish, len, align, signals };
     // SAFETY: the caller owns any placeholder.
-    let placed = pledge::with_addresses(
+    let placed = cover::with_addresses(
         #[inline(always)]
         || unsafe { search.once(placement) },
     );
@@ -71,7 +71,7 @@ unsafe fn map_over_placeholder(contents: &Contents, span: Span) -> Result<()> {
         // SAFETY: as above, and the trial has the length that tells.
         let map = || unsafe { contents.map_over_directly(span, trial) };
         match map() {
-            Err(error) if error.kind() == ErrorKind::OutOfAddressSpace => pledge::lend_page(map),
+            Err(error) if error.kind() == ErrorKind::OutOfAddressSpace => cover::lend_page(map),
             other => other,
         }
     })

@@ -10,7 +10,7 @@ use crate::sys::linux::kernel::machine::{self, Probed};
 use crate::sys::linux::kernel::memory::{self, Contents, READ_WRITE, Scratch};
 use crate::sys::linux::kernel::{large, numa, probe};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
-use crate::sys::linux::ledger::{charge, claim::Claim, page::Pages, pledge};
+use crate::sys::linux::ledger::{charge, claim::Claim, cover, page::Pages};
 
 /// # Safety
 /// If it replaces a placeholder, the caller owns that.
@@ -88,8 +88,8 @@ pub unsafe fn allocate(request: &AllocationRequest, catch_faults: CatchFaults) -
 /// Under a limit on data they are closed, so that they count only once they are in place.
 #[cold]
 fn make_large(len: usize, node: Option<u32>) -> Result<(Scratch, Option<u16>)> {
-    let limited = pledge::hold_off_others();
-    let (scratch, node) = pledge::with_addresses(|| large::make(len, node))?;
+    let limited = cover::hold_off_others();
+    let (scratch, node) = cover::with_addresses(|| large::make(len, node))?;
     if limited.is_some() {
         // SAFETY: the range was made just now, and nobody has been told of it.
         unsafe { memory::protect(scratch.span(), Contents::RESERVED.prot) }?;

@@ -19,7 +19,7 @@ use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::calls::{self, Signals};
 use crate::sys::linux::ledger::claim::Claim;
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
-use crate::sys::linux::ledger::{change::Need, pledge, runs, slots::Wait};
+use crate::sys::linux::ledger::{change::Need, cover, runs, slots::Wait};
 
 const UNARM: Edit = Edit::clear(Pages::ARMED);
 
@@ -33,7 +33,7 @@ pub fn choose(allocation: &mut Allocation, catch_faults: CatchFaults) -> Result<
         None => {
             catch_faults()?;
             allocation.traits |= Traits::WATCHED_BY_FAULTS;
-            pledge::note_watch_by_faults();
+            cover::note_watch_by_faults();
         }
     }
     Ok(())
@@ -86,8 +86,8 @@ fn rearm(claim: &Claim, tracker: Option<&Tracker>, run: &Run) -> Result<()> {
     match arm(run.span) {
         // The limit on data has no room for all of it twice.
         Err(error) if error.kind() == ErrorKind::CommitLimit => {
-            let mut starts = (run.span.start..run.span.end).step_by(pledge::CUSHION);
-            starts.try_for_each(|at| arm(Span::at(at, pledge::CUSHION).intersection(run.span)))
+            let mut starts = (run.span.start..run.span.end).step_by(cover::CUSHION);
+            starts.try_for_each(|at| arm(Span::at(at, cover::CUSHION).intersection(run.span)))
         }
         other => other,
     }
