@@ -190,7 +190,28 @@ fn a_section_stays_usable_when_overlayfs_copies_its_file_up() {
     });
 }
 
-/// FUSE with `direct_io` gives the same refusal.
+#[test]
+fn fuse_with_direct_io_names_a_remedy_that_works() {
+    isolated(|| {
+        let folder = tempfile::tempdir().unwrap();
+        let script = "mkdir real fuse && echo data >real/file && \
+                      unionfs -o direct_io real=RW fuse >/dev/null 2>&1";
+        if !prepare(folder.path(), "unionfs-fuse", script) {
+            return;
+        }
+        let file = File::options().read(true).write(true).open(folder.path().join("fuse/file"));
+        let map = |protection| View::options(file.as_ref().unwrap()).protection(protection).map();
+        let (shared, copy) = (map(ReadWrite).map(drop), map(WriteCopy).and_then(|it| it.load(0)));
+        drop(file);
+        // This ends the server.
+        let mut unmount = std::process::Command::new("umount");
+        assert!(unmount.arg("-l").arg(folder.path().join("fuse")).status().unwrap().success());
+        let error = failure(shared);
+        assert!(error.win32_code() == 1006 && error.to_string().contains("direct_io"), "{error}");
+        assert_eq!(copy, Ok(b'd'));
+    });
+}
+
 #[test]
 fn a_file_system_that_maps_nothing_gets_a_remedy() {
     let file = File::open("/sys/devices/system/cpu/online");
