@@ -2,8 +2,7 @@
 #if !defined(PLACEMAP_TYPES_H) && defined(PLACEMAP_COMPANIONS)
 #define PLACEMAP_TYPES_H
 
-#include "basetsd.h"
-#include "winapifamily.h"
+#include "windef.h"
 
 /* A port may have its own function of a companion's name, so the library's symbols have a prefix. */
 #define PLACEMAP_CALL(result, name, parameters) result name parameters __asm__("placemap_" #name)

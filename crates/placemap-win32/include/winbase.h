@@ -72,22 +72,17 @@ BOOL LookupPrivilegeValueW(LPCWSTR machine, LPCWSTR name, PLUID value)
 #define WAIT_ABANDONED ((DWORD)0x80)
 #define WAIT_ABANDONED_0 ((DWORD)0x80)
 #define WAIT_IO_COMPLETION ((DWORD)0xC0)
-
 #define WAIT_FAILED ((DWORD)0xFFFFFFFF)
 
 PLACEMAP_CALL(HANDLE, OpenMutexA, (DWORD access, BOOL inherit, LPCSTR name));
-
 #define OpenMutex PLACEMAP_AW(OpenMutex)
 PLACEMAP_CALL(HANDLE, CreateSemaphoreA, (LPSECURITY_ATTRIBUTES security, LONG count, LONG most, LPCSTR name));
-
 #define CreateSemaphore PLACEMAP_AW(CreateSemaphore)
 PLACEMAP_CALL(HANDLE, CreateSemaphoreExA,
               (LPSECURITY_ATTRIBUTES security, LONG count, LONG most, LPCSTR name, DWORD flags,
                DWORD access));
-
 #define CreateSemaphoreEx PLACEMAP_AW(CreateSemaphoreEx)
 PLACEMAP_CALL(HANDLE, OpenSemaphoreA, (DWORD access, BOOL inherit, LPCSTR name));
-
 #define OpenSemaphore PLACEMAP_AW(OpenSemaphore)
 
 PLACEMAP_CALL(BOOL, PulseEvent, (HANDLE event));

@@ -265,7 +265,8 @@ typedef struct _TOKEN_PRIVILEGES {
 
 #endif
 
-#if defined(PLACEMAP_COMPANIONS) && !defined(PLACEMAP_WINNT_COMPANIONS)
+/* The companions' part comes with them, and not with the C library's headers that include this one. */
+#if defined(PLACEMAP_MINWINBASE_H) && !defined(PLACEMAP_WINNT_COMPANIONS)
 #define PLACEMAP_WINNT_COMPANIONS
 
 #include "placemap_types.h"
