@@ -37,8 +37,8 @@ pub mod more {
     );
 }
 
-/// It lies above the handles of objects, and is no address of a private heap.
-pub const PROCESS_HEAP: Handle = 0x8000_0001;
+/// It lies below the handles of objects, and is no address of a private heap.
+pub const PROCESS_HEAP: Handle = 0x202;
 
 struct Heap {
     flags: u32,

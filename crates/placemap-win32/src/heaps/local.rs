@@ -5,7 +5,7 @@ use super::{moveable::Moveable, process::ProcessHeap};
 use crate::abi::argument::Bool;
 use crate::abi::error::{self, fail, reply, reply_or, require};
 use crate::abi::export::exports;
-use placemap::Result;
+use placemap::{GRANULARITY, Result};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Memory::{HEAP_REALLOC_IN_PLACE_ONLY, HEAP_ZERO_MEMORY};
 use {
@@ -53,13 +53,18 @@ enum Memory {
 
 impl Memory {
     /// # Safety
-    /// If the value is an aligned address of writable memory, it is a live block or in the table.
+    /// If the value looks like a block, it is a live one.
     unsafe fn of(value: usize) -> Result<Self> {
-        if Moveable::is_in_table(value) {
+        if Moveable::may_be_handle(value) {
             return Moveable::of_handle(value)
                 .map_or_else(|| fail(ERROR_INVALID_HANDLE), |it| Ok(Self::Handle(it)));
         }
-        let is_memory = value.is_multiple_of(8) && placemap::os::probe(value, 1, true).is_ok();
+        // Only some allocators, and only for small blocks, give the addresses that take a system call.
+        let is_memory = match value % 16 {
+            0 => value >= GRANULARITY,
+            8 => placemap::os::probe(value, 1, true).is_ok(),
+            _ => false,
+        };
         require(is_memory, ERROR_INVALID_HANDLE).map(|()| Self::Block(value))
     }
 

@@ -1,6 +1,6 @@
 //! The handles of moveable blocks. It takes no lock, so a forked child can use it.
 //!
-//! A handle is an address inside its entry. The entries take turns, so a freed handle stays wrong for long.
+//! The entries take turns, so a freed handle stays wrong for long.
 
 use super::process::ProcessHeap;
 use crate::abi::error::fail;
@@ -12,8 +12,8 @@ use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
 /// As on Windows.
 const MOST: usize = 1 << 16;
 const MOST_LOCKS: u32 = 0xFF;
-/// No block of the heap starts so far into 16 bytes.
-const OFFSET: usize = 8;
+/// The first entry's handle. It is no address, so a program that takes it for the block faults at once.
+const FIRST_HANDLE: usize = (1 << 55) + 8;
 
 #[repr(C, align(16))]
 pub struct Moveable {
@@ -60,14 +60,12 @@ impl Moveable {
         turns.find(take).map_or_else(|| fail(ERROR_NOT_ENOUGH_MEMORY), Ok)
     }
 
-    /// Whether the value lies in the table, and so is no block.
-    pub fn is_in_table(value: usize) -> bool {
-        value.wrapping_sub(table().as_ptr().addr()) < size_of_val(table())
+    pub fn may_be_handle(value: usize) -> bool {
+        value >= FIRST_HANDLE && value - FIRST_HANDLE < MOST * size_of::<Self>()
     }
 
     pub fn of_handle(handle: usize) -> Option<&'static Self> {
-        let entry =
-            table().get(handle.wrapping_sub(table().as_ptr().addr()) / size_of::<Self>())?;
+        let entry = table().get(handle.wrapping_sub(FIRST_HANDLE) / size_of::<Self>())?;
         (entry.handle() == handle && entry.flags.load(SeqCst) != 0).then_some(entry)
     }
 
@@ -78,8 +76,12 @@ impl Moveable {
         table().get(unsafe { ProcessHeap::tag(block) }).filter(|entry| entry.block() == block)
     }
 
+    fn index(&self) -> usize {
+        (std::ptr::from_ref(self).addr() - table().as_ptr().addr()) / size_of::<Self>()
+    }
+
     pub fn handle(&self) -> usize {
-        std::ptr::from_ref(self).addr() + OFFSET
+        FIRST_HANDLE + self.index() * size_of::<Self>()
     }
 
     pub fn block(&self) -> usize {
@@ -90,10 +92,8 @@ impl Moveable {
     /// The block is 0, or a live one from [`ProcessHeap::allocate`].
     pub unsafe fn set_block(&self, block: usize) {
         if block != 0 {
-            let index =
-                (std::ptr::from_ref(self).addr() - table().as_ptr().addr()) / size_of::<Self>();
             // SAFETY: the conditions are the same.
-            unsafe { ProcessHeap::set_tag(block, index as u16) };
+            unsafe { ProcessHeap::set_tag(block, self.index() as u16) };
         }
         self.block.store(block, SeqCst);
     }
