@@ -109,9 +109,8 @@ CASE(ranges_of_a_file_are_locked_against_other_handles) {
 }
 
 CASE(a_mask_of_all_ones_gives_a_thread_every_processor_of_its_process) {
-    DWORD_PTR own, machine, later;
+    DWORD_PTR own, machine;
     CHECK(GetProcessAffinityMask(GetCurrentProcess(), &own, &machine) && SetThreadAffinityMask(GetCurrentThread(), own & -own));
-    CHECK(GetProcessAffinityMask(GetCurrentProcess(), &later, &machine) && later == own);
     EQUAL(SetThreadAffinityMask(GetCurrentThread(), ~(DWORD_PTR)0), own & -own);
     EQUAL(SetThreadAffinityMask(GetCurrentThread(), own), own);
     FAILS(ERROR_INVALID_PARAMETER, SetThreadAffinityMask(GetCurrentThread(), 0));

@@ -2,10 +2,12 @@
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, io_error, os_error, reply, require, succeeds};
-use crate::abi::{export::companions, once::Once};
+use crate::abi::export::companions;
 use crate::objects::{handle, object::Handle};
+use crate::sync::futex::thread_id;
 use placemap::{Result, raw};
 use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_setaffinity};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Kernel::PROCESSOR_NUMBER;
 use windows_sys::Win32::System::SystemInformation::GROUP_AFFINITY;
@@ -149,23 +151,31 @@ fn id_of(thread: Handle) -> Result<u32> {
     }
 }
 
-/// The first thread's affinity before any thread was bound. Linux keeps none for a whole process.
-static OF_PROCESS: Once<CpuSet> = Once::new();
+/// The mask that the first thread was last bound to, and the process's at that time.
+static FIRST_BOUND: AtomicUsize = AtomicUsize::new(0);
+static BEFORE_FIRST_BOUND: AtomicUsize = AtomicUsize::new(0);
+
+/// Linux keeps no mask for a process. It is that of the first thread, unless the program has bound that.
+fn mask_of_process() -> Result<usize> {
+    let now = affinity(std::process::id())?.Mask;
+    Ok(if now == FIRST_BOUND.load(Relaxed) { BEFORE_FIRST_BOUND.load(Relaxed) } else { now })
+}
 
 /// Gives the affinity before. A mask of all ones stands for the processors of the process.
 fn bind(thread: Handle, group: Option<u16>, wanted: usize) -> Result<GROUP_AFFINITY> {
     let (id, mut set) = (id_of(thread)?, CpuSet::new());
     let before = affinity(id)?;
     let group = usize::from(group.unwrap_or(before.Group));
-    let first = sched_getaffinity(Some(rustix::process::getpid())).map_err(os_error)?;
-    let own = OF_PROCESS.get_or_init(|| first);
-    let wanted = match wanted {
-        usize::MAX => mask(group as u32, |cpu| own.is_set(cpu as usize)),
-        some => some,
-    };
+    let own = mask_of_process()?;
+    let wanted = if wanted == usize::MAX { own } else { wanted };
     require(wanted != 0 && wanted & !mask(group as u32, |_| true) == 0, ERROR_INVALID_PARAMETER)?;
     (0..64).filter(|bit| wanted >> bit & 1 != 0).for_each(|bit| set.set(64 * group + bit));
-    sched_setaffinity(Pid::from_raw(id as i32), &set).map(|()| before).map_err(os_error)
+    sched_setaffinity(Pid::from_raw(id as i32), &set).map_err(os_error)?;
+    if (if id == 0 { thread_id() } else { id }) == std::process::id() {
+        BEFORE_FIRST_BOUND.store(own, Relaxed);
+        FIRST_BOUND.store(wanted, Relaxed);
+    }
+    Ok(before)
 }
 
 extern "C" fn GetProcessAffinityMask(
@@ -174,12 +184,8 @@ extern "C" fn GetProcessAffinityMask(
     system: Pointer<usize>,
 ) -> Bool {
     succeeds(|| {
-        let (own, system, id) =
-            (own.output(1)?, system.output(1)?, handle::process(process, 0)?.id);
-        let found = match OF_PROCESS.get().filter(|_| id == std::process::id()) {
-            Some(set) => first_group(|cpu| set.is_set(cpu as usize)),
-            None => affinity(id)?,
-        };
+        let (own, system, found) =
+            (own.output(1)?, system.output(1)?, affinity(handle::process(process, 0)?.id)?);
         own.put(found.Mask);
         system.put(mask(found.Group.into(), |_| true));
         Ok(())
