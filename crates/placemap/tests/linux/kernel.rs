@@ -98,6 +98,10 @@ pub fn set_limit(resource: rustix::process::Resource, value: usize) {
     .unwrap();
 }
 
+pub fn hard_limit(resource: rustix::process::Resource) -> usize {
+    rustix::process::getrlimit(resource).maximum.map_or(usize::MAX, |limit| limit as usize)
+}
+
 /// A child of `fork`. Dropping it kills it.
 pub struct Forked(pub i32);
 

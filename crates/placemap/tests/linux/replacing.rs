@@ -54,6 +54,7 @@ fn a_file_that_refuses_a_view_leaves_no_hole_at_the_limit_on_address_space() {
             Next::Step
         };
         let refused = stepper::step(|| View::options(&file).replace(place), look);
+        set_limit(Resource::As, hard_limit(Resource::As));
         assert_eq!((code(refused), holes), (1006, 0));
     });
 }
@@ -79,7 +80,9 @@ fn a_placeholder_can_be_replaced_again_after_other_code_has_taken_the_trials_pag
             Next::Step
         };
         place = stepper::step(|| replace(place), take_all).0;
-        assert!(replace(place).1);
+        let is_replaced = replace(place).1;
+        set_limit(Resource::As, hard_limit(Resource::As));
+        assert!(is_replaced);
     });
 }
 

@@ -87,10 +87,6 @@ impl Ballast {
     }
 }
 
-pub fn hard_limit(resource: Resource) -> usize {
-    rustix::process::getrlimit(resource).maximum.map_or(usize::MAX, |limit| limit as usize)
-}
-
 /// Runs `test` with each of the limits and each of the cases, in a child of its own.
 pub fn at_each<T: Copy + std::fmt::Debug>(
     limits: &[Limit],

@@ -8,7 +8,7 @@ mod rivals;
 mod room;
 mod views;
 
-use self::ballast::{ALL, Ballast, Limit, at_each, hard_limit, map};
+use self::ballast::{ALL, Ballast, Limit, at_each, map};
 use crate::stepping::stepper::{self, Next, Stop};
 use crate::supervisor::in_child;
 use crate::{kernel::*, support::*, waiting::wait_until};

@@ -313,8 +313,8 @@ fn a_commit_that_is_refused_makes_no_other_fail() {
 fn a_reset_under_both_limits_gives_no_room_away() {
     let test = |mut ballast: Ballast, ()| {
         let scene = Scene::new();
+        set_limit(Resource::As, status("VmSize:") + (9 << 30));
         ballast.fill();
-        set_limit(Resource::As, status("VmSize:") + (5 << 30));
         let mut len = 4 << 30;
         while len >= page_size() {
             while map(len, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE).is_some() {}
