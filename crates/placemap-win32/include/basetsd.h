@@ -5,6 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "placemap_keywords.h"
+
 #ifdef __cplusplus
 #define PLACEMAP_BEGIN extern "C" {
 #define PLACEMAP_END }
@@ -49,16 +51,6 @@ typedef char TCHAR;
 #endif
 #define TEXT(text) __TEXT(text)
 
-/* 64-bit Linux has one calling convention. */
-#ifndef __stdcall
-#define __stdcall
-#endif
-#ifndef __cdecl
-#define __cdecl
-#endif
-#ifndef __fastcall
-#define __fastcall
-#endif
 #define WINAPI
 #define WINAPIV
 #define APIENTRY
@@ -74,9 +66,6 @@ typedef char TCHAR;
 #define CONST const
 #define VOID void
 
-#ifndef __forceinline
-#define __forceinline __inline__ __attribute__((__always_inline__))
-#endif
 #ifdef __cplusplus
 #define FORCEINLINE __forceinline
 #elif defined(PLACEMAP_COMPANIONS)
@@ -89,13 +78,6 @@ typedef char TCHAR;
 #define DECLSPEC_NOINLINE __attribute__((__noinline__))
 #define DECLSPEC_NORETURN __attribute__((__noreturn__))
 #define UNREFERENCED_PARAMETER(name) ((void)(name))
-
-#ifndef __int64
-#define __int8 char
-#define __int16 short
-#define __int32 int
-#define __int64 long long
-#endif
 
 #ifndef TRUE
 #define TRUE 1

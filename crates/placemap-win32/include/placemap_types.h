@@ -2,6 +2,7 @@
 #if !defined(PLACEMAP_TYPES_H) && defined(PLACEMAP_COMPANIONS)
 #define PLACEMAP_TYPES_H
 
+#include "placemap_keywords.h"
 #include "windef.h"
 
 /* A port may have its own function of a companion's name, so the library's symbols have a prefix. */
@@ -16,25 +17,6 @@
 #define WINVER _WIN32_WINNT
 #endif
 
-#ifndef __declspec
-#define __declspec(attribute) PLACEMAP_DECLSPEC_##attribute
-#define PLACEMAP_DECLSPEC_align(bytes) __attribute__((__aligned__(bytes)))
-#define PLACEMAP_DECLSPEC_allocator
-#define PLACEMAP_DECLSPEC_deprecated __attribute__((__deprecated__))
-#define PLACEMAP_DECLSPEC_dllexport __attribute__((__visibility__("default")))
-#define PLACEMAP_DECLSPEC_dllimport
-#define PLACEMAP_DECLSPEC_noalias
-#define PLACEMAP_DECLSPEC_noinline __attribute__((__noinline__))
-#define PLACEMAP_DECLSPEC_noreturn __attribute__((__noreturn__))
-#define PLACEMAP_DECLSPEC_nothrow __attribute__((__nothrow__))
-#define PLACEMAP_DECLSPEC_novtable
-#define PLACEMAP_DECLSPEC_restrict
-#define PLACEMAP_DECLSPEC_selectany __attribute__((__weak__))
-#define PLACEMAP_DECLSPEC_thread __thread
-#endif
-
-#define _cdecl
-#define _stdcall
 #define DECLSPEC_CACHEALIGN DECLSPEC_ALIGN(64)
 #define CONTAINING_RECORD(address, type, field) ((type *)((char *)(address) - offsetof(type, field)))
 #ifndef _countof
