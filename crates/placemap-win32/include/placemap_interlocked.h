@@ -1,36 +1,223 @@
-/* The Interlocked and _BitScan families. Every form is a full barrier, whatever its suffix. */
+/* The Interlocked family. Every form is a full barrier, whatever its suffix. */
 #if !defined(PLACEMAP_INTERLOCKED_H) && defined(PLACEMAP_COMPANIONS)
 #define PLACEMAP_INTERLOCKED_H
+#pragma GCC system_header
 
-#include "windef.h"
+#include "placemap_interlocked_symbols.h"
+#include "placemap_scans.h"
+#include "placemap_types.h"
+#include "placemap_word.h"
 
-/* They are macros, since code passes both LONG and long, which differ here. */
-#define InterlockedIncrement(target) __atomic_add_fetch(target, 1, __ATOMIC_SEQ_CST)
-#define InterlockedDecrement(target) __atomic_sub_fetch(target, 1, __ATOMIC_SEQ_CST)
-#define InterlockedAdd(target, value) __atomic_add_fetch(target, value, __ATOMIC_SEQ_CST)
-#define InterlockedExchange(target, value) __atomic_exchange_n(target, value, __ATOMIC_SEQ_CST)
-#define InterlockedExchangeAdd(target, value) __atomic_fetch_add(target, value, __ATOMIC_SEQ_CST)
-#define InterlockedAnd(target, value) __atomic_fetch_and(target, value, __ATOMIC_SEQ_CST)
-#define InterlockedOr(target, value) __atomic_fetch_or(target, value, __ATOMIC_SEQ_CST)
-#define InterlockedXor(target, value) __atomic_fetch_xor(target, value, __ATOMIC_SEQ_CST)
-#define InterlockedCompareExchange(target, value, expected) __sync_val_compare_and_swap(target, expected, value)
+/* Defines an operation for every width. `result` is an expression of `at`, `value` and `expected`. */
+#define PLACEMAP_OPERATION(operation, result)                                                     \
+    PLACEMAP_INLINE LONG64 placemap_do_##operation(placemap_word word, LONG64 one, LONG64 two) {  \
+        PLACEMAP_IF_WIDTH(INT8, result)                                                           \
+        PLACEMAP_IF_WIDTH(SHORT, result)                                                          \
+        PLACEMAP_IF_WIDTH(LONG, result)                                                           \
+        PLACEMAP_IF_WIDTH(LONG64, result)                                                         \
+        __builtin_trap();                                                                         \
+    }
+#define PLACEMAP_IF_WIDTH(type, result)                                     \
+    if (word.width == sizeof(type)) {                                       \
+        volatile type *at = (volatile type *)word.at;                       \
+        __attribute__((__unused__)) type value = (type)one, expected = (type)two; \
+        return result;                                                      \
+    }
+PLACEMAP_OPERATION(Increment, __atomic_add_fetch(at, 1, __ATOMIC_SEQ_CST))
+PLACEMAP_OPERATION(Decrement, __atomic_sub_fetch(at, 1, __ATOMIC_SEQ_CST))
+PLACEMAP_OPERATION(Add, __atomic_add_fetch(at, value, __ATOMIC_SEQ_CST))
+PLACEMAP_OPERATION(Exchange, __atomic_exchange_n(at, value, __ATOMIC_SEQ_CST))
+PLACEMAP_OPERATION(ExchangeAdd, __atomic_fetch_add(at, value, __ATOMIC_SEQ_CST))
+PLACEMAP_OPERATION(And, __atomic_fetch_and(at, value, __ATOMIC_SEQ_CST))
+PLACEMAP_OPERATION(Or, __atomic_fetch_or(at, value, __ATOMIC_SEQ_CST))
+PLACEMAP_OPERATION(Xor, __atomic_fetch_xor(at, value, __ATOMIC_SEQ_CST))
+PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, value))
 
-static __inline__ PVOID InterlockedExchangePointer(PVOID volatile *target, PVOID value) {
-    return InterlockedExchange(target, value);
+#ifdef __cplusplus
+/*
+ * They are templates, which give way to a program's own declarations. As on Windows, the result of a
+ * call with no width in its name has the target's type. `count` is the number of values that it takes.
+ */
+#define PLACEMAP_TEMPLATE_0 template <class T> inline __attribute__((__always_inline__, __artificial__))
+#define PLACEMAP_TEMPLATE_1 template <class T, class V> inline __attribute__((__always_inline__, __artificial__))
+#define PLACEMAP_TEMPLATE_2 template <class T, class V, class E> inline __attribute__((__always_inline__, __artificial__))
+#define PLACEMAP_VALUES_0
+#define PLACEMAP_VALUES_1 , V value
+#define PLACEMAP_VALUES_2 , V value, E expected
+#define PLACEMAP_PASSED_0 0, 0
+#define PLACEMAP_PASSED_1 (LONG64) value, 0
+#define PLACEMAP_PASSED_2 (LONG64) value, (LONG64)expected
+
+#define PLACEMAP_LONG_CALL(operation, count)                                                                       \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation(placemap_written<T> target PLACEMAP_VALUES_##count) {       \
+        placemap_word word = placemap_target_word(target);                                                         \
+        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                   \
+    }                                                                                                              \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation(volatile T *at PLACEMAP_VALUES_##count) {                   \
+        placemap_word word = placemap_target_word(placemap_as_written(at, PLACEMAP_VOLATILE_ROOM(at), PLACEMAP_OTHER)); \
+        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                   \
+    }
+#define PLACEMAP_SIZED_CALL(operation, bits, type, count)                                                          \
+    PLACEMAP_TEMPLATE_##count type Interlocked##operation##bits(volatile T *at PLACEMAP_VALUES_##count) {          \
+        return (type)placemap_do_##operation(placemap_word_of(at, sizeof *at), PLACEMAP_PASSED_##count); \
+    }
+#else
+/* As on Windows, the result is signed. */
+#define PLACEMAP_LONG_CALL(operation, target, text, value, expected)                                          \
+    __extension__({                                                                                           \
+        (PLACEMAP_RESULT(PLACEMAP_POINTEE(target)))                                                           \
+            placemap_do_##operation(PLACEMAP_TARGET_WORD(target, text), (LONG64)(value), (LONG64)(expected)); \
+    })
+#define PLACEMAP_RESULT(word)                                                \
+    __typeof__(_Generic(word, unsigned long: 0L, unsigned long long: 0LL,    \
+                        default: __builtin_choose_expr(sizeof word == 8, word, 0)))
+#define PLACEMAP_TARGET_WORD(target, text)                                                                    \
+    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(target),                                                    \
+                          (PLACEMAP_CHECK(target, text),                                                      \
+                           placemap_long_word(target, PLACEMAP_ROOM(target), PLACEMAP_FORM(text),             \
+                                              PLACEMAP_POINTS_TO(target, long))),                             \
+                          placemap_word_of(target, PLACEMAP_WIDTH(target, LONG)))
+#define PLACEMAP_SIZED_CALL(operation, type, target, value, expected)                                         \
+    __extension__({                                                                                           \
+        (type) placemap_do_##operation(placemap_word_of(target, PLACEMAP_WIDTH(target, type)), (LONG64)(value), \
+                                       (LONG64)(expected));                                                   \
+    })
+#endif
+
+#ifdef __cplusplus
+extern "C++" {
+template <class T> inline __attribute__((__always_inline__, __artificial__))
+placemap_word placemap_target_word(placemap_written<T> target) {
+    PLACEMAP_CHECK(T, target);
+    if (!placemap_is_long<T>::is_either) return placemap_word_of(target.at, sizeof(T));
+    return placemap_long_word(target.at, target.room, target.form, placemap_is_long<T>::is_signed);
 }
 
-static __inline__ PVOID InterlockedCompareExchangePointer(PVOID volatile *target, PVOID value, PVOID expected) {
-    return InterlockedCompareExchange(target, value, expected);
+template <class T> inline __attribute__((__always_inline__)) T placemap_result(placemap_word word, LONG64 result) {
+    bool is_unsigned_long = placemap_is_long<T>::is_either && !placemap_is_long<T>::is_signed;
+    return (T)(is_unsigned_long && word.width == 4 ? (LONG64)(ULONG)result : result);
 }
+
+PLACEMAP_LONG_CALL(Increment, 0)
+PLACEMAP_LONG_CALL(Decrement, 0)
+PLACEMAP_LONG_CALL(Add, 1)
+PLACEMAP_LONG_CALL(Exchange, 1)
+PLACEMAP_LONG_CALL(ExchangeAdd, 1)
+PLACEMAP_LONG_CALL(And, 1)
+PLACEMAP_LONG_CALL(Or, 1)
+PLACEMAP_LONG_CALL(Xor, 1)
+PLACEMAP_LONG_CALL(CompareExchange, 2)
+PLACEMAP_SIZED_CALL(Increment, 64, LONG64, 0)
+PLACEMAP_SIZED_CALL(Increment, 16, SHORT, 0)
+PLACEMAP_SIZED_CALL(Decrement, 64, LONG64, 0)
+PLACEMAP_SIZED_CALL(Decrement, 16, SHORT, 0)
+PLACEMAP_SIZED_CALL(Add, 64, LONG64, 1)
+PLACEMAP_SIZED_CALL(Exchange, 64, LONG64, 1)
+PLACEMAP_SIZED_CALL(Exchange, 16, SHORT, 1)
+PLACEMAP_SIZED_CALL(Exchange, 8, INT8, 1)
+PLACEMAP_SIZED_CALL(ExchangeAdd, 64, LONG64, 1)
+PLACEMAP_SIZED_CALL(ExchangeAdd, 8, INT8, 1)
+PLACEMAP_SIZED_CALL(And, 64, LONG64, 1)
+PLACEMAP_SIZED_CALL(And, 16, SHORT, 1)
+PLACEMAP_SIZED_CALL(And, 8, INT8, 1)
+PLACEMAP_SIZED_CALL(Or, 64, LONG64, 1)
+PLACEMAP_SIZED_CALL(Or, 16, SHORT, 1)
+PLACEMAP_SIZED_CALL(Or, 8, INT8, 1)
+PLACEMAP_SIZED_CALL(Xor, 64, LONG64, 1)
+PLACEMAP_SIZED_CALL(Xor, 16, SHORT, 1)
+PLACEMAP_SIZED_CALL(Xor, 8, INT8, 1)
+PLACEMAP_SIZED_CALL(CompareExchange, 64, LONG64, 2)
+PLACEMAP_SIZED_CALL(CompareExchange, 16, SHORT, 2)
+PLACEMAP_SIZED_CALL(CompareExchange, 8, INT8, 2)
+}
+
+#define InterlockedIncrement(target) InterlockedIncrement(PLACEMAP_TARGET(target))
+#define InterlockedDecrement(target) InterlockedDecrement(PLACEMAP_TARGET(target))
+#define InterlockedAdd(target, ...) InterlockedAdd(PLACEMAP_TARGET(target), __VA_ARGS__)
+#define InterlockedExchange(target, ...) InterlockedExchange(PLACEMAP_TARGET(target), __VA_ARGS__)
+#define InterlockedExchangeAdd(target, ...) InterlockedExchangeAdd(PLACEMAP_TARGET(target), __VA_ARGS__)
+#define InterlockedAnd(target, ...) InterlockedAnd(PLACEMAP_TARGET(target), __VA_ARGS__)
+#define InterlockedOr(target, ...) InterlockedOr(PLACEMAP_TARGET(target), __VA_ARGS__)
+#define InterlockedXor(target, ...) InterlockedXor(PLACEMAP_TARGET(target), __VA_ARGS__)
+#define InterlockedCompareExchange(target, ...) InterlockedCompareExchange(PLACEMAP_TARGET(target), __VA_ARGS__)
+#define InterlockedIncrement64 InterlockedIncrement64
+#define InterlockedIncrement16 InterlockedIncrement16
+#define InterlockedDecrement64 InterlockedDecrement64
+#define InterlockedDecrement16 InterlockedDecrement16
+#define InterlockedAdd64 InterlockedAdd64
+#define InterlockedExchange64 InterlockedExchange64
+#define InterlockedExchange16 InterlockedExchange16
+#define InterlockedExchange8 InterlockedExchange8
+#define InterlockedExchangeAdd64 InterlockedExchangeAdd64
+#define InterlockedExchangeAdd8 InterlockedExchangeAdd8
+#define InterlockedAnd64 InterlockedAnd64
+#define InterlockedAnd16 InterlockedAnd16
+#define InterlockedAnd8 InterlockedAnd8
+#define InterlockedOr64 InterlockedOr64
+#define InterlockedOr16 InterlockedOr16
+#define InterlockedOr8 InterlockedOr8
+#define InterlockedXor64 InterlockedXor64
+#define InterlockedXor16 InterlockedXor16
+#define InterlockedXor8 InterlockedXor8
+#define InterlockedCompareExchange64 InterlockedCompareExchange64
+#define InterlockedCompareExchange16 InterlockedCompareExchange16
+#define InterlockedCompareExchange8 InterlockedCompareExchange8
+#else
+#define InterlockedIncrement(target) PLACEMAP_LONG_CALL(Increment, target, #target, 0, 0)
+#define InterlockedDecrement(target) PLACEMAP_LONG_CALL(Decrement, target, #target, 0, 0)
+#define InterlockedAdd(target, value) PLACEMAP_LONG_CALL(Add, target, #target, value, 0)
+#define InterlockedExchange(target, value) PLACEMAP_LONG_CALL(Exchange, target, #target, value, 0)
+#define InterlockedExchangeAdd(target, value) PLACEMAP_LONG_CALL(ExchangeAdd, target, #target, value, 0)
+#define InterlockedAnd(target, value) PLACEMAP_LONG_CALL(And, target, #target, value, 0)
+#define InterlockedOr(target, value) PLACEMAP_LONG_CALL(Or, target, #target, value, 0)
+#define InterlockedXor(target, value) PLACEMAP_LONG_CALL(Xor, target, #target, value, 0)
+#define InterlockedCompareExchange(target, value, expected) PLACEMAP_LONG_CALL(CompareExchange, target, #target, value, expected)
+#define InterlockedIncrement64(target) PLACEMAP_SIZED_CALL(Increment, LONG64, target, 0, 0)
+#define InterlockedIncrement16(target) PLACEMAP_SIZED_CALL(Increment, SHORT, target, 0, 0)
+#define InterlockedDecrement64(target) PLACEMAP_SIZED_CALL(Decrement, LONG64, target, 0, 0)
+#define InterlockedDecrement16(target) PLACEMAP_SIZED_CALL(Decrement, SHORT, target, 0, 0)
+#define InterlockedAdd64(target, value) PLACEMAP_SIZED_CALL(Add, LONG64, target, value, 0)
+#define InterlockedExchange64(target, value) PLACEMAP_SIZED_CALL(Exchange, LONG64, target, value, 0)
+#define InterlockedExchange16(target, value) PLACEMAP_SIZED_CALL(Exchange, SHORT, target, value, 0)
+#define InterlockedExchange8(target, value) PLACEMAP_SIZED_CALL(Exchange, INT8, target, value, 0)
+#define InterlockedExchangeAdd64(target, value) PLACEMAP_SIZED_CALL(ExchangeAdd, LONG64, target, value, 0)
+#define InterlockedExchangeAdd8(target, value) PLACEMAP_SIZED_CALL(ExchangeAdd, INT8, target, value, 0)
+#define InterlockedAnd64(target, value) PLACEMAP_SIZED_CALL(And, LONG64, target, value, 0)
+#define InterlockedAnd16(target, value) PLACEMAP_SIZED_CALL(And, SHORT, target, value, 0)
+#define InterlockedAnd8(target, value) PLACEMAP_SIZED_CALL(And, INT8, target, value, 0)
+#define InterlockedOr64(target, value) PLACEMAP_SIZED_CALL(Or, LONG64, target, value, 0)
+#define InterlockedOr16(target, value) PLACEMAP_SIZED_CALL(Or, SHORT, target, value, 0)
+#define InterlockedOr8(target, value) PLACEMAP_SIZED_CALL(Or, INT8, target, value, 0)
+#define InterlockedXor64(target, value) PLACEMAP_SIZED_CALL(Xor, LONG64, target, value, 0)
+#define InterlockedXor16(target, value) PLACEMAP_SIZED_CALL(Xor, SHORT, target, value, 0)
+#define InterlockedXor8(target, value) PLACEMAP_SIZED_CALL(Xor, INT8, target, value, 0)
+#define InterlockedCompareExchange64(target, value, expected) PLACEMAP_SIZED_CALL(CompareExchange, LONG64, target, value, expected)
+#define InterlockedCompareExchange16(target, value, expected) PLACEMAP_SIZED_CALL(CompareExchange, SHORT, target, value, expected)
+#define InterlockedCompareExchange8(target, value, expected) PLACEMAP_SIZED_CALL(CompareExchange, INT8, target, value, expected)
+#endif
+
+PLACEMAP_BEGIN
+
+PLACEMAP_CALL(PVOID, InterlockedExchangePointer, (PVOID volatile *target, PVOID value));
+PLACEMAP_INLINE PVOID InterlockedExchangePointer(PVOID volatile *target, PVOID value) {
+    return __atomic_exchange_n(target, value, __ATOMIC_SEQ_CST);
+}
+
+PLACEMAP_CALL(PVOID, InterlockedCompareExchangePointer, (PVOID volatile *target, PVOID value, PVOID expected));
+PLACEMAP_INLINE PVOID InterlockedCompareExchangePointer(PVOID volatile *target, PVOID value, PVOID expected) {
+    return __sync_val_compare_and_swap(target, expected, value);
+}
+
+PLACEMAP_END
 
 #define PLACEMAP_BIT_CALLS(suffix, type, width)                                                        \
     static __inline__ BOOLEAN InterlockedBitTestAndSet##suffix(volatile void *base, type bit) {        \
         type mask = (type)1 << bit % width;                                                            \
-        return (InterlockedOr((volatile type *)base + bit / width, mask) & mask) != 0;                 \
+        return (__sync_fetch_and_or((volatile type *)base + bit / width, mask) & mask) != 0;           \
     }                                                                                                  \
     static __inline__ BOOLEAN InterlockedBitTestAndReset##suffix(volatile void *base, type bit) {      \
         type mask = (type)1 << bit % width;                                                            \
-        return (InterlockedAnd((volatile type *)base + bit / width, ~mask) & mask) != 0;               \
+        return (__sync_fetch_and_and((volatile type *)base + bit / width, ~mask) & mask) != 0;         \
     }
 PLACEMAP_BIT_CALLS(, ULONG, 32)
 PLACEMAP_BIT_CALLS(64, ULONG64, 64)
@@ -54,23 +241,6 @@ static __inline__ BOOLEAN InterlockedCompareExchange128(LONG64 volatile *target,
     return equal;
 }
 
-#define PLACEMAP_SCAN(index, type, mask, bit)          \
-    __extension__({                                    \
-        type placemap_mask = (type)(mask);             \
-        if (placemap_mask) *(index) = (ULONG)(bit);    \
-        (BOOLEAN)(placemap_mask != 0);                 \
-    })
-#define _BitScanForward(index, mask) PLACEMAP_SCAN(index, ULONG, mask, __builtin_ctz(placemap_mask))
-#define _BitScanReverse(index, mask) PLACEMAP_SCAN(index, ULONG, mask, 31 - __builtin_clz(placemap_mask))
-#define _BitScanForward64(index, mask) PLACEMAP_SCAN(index, ULONG64, mask, __builtin_ctzll(placemap_mask))
-#define _BitScanReverse64(index, mask) PLACEMAP_SCAN(index, ULONG64, mask, 63 - __builtin_clzll(placemap_mask))
-#define BitScanForward _BitScanForward
-#define BitScanReverse _BitScanReverse
-#define BitScanForward64 _BitScanForward64
-#define BitScanReverse64 _BitScanReverse64
-#define __popcnt __builtin_popcount
-#define __popcnt64 __builtin_popcountll
-
 #define MemoryBarrier() __atomic_thread_fence(__ATOMIC_SEQ_CST)
 #define _ReadWriteBarrier() __atomic_signal_fence(__ATOMIC_SEQ_CST)
 #define _ReadBarrier _ReadWriteBarrier
@@ -81,106 +251,6 @@ static __inline__ BOOLEAN InterlockedCompareExchange128(LONG64 volatile *target,
 #define YieldProcessor() __extension__({ __asm__ __volatile__("yield"); })
 #endif
 
-/* The other spellings. */
-#define _InterlockedIncrement InterlockedIncrement
-#define InterlockedIncrement64 InterlockedIncrement
-#define _InterlockedIncrement64 InterlockedIncrement
-#define InterlockedIncrement16 InterlockedIncrement
-#define _InterlockedIncrement16 InterlockedIncrement
-#define InterlockedIncrementAcquire InterlockedIncrement
-#define InterlockedIncrementAcquire64 InterlockedIncrement
-#define InterlockedIncrementRelease InterlockedIncrement
-#define InterlockedIncrementRelease64 InterlockedIncrement
-#define InterlockedIncrementNoFence InterlockedIncrement
-#define InterlockedIncrementNoFence64 InterlockedIncrement
-#define InterlockedIncrementSizeT InterlockedIncrement
-#define _InterlockedDecrement InterlockedDecrement
-#define InterlockedDecrement64 InterlockedDecrement
-#define _InterlockedDecrement64 InterlockedDecrement
-#define InterlockedDecrement16 InterlockedDecrement
-#define _InterlockedDecrement16 InterlockedDecrement
-#define InterlockedDecrementAcquire InterlockedDecrement
-#define InterlockedDecrementAcquire64 InterlockedDecrement
-#define InterlockedDecrementRelease InterlockedDecrement
-#define InterlockedDecrementRelease64 InterlockedDecrement
-#define InterlockedDecrementNoFence InterlockedDecrement
-#define InterlockedDecrementNoFence64 InterlockedDecrement
-#define InterlockedDecrementSizeT InterlockedDecrement
-#define _InterlockedAdd InterlockedAdd
-#define InterlockedAdd64 InterlockedAdd
-#define _InterlockedAdd64 InterlockedAdd
-#define InterlockedAddAcquire InterlockedAdd
-#define InterlockedAddAcquire64 InterlockedAdd
-#define InterlockedAddRelease InterlockedAdd
-#define InterlockedAddRelease64 InterlockedAdd
-#define InterlockedAddNoFence InterlockedAdd
-#define InterlockedAddNoFence64 InterlockedAdd
-#define _InterlockedExchange InterlockedExchange
-#define InterlockedExchange64 InterlockedExchange
-#define _InterlockedExchange64 InterlockedExchange
-#define InterlockedExchange16 InterlockedExchange
-#define _InterlockedExchange16 InterlockedExchange
-#define InterlockedExchange8 InterlockedExchange
-#define _InterlockedExchange8 InterlockedExchange
-#define InterlockedExchangeAcquire InterlockedExchange
-#define InterlockedExchangeAcquire64 InterlockedExchange
-#define InterlockedExchangeNoFence InterlockedExchange
-#define InterlockedExchangeNoFence64 InterlockedExchange
-#define _InterlockedExchangeAdd InterlockedExchangeAdd
-#define InterlockedExchangeAdd64 InterlockedExchangeAdd
-#define _InterlockedExchangeAdd64 InterlockedExchangeAdd
-#define InterlockedExchangeAdd8 InterlockedExchangeAdd
-#define _InterlockedExchangeAdd8 InterlockedExchangeAdd
-#define InterlockedExchangeAddAcquire InterlockedExchangeAdd
-#define InterlockedExchangeAddAcquire64 InterlockedExchangeAdd
-#define InterlockedExchangeAddRelease InterlockedExchangeAdd
-#define InterlockedExchangeAddRelease64 InterlockedExchangeAdd
-#define InterlockedExchangeAddNoFence InterlockedExchangeAdd
-#define InterlockedExchangeAddNoFence64 InterlockedExchangeAdd
-#define InterlockedExchangeAddSizeT InterlockedExchangeAdd
-#define _InterlockedAnd InterlockedAnd
-#define InterlockedAnd64 InterlockedAnd
-#define _InterlockedAnd64 InterlockedAnd
-#define InterlockedAnd16 InterlockedAnd
-#define _InterlockedAnd16 InterlockedAnd
-#define InterlockedAnd8 InterlockedAnd
-#define _InterlockedAnd8 InterlockedAnd
-#define _InterlockedOr InterlockedOr
-#define InterlockedOr64 InterlockedOr
-#define _InterlockedOr64 InterlockedOr
-#define InterlockedOr16 InterlockedOr
-#define _InterlockedOr16 InterlockedOr
-#define InterlockedOr8 InterlockedOr
-#define _InterlockedOr8 InterlockedOr
-#define _InterlockedXor InterlockedXor
-#define InterlockedXor64 InterlockedXor
-#define _InterlockedXor64 InterlockedXor
-#define InterlockedXor16 InterlockedXor
-#define _InterlockedXor16 InterlockedXor
-#define InterlockedXor8 InterlockedXor
-#define _InterlockedXor8 InterlockedXor
-#define _InterlockedCompareExchange InterlockedCompareExchange
-#define InterlockedCompareExchange64 InterlockedCompareExchange
-#define _InterlockedCompareExchange64 InterlockedCompareExchange
-#define InterlockedCompareExchange16 InterlockedCompareExchange
-#define _InterlockedCompareExchange16 InterlockedCompareExchange
-#define InterlockedCompareExchange8 InterlockedCompareExchange
-#define _InterlockedCompareExchange8 InterlockedCompareExchange
-#define InterlockedCompareExchangeAcquire InterlockedCompareExchange
-#define InterlockedCompareExchangeAcquire64 InterlockedCompareExchange
-#define InterlockedCompareExchangeRelease InterlockedCompareExchange
-#define InterlockedCompareExchangeRelease64 InterlockedCompareExchange
-#define InterlockedCompareExchangeNoFence InterlockedCompareExchange
-#define InterlockedCompareExchangeNoFence64 InterlockedCompareExchange
-#define _InterlockedExchangePointer InterlockedExchangePointer
-#define _InterlockedCompareExchangePointer InterlockedCompareExchangePointer
-#define _InterlockedCompareExchange128 InterlockedCompareExchange128
-#define InterlockedCompareExchangePointerAcquire InterlockedCompareExchangePointer
-#define InterlockedCompareExchangePointerRelease InterlockedCompareExchangePointer
-#define InterlockedCompareExchangePointerNoFence InterlockedCompareExchangePointer
-#define _interlockedbittestandset InterlockedBitTestAndSet
-#define _interlockedbittestandset64 InterlockedBitTestAndSet64
-#define _interlockedbittestandreset InterlockedBitTestAndReset
-#define _interlockedbittestandreset64 InterlockedBitTestAndReset64
+#include "placemap_spellings.h"
 
 #endif

@@ -31,6 +31,9 @@
 
 #ifndef __declspec
 #define __declspec(attribute) PLACEMAP_DECLSPEC_##attribute
+/* An argument that came through another macro may have been expanded. */
+#define PLACEMAP_DECLSPEC_
+#define PLACEMAP_DECLSPEC___visibility__(kind) __attribute__((__visibility__(kind)))
 #define PLACEMAP_DECLSPEC_align(bytes) __attribute__((__aligned__(bytes)))
 #define PLACEMAP_DECLSPEC_allocator
 #define PLACEMAP_DECLSPEC_deprecated __attribute__((__deprecated__))

@@ -51,6 +51,7 @@ static ALL: &[&[Export]] = &[
     objects::handle::EXPORTS,
     objects::security::EXPORTS,
     process::environment::EXPORTS,
+    sync::interlocked::EXPORTS,
     sync::locks::EXPORTS,
     sync::parking::EXPORTS,
     sync::waitables::EXPORTS,

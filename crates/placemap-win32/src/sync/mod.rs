@@ -1,6 +1,7 @@
 //! Locks, and objects to wait on.
 
 pub mod futex;
+pub mod interlocked;
 pub mod locks;
 pub mod parking;
 pub mod waitables;
