@@ -2,12 +2,14 @@
 #if !defined(PLACEMAP_CRT_H) && defined(PLACEMAP_COMPANIONS)
 #define PLACEMAP_CRT_H
 
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 #include <wchar.h>
 
+#include "placemap_aligned.h"
 #include "placemap_format.h"
 #include "placemap_types.h"
 #include "stringapiset.h"
@@ -30,30 +32,24 @@ PLACEMAP_BEGIN
 
 PLACEMAP_WIDE_CALL(WCHAR *, _wgetenv, (const WCHAR *name));
 
-PLACEMAP_CALL(void *, _aligned_malloc, (size_t size, size_t alignment));
-PLACEMAP_CALL(void *, _aligned_offset_malloc, (size_t size, size_t alignment, size_t offset));
-PLACEMAP_CALL(void *, _aligned_realloc, (void *block, size_t size, size_t alignment));
-PLACEMAP_CALL(size_t, _aligned_msize, (void *block, size_t alignment, size_t offset));
-PLACEMAP_CALL(void, _aligned_free, (void *block));
-
 PLACEMAP_END
 
+#if __SIZEOF_WCHAR_T__ == 4
 /* Only for conversions that take no buffer, whose size Microsoft's function would expect too. */
 static __inline__ int swscanf_s(const wchar_t *text, const wchar_t *format, ...) {
-    wchar_t *own = placemap_wide_format(format);
-    char *plain = placemap_format(NULL, format), *at = plain;
-    int result = EOF, has_buffer = 0;
+    const wchar_t *at = format;
+    int result;
     va_list values;
-    while (at && (at = strchr(at, '%')) != NULL) {
-        at += 1 + strspn(at + 1, "0123456789lhz");
-        if (*at && strchr("sc[", *at++)) has_buffer = 1;
+    while ((at = wcschr(at, L'%')) != NULL) {
+        at += 1 + wcsspn(at + 1, L"0123456789lhwzI");
+        if (*at && wcschr(L"scSC[", *at++)) return EOF;
     }
     va_start(values, format);
-    if (own && plain && !has_buffer) result = vswscanf(text, own, values);
+    result = placemap_vswscanf(text, format, values);
     va_end(values);
-    free(own), free(plain);
     return result;
 }
+#endif
 
 /* The arguments of main as wide strings, or NULL without memory. They are never freed. */
 static __inline__ WCHAR **placemap_wide_arguments(int count, char **arguments) {

@@ -38,27 +38,22 @@ PLACEMAP_STRING_CALLS(A, char)
 PLACEMAP_STRING_CALLS(W, WCHAR)
 
 static __inline__ HRESULT StringCchPrintfA(char *to, size_t room, const char *format, ...) {
-    char *own = placemap_format(format, NULL);
-    int length = -1;
+    int length;
     va_list values;
     va_start(values, format);
-    if (own) length = vsnprintf(to, room, own, values);
+    length = placemap_PrintToBuffer(to, room, format, 1, values);
     va_end(values);
-    free(own);
     return length < 0 || !room ? STRSAFE_E_INVALID_PARAMETER : (size_t)length < room ? S_OK : STRSAFE_E_INSUFFICIENT_BUFFER;
 }
 
 #if __SIZEOF_WCHAR_T__ == 4 && !defined(PLACEMAP_UTF16)
 static __inline__ HRESULT StringCchPrintfW(WCHAR *to, size_t room, const WCHAR *format, ...) {
-    wchar_t *own = placemap_wide_format(format);
-    int length = -1;
+    int length;
     va_list values;
-    if (!room) return free(own), STRSAFE_E_INVALID_PARAMETER;
+    if (!room) return STRSAFE_E_INVALID_PARAMETER;
     va_start(values, format);
-    if (own) length = vswprintf(to, room, own, values);
+    length = placemap_vswprintf(to, room, format, values);
     va_end(values);
-    free(own);
-    to[room - 1] = 0;
     return length < 0 ? STRSAFE_E_INSUFFICIENT_BUFFER : S_OK;
 }
 #endif

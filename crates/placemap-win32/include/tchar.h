@@ -40,16 +40,8 @@ typedef WCHAR _TCHAR;
 #define _tcscpy wcscpy
 #define _tcscat wcscat
 #define _tcstoul wcstoul
-#define _tprintf(...) _ftprintf(stdout, __VA_ARGS__)
-
-static __inline__ int _ftprintf(FILE *stream, const wchar_t *format, ...) {
-    int result;
-    va_list values;
-    va_start(values, format);
-    result = placemap_print(stream, placemap_format(NULL, format), values);
-    va_end(values);
-    return result;
-}
+#define _tprintf placemap_wprintf
+#define _ftprintf placemap_fwprintf
 #endif
 
 /* Linux passes narrow arguments, so this suits a _tmain that takes none. */

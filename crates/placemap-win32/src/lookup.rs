@@ -56,6 +56,7 @@ static ALL: &[&[Export]] = &[
     sync::parking::EXPORTS,
     sync::waitables::EXPORTS,
     text::code_page::EXPORTS,
+    text::format::EXPORTS,
     text::message::EXPORTS,
     threads::life::EXPORTS,
     threads::slots::EXPORTS,

@@ -17,18 +17,39 @@ impl ProcessHeap {
         // SAFETY: `calloc` takes any size.
         let block = unsafe { libc::calloc(size.saturating_add(WORD), 1) }.expose_provenance();
         // SAFETY: the block is new.
-        require(
-            block != 0 && unsafe { Self::resize_in_place(block, size) },
-            ERROR_NOT_ENOUGH_MEMORY,
-        )
-        .map(|()| block)
+        unsafe { Self::adopt(block, size) }
+    }
+
+    /// Memory that is not zeroed. `align` is a power of two.
+    pub fn allocate_aligned(size: usize, align: usize) -> Result<usize> {
+        let mut block = std::ptr::null_mut();
+        // SAFETY: the call takes any size, and leaves the pointer null if it fails.
+        unsafe {
+            libc::posix_memalign(&mut block, align.max(2 * WORD), size.saturating_add(WORD));
+            Self::adopt(block.expose_provenance(), size)
+        }
+    }
+
+    /// # Safety
+    /// The block is null, or new.
+    unsafe fn adopt(block: usize, size: usize) -> Result<usize> {
+        // SAFETY: it is live.
+        let is_made = block != 0 && unsafe { Self::resize_in_place(block, size) };
+        require(is_made, ERROR_NOT_ENOUGH_MEMORY).map(|()| block)
+    }
+
+    /// # Safety
+    /// The block is live.
+    pub unsafe fn usable(block: usize) -> usize {
+        // SAFETY: it came from the C library.
+        unsafe { libc::malloc_usable_size(pointer(block)) }
     }
 
     /// # Safety
     /// The block is live.
     unsafe fn room(block: usize) -> usize {
-        // SAFETY: it came from the C library.
-        unsafe { libc::malloc_usable_size(pointer(block)) }.saturating_sub(WORD)
+        // SAFETY: it is live.
+        unsafe { Self::usable(block) }.saturating_sub(WORD)
     }
 
     /// # Safety
