@@ -76,6 +76,19 @@ CASE(clocks_advance) {
     CHECK(user.dwLowDateTime && created.dwHighDateTime);
 }
 
+static ULONGLONG milliseconds_of(FILETIME time) { return ((ULONGLONG)time.dwHighDateTime << 32 | time.dwLowDateTime) / 10000; }
+
+CASE(a_date_converts_to_the_clocks_steps) {
+    SYSTEMTIME now, leap = {2024, 2, 0, 29, 23, 59, 59, 999}, common = {2023, 2, 0, 29, 0, 0, 0, 0};
+    FILETIME before, between, after;
+    GetSystemTimeAsFileTime(&before), GetSystemTime(&now), GetSystemTimePreciseAsFileTime(&after);
+    CHECK(SystemTimeToFileTime(&now, &between));
+    CHECK(milliseconds_of(before) <= milliseconds_of(between) && milliseconds_of(between) <= milliseconds_of(after));
+    CHECK(SystemTimeToFileTime(&leap, &between));
+    EQUAL(milliseconds_of(between), (11644473600ULL + 1709251200) * 1000 - 1);
+    FAILS(ERROR_INVALID_PARAMETER, SystemTimeToFileTime(&common, &between));
+}
+
 CASE(the_environment_and_random_bytes) {
 char value[8], path[1000], *last;
     UCHAR bytes[2][16];
@@ -86,6 +99,36 @@ char value[8], path[1000], *last;
     CHECK(GetFullPathNameA("x\\..\\last", sizeof path, path, &last) == strlen(path) && !strcmp(last, "last") && !strstr(path, ".."));
     memset(bytes, 0, sizeof bytes);
     CHECK(!BCryptGenRandom(NULL, bytes[0], 32, BCRYPT_USE_SYSTEM_PREFERRED_RNG) && memcmp(bytes[0], bytes[1], 16));
+}
+
+CASE(a_path_has_the_attributes_size_and_times_of_its_file) {
+    WIN32_FILE_ATTRIBUTE_DATA by_path;
+    BY_HANDLE_FILE_INFORMATION by_handle;
+    const char *path = unique("");
+    HANDLE file = given(open_file(path, GENERIC_READ | GENERIC_WRITE, CREATE_NEW));
+    CHECK(resize(file, 777) && GetFileInformationByHandle(file, &by_handle) && CloseHandle(file));
+    CHECK(GetFileAttributesExA(path, GetFileExInfoStandard, &by_path));
+    EQUAL(by_path.dwFileAttributes, FILE_ATTRIBUTE_ARCHIVE);
+    CHECK(by_path.nFileSizeLow == 777 && by_path.nFileSizeHigh == 0);
+    EQUAL(by_path.ftLastWriteTime.dwHighDateTime, by_handle.ftLastWriteTime.dwHighDateTime);
+    FAILS(ERROR_INVALID_PARAMETER, GetFileAttributesExA(path, GetFileExMaxInfoLevel, &by_path));
+    CHECK(DeleteFileA(path));
+    FAILS_AS(INVALID_FILE_ATTRIBUTES, ERROR_FILE_NOT_FOUND, GetFileAttributesA(path));
+    FAILS_AS(INVALID_FILE_ATTRIBUTES, ERROR_PATH_NOT_FOUND, GetFileAttributesW(L"missing\\file"));
+    FAILS_AS(INVALID_FILE_ATTRIBUTES, ERROR_PATH_NOT_FOUND, GetFileAttributesA(""));
+
+    CHECK(CloseHandle(given(CreateFileA(path, GENERIC_WRITE, 0, NULL, CREATE_NEW, FILE_ATTRIBUTE_READONLY, NULL))));
+    EQUAL(GetFileAttributesA(path), FILE_ATTRIBUTE_ARCHIVE | FILE_ATTRIBUTE_READONLY);
+    CHECK(GetFileAttributesExW(L".", GetFileExInfoStandard, &by_path));
+    CHECK(by_path.dwFileAttributes == FILE_ATTRIBUTE_DIRECTORY && by_path.nFileSizeLow == 0);
+}
+
+CASE(only_a_folder_that_exists_has_a_drive) {
+    WCHAR wide[2];
+    CHECK(GetDriveTypeA(NULL) > DRIVE_NO_ROOT_DIR);
+    EQUAL(GetDriveTypeW(L"Q:\\"), DRIVE_NO_ROOT_DIR);
+    EQUAL(GetDriveTypeA(""), DRIVE_NO_ROOT_DIR);
+    CHECK(AreFileApisANSI() && MultiByteToWideChar(CP_OEMCP, 0, "a", -1, wide, 2) == 2 && wide[0] == 'a');
 }
 
 CASE(only_a_whole_lock_can_be_unlocked) {

@@ -103,6 +103,29 @@ typedef struct _BY_HANDLE_FILE_INFORMATION {
 PLACEMAP_CALL(BOOL, GetFileInformationByHandle, (HANDLE file, LPBY_HANDLE_FILE_INFORMATION information));
 PLACEMAP_CALL(DWORD, GetFileType, (HANDLE file));
 
+#define INVALID_FILE_ATTRIBUTES ((DWORD)-1)
+
+typedef struct _WIN32_FILE_ATTRIBUTE_DATA {
+    DWORD dwFileAttributes;
+    FILETIME ftCreationTime, ftLastAccessTime, ftLastWriteTime;
+    DWORD nFileSizeHigh, nFileSizeLow;
+} WIN32_FILE_ATTRIBUTE_DATA, *LPWIN32_FILE_ATTRIBUTE_DATA;
+
+/* A symbolic link is a reparse point, with its target's kind, size and times. */
+PLACEMAP_CALL(DWORD, GetFileAttributesA, (LPCSTR path));
+PLACEMAP_WIDE_CALL(DWORD, GetFileAttributesW, (LPCWSTR path));
+#define GetFileAttributes PLACEMAP_AW(GetFileAttributes)
+PLACEMAP_CALL(BOOL, GetFileAttributesExA, (LPCSTR path, GET_FILEEX_INFO_LEVELS level, LPVOID information));
+PLACEMAP_WIDE_CALL(BOOL, GetFileAttributesExW, (LPCWSTR path, GET_FILEEX_INFO_LEVELS level, LPVOID information));
+#define GetFileAttributesEx PLACEMAP_AW(GetFileAttributesEx)
+
+/* The drive of a folder is the file system that holds it. */
+PLACEMAP_CALL(UINT, GetDriveTypeA, (LPCSTR root));
+PLACEMAP_WIDE_CALL(UINT, GetDriveTypeW, (LPCWSTR root));
+#define GetDriveType PLACEMAP_AW(GetDriveType)
+
+PLACEMAP_CALL(BOOL, AreFileApisANSI, (void));
+
 PLACEMAP_END
 
 #endif

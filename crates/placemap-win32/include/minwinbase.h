@@ -15,8 +15,17 @@ PLACEMAP_BEGIN
 #define STILL_ACTIVE ((DWORD)259)
 typedef DWORD (*LPTHREAD_START_ROUTINE)(LPVOID argument), (*PTHREAD_START_ROUTINE)(LPVOID argument);
 
+typedef struct _SYSTEMTIME {
+    WORD wYear, wMonth, wDayOfWeek, wDay, wHour, wMinute, wSecond, wMilliseconds;
+} SYSTEMTIME, *PSYSTEMTIME, *LPSYSTEMTIME;
+
 #define LOCKFILE_FAIL_IMMEDIATELY 0x1
 #define LOCKFILE_EXCLUSIVE_LOCK 0x2
+
+typedef enum _GET_FILEEX_INFO_LEVELS {
+    GetFileExInfoStandard = 0,
+    GetFileExMaxInfoLevel = 1
+} GET_FILEEX_INFO_LEVELS;
 
 #define PROCESS_HEAP_REGION 0x1
 #define PROCESS_HEAP_UNCOMMITTED_RANGE 0x2

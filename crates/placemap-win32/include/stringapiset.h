@@ -1,4 +1,4 @@
-/* Between UTF-8 and wide text. The ANSI code page is UTF-8. */
+/* Between UTF-8 and wide text. The ANSI and OEM code pages are UTF-8. */
 #ifndef PLACEMAP_STRINGAPISET_H
 #define PLACEMAP_STRINGAPISET_H
 
@@ -7,6 +7,9 @@
 PLACEMAP_BEGIN
 
 #define CP_ACP 0
+#ifdef PLACEMAP_COMPANIONS
+#define CP_OEMCP 1
+#endif
 #define CP_THREAD_ACP 3
 #define CP_UTF8 65001
 #define MB_PRECOMPOSED 0x1

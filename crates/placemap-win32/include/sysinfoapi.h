@@ -60,6 +60,7 @@ PLACEMAP_BEGIN
 
 PLACEMAP_CALL(BOOL, GetPhysicallyInstalledSystemMemory, (PULONGLONG kilobytes));
 
+PLACEMAP_CALL(void, GetSystemTime, (LPSYSTEMTIME now));
 PLACEMAP_CALL(void, GetSystemTimePreciseAsFileTime, (LPFILETIME now));
 
 PLACEMAP_CALL(DWORD, GetVersion, (void));

@@ -32,6 +32,7 @@
 #include "processtopologyapi.h"
 #include "profileapi.h"
 #include "systemtopologyapi.h"
+#include "timezoneapi.h"
 #include "wincon.h"
 #endif
 
@@ -117,6 +118,14 @@ PLACEMAP_CALL(BOOL, GetNumaAvailableMemoryNode, (UCHAR node, PULONGLONG bytes));
 PLACEMAP_CALL(BOOL, GetNumaAvailableMemoryNodeEx, (USHORT node, PULONGLONG bytes));
 PLACEMAP_CALL(BOOL, GetProcessAffinityMask, (HANDLE process, PDWORD_PTR own, PDWORD_PTR machine));
 PLACEMAP_CALL(DWORD_PTR, SetThreadAffinityMask, (HANDLE thread, DWORD_PTR mask));
+
+#define DRIVE_UNKNOWN 0
+#define DRIVE_NO_ROOT_DIR 1
+#define DRIVE_REMOVABLE 2
+#define DRIVE_FIXED 3
+#define DRIVE_REMOTE 4
+#define DRIVE_CDROM 5
+#define DRIVE_RAMDISK 6
 
 #define FILE_TYPE_UNKNOWN 0
 #define FILE_TYPE_DISK 1

@@ -60,6 +60,7 @@ static ALL: &[&[Export]] = &[
     text::message::EXPORTS,
     threads::life::EXPORTS,
     threads::slots::EXPORTS,
+    time::calendar::EXPORTS,
     time::clock::EXPORTS,
     time::times::EXPORTS,
 ];

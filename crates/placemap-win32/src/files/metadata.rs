@@ -7,6 +7,7 @@ use crate::objects::{handle, object::Handle, open_file::WRITE};
 use crate::time::clock::{file_time, timespec};
 use placemap::{Result, os};
 use rustix::fs::{SeekFrom, Stat, Timespec, Timestamps};
+use std::{fs::Metadata, os::unix::fs::MetadataExt, time::UNIX_EPOCH};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::{FILE_BEGIN, FILE_CURRENT, FILE_END};
 
@@ -109,18 +110,17 @@ extern "C" fn SetFileTime(
     })
 }
 
+pub fn of(file: Handle) -> Result<Metadata> {
+    handle::file(file, 0)?.with_file(|file| file.metadata().map_err(error::io_error))
+}
+
 /// When the file was created, read and written.
-pub fn times(file: Handle) -> Result<[u64; 3]> {
-    let (stat, metadata) =
-        (stat(file)?, handle::file(file, 0)?.with_file(|file| Ok(file.metadata()))?);
-    let modified = file_time(stat.st_mtime, stat.st_mtime_nsec as i64);
-    let birth = metadata
-        .and_then(|metadata| metadata.created())
-        .ok()
-        .and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
+pub fn times(file: &Metadata) -> [u64; 3] {
+    let modified = file_time(file.mtime(), file.mtime_nsec());
+    let birth = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
     let created =
         birth.map_or(modified, |age| file_time(age.as_secs() as i64, age.subsec_nanos().into()));
-    Ok([created, file_time(stat.st_atime, stat.st_atime_nsec as i64), modified])
+    [created, file_time(file.atime(), file.atime_nsec()), modified]
 }
 
 extern "C" fn GetFileTime(
@@ -132,6 +132,9 @@ extern "C" fn GetFileTime(
     succeeds(|| {
         let outputs =
             [created.optional_output()?, accessed.optional_output()?, written.optional_output()?];
-        times(file).map(|times| outputs.iter().zip(times).for_each(|(out, time)| out.put(time)))
+        for (out, time) in outputs.iter().zip(times(&of(file)?)) {
+            out.put(time);
+        }
+        Ok(())
     })
 }

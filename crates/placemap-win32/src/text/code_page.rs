@@ -1,4 +1,4 @@
-//! Conversions between UTF-8, which is also the ANSI code page, and wide text.
+//! Conversions between UTF-8, which is also the ANSI and the OEM code page, and wide text.
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, reply, require};
@@ -7,7 +7,7 @@ use crate::abi::text::{Unit, lossy};
 use placemap::Result;
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Globalization::{
-    CP_ACP, CP_THREAD_ACP, CP_UTF8, MB_ERR_INVALID_CHARS, WC_ERR_INVALID_CHARS,
+    CP_ACP, CP_OEMCP, CP_THREAD_ACP, CP_UTF8, MB_ERR_INVALID_CHARS, WC_ERR_INVALID_CHARS,
 };
 
 exports!(; wide MultiByteToWideChar, WideCharToMultiByte);
@@ -55,7 +55,7 @@ fn convert<From: Unit, To: Unit>(
     match code_page {
         CP_UTF8 => require(flags & !strict == 0, ERROR_INVALID_FLAGS)?,
         // Programs pass these the flags of the old code pages, which UTF-8 has no use for.
-        CP_ACP | CP_THREAD_ACP => {}
+        CP_ACP | CP_OEMCP | CP_THREAD_ACP => {}
         _ => return fail(ERROR_INVALID_PARAMETER),
     }
     let units = match usize::try_from(len) {
