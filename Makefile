@@ -7,6 +7,7 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 NAME := libplacemap_win32
 # The ABI only grows, so this number stays.
 SONAME := $(NAME).so.0
+PACKAGES := placemap.pc placemap-companions.pc placemap-as-windows.pc
 # A folder apart, since a program linked with target/release would not find the soname there.
 BUILD := $(CARGO_TARGET_DIR)/install
 SOURCES := Cargo.toml Cargo.lock Makefile $(wildcard crates/*/Cargo.toml) \
@@ -37,14 +38,13 @@ install: all
 # A checkout cannot hold both spellings where the file system ignores case.
 	cd "$(headers)" && for name in Windows.h WinBase.h Psapi.h BaseTsd.h; do \
 		[ -e $$name ] || ln -s "$$(echo $$name | tr A-Z a-z)" $$name; done
-	$(call fill,packaging/placemap.pc.in) >"$(lib)/pkgconfig/placemap.pc"
-	$(call fill,packaging/placemap-companions.pc.in) >"$(lib)/pkgconfig/placemap-companions.pc"
+	umask 022 && packaging/wrap-headers "$(headers)/as-windows"
+	for name in $(PACKAGES); do $(call fill,packaging/$$name.in) >"$(lib)/pkgconfig/$$name" || exit; done
 	install -m 644 packaging/placemap-config.cmake "$(lib)/cmake/placemap"
 	sed 's/@VERSION@/$(VERSION)/' packaging/placemap-config-version.cmake.in \
 		>"$(lib)/cmake/placemap/placemap-config-version.cmake"
-	chmod 644 "$(lib)"/pkgconfig/placemap.pc "$(lib)"/pkgconfig/placemap-companions.pc "$(lib)"/cmake/placemap/*
+	chmod 644 $(PACKAGES:%="$(lib)/pkgconfig/%") "$(lib)"/cmake/placemap/*
 
 uninstall:
 	rm -rf "$(headers)" "$(lib)/cmake/placemap"
-	rm -f "$(DESTDIR)$(prefix)/bin/placemap" "$(lib)/pkgconfig/placemap.pc" \
-		"$(lib)/pkgconfig/placemap-companions.pc" "$(lib)"/$(NAME).*
+	rm -f "$(DESTDIR)$(prefix)/bin/placemap" $(PACKAGES:%="$(lib)/pkgconfig/%") "$(lib)"/$(NAME).*

@@ -1,5 +1,6 @@
 # Defines placemap::placemap, the shared library, and placemap::static. placemap::companions and
-# placemap::companions_static are the same with PLACEMAP_COMPANIONS defined.
+# placemap::companions_static are the same with PLACEMAP_COMPANIONS defined. placemap::as_windows and
+# placemap::as_windows_static also make a code base take its Windows path.
 if(TARGET placemap::placemap)
   return()
 endif()
@@ -25,4 +26,15 @@ add_library(placemap::companions_static INTERFACE IMPORTED)
 set_target_properties(placemap::companions_static PROPERTIES
   INTERFACE_LINK_LIBRARIES placemap::static INTERFACE_COMPILE_DEFINITIONS PLACEMAP_COMPANIONS)
 
+# The option and its path are one word, or CMake would merge this -include with another.
+foreach(_placemap_kind "" _static)
+  add_library(placemap::as_windows${_placemap_kind} INTERFACE IMPORTED)
+  set_target_properties(placemap::as_windows${_placemap_kind} PROPERTIES
+    INTERFACE_LINK_LIBRARIES placemap::companions${_placemap_kind}
+    INTERFACE_INCLUDE_DIRECTORIES "${_placemap_prefix}/include/placemap/as-windows"
+    INTERFACE_COMPILE_OPTIONS
+      "$<$<COMPILE_LANGUAGE:C,CXX>:-include${_placemap_prefix}/include/placemap/placemap_as_windows.h>")
+endforeach()
+
+unset(_placemap_kind)
 unset(_placemap_prefix)

@@ -60,3 +60,11 @@ link_with_placemap() {
 test_programs() {
     grep '"profile":{[^}]*"test":true' | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p'
 }
+
+# Installs the C library under $TARGET, and points pkg-config and the loader at it.
+use_installed() {
+    need_packages make pkg-config
+    rm -rf "$TARGET/prefix"
+    make -s install PREFIX="$TARGET/prefix" CARGO_TARGET_DIR="$TARGET"
+    export PKG_CONFIG_PATH=$TARGET/prefix/lib/pkgconfig LD_LIBRARY_PATH=$TARGET/prefix/lib
+}

@@ -7,4 +7,5 @@
 #ifdef __x86_64__
 #include <x86intrin.h>
 #endif
+#include "placemap_intrinsics.h"
 #endif

@@ -9,4 +9,8 @@
 #include "stringapiset.h"
 #include "winbase.h"
 
+#ifdef PLACEMAP_AS_WINDOWS
+#include "placemap_windows_path.h"
+#endif
+
 #endif
