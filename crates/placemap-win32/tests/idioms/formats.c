@@ -1,0 +1,45 @@
+/* Wide formats mean what they mean on Windows, in the "C" locale too. */
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+#include <wchar.h>
+
+#include "expect.h"
+
+static wchar_t text[64];
+
+static int forward(const wchar_t *format, ...) {
+    int length;
+    va_list values;
+    va_start(values, format);
+    length = vswprintf(text, 64, format, values);
+    va_end(values);
+    return length;
+}
+
+#define PRINTS(wanted, ...) EXPECT(swprintf(text, 64, __VA_ARGS__) == (int)wcslen(wanted) && !wcscmp(text, wanted))
+
+int main(void) {
+    char narrow[16] = "";
+    wchar_t unit = 0;
+    FILE *stream = tmpfile();
+
+    PRINTS(L"Local\\name", L"Local\\%s", L"name");
+    PRINTS(L"  ab|ab  |a", L"%4s|%-*s|%.1s", L"ab", 4, L"ab", L"ab");
+    PRINTS(L"ab ab ab ab", L"%ls %ws %hs %S", L"ab", L"ab", "ab", "ab");
+    PRINTS(L"\u20AC \u20AC x", L"%c %hs %C", L'\u20AC', "\xE2\x82\xAC", 'x');
+    PRINTS(L"%s 100%", L"%%s %d%%", 100);
+    PRINTS(L"8589934592 8589934592 -1", L"%I64u %Iu %I32d", 1ULL << 33, (size_t)1 << 33, -1);
+    EXPECT(forward(L"<%s>", L"through") == 9 && !wcscmp(text, L"<through>"));
+    EXPECT(swprintf(text, 3, L"%s", L"long") < 0 && wcslen(text) < 3);
+
+    EXPECT(swscanf(L"wide narrow x", L"%s %hs %c", text, narrow, &unit) == 3);
+    EXPECT(!wcscmp(text, L"wide") && !strcmp(narrow, "narrow") && unit == L'x');
+    EXPECT(swscanf(L"%s]b", L"%[]%s]", text) == 1 && !wcscmp(text, L"%s]"));
+
+    /* Windows lets a stream take both kinds of output. */
+    EXPECT(fwprintf(stream, L"%s", L"\u20AC") == 1 && fprintf(stream, "a") == 1 && fwprintf(stream, L"%s", L"bc") == 2);
+    rewind(stream);
+    EXPECT(fgets(narrow, 16, stream) && !strcmp(narrow, "\xE2\x82\xAC" "abc"));
+    return failures;
+}
