@@ -39,6 +39,24 @@ static DWORD WINAPI count(void *index) {
     return (DWORD)(SIZE_T)index;
 }
 
+/* The first 64 values lie at 0x1480, and a pointer to the others at 0x1780. */
+static DWORD WINAPI use_slots_in_block(void *indexes) {
+    DWORD low = ((DWORD *)indexes)[0], high = ((DWORD *)indexes)[1];
+    void *volatile *block = (void *volatile *)NtCurrentTeb();
+    CHECK(block[0x1480 / 8 + low] == NULL && TlsGetValue(high) == NULL);
+    block[0x1480 / 8 + low] = &low;
+    CHECK(TlsGetValue(low) == &low && TlsSetValue(high, &high));
+    CHECK(((void **)block[0x1780 / 8])[high - 64] == &high);
+    return 0;
+}
+
+CASE(tls_values_lie_in_the_threads_block) {
+    DWORD indexes[2] = {TlsAlloc(), 0};
+    while (indexes[1] < 64) indexes[1] = TlsAlloc();
+    for (int round = 0; round < 20; round++)
+        EQUAL(WaitForSingleObject(given(CreateThread(NULL, 0, use_slots_in_block, indexes, 0, NULL)), INFINITE), 0);
+}
+
 CASE(locks_exclude) {
     CHECK(InitializeCriticalSectionAndSpinCount(&section, 100));
     together(count);

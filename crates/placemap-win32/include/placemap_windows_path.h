@@ -9,6 +9,11 @@
 #define _INC_WINDOWS
 #define _WINDOWS_
 
+#ifdef __x86_64__
+/* On Windows that segment holds the thread's TEB. */
+#define __readgsqword(offset) (*(ULONG64 *)((char *)NtCurrentTeb() + (offset)))
+#endif
+
 /* In C++ they are functions, which leave std::min and std::numeric_limits alone. */
 #if !defined(NOMINMAX) && !defined(min) && !defined(max)
 #if defined(__cplusplus) && __cplusplus >= 201103L

@@ -292,7 +292,7 @@ typedef struct _RTL_CRITICAL_SECTION {
 
 #define MAXIMUM_WAIT_OBJECTS 64
 
-/* What NtCurrentTeb points to starts with this. */
+/* What NtCurrentTeb points to starts with this. It also has the ids and the TLS values where Windows has them. */
 struct _TEB;
 typedef struct _NT_TIB {
     PVOID ExceptionList, StackBase, StackLimit, SubSystemTib, FiberData, ArbitraryUserPointer;

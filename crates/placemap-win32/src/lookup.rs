@@ -58,6 +58,7 @@ static ALL: &[&[Export]] = &[
     text::code_page::EXPORTS,
     text::format::EXPORTS,
     text::message::EXPORTS,
+    threads::block::EXPORTS,
     threads::life::EXPORTS,
     threads::slots::EXPORTS,
     time::calendar::EXPORTS,

@@ -27,7 +27,6 @@ companions!(
     GetCurrentThreadId,
     GetThreadId,
     GetCurrentThreadStackLimits,
-    NtCurrentTeb,
     SwitchToThread,
     SleepEx,
     _beginthreadex,
@@ -52,8 +51,6 @@ mod unwinding {
 
 thread_local! {
     static EXIT_CODE: Cell<u32> = const { Cell::new(0) };
-    /// The start of a `TEB`. Word 1 is the stack's base, 2 its limit and 6 the block's own address.
-    static BLOCK: Cell<[usize; 16]> = const { Cell::new([0; 16]) };
 }
 
 /// A key whose destructor runs as a thread ends.
@@ -231,7 +228,7 @@ extern "C" fn GetThreadId(handle: Handle) -> u32 {
 }
 
 /// The C library's own call for this allocates.
-fn stack() -> Result<(usize, usize)> {
+pub fn stack() -> Result<(usize, usize)> {
     let here = 0_u8;
     let info = raw::query((&raw const here).addr())?;
     Ok((info.allocation_base, info.address + info.len))
@@ -247,21 +244,6 @@ extern "C" fn GetCurrentThreadStackLimits(low: Pointer<usize>, high: Pointer<usi
         low.set(most.map_or(start, |most| start.min(end.saturating_sub(most as usize))))
             .and(high.set(end))
     });
-}
-
-extern "C" fn NtCurrentTeb() -> *mut [usize; 16] {
-    #[cold]
-    fn fill(own: usize) {
-        let (mut block, (limit, base)) = ([0; 16], stack().unwrap_or_default());
-        (block[1], block[2], block[6], block[8], block[9]) =
-            (base, limit, own, std::process::id() as usize, thread_id() as usize);
-        BLOCK.set(block);
-    }
-    let block = BLOCK.with(Cell::as_ptr);
-    if BLOCK.get()[6] == 0 {
-        fill(block.expose_provenance());
-    }
-    block
 }
 
 extern "C" fn SwitchToThread() -> Bool {

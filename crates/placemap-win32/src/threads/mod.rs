@@ -1,5 +1,6 @@
 //! Threads and their slots.
 
+pub mod block;
 mod callbacks;
 pub mod life;
 pub mod slots;
