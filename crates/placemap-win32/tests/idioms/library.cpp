@@ -1,7 +1,7 @@
 // The C++ library works as it was compiled, before and after windows.h, and its paths suit the W calls.
 #include <filesystem>
 #include <mutex>
-#define UNICODE
+#define UNICODE 1
 #include <windows.h>
 
 #include <algorithm>
