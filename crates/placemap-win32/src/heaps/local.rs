@@ -5,7 +5,7 @@ use super::{moveable::Moveable, process::ProcessHeap};
 use crate::abi::argument::Bool;
 use crate::abi::error::{self, fail, reply, reply_or, require};
 use crate::abi::export::exports;
-use placemap::{GRANULARITY, Result};
+use placemap::Result;
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Memory::{HEAP_REALLOC_IN_PLACE_ONLY, HEAP_ZERO_MEMORY};
 use {
@@ -59,13 +59,7 @@ impl Memory {
             return Moveable::of_handle(value)
                 .map_or_else(|| fail(ERROR_INVALID_HANDLE), |it| Ok(Self::Handle(it)));
         }
-        // Only some allocators, and only for small blocks, give the addresses that take a system call.
-        let is_memory = match value % 16 {
-            0 => value >= GRANULARITY,
-            8 => placemap::os::probe(value, 1, true).is_ok(),
-            _ => false,
-        };
-        require(is_memory, ERROR_INVALID_HANDLE).map(|()| Self::Block(value))
+        require(ProcessHeap::may_hold(value), ERROR_INVALID_HANDLE).map(|()| Self::Block(value))
     }
 
     /// It is 0 for a discarded one.

@@ -2,7 +2,8 @@
 //! that `free` still takes it.
 
 use crate::abi::{argument::pointer, error::require};
-use placemap::Result;
+use placemap::{GRANULARITY, Result, os};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
 
 pub struct ProcessHeap;
@@ -11,7 +12,22 @@ const WORD: usize = size_of::<usize>();
 /// The tag is the last word divided by this. No address space holds a larger block.
 const TAG: usize = 1 << 47;
 
+/// A flag for each 16 MiB of addresses where a block has begun. Distant ranges share flags.
+static USED: [AtomicBool; 4093] = [const { AtomicBool::new(false) }; 4093];
+
+fn used(address: usize) -> &'static AtomicBool {
+    &USED[(address >> 24) % USED.len()]
+}
+
 impl ProcessHeap {
+    /// Whether there may be a block at the address. Near real ones it takes no system call.
+    pub fn may_hold(address: usize) -> bool {
+        let is_near_blocks = address.is_multiple_of(16) && used(address).load(Relaxed);
+        address >= GRANULARITY
+            && address.is_multiple_of(WORD)
+            && (is_near_blocks || os::probe(address, 1, true).is_ok())
+    }
+
     /// Zeroed memory, which suits callers who asked for it and those who did not.
     pub fn allocate(size: usize) -> Result<usize> {
         // SAFETY: `calloc` takes any size.
@@ -35,7 +51,11 @@ impl ProcessHeap {
     unsafe fn adopt(block: usize, size: usize) -> Result<usize> {
         // SAFETY: it is live.
         let is_made = block != 0 && unsafe { Self::resize_in_place(block, size) };
-        require(is_made, ERROR_NOT_ENOUGH_MEMORY).map(|()| block)
+        require(is_made, ERROR_NOT_ENOUGH_MEMORY)?;
+        if !used(block).load(Relaxed) {
+            used(block).store(true, Relaxed);
+        }
+        Ok(block)
     }
 
     /// # Safety

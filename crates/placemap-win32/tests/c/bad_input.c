@@ -21,6 +21,11 @@ CASE(bad_extended_parameters_give_errors) {
     CHECK(VirtualUnlock(given(with(MemExtendedParameterAttributeFlags, MEM_EXTENDED_PARAMETER_NONPAGED, MEM_COMMIT)), PAGE));
 }
 
+CASE(a_stray_aligned_address_is_no_block) {
+    void *strays[] = {(void *)0xDEADBEE0, reserve(PAGE), (void *)-16};
+    for (int index = 0; index < 3; index++) FAILS_AS(strays[index], 6, LocalFree(strays[index]));
+}
+
 CASE(null_pointers_give_errors) {
     HANDLE self = GetCurrentProcess();
     FAILS(998, VirtualQuery(&self, NULL, 48));
