@@ -33,6 +33,7 @@ static ALL: &[&[Export]] = &[
     heaps::calls::more::EXPORTS,
     heaps::local::EXPORTS,
     heaps::local::more::EXPORTS,
+    machine::affinity::EXPORTS,
     machine::facts::EXPORTS,
     machine::processors::EXPORTS,
     memory::allocate::EXPORTS,

@@ -1,4 +1,7 @@
 //! Facts about the machine and its processors.
 
+pub mod affinity;
 pub mod facts;
 pub mod processors;
+pub mod set;
+mod sysfs;

@@ -4,6 +4,7 @@ use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
 use crate::abi::export::companions;
 use crate::abi::once::Once;
+use crate::machine::affinity;
 use crate::objects::object::{Handle, Object, Thread};
 use crate::objects::{handle, security};
 use crate::sync::futex::{ALL, acquired, releasing, sleep, thread_id, wake};
@@ -120,6 +121,12 @@ fn this_thread() -> Result<Object> {
     Ok(Object::Thread(thread))
 }
 
+/// On Linux a new thread takes after its creator, and on Windows after its process.
+pub fn take_after_process() {
+    // Where the kernel refuses, the thread still runs, as its creator does.
+    _ = affinity::reset_this_thread();
+}
+
 struct Start(Arc<Thread>, libc::pthread_key_t, Routine, usize);
 
 unsafe extern "C-unwind" fn start(start: *mut c_void) -> *mut c_void {
@@ -128,6 +135,8 @@ unsafe extern "C-unwind" fn start(start: *mut c_void) -> *mut c_void {
         // SAFETY: `CreateThread` has given up this box.
         let Start(thread, key, routine, argument) =
             *unsafe { Box::from_raw(start.cast::<Start>()) };
+        // Once it is attached, its creator may change these settings.
+        take_after_process();
         attach(&thread, key);
         while thread.is_suspended.load(SeqCst) != 0 {
             sleep(&thread.is_suspended, 1, None);
@@ -194,6 +203,16 @@ pub fn thread(handle: Handle) -> Result<Arc<Thread>> {
     GetCurrentThread();
     let Object::Thread(thread) = handle::get(handle)? else { return fail(ERROR_INVALID_HANDLE) };
     Ok(thread)
+}
+
+/// The kernel's id for a thread. Once that has ended its id may be another's, so this fails.
+pub fn running_id(handle: Handle) -> Result<u32> {
+    if handle == handle::CURRENT_THREAD {
+        return Ok(thread_id());
+    }
+    let thread = thread(handle)?;
+    require(thread.last_times.get().is_none(), ERROR_ACCESS_DENIED)?;
+    Ok(thread.id.load(SeqCst))
 }
 
 extern "C" fn ResumeThread(handle: Handle) -> u32 {

@@ -3,4 +3,5 @@
 pub mod block;
 mod callbacks;
 pub mod life;
+pub mod process_wide;
 pub mod slots;
