@@ -130,13 +130,21 @@ fn claim(number: i32, link: &str) -> Option<()> {
 #[inline]
 pub fn receive() {
     static RECEIVED: Once<()> = Once::new();
-    RECEIVED.get_or_init(|| {
-        let entries = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten().flatten();
-        let links: Vec<_> = entries
-            .filter_map(|entry| {
-                Some((entry.file_name().to_str()?.parse().ok()?, entry.path().read_link().ok()?))
-            })
-            .collect();
+    if RECEIVED.get().is_none() {
+        claim_all(&RECEIVED);
+    }
+}
+
+#[cold]
+fn claim_all(once: &Once<()>) {
+    // This may start an allocator that makes a handle, so it comes before the one-time step.
+    let entries = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten().flatten();
+    let links: Vec<_> = entries
+        .filter_map(|entry| {
+            Some((entry.file_name().to_str()?.parse().ok()?, entry.path().read_link().ok()?))
+        })
+        .collect();
+    once.get_or_init(|| {
         for (number, link) in links {
             link.to_str().and_then(|link| claim(number, link));
         }
