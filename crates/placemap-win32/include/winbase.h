@@ -32,6 +32,7 @@
 #include "processtopologyapi.h"
 #include "profileapi.h"
 #include "systemtopologyapi.h"
+#include "threadpoollegacyapiset.h"
 #include "timezoneapi.h"
 #include "wincon.h"
 #endif
@@ -87,6 +88,12 @@ PLACEMAP_CALL(HANDLE, OpenSemaphoreA, (DWORD access, BOOL inherit, LPCSTR name))
 #define OpenSemaphore PLACEMAP_AW(OpenSemaphore)
 
 PLACEMAP_CALL(BOOL, PulseEvent, (HANDLE event));
+
+/* Each wait has a thread, which makes its callbacks in turn. ERROR_IO_PENDING also ends the wait. */
+PLACEMAP_CALL(BOOL, RegisterWaitForSingleObject,
+              (PHANDLE wait, HANDLE object, WAITORTIMERCALLBACK callback, PVOID context, ULONG milliseconds,
+               ULONG flags));
+PLACEMAP_CALL(BOOL, UnregisterWait, (HANDLE wait));
 
 #define CREATE_SUSPENDED 0x4
 #define STACK_SIZE_PARAM_IS_A_RESERVATION 0x10000

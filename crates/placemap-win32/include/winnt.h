@@ -292,6 +292,18 @@ typedef struct _RTL_CRITICAL_SECTION {
 
 #define MAXIMUM_WAIT_OBJECTS 64
 
+/* Registered waits. Only WT_EXECUTEONLYONCE changes what one does. */
+typedef void (*WAITORTIMERCALLBACKFUNC)(PVOID context, BOOLEAN timed_out);
+typedef WAITORTIMERCALLBACKFUNC WAITORTIMERCALLBACK;
+#define WT_EXECUTEDEFAULT 0x0
+#define WT_EXECUTEINIOTHREAD 0x1
+#define WT_EXECUTEINWAITTHREAD 0x4
+#define WT_EXECUTEONLYONCE 0x8
+#define WT_EXECUTELONGFUNCTION 0x10
+#define WT_EXECUTEINPERSISTENTTHREAD 0x80
+#define WT_TRANSFER_IMPERSONATION 0x100
+#define WT_SET_MAX_THREADPOOL_THREADS(flags, most) ((flags) |= (most) << 16)
+
 /* What NtCurrentTeb points to starts with this. It also has the ids and the TLS values where Windows has them. */
 struct _TEB;
 typedef struct _NT_TIB {

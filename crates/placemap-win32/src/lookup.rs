@@ -55,6 +55,7 @@ static ALL: &[&[Export]] = &[
     sync::interlocked::EXPORTS,
     sync::locks::EXPORTS,
     sync::parking::EXPORTS,
+    sync::registered::EXPORTS,
     sync::waitables::EXPORTS,
     text::code_page::EXPORTS,
     text::format::EXPORTS,

@@ -1,6 +1,7 @@
 //! The kinds of object.
 
 use super::open_file::OpenFile;
+use crate::sync::registered::Registration;
 use crate::time::usage::Times;
 use placemap::os::{Descriptor, Waitable};
 use placemap::{Section, raw::Process};
@@ -24,6 +25,8 @@ pub enum Object {
     Thread(Arc<Thread>),
     /// It is signalled while memory is low, or with `false` while it is plentiful.
     MemoryNotification(bool),
+    /// The program gets a value for it that only unregistering takes.
+    RegisteredWait(Arc<Registration>),
 }
 
 pub struct Thread {

@@ -4,4 +4,5 @@ pub mod futex;
 pub mod interlocked;
 pub mod locks;
 pub mod parking;
+pub mod registered;
 pub mod waitables;

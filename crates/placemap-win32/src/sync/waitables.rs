@@ -55,7 +55,7 @@ fn open<U: Unit>(
     })
 }
 
-extern "C" fn CreateEvent<U: Unit>(
+pub extern "C" fn CreateEvent<U: Unit>(
     security: Security,
     manual: Bool,
     set: Bool,
@@ -133,11 +133,11 @@ fn change(handle: Handle, needed: u32, act: impl FnOnce(&Waitable) -> Result<()>
     })
 }
 
-extern "C" fn SetEvent(event: Handle) -> Bool {
+pub extern "C" fn SetEvent(event: Handle) -> Bool {
     change(event, MODIFY, Waitable::set)
 }
 
-extern "C" fn ResetEvent(event: Handle) -> Bool {
+pub extern "C" fn ResetEvent(event: Handle) -> Bool {
     change(event, MODIFY, Waitable::reset)
 }
 
@@ -228,7 +228,7 @@ fn code(objects: &[Object], woken: Option<Woken>) -> u32 {
     })
 }
 
-extern "C" fn WaitForSingleObject(object: Handle, milliseconds: u32) -> u32 {
+pub extern "C" fn WaitForSingleObject(object: Handle, milliseconds: u32) -> u32 {
     reply_or(WAIT_FAILED, || {
         let objects = [handle::get(object)?];
         let woken = match waitable(&objects[0]) {
@@ -239,7 +239,7 @@ extern "C" fn WaitForSingleObject(object: Handle, milliseconds: u32) -> u32 {
     })
 }
 
-extern "C" fn WaitForMultipleObjects(
+pub extern "C" fn WaitForMultipleObjects(
     count: u32,
     handles: Pointer<Handle>,
     all: Bool,

@@ -36,6 +36,10 @@ companions!(
 
 type Routine = unsafe extern "C-unwind" fn(usize) -> u32;
 
+pub const DEFAULT_STACK: usize = 1 << 20;
+/// What the C library may take from a thread's stack for itself.
+pub const C_LIBRARY_SHARE: usize = 256 << 10;
+
 /// `pthread_exit` unwinds, which the `libc` crate's declarations do not allow.
 mod unwinding {
     use libc::{c_void, pthread_attr_t, pthread_t};
@@ -163,8 +167,11 @@ unsafe extern "C" fn CreateThread(
         let (id, key, thread) = (id.optional_output()?, key()?, new_thread(true, clock::now())?);
         let made = handle::insert(Object::Thread(thread.clone()), false)?;
         // A size is otherwise only what to commit at first. The C library takes its share of either.
-        let least =
-            if flags & STACK_SIZE_PARAM_IS_A_RESERVATION != 0 && stack != 0 { 0 } else { 1 << 20 };
+        let least = if flags & STACK_SIZE_PARAM_IS_A_RESERVATION != 0 && stack != 0 {
+            0
+        } else {
+            DEFAULT_STACK
+        };
         let packet = Box::into_raw(Box::new(Start(thread.clone(), key, routine, argument)));
         // SAFETY: the attributes are initialised before use. The box goes to the thread, if it starts.
         unsafe {
@@ -173,7 +180,7 @@ unsafe extern "C" fn CreateThread(
             libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
             libc::pthread_attr_setstacksize(
                 &mut attributes,
-                stack.max(least).saturating_add(256 << 10),
+                stack.max(least).saturating_add(C_LIBRARY_SHARE),
             );
             let failure = unwinding::pthread_create(&mut native, &attributes, start, packet.cast());
             libc::pthread_attr_destroy(&mut attributes);

@@ -2,6 +2,7 @@
 
 pub mod block;
 mod callbacks;
+pub mod helper;
 pub mod life;
 pub mod process_wide;
 pub mod slots;
