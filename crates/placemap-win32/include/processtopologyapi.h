@@ -1,4 +1,4 @@
-/* A thread's group of processors. Without the companions, a port's own header is used. */
+/* The groups of processors that threads run on. Without the companions, a port's own header is used. */
 #if !defined(PLACEMAP_COMPANIONS) && __has_include_next(<processtopologyapi.h>)
 #pragma GCC system_header
 #include_next <processtopologyapi.h>
@@ -10,6 +10,7 @@
 
 PLACEMAP_BEGIN
 
+PLACEMAP_CALL(BOOL, GetProcessGroupAffinity, (HANDLE process, PUSHORT count, PUSHORT groups));
 PLACEMAP_CALL(BOOL, GetThreadGroupAffinity, (HANDLE thread, PGROUP_AFFINITY affinity));
 PLACEMAP_CALL(BOOL, SetThreadGroupAffinity,
               (HANDLE thread, const GROUP_AFFINITY *affinity, PGROUP_AFFINITY before));

@@ -60,6 +60,12 @@ PLACEMAP_BEGIN
 
 PLACEMAP_CALL(BOOL, GetPhysicallyInstalledSystemMemory, (PULONGLONG kilobytes));
 
+/* The first call tells only of the calling thread's group of processors. */
+PLACEMAP_CALL(BOOL, GetLogicalProcessorInformation, (PSYSTEM_LOGICAL_PROCESSOR_INFORMATION records, PDWORD length));
+PLACEMAP_CALL(BOOL, GetLogicalProcessorInformationEx,
+              (LOGICAL_PROCESSOR_RELATIONSHIP relation, PSYSTEM_LOGICAL_PROCESSOR_INFORMATION_EX records,
+               PDWORD length));
+
 PLACEMAP_CALL(void, GetSystemTime, (LPSYSTEMTIME now));
 PLACEMAP_CALL(void, GetSystemTimePreciseAsFileTime, (LPFILETIME now));
 

@@ -36,6 +36,7 @@ static ALL: &[&[Export]] = &[
     machine::affinity::EXPORTS,
     machine::facts::EXPORTS,
     machine::processors::EXPORTS,
+    machine::relations::EXPORTS,
     memory::allocate::EXPORTS,
     memory::awe::EXPORTS,
     memory::facts::EXPORTS,

@@ -9,9 +9,11 @@ use crate::threads::{life::running_id, process_wide::ProcessWide};
 use placemap::Result;
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::SystemInformation::GROUP_AFFINITY;
+use windows_sys::Win32::System::Threading::PROCESS_QUERY_LIMITED_INFORMATION;
 
 companions!(
     GetProcessAffinityMask,
+    GetProcessGroupAffinity,
     SetThreadAffinityMask,
     GetThreadGroupAffinity,
     SetThreadGroupAffinity
@@ -58,6 +60,24 @@ extern "C" fn GetProcessAffinityMask(
         let found = of_handle(process, 0)?.first_group();
         own.put(found.Mask);
         system.put(Processors::online().mask(found.Group.into()));
+        Ok(())
+    })
+}
+
+extern "C" fn GetProcessGroupAffinity(
+    process: Handle,
+    count: Pointer<u16>,
+    groups: Pointer<u16>,
+) -> Bool {
+    succeeds(|| {
+        let own = of_handle(process, PROCESS_QUERY_LIMITED_INFORMATION)?;
+        let (room, needed) = (count.get()?, own.groups().count());
+        count.set(needed as u16)?;
+        require(needed <= room.into(), ERROR_INSUFFICIENT_BUFFER)?;
+        let groups = groups.output(needed)?;
+        for (index, group) in own.groups().enumerate() {
+            groups.set(index, group.Group);
+        }
         Ok(())
     })
 }

@@ -3,5 +3,7 @@
 pub mod affinity;
 pub mod facts;
 pub mod processors;
+pub mod relations;
 pub mod set;
 mod sysfs;
+mod topology;
