@@ -78,3 +78,80 @@ CASE(the_mask_of_the_process_holds_while_its_first_thread_moves) {
     InterlockedExchange(&is_done, 1);
     EQUAL(WaitForSingleObject(watcher, INFINITE), WAIT_OBJECT_0);
 }
+
+static DWORD WINAPI expect_normal_priority(void *unused) {
+    EQUAL(GetThreadPriority(GetCurrentThread()), THREAD_PRIORITY_NORMAL);
+    return unused != NULL;
+}
+
+CASE(each_priority_is_remembered_and_none_is_inherited) {
+    int valid[] = {THREAD_PRIORITY_IDLE,    THREAD_PRIORITY_LOWEST,        THREAD_PRIORITY_BELOW_NORMAL,
+                   THREAD_PRIORITY_HIGHEST, THREAD_PRIORITY_TIME_CRITICAL, THREAD_PRIORITY_ABOVE_NORMAL};
+    int values[] = {-15, -2, -1, 2, 15, 1}, invalid[] = {-16, -14, -7, -3, 3, 6, 14, 16};
+    HANDLE thread = GetCurrentThread();
+    for (size_t i = 0; i < ARRAYSIZE(valid); i++) {
+        CHECK(SetThreadPriority(thread, valid[i]));
+        EQUAL(GetThreadPriority(thread), values[i]);
+    }
+    run_thread(expect_normal_priority, NULL);
+    for (size_t i = 0; i < ARRAYSIZE(invalid); i++) {
+        FAILS(ERROR_INVALID_PARAMETER, SetThreadPriority(thread, invalid[i]));
+    }
+    EQUAL(GetThreadPriority(thread), THREAD_PRIORITY_ABOVE_NORMAL);
+    CHECK(SetThreadPriority(thread, THREAD_PRIORITY_NORMAL));
+    FAILS(ERROR_INVALID_HANDLE, SetThreadPriority(NULL, 99));
+    FAILS_AS(THREAD_PRIORITY_ERROR_RETURN, ERROR_INVALID_HANDLE, GetThreadPriority(GetCurrentProcess()));
+}
+
+static DWORD WINAPI own_priority(void *unused) {
+    return (DWORD)GetThreadPriority(GetCurrentThread()) + (unused != NULL);
+}
+
+CASE(a_thread_has_a_priority_before_it_starts_and_after_it_ends) {
+    HANDLE thread = given(CreateThread(NULL, 0, own_priority, NULL, CREATE_SUSPENDED, NULL));
+    DWORD seen = 0;
+    CHECK(SetThreadPriority(thread, THREAD_PRIORITY_HIGHEST));
+    FAILS(ERROR_INVALID_PARAMETER, SetThreadPriority(thread, THREAD_MODE_BACKGROUND_BEGIN));
+    CHECK(ResumeThread(thread) == 1 && !WaitForSingleObject(thread, INFINITE) && GetExitCodeThread(thread, &seen));
+    CHECK(seen == THREAD_PRIORITY_HIGHEST && GetThreadPriority(thread) == THREAD_PRIORITY_HIGHEST);
+    CHECK(SetThreadPriority(thread, THREAD_PRIORITY_LOWEST) && GetThreadPriority(thread) == THREAD_PRIORITY_LOWEST);
+}
+
+CASE(the_background_mode_begins_and_ends_once) {
+    const DWORD already_in_background = 400, not_in_background = 401;
+    FAILS(not_in_background, SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_END));
+    CHECK(SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_BEGIN));
+    FAILS(already_in_background, SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_BEGIN));
+    CHECK(SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_END));
+    expect_normal_priority(NULL);
+}
+
+CASE(the_first_ideal_processor_is_one_that_the_thread_may_use) {
+    PROCESSOR_NUMBER ideal = {99, 99, 0};
+    GROUP_AFFINITY own;
+    CHECK(GetThreadIdealProcessorEx(GetCurrentThread(), &ideal) && GetThreadGroupAffinity(GetCurrentThread(), &own));
+    CHECK(ideal.Number < 64 && (ideal.Group != own.Group || own.Mask >> ideal.Number & 1));
+    EQUAL(SetThreadIdealProcessor(GetCurrentThread(), MAXIMUM_PROCESSORS), ideal.Number);
+    FAILS_AS((DWORD)-1, ERROR_INVALID_PARAMETER, SetThreadIdealProcessor(GetCurrentThread(), MAXIMUM_PROCESSORS + 1));
+}
+
+CASE(an_ideal_processor_is_remembered_and_binds_nothing) {
+    HANDLE thread = GetCurrentThread(), other = given(CreateThread(NULL, 0, own_priority, NULL, CREATE_SUSPENDED, NULL));
+    PROCESSOR_NUMBER ideal, missing = {999, 0, 0};
+    GROUP_AFFINITY own;
+    BYTE first, last;
+    CHECK(GetThreadGroupAffinity(thread, &own));
+    first = (BYTE)__builtin_ctzll(own.Mask), last = (BYTE)(63 - __builtin_clzll(own.Mask));
+    CHECK(SetThreadIdealProcessor(thread, first) < 64 && SetThreadIdealProcessor(other, last) < 64);
+    EQUAL(SetThreadIdealProcessor(thread, last), first);
+    ideal.Group = own.Group, ideal.Number = first, ideal.Reserved = 0;
+    CHECK(SetThreadIdealProcessorEx(thread, &ideal, NULL));
+    ideal.Number = last;
+    CHECK(SetThreadIdealProcessorEx(thread, &ideal, &ideal) && ideal.Number == first);
+    REFUSED(ERROR_INVALID_PARAMETER, SetThreadIdealProcessorEx(thread, &missing, NULL));
+    EQUAL(SetThreadIdealProcessor(thread, first), last);
+    CHECK(GetThreadIdealProcessorEx(other, &ideal) && ideal.Group == own.Group && ideal.Number == last);
+    FAILS(ERROR_INVALID_HANDLE, GetThreadIdealProcessorEx(NULL, &ideal));
+    expect_mask((void *)own.Mask);
+    CHECK(ResumeThread(other) == 1 && !WaitForSingleObject(other, INFINITE));
+}

@@ -44,6 +44,15 @@ PLACEMAP_CALL(void, GetCurrentThreadStackLimits, (PULONG_PTR low, PULONG_PTR hig
 
 PLACEMAP_CALL(BOOL, SwitchToThread, (void));
 
+/* A priority changes the thread's nice value, as far as the process may and could change it back. */
+PLACEMAP_CALL(int, GetThreadPriority, (HANDLE thread));
+PLACEMAP_CALL(BOOL, SetThreadPriority, (HANDLE thread, int priority));
+
+/* An ideal processor is only remembered. */
+PLACEMAP_CALL(BOOL, GetThreadIdealProcessorEx, (HANDLE thread, PPROCESSOR_NUMBER ideal));
+PLACEMAP_CALL(BOOL, SetThreadIdealProcessorEx, (HANDLE thread, PPROCESSOR_NUMBER ideal, PPROCESSOR_NUMBER before));
+PLACEMAP_CALL(DWORD, SetThreadIdealProcessor, (HANDLE thread, DWORD ideal));
+
 #define TLS_OUT_OF_INDEXES ((DWORD)0xFFFFFFFF)
 
 /* TLS slots. */

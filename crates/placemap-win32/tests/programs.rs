@@ -86,7 +86,7 @@ programs!(conformance() => buffers, facts, heaps, locks, moveable, native, waita
 programs!(own("") => bad_input, extensions, malloc, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
 
 programs!(conformance() => registered, scheduling, topology);
-programs!(own("") => callbacks, machines, startup);
+programs!(own("") => callbacks, machines, nice, startup);
 
 #[test]
 fn windows_idioms_compile_narrow_and_wide() {

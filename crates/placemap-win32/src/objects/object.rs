@@ -5,7 +5,7 @@ use crate::sync::registered::Registration;
 use crate::time::usage::Times;
 use placemap::os::{Descriptor, Waitable};
 use placemap::{Section, raw::Process};
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::SystemServices::MAXIMUM_ALLOWED;
@@ -40,6 +40,10 @@ pub struct Thread {
     pub created: u64,
     /// The thread sets them as it ends, while its id is still its own.
     pub last_times: OnceLock<Times>,
+    /// The program's hints, whatever the kernel has made of them.
+    pub priority: AtomicI32,
+    pub is_in_background: AtomicBool,
+    pub ideal_processor: AtomicUsize,
 }
 
 #[derive(Clone)]

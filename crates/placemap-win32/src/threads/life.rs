@@ -1,5 +1,6 @@
 //! Threads, which are POSIX threads with a handle.
 
+use super::{ideal, priority};
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
 use crate::abi::export::companions;
@@ -16,7 +17,9 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use windows_sys::Win32::Foundation::*;
-use windows_sys::Win32::System::Threading::{CREATE_SUSPENDED, STACK_SIZE_PARAM_IS_A_RESERVATION};
+use windows_sys::Win32::System::Threading::{
+    CREATE_SUSPENDED, STACK_SIZE_PARAM_IS_A_RESERVATION, THREAD_PRIORITY_NORMAL,
+};
 use {CreateThread as _beginthreadex, ExitThread as _endthreadex};
 
 companions!(
@@ -99,6 +102,9 @@ fn new_thread(is_suspended: bool, created: u64) -> Result<Arc<Thread>> {
         ended,
         created,
         last_times: OnceLock::new(),
+        priority: THREAD_PRIORITY_NORMAL.into(),
+        is_in_background: false.into(),
+        ideal_processor: ideal::UNCHOSEN.into(),
     }))
 }
 
@@ -129,6 +135,7 @@ fn this_thread() -> Result<Object> {
 pub fn take_after_process() {
     // Where the kernel refuses, the thread still runs, as its creator does.
     _ = affinity::reset_this_thread();
+    _ = priority::reset_this_thread();
 }
 
 struct Start(Arc<Thread>, libc::pthread_key_t, Routine, usize);

@@ -3,6 +3,8 @@
 pub mod block;
 mod callbacks;
 pub mod helper;
+pub mod ideal;
 pub mod life;
+pub mod priority;
 pub mod process_wide;
 pub mod slots;
