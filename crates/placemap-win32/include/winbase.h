@@ -24,6 +24,8 @@
 #include "debugapi.h"
 #include "fibersapi.h"
 #include "ioapiset.h"
+#include "jobapi.h"
+#include "jobapi2.h"
 #include "minwinbase.h"
 #include "placemap_crt.h"
 #include "placemap_interlocked.h"

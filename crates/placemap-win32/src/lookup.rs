@@ -53,6 +53,7 @@ static ALL: &[&[Export]] = &[
     objects::handle::EXPORTS,
     objects::security::EXPORTS,
     process::environment::EXPORTS,
+    process::job::EXPORTS,
     sync::interlocked::EXPORTS,
     sync::locks::EXPORTS,
     sync::parking::EXPORTS,

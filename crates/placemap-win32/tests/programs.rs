@@ -85,8 +85,8 @@ macro_rules! programs {
 programs!(conformance() => buffers, facts, heaps, locks, moveable, native, waitables, faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
 programs!(own("") => bad_input, extensions, malloc, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
 
-programs!(conformance() => registered, scheduling, topology);
-programs!(own("") => callbacks, machines, nice, startup);
+programs!(conformance() => jobs, registered, scheduling, topology);
+programs!(own("") => callbacks, cgroups, machines, nice, startup);
 
 #[test]
 fn windows_idioms_compile_narrow_and_wide() {

@@ -1,3 +1,4 @@
 //! What this process has been given.
 
 pub mod environment;
+pub mod job;
