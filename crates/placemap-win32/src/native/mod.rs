@@ -1,3 +1,11 @@
 //! The calls of `ntdll`.
 
-pub mod calls;
+mod answer;
+mod export;
+pub mod names;
+pub mod pages;
+pub mod query;
+mod range;
+pub mod runtime;
+pub mod section;
+pub mod view;
