@@ -169,6 +169,9 @@ fn operations() -> Vec<Operation> {
             }),
             ("decommit", |_| raw::decommit(PRIVATE, 4 * page_size())),
             ("release", |_| raw::release(PRIVATE)),
+            ("release a part", |_| {
+                placemap::os::release_part(PRIVATE + page_size(), page_size()).map(drop)
+            }),
             ("protect", |_| raw::protect(PRIVATE, 4 * page_size(), ReadOnly.into()).map(drop)),
             ("protect to copy", |_| {
                 raw::protect(VIEW, 4 * page_size(), WriteCopy.into()).map(drop)

@@ -135,12 +135,25 @@ impl Model {
             },
             487,
         )?;
+        self.leave_ends(owner, &span);
+        self.hold(span);
+        Ok(())
+    }
+
+    /// What `owner` has on each side of `span` becomes an allocation of its own.
+    fn leave_ends(&mut self, owner: Owner, span: &Range<usize>) {
         for (start, end) in [(owner.start, span.start), (span.end, owner.end)] {
             self.pages[start..end]
                 .iter_mut()
                 .for_each(|page| page.owner = Some(Owner { start, end, ..owner }));
         }
-        self.hold(span);
+    }
+
+    fn release_part(&mut self, span: Range<usize>) -> Outcome {
+        let owner = self.freeable(&span)?;
+        require(span.end <= owner.end, 87)?;
+        self.leave_ends(owner, &span);
+        self.pages[span].fill(Page::default());
         Ok(())
     }
 
@@ -346,6 +359,9 @@ unsafe fn step(
             ),
             8 => (code(raw::decommit(address, len)), model.decommit(span)),
             9 => (code(raw::split(address, len)), model.split(span)),
+            10 if flip && random.bool() => {
+                (code(placemap::os::release_part(address, len)), model.release_part(span))
+            }
             10 => (code(raw::coalesce(address, len)), model.coalesce(span)),
             11 if flip => (code(raw::release(address)), model.release(span)),
             11 if random.bool() => (code(raw::unmap(address)), model.unmap(span.start, false)),

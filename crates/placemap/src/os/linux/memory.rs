@@ -47,6 +47,20 @@ pub fn probe(address: usize, len: usize, write: bool) -> Result<()> {
         .map_err(|error| error.with_offset(error.offset().unwrap_or(0).saturating_sub(lead)))
 }
 
+/// Frees every page that the range touches, and gives their length. They lie in one private
+/// allocation or placeholder, and what is left on each side becomes an allocation of its own. With a
+/// `len` of 0, `address` is in the first page of an allocation, and all of that is freed.
+///
+/// # Safety
+/// Nothing uses the pages any more, and no owner such as a [`Region`](crate::Region) has them.
+#[doc(alias = "NtFreeVirtualMemory")]
+#[allow(unsafe_code, reason = "it frees pages by their address")]
+pub unsafe fn release_part(address: usize, len: usize) -> Result<usize> {
+    let span = Span::covering(address, len.max(1), &raw::system_info())?;
+    // SAFETY: nothing uses the pages any more, as promised.
+    unsafe { native::release_part(span.start, (len != 0).then_some(span.end)) }
+}
+
 /// Whether `address` is in a placeholder. A query shows one as reserved private memory.
 pub fn is_placeholder(process: &Process, address: usize) -> Result<bool> {
     native::is_placeholder(&process.0, address)

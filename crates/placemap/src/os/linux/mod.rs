@@ -12,7 +12,7 @@ pub use descriptor::Descriptor;
 pub use files::{FileUse, file_use, give_file, grow_file, take_file};
 pub use memory::{
     check_call_target, is_placeholder, is_valid_call_target, memory_status, pin_module,
-    preferred_node, probe, set_commit_limit,
+    preferred_node, probe, release_part, set_commit_limit,
 };
 pub use sections::{NamedSection, named_sections, section_from_descriptor};
 pub use waitable::Waitable;

@@ -71,6 +71,7 @@ pub(crate) mod native {
     pub use super::kernel::module::pin as pin_module;
     pub use super::ledger::charge::{set_limit, setting};
     pub use super::mechanisms::memory_status;
+    pub use super::pages::private::release_part;
     pub use super::pages::{query::preferred_node, targets::is_valid_call_target, touch::probe};
     pub use super::remote::received_handles::take_section;
     pub use super::section::object::grow_file;

@@ -48,7 +48,7 @@ impl Action {
             all.push(Self::SamePages(caller, scenario.rival.clone()));
             all.extend(others.iter().map(|call| Self::OtherPages(caller, call.clone())));
         }
-        if matches!(op, Op::Release | Op::Unmap) {
+        if matches!(op, Op::Release | Op::ReleasePart | Op::Unmap) {
             // All of the range with its old protection would pass for the old allocation.
             let foreign = |protection| Op::Make(Shape::Foreign(protection), Place::Given);
             all.push(Self::Reuse(foreign(ExecuteRead).on(cells.clone())));
@@ -270,7 +270,8 @@ impl Trial {
             Action::Reuse(call) => {
                 self.arena.advance(&mut self.after, &call);
                 // A child that finishes the stopped call must leave the foreign memory alone.
-                let check_child = || check_at_rest(&self.arena, &[&self.after], self.watch);
+                let check_child =
+                    || check_at_rest(&self.arena, &[&self.after], self.watch_in_child);
                 in_child_of_another_thread(|| check_child().map(drop))
                     .map_err(|fault| format!("in a child, {fault}"))?;
                 let view = if stop.are_signals_blocked {

@@ -64,6 +64,7 @@ impl Arena {
                 Op::Protect(protection) => raw::protect(address, len, protection.into()).map(drop),
                 Op::Guard => raw::protect(address, len, guard()).map(drop),
                 Op::Release => raw::release(address),
+                Op::ReleasePart => placemap::os::release_part(address, len).map(drop),
                 Op::Split => raw::split(address, len),
                 Op::Coalesce => raw::coalesce(address, len),
                 Op::Unmap => raw::unmap(address),

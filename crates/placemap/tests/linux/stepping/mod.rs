@@ -74,6 +74,11 @@ fn reserve_and_release_are_right_where_the_kernel_lists_mappings_only_as_text() 
 }
 
 #[test]
+fn a_partial_release_is_right_at_every_instruction() {
+    where_stepping_works(|| step_through(scenarios::partial_releases(), USUAL));
+}
+
+#[test]
 fn commit_and_decommit_are_right_at_every_instruction() {
     where_stepping_works(|| step_through(scenarios::commits(), USUAL));
 }

@@ -41,6 +41,7 @@ pub enum Op {
     /// Protects as read-write guard pages.
     Guard,
     Release,
+    ReleasePart,
     Split,
     Coalesce,
     Unmap,
@@ -200,7 +201,7 @@ impl World {
         match op {
             Op::Make(_, place) => *place == Place::OverPlaceholder && is_placeholder && is_whole,
             Op::Commit(_) => is_inside && !is_placeholder,
-            Op::Decommit => is_inside && !first.is_view(),
+            Op::Decommit | Op::ReleasePart => is_inside && !first.is_view(),
             Op::Protect(_) | Op::Guard | Op::Store => {
                 is_inside && all(|cell| cell.protection.is_some())
             }
@@ -234,8 +235,9 @@ impl World {
             Op::Release | Op::Unmap => next.cells[whole].fill(None),
             Op::UnmapToPlaceholder => next.cells[whole.clone()].fill(placeholder(whole.start)),
             Op::Coalesce => next.cells[cells.clone()].fill(placeholder(cells.start)),
-            Op::Split => {
-                next.cells[cells.clone()].fill(placeholder(cells.start));
+            Op::Split | Op::ReleasePart => {
+                let left = if call.op == Op::Split { placeholder(cells.start) } else { None };
+                next.cells[cells.clone()].fill(left);
                 for cell in next.cells[cells.end..whole.end].iter_mut().flatten() {
                     cell.base = cells.end;
                 }

@@ -83,6 +83,29 @@ pub fn allocations() -> Vec<Scenario> {
     ]
 }
 
+pub fn partial_releases() -> Vec<Scenario> {
+    let in_the_hole = || Make(Committed, Given).on(32..35);
+    let upper_part = [patchy(), vec![ReleasePart.on(16..19)]].concat();
+    let short = [Make(Committed, Given).on(16..43), Store.on(16..43)];
+    vec![
+        scenario("release the start", &filled(), ReleasePart.on(16..35), in_the_hole()),
+        scenario("release the end", &patchy(), ReleasePart.on(29..48), Release.on(SUBJECT)),
+        scenario("release the end of a short block", &short, ReleasePart.on(37..43), in_the_hole()),
+        scenario("release the middle", &filled(), ReleasePart.on(29..37), in_the_hole()),
+        scenario("release the middle", &patchy(), ReleasePart.on(19..45), commit_read_only())
+            .wide(),
+        scenario("release a low part", &patchy(), ReleasePart.on(18..23), Decommit.on(40..44)),
+        scenario("release a high part", &patchy(), ReleasePart.on(39..44), Release.on(44..48)),
+        scenario("release a part again", &upper_part, ReleasePart.on(23..30), Release.on(19..48)),
+        scenario(
+            "release a part of a placeholder",
+            &[make(Placeholder)],
+            ReleasePart.on(29..35),
+            Split.on(33..40),
+        ),
+    ]
+}
+
 pub fn commits() -> Vec<Scenario> {
     let reserved = [make(Reserved)];
     vec![
@@ -204,6 +227,7 @@ pub fn watched() -> Vec<Scenario> {
             Commit(ReadOnly).on(39..42),
         ),
         scenario("decommit watched pages", &used, Decommit.on(29..35), protect()),
+        scenario("release a part of watched pages", &used, ReleasePart.on(31..35), protect()),
         scenario("reset the watch", &used, ResetWatch.on(29..35), protect()),
     ]
 }
@@ -220,6 +244,7 @@ pub fn fast() -> Vec<Scenario> {
         scenario("commit fast", &holed, Commit(ReadWrite).on(29..35), decommit()),
         scenario("commit no-access fast", &holed, Commit(NoAccess).on(26..35), decommit()),
         scenario("release with holes", &holed, Release.on(SUBJECT), commit_read_only()),
+        scenario("release a part amid markers", &holed, ReleasePart.on(30..35), decommit()),
     ]
 }
 

@@ -57,6 +57,11 @@ impl Claim {
         self.begin_between(main, need)
     }
 
+    /// Begins to free `span`, which is a part of the one allocation that is claimed.
+    pub fn begin_hole(&self, span: Span, need: Need) -> Result<Change<'_>> {
+        self.begin_between(Piece { span, edit: Edit::VACATE }, need)
+    }
+
     /// Makes two allocations of the claimed one. `upper` is the part at its end.
     pub fn divide(&self, upper: &Allocation) -> Result<()> {
         let edit = Edit::hand_to(Owner::new(upper, Need::Growth)?);

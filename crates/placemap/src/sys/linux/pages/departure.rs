@@ -1,7 +1,7 @@
 //! The end of allocations: as free space, or as a placeholder.
 
 use super::{cursor, frames, notes};
-use crate::model::{Protection, Result, Span};
+use crate::model::{GRANULARITY, Protection, Result, Span, align_down, align_up};
 use crate::sys::linux::kernel::machine::page_number;
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::spare;
@@ -60,6 +60,30 @@ pub unsafe fn free(claim: Claim) -> Result<()> {
     unsafe { unmap(&claim) }?;
     drop(claim);
     cursor::note_release(span);
+    Ok(())
+}
+
+/// Makes `span` free. What is left at either end becomes an allocation of its own.
+///
+/// # Safety
+/// The claim is one allocation, neither a view nor a window. Nothing uses `span`, a part of it.
+pub unsafe fn free_part(claim: Claim, span: Span) -> Result<()> {
+    let whole = claim.span();
+    let (has_below, has_above) = (whole.start < span.start, span.end < whole.end);
+    // One more allocation must not take the records that are kept for decommits.
+    let need = if has_below && has_above { Need::Growth } else { Need::Relief };
+    let change = claim.begin_hole(span, need)?;
+    // SAFETY: the range is in the ledger, and the caller gives it up.
+    unsafe { memory::unmap(span) }?;
+    conclude(change, span);
+    room::note_departure(span);
+    drop(claim);
+    // The cursor takes whole blocks, so it is not told of one that a remainder lies in.
+    let start = if has_below { align_up(span.start, GRANULARITY) } else { span.start };
+    let end = if has_above { align_down(span.end, GRANULARITY) } else { span.end };
+    if start < end {
+        cursor::note_release(Span::new(start, end));
+    }
     Ok(())
 }
 

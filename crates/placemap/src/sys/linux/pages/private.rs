@@ -133,6 +133,35 @@ pub unsafe fn release(address: usize) -> Result<()> {
     unsafe { departure::free(claim) }
 }
 
+/// Frees the pages up to `end`, or else the allocation that begins at `start`. It counts the bytes.
+///
+/// # Safety
+/// The caller owns the allocation, and nothing uses the pages.
+pub unsafe fn release_part(start: usize, end: Option<usize>) -> Result<usize> {
+    let claim = claims::whole(start)?;
+    let allocation = claim.allocation();
+    if end.is_none() {
+        check_start(&claim, start)?;
+    }
+    refuse_view(&allocation, start)?;
+    let span = Span::new(start, end.unwrap_or(allocation.span.end));
+    if span == allocation.span {
+        // SAFETY: the claim is the whole allocation, which the caller gives up.
+        return unsafe { departure::free(claim) }.map(|()| span.len());
+    }
+    if span.end > allocation.span.end {
+        return Err(Error::invalid("the range runs past its allocation").with_address(span.end));
+    }
+    if allocation.shape == Shape::Window {
+        return Err(Error::invalid("a window is freed only as a whole").with_address(start));
+    }
+    if allocation.has(Traits::LARGE) {
+        large::check_whole_pages(span)?;
+    }
+    // SAFETY: the claim is one allocation, neither a view nor a window. The caller gives the span up.
+    unsafe { departure::free_part(claim, span) }.map(|()| span.len())
+}
+
 /// Frees every allocation that `span` touches. At the mapping limit it frees their RAM at once,
 /// and their addresses when it can.
 ///
