@@ -14,5 +14,5 @@ pub use memory::{
     check_call_target, is_placeholder, is_valid_call_target, memory_status, pin_module,
     preferred_node, probe, release_part, set_commit_limit,
 };
-pub use sections::{NamedSection, named_sections, section_from_descriptor};
+pub use sections::{NamedSection, named_sections, section_from_descriptor, section_protection};
 pub use waitable::Waitable;

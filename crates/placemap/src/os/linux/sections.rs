@@ -1,7 +1,8 @@
 //! Sections as descriptors, and the list of their names.
 
+use crate::raw::{Name, PageProtection};
 use crate::sys::{self, native};
-use crate::{Error, Result, Section, raw::Name};
+use crate::{Error, Result, Section};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 /// The descriptor has no more access than the handle. Another process that receives it gets the
@@ -25,6 +26,12 @@ impl TryFrom<OwnedFd> for Section {
 /// Like [`Section::try_from`], but the caller keeps the descriptor.
 pub fn section_from_descriptor(fd: BorrowedFd) -> Result<Section> {
     sys::Section::from_descriptor(fd)?.checked().map(Section)
+}
+
+/// The protection and the caching that the section was made with, whatever this handle's rights.
+pub fn section_protection(section: &Section) -> PageProtection {
+    let layout = &section.0.object.layout;
+    PageProtection::from(layout.protection).settled(layout.caching)
 }
 
 /// A section whose name is alive.
