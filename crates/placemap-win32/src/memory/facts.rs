@@ -1,5 +1,6 @@
 //! Facts about the memory of a process and of the machine.
 
+use super::query::{Extent, extent};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, io_error, os_error, reply, require, succeeds};
 use crate::abi::{export::companions, text::Unit};
@@ -161,24 +162,27 @@ fn give<U: Unit>(path: &str, out: Pointer<U>, room: u32) -> Result<u32> {
     Ok(len.min(room))
 }
 
+/// The path of the file that a view or an image at the address shows.
+pub fn mapped_file_name(process: Handle, address: usize) -> Result<String> {
+    let id = handle::process(process, QUERY)?.id;
+    let info = (id == std::process::id()).then(|| raw::query(address)).transpose()?;
+    require(
+        info.is_none_or(|info| info.kind.is_some_and(|kind| kind != Kind::Private)),
+        ERROR_UNEXP_NET_ERR,
+    )?;
+    let start = info
+        .filter(|info| info.kind == Some(Kind::Image))
+        .map_or(address, |info| info.allocation_base);
+    path_at(id, start)?.map_or_else(|| fail(ERROR_FILE_INVALID), Ok)
+}
+
 extern "C" fn GetMappedFileName<U: Unit>(
     process: Handle,
     address: usize,
     out: Pointer<U>,
     room: u32,
 ) -> u32 {
-    reply(|| {
-        let id = handle::process(process, QUERY)?.id;
-        let info = (id == std::process::id()).then(|| raw::query(address)).transpose()?;
-        require(
-            info.is_none_or(|info| info.kind.is_some_and(|kind| kind != Kind::Private)),
-            ERROR_UNEXP_NET_ERR,
-        )?;
-        let start = info
-            .filter(|info| info.kind == Some(Kind::Image))
-            .map_or(address, |info| info.allocation_base);
-        path_at(id, start)?.map_or_else(|| fail(ERROR_FILE_INVALID), |path| give(&path, out, room))
-    })
+    reply(|| give(&mapped_file_name(process, address)?, out, room))
 }
 
 extern "C" fn GetModuleFileName<U: Unit>(module: usize, out: Pointer<U>, room: u32) -> u32 {
@@ -208,19 +212,7 @@ extern "C" fn QueryVirtualMemoryInformation(
             let (out, written, first) =
                 (out.output(1)?, written.optional_output()?, other.query(address)?);
             require(first.state != State::Free, ERROR_INVALID_ADDRESS)?;
-            let (base, mut len, mut committed) = (first.allocation_base, 0, 0);
-            while let Some(run) = other
-                .query(base + len)
-                .ok()
-                .filter(|run| run.state != State::Free && run.allocation_base == base)
-            {
-                len += run.len;
-                committed += if run.state == State::Committed && first.kind == Some(Kind::Private) {
-                    run.len
-                } else {
-                    0
-                };
-            }
+            let (base, Extent { len, committed }) = (first.allocation_base, extent(other, &first));
             let kind = match first.kind {
                 Some(Kind::Private) => 1,
                 Some(Kind::Image) => 4,

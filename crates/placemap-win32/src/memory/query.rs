@@ -6,7 +6,7 @@ use crate::abi::error::{reply, reply_or, require, succeeds};
 use crate::abi::export::exports;
 use crate::objects::handle::{self, CURRENT};
 use crate::objects::object::Handle;
-use placemap::raw::{self, PageProtection};
+use placemap::raw::{self, PageProtection, Process};
 use placemap::{Info, Kind, Result, State, os, page_size};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Memory::{self as win, MEMORY_BASIC_INFORMATION};
@@ -74,6 +74,28 @@ pub fn query(
     Ok(LEN)
 }
 
+/// The bytes of an allocation.
+pub struct Extent {
+    pub len: usize,
+    /// Only private pages count.
+    pub committed: usize,
+}
+
+/// Measures the allocation that `part` lies in.
+pub fn extent(process: &Process, part: &Info) -> Extent {
+    let (base, mut extent) = (part.allocation_base, Extent { len: 0, committed: 0 });
+    while let Ok(run) = process.query(base + extent.len)
+        && run.state != State::Free
+        && run.allocation_base == base
+    {
+        extent.len += run.len;
+        if run.state == State::Committed && part.kind == Some(Kind::Private) {
+            extent.committed += run.len;
+        }
+    }
+    extent
+}
+
 extern "C" fn VirtualQuery(
     at: usize,
     out: Pointer<MEMORY_BASIC_INFORMATION>,
@@ -123,35 +145,42 @@ extern "C" fn ResetWriteWatch(at: usize, size: usize) -> u32 {
     reply_or(u32::MAX, || raw::written(at, size, true, usize::MAX, drop).map(|()| 0))
 }
 
+/// Fills in the entries, which take `len` bytes.
+pub fn working_set(
+    process: Handle,
+    entries: Pointer<PSAPI_WORKING_SET_EX_INFORMATION>,
+    len: usize,
+) -> Result<()> {
+    handle::require_current(process, PROCESS_QUERY_LIMITED_INFORMATION)?;
+    require(len >= 16, ERROR_BAD_LENGTH)?;
+    let entries = entries.output(len / 16)?;
+    for (index, mut entry) in entries.iter().enumerate() {
+        let (address, mut word) = (entry.VirtualAddress.addr(), 0);
+        if let Ok(info) = raw::query(address)
+            && let page = raw::page_info(address)?
+            && page.resident
+            && info.protection.is_none_or(|now| now.base().is_readable() && !now.is_guard())
+        {
+            word = 1
+                | usize::from(page.shared) << 1
+                | (bits(info.protection) as usize & 0x7FF) << 4
+                | usize::from(page.shared) << 15
+                | (page.node.unwrap_or(0) as usize & 0x3F) << 16
+                | usize::from(page.locked || page.large) << 22
+                | usize::from(page.large) << 23;
+        }
+        entry.VirtualAttributes = PSAPI_WORKING_SET_EX_BLOCK { Flags: word };
+        entries.set(index, entry);
+    }
+    Ok(())
+}
+
 extern "C" fn QueryWorkingSetEx(
     process: Handle,
     entries: Pointer<PSAPI_WORKING_SET_EX_INFORMATION>,
     len: u32,
 ) -> Bool {
-    succeeds(|| {
-        handle::require_current(process, PROCESS_QUERY_LIMITED_INFORMATION)?;
-        require(len >= 16, ERROR_BAD_LENGTH)?;
-        let entries = entries.output(len as usize / 16)?;
-        for (index, mut entry) in entries.iter().enumerate() {
-            let (address, mut word) = (entry.VirtualAddress.addr(), 0);
-            if let Ok(info) = raw::query(address)
-                && let page = raw::page_info(address)?
-                && page.resident
-                && info.protection.is_none_or(|now| now.base().is_readable() && !now.is_guard())
-            {
-                word = 1
-                    | usize::from(page.shared) << 1
-                    | (bits(info.protection) as usize & 0x7FF) << 4
-                    | usize::from(page.shared) << 15
-                    | (page.node.unwrap_or(0) as usize & 0x3F) << 16
-                    | usize::from(page.locked || page.large) << 22
-                    | usize::from(page.large) << 23;
-            }
-            entry.VirtualAttributes = PSAPI_WORKING_SET_EX_BLOCK { Flags: word };
-            entries.set(index, entry);
-        }
-        Ok(())
-    })
+    succeeds(|| working_set(process, entries, len as usize))
 }
 
 extern "C" fn PlacemapGetPreferredNode(at: usize) -> u32 {
