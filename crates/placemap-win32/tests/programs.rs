@@ -82,8 +82,8 @@ macro_rules! programs {
     )*};
 }
 
-programs!(conformance() => buffers, facts, heaps, locks, moveable, native, waitables, faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
-programs!(own("") => bad_input, extensions, malloc, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
+programs!(conformance() => buffers, facts, heaps, locks, moveable, native, native_sections, waitables, faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
+programs!(own("") => bad_input, extensions, malloc, native_limits, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
 
 programs!(conformance() => jobs, registered, scheduling, topology);
 programs!(own("") => callbacks, cgroups, machines, nice, startup);

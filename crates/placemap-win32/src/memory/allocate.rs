@@ -31,7 +31,9 @@ exports!(
 
 unsafe extern "C" fn VirtualAlloc(at: usize, size: usize, flags: u32, protect: u32) -> usize {
     // SAFETY: the caller owns any pages that it commits or resets.
-    reply(|| unsafe { classic(CURRENT, at, size, flags, protect, ANY_NODE) })
+    reply(|| unsafe {
+        classic(CURRENT, at, size, flags, protect, &ExtendedParameters::on_node(ANY_NODE))
+    })
 }
 
 unsafe extern "C" fn VirtualAllocFromApp(
@@ -66,7 +68,9 @@ unsafe extern "C" fn VirtualAllocExNuma(
     node: u32,
 ) -> usize {
     // SAFETY: the caller owns any pages that it commits or resets.
-    reply(|| unsafe { classic(process, at, size, flags, protect, node) })
+    reply(|| unsafe {
+        classic(process, at, size, flags, protect, &ExtendedParameters::on_node(node))
+    })
 }
 
 unsafe extern "C" fn VirtualAlloc2(
@@ -129,13 +133,13 @@ fn not_executable(protect: u32) -> Result<u32> {
 /// # Safety
 /// The caller owns any memory that it names.
 #[inline(always)]
-unsafe fn classic(
+pub unsafe fn classic(
     process: Handle,
     mut address: usize,
     mut size: usize,
     flags: u32,
     protect: u32,
-    node: u32,
+    parameters: &ExtendedParameters,
 ) -> Result<usize> {
     require(flags & PLACEHOLDER_FLAGS == 0 && size != 0, ERROR_INVALID_PARAMETER)?;
     if flags & MEM_RESERVE != 0 && address != 0 {
@@ -144,7 +148,7 @@ unsafe fn classic(
         address -= address % GRANULARITY;
     }
     // SAFETY: the caller owns the memory that it names.
-    unsafe { extended(process, address, size, flags, protect, &ExtendedParameters::on_node(node)) }
+    unsafe { extended(process, address, size, flags, protect, parameters) }
 }
 
 /// `VirtualAlloc2`.

@@ -1,39 +1,76 @@
 //! The base and the size that a call takes and gives back, and the bound on a base.
 
+use super::answer::{Outcome, demand};
 use crate::abi::argument::Pointer;
-use crate::abi::error::fail;
-use crate::memory::parameters::{ANY_NODE, ExtendedParameters};
-use placemap::{GRANULARITY, Result, page_size, raw};
+use crate::memory::parameters::ExtendedParameters;
+use placemap::{GRANULARITY, page_size, raw};
 use windows_sys::Win32::Foundation::*;
 
-/// Runs `act` on a base and a size, and stores the two that it gives.
-pub fn in_place(
-    base: Pointer<usize>,
-    size: Pointer<usize>,
-    act: impl FnOnce(usize, usize) -> Result<(usize, usize)>,
-) -> Result<()> {
-    let (base, size) = (base.output(1)?, size.output(1)?);
-    let done = act(base.get(0), size.get(0))?;
-    base.put(done.0);
-    size.put(done.1);
-    Ok(())
+/// The values of a call's base and size.
+#[derive(Clone, Copy)]
+pub struct Range {
+    pub address: usize,
+    pub len: usize,
 }
 
-pub fn pages(address: usize, len: usize) -> (usize, usize) {
-    let start = address - address % page_size();
-    (start, (address + len).next_multiple_of(page_size()) - start)
+impl Range {
+    /// The first address beyond it, or else the last that there is.
+    pub fn end(self) -> usize {
+        self.address.saturating_add(self.len)
+    }
+
+    /// The pages that it touches. It lies in the address space, as after a call that took it.
+    pub fn pages(self) -> Self {
+        let address = self.address - self.address % page_size();
+        let len =
+            if self.len == 0 { 0 } else { self.end().next_multiple_of(page_size()) - address };
+        Self { address, len }
+    }
 }
 
-/// `zero_bits` is a count of the high bits of 32 that are to be clear, or else a mask.
-pub fn below(zero_bits: usize) -> Result<ExtendedParameters> {
-    let mut parameters = ExtendedParameters::on_node(ANY_NODE);
-    parameters.placement.highest = match zero_bits {
-        0 => 0,
-        1..=15 => (u32::MAX >> zero_bits) as usize,
-        GRANULARITY.. => {
-            (usize::MAX >> zero_bits.leading_zeros()).min(raw::system_info().highest_address)
+/// The caller's variables for a base and a size.
+pub struct InOut {
+    pub base: Pointer<usize>,
+    pub size: Pointer<usize>,
+}
+
+impl InOut {
+    /// Runs `act` on the range, and stores the one that it gives.
+    pub fn update(self, act: impl FnOnce(Range) -> Outcome<Range>) -> Outcome<Range> {
+        let done =
+            act(Range { address: self.base.output(1)?.get(0), len: self.size.output(1)?.get(0) })?;
+        // The call may have closed or freed the variables' own pages. It has succeeded even so.
+        _ = self.base.set(done.address);
+        _ = self.size.set(done.len);
+        Ok(done)
+    }
+}
+
+/// Below 32, a count of the high bits of a 32-bit address that are to be clear. From there on, a
+/// mask whose highest bit is the highest that an address may have. 0 sets no bound.
+#[derive(Clone, Copy)]
+pub struct ZeroBits(pub usize);
+
+impl ZeroBits {
+    /// Whether it is a count that no call takes.
+    pub fn is_excessive(self) -> bool {
+        (22..32).contains(&self.0)
+    }
+
+    /// The bound for a call that is given `base`. It holds only if the library is to choose that.
+    pub fn bound(self, base: usize) -> Outcome<ExtendedParameters> {
+        let mut parameters = ExtendedParameters::default();
+        if self.0 != 0 && base == 0 {
+            let highest = match self.0 {
+                count @ ..32 => u32::MAX as usize >> count,
+                mask => usize::MAX >> mask.leading_zeros(),
+            };
+            demand(highest >= GRANULARITY, STATUS_NO_MEMORY)?;
+            // A bound makes the search slow, so none is set where every address meets it.
+            if highest < raw::system_info().highest_address {
+                parameters.placement.highest = highest;
+            }
         }
-        _ => return fail(ERROR_INVALID_PARAMETER),
-    };
-    Ok(parameters)
+        Ok(parameters)
+    }
 }

@@ -4,16 +4,14 @@ use super::answer::answer;
 use super::export::natives;
 use crate::abi::argument::Pointer;
 use crate::abi::{status, text::Unit};
+use crate::process::environment::version;
 use windows_sys::Win32::Foundation::*;
 
 natives!(RtlNtStatusToDosError; wide RtlGetVersion);
 
 /// The size tells which unit the caller's structure has.
 extern "C" fn RtlGetVersion<U: Unit>(out: Pointer<u32>) -> NTSTATUS {
-    answer(&[], || {
-        crate::process::environment::version(out, size_of::<U>())
-            .or_else(|_| crate::process::environment::version(out, 6 - size_of::<U>()))
-    })
+    answer(|| Ok(version(out, size_of::<U>()).or_else(|_| version(out, 6 - size_of::<U>()))?))
 }
 
 extern "C" fn RtlNtStatusToDosError(status: NTSTATUS) -> u32 {

@@ -4,7 +4,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "check.h"
+#include "native.h"
 
 #define MAILBOX ((HANDLE volatile *)((ULONG_PTR)0x40 << 32))
 
@@ -63,6 +63,18 @@ CASE(a_target_that_opts_in_by_its_environment_takes_every_call) {
     CHECK(write(channel, "!", 1) == 1 && waitpid(child, &status, 0) == child && status == 0);
     EQUAL(local[1], 8);
     FAILS(5, VirtualAllocEx(process, NULL, PAGE, MEM_COMMIT, PAGE_READWRITE));
+}
+
+CASE(a_native_release_in_a_target_takes_only_a_whole_allocation) {
+    int channel;
+    pid_t child = start_target(1, &channel);
+    HANDLE process = given(OpenProcess(PROCESS_ALL_ACCESS, FALSE, child));
+    char *base = (char *)given(VirtualAllocEx(process, NULL, 2 * BLOCK, MEM_COMMIT, PAGE_READWRITE));
+    DECLINES(STATUS_NOT_SUPPORTED, base, BLOCK, NtFreeVirtualMemory(process, &io.base, &io.size, MEM_RELEASE));
+    DECLINES(STATUS_UNABLE_TO_FREE_VM, base + BLOCK, 2 * BLOCK, NtFreeVirtualMemory(process, &io.base, &io.size, MEM_RELEASE));
+    REPORTS(base, 2 * BLOCK, WITH(base, 2 * BLOCK, NtFreeVirtualMemory(process, &io.base, &io.size, MEM_RELEASE)));
+    DECLINES(STATUS_MEMORY_NOT_ALLOCATED, base, 0, NtFreeVirtualMemory(process, &io.base, &io.size, MEM_RELEASE));
+    CHECK(kill(child, SIGKILL) == 0 && waitpid(child, NULL, 0) == child);
 }
 
 CASE(a_target_that_has_not_opted_in_is_closed) {
