@@ -12,6 +12,9 @@ use placemap::{Error, ErrorKind, Section};
 use std::sync::Arc;
 use windows_sys::Win32::Foundation::*;
 
+/// A status as a call returns it. Programs declare these calls with `long`, and test the sign.
+pub type Status = i64;
+
 /// The status of a call that has failed.
 pub struct Refusal(pub NTSTATUS);
 
@@ -31,13 +34,13 @@ pub fn demand(condition: bool, status: NTSTATUS) -> Outcome {
 }
 
 /// For the calls that have one way to succeed. Like all of them, it leaves the last error alone.
-pub fn answer(call: impl FnOnce() -> Outcome) -> NTSTATUS {
+pub fn answer(call: impl FnOnce() -> Outcome) -> Status {
     inform(|| call().map(|()| STATUS_SUCCESS))
 }
 
 /// For the calls whose status also tells how they succeeded.
-pub fn inform(call: impl FnOnce() -> Outcome<NTSTATUS>) -> NTSTATUS {
-    call().unwrap_or_else(|Refusal(status)| status)
+pub fn inform(call: impl FnOnce() -> Outcome<NTSTATUS>) -> Status {
+    call().unwrap_or_else(|Refusal(status)| status).into()
 }
 
 /// Explains an error from the look-up of `object`, which may be open but of another kind.

@@ -1,6 +1,6 @@
 //! Allocating, protecting and freeing pages.
 
-use super::answer::{Outcome, Refusal, answer, demand, in_process, protection_of};
+use super::answer::{Outcome, Refusal, Status, answer, demand, in_process, protection_of};
 use super::export::natives;
 use super::range::{InOut, Range, ZeroBits};
 use crate::abi::argument::Pointer;
@@ -88,7 +88,7 @@ unsafe extern "C" fn NtAllocateVirtualMemory(
     size: Pointer<usize>,
     flags: u32,
     protect: u32,
-) -> NTSTATUS {
+) -> Status {
     answer(|| {
         let is_tiny_mask = (33..0xFFFF).contains(&zero_bits);
         let zero_bits = ZeroBits(zero_bits);
@@ -112,7 +112,7 @@ unsafe extern "C" fn NtAllocateVirtualMemoryEx(
     protect: u32,
     parameters: Pointer<Parameter>,
     count: u32,
-) -> NTSTATUS {
+) -> Status {
     answer(|| {
         InOut { base, size }.update(|range| {
             let parameters = ExtendedParameters::read(parameters, count)?;
@@ -145,7 +145,7 @@ unsafe extern "C" fn NtProtectVirtualMemory(
     size: Pointer<usize>,
     wanted: u32,
     old: Pointer<u32>,
-) -> NTSTATUS {
+) -> Status {
     answer(|| {
         let protection = protection_of(wanted)?;
         InOut { base, size }.update(|range| {
@@ -212,7 +212,7 @@ unsafe extern "C" fn NtFreeVirtualMemory(
     base: Pointer<usize>,
     size: Pointer<usize>,
     flags: u32,
-) -> NTSTATUS {
+) -> Status {
     answer(|| {
         demand(flags != MEM_COALESCE_PLACEHOLDERS, STATUS_INVALID_PARAMETER_4)?;
         let is_known = matches!(flags, MEM_RELEASE | MEM_DECOMMIT | SPLIT | COALESCE);

@@ -1,6 +1,6 @@
 //! `NtQueryVirtualMemory`, and its classes.
 
-use super::answer::{Outcome, Refusal, answer, demand, in_process};
+use super::answer::{Outcome, Refusal, Status, answer, demand, in_process};
 use super::export::natives;
 use super::names::CountedString;
 use crate::abi::{argument::Pointer, text::Unit};
@@ -86,7 +86,7 @@ extern "C" fn NtQueryVirtualMemory<U: Unit>(
     start: Pointer<u8>,
     room: usize,
     written: Pointer<usize>,
-) -> NTSTATUS {
+) -> Status {
     let out = Buffer { start, room };
     answer(|| {
         let length = written.optional_output()?;

@@ -1,6 +1,6 @@
 //! Making, opening, describing and closing sections.
 
-use super::answer::{Outcome, Refusal, answer, demand, inform, refuse_handle, section_of};
+use super::answer::{Outcome, Refusal, Status, answer, demand, inform, refuse_handle, section_of};
 use super::export::natives;
 use super::names::{Attributes, Naming, naming};
 use crate::abi::{argument::Pointer, error::io_error, text::Unit};
@@ -66,7 +66,7 @@ extern "C" fn NtCreateSection<U: Unit>(
     protect: u32,
     kind: u32,
     file: Handle,
-) -> NTSTATUS {
+) -> Status {
     inform(|| {
         let out = out.output(1)?;
         out.put(0);
@@ -87,7 +87,7 @@ extern "C" fn NtOpenSection<U: Unit>(
     out: Pointer<Handle>,
     access: u32,
     attributes: Pointer<Attributes<U>>,
-) -> NTSTATUS {
+) -> Status {
     answer(|| {
         let out = out.output(1)?;
         out.put(0);
@@ -129,7 +129,7 @@ extern "C" fn NtQuerySection(
     out: Pointer<[u64; 3]>,
     room: usize,
     written: Pointer<usize>,
-) -> NTSTATUS {
+) -> Status {
     const BASIC: u32 = 0;
     const IMAGE: u32 = 1;
     const BASIC_LEN: usize = size_of::<[u64; 3]>();
@@ -151,9 +151,9 @@ extern "C" fn NtQuerySection(
     })
 }
 
-extern "C" fn NtClose(object: Handle) -> NTSTATUS {
+extern "C" fn NtClose(object: Handle) -> Status {
     if object >= FIRST_PSEUDO_HANDLE {
-        return STATUS_SUCCESS;
+        return STATUS_SUCCESS.into();
     }
     answer(|| Ok(handle::close(object)?))
 }

@@ -1,7 +1,7 @@
 //! Mapping and unmapping views.
 
 use super::answer::{
-    Outcome, Refusal, answer, demand, in_process, inform, protection_of, section_of,
+    Outcome, Refusal, Status, answer, demand, in_process, inform, protection_of, section_of,
 };
 use super::export::natives;
 use super::range::{InOut, Range, ZeroBits};
@@ -121,7 +121,7 @@ unsafe extern "C" fn NtMapViewOfSection(
     _inherit: u32,
     flags: u32,
     protect: u32,
-) -> NTSTATUS {
+) -> Status {
     let (range, zero_bits) = (InOut { base, size }, ZeroBits(zero_bits));
     let arguments = Arguments { section, process, range, offset, commit, flags, protect };
     inform(|| {
@@ -141,7 +141,7 @@ unsafe extern "C" fn NtMapViewOfSectionEx(
     protect: u32,
     parameters: Pointer<Parameter>,
     count: u32,
-) -> NTSTATUS {
+) -> Status {
     let range = InOut { base, size };
     let arguments = Arguments { section, process, range, offset, commit: 0, flags, protect };
     // SAFETY: the caller owns any placeholder.
@@ -160,16 +160,12 @@ fn refuse_unmap(error: Error, process: &Process, address: usize, flags: u32) -> 
     Refusal(STATUS_NOT_MAPPED_VIEW)
 }
 
-unsafe extern "C" fn NtUnmapViewOfSection(process: Handle, address: usize) -> NTSTATUS {
+unsafe extern "C" fn NtUnmapViewOfSection(process: Handle, address: usize) -> Status {
     // SAFETY: the caller gives the view up.
     unsafe { NtUnmapViewOfSectionEx(process, address, 0) }
 }
 
-unsafe extern "C" fn NtUnmapViewOfSectionEx(
-    process: Handle,
-    address: usize,
-    flags: u32,
-) -> NTSTATUS {
+unsafe extern "C" fn NtUnmapViewOfSectionEx(process: Handle, address: usize, flags: u32) -> Status {
     answer(|| {
         let known = MEM_UNMAP_WITH_TRANSIENT_BOOST | MEM_PRESERVE_PLACEHOLDER;
         demand(flags & !known == 0, STATUS_INVALID_PARAMETER)?;

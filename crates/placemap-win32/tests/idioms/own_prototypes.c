@@ -12,6 +12,7 @@ __declspec(dllimport) unsigned __stdcall GetFileAttributesW(const wchar_t *path)
 __declspec(dllimport) unsigned __stdcall GetCurrentThreadId(void);
 __declspec(dllimport) void *__stdcall GetModuleHandleW(const wchar_t *name);
 __declspec(dllimport) void (*__stdcall GetProcAddress(void *module, const char *name))(void);
+long __stdcall NtClose(void *object);
 long __cdecl _InterlockedDecrement(volatile int *target);
 long long __cdecl InterlockedExchangeAdd64(volatile long long *target, long long value);
 #ifdef __cplusplus
@@ -35,6 +36,7 @@ int main(void) {
     EXPECT(access("f", F_OK) == 0);
 
     EXPECT(GetCurrentThreadId() == (unsigned)getpid());
+    EXPECT(NtClose(NULL) < 0);
     EXPECT(_InterlockedDecrement(words) == -1 && words[0] == -1 && words[1] == 7);
     EXPECT(InterlockedExchangeAdd64(&wide, 1LL << 40) == 1 && wide == (1LL << 40) + 1);
     return failures;
