@@ -118,10 +118,9 @@ CASE(a_thread_has_a_priority_before_it_starts_and_after_it_ends) {
 }
 
 CASE(the_background_mode_begins_and_ends_once) {
-    const DWORD already_in_background = 400, not_in_background = 401;
-    FAILS(not_in_background, SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_END));
+    FAILS(ERROR_THREAD_MODE_NOT_BACKGROUND, SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_END));
     CHECK(SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_BEGIN));
-    FAILS(already_in_background, SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_BEGIN));
+    FAILS(ERROR_THREAD_MODE_ALREADY_BACKGROUND, SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_BEGIN));
     CHECK(SetThreadPriority(GetCurrentThread(), THREAD_MODE_BACKGROUND_END));
     expect_normal_priority(NULL);
 }
