@@ -9,19 +9,19 @@
 #include "placemap_word.h"
 
 /* Defines an operation for every width. `result` is an expression of `at`, `value` and `expected`. */
-#define PLACEMAP_OPERATION(operation, result)                                                     \
-    PLACEMAP_INLINE LONG64 placemap_do_##operation(placemap_word word, LONG64 one, LONG64 two) {  \
-        PLACEMAP_IF_WIDTH(INT8, result)                                                           \
-        PLACEMAP_IF_WIDTH(SHORT, result)                                                          \
-        PLACEMAP_IF_WIDTH(LONG, result)                                                           \
-        PLACEMAP_IF_WIDTH(LONG64, result)                                                         \
-        __builtin_trap();                                                                         \
+#define PLACEMAP_OPERATION(operation, result)                                                    \
+    PLACEMAP_INLINE LONG64 placemap_do_##operation(placemap_word word, LONG64 one, LONG64 two) { \
+        PLACEMAP_IF_WIDTH(INT8, result)                                                          \
+        PLACEMAP_IF_WIDTH(SHORT, result)                                                         \
+        PLACEMAP_IF_WIDTH(LONG, result)                                                          \
+        PLACEMAP_IF_WIDTH(LONG64, result)                                                        \
+        __builtin_trap();                                                                        \
     }
-#define PLACEMAP_IF_WIDTH(type, result)                                     \
-    if (word.width == sizeof(type)) {                                       \
-        volatile type *at = (volatile type *)word.at;                       \
+#define PLACEMAP_IF_WIDTH(type, result)                                           \
+    if (word.width == sizeof(type)) {                                             \
+        volatile type *at = (volatile type *)word.at;                             \
         __attribute__((__unused__)) type value = (type)one, expected = (type)two; \
-        return result;                                                      \
+        return result;                                                            \
     }
 PLACEMAP_OPERATION(Increment, __atomic_add_fetch(at, 1, __ATOMIC_SEQ_CST))
 PLACEMAP_OPERATION(Decrement, __atomic_sub_fetch(at, 1, __ATOMIC_SEQ_CST))
@@ -48,18 +48,18 @@ PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, va
 #define PLACEMAP_PASSED_1 (LONG64) value, 0
 #define PLACEMAP_PASSED_2 (LONG64) value, (LONG64)expected
 
-#define PLACEMAP_LONG_CALL(operation, count)                                                                       \
-    PLACEMAP_TEMPLATE_##count T Interlocked##operation(placemap_written<T> target PLACEMAP_VALUES_##count) {       \
-        placemap_word word = placemap_target_word(target);                                                         \
-        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                   \
-    }                                                                                                              \
-    PLACEMAP_TEMPLATE_##count T Interlocked##operation(volatile T *at PLACEMAP_VALUES_##count) {                   \
+#define PLACEMAP_LONG_CALL(operation, count)                                                                            \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation(placemap_written<T> target PLACEMAP_VALUES_##count) {            \
+        placemap_word word = placemap_target_word(target);                                                              \
+        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                        \
+    }                                                                                                                   \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation(volatile T *at PLACEMAP_VALUES_##count) {                        \
         placemap_word word = placemap_target_word(placemap_as_written(at, PLACEMAP_VOLATILE_ROOM(at), PLACEMAP_OTHER)); \
-        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                   \
+        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                        \
     }
-#define PLACEMAP_SIZED_CALL(operation, bits, type, count)                                                          \
-    PLACEMAP_TEMPLATE_##count type Interlocked##operation##bits(volatile T *at PLACEMAP_VALUES_##count) {          \
-        return (type)placemap_do_##operation(placemap_word_of(at, sizeof *at), PLACEMAP_PASSED_##count); \
+#define PLACEMAP_SIZED_CALL(operation, bits, type, count)                                                 \
+    PLACEMAP_TEMPLATE_##count type Interlocked##operation##bits(volatile T *at PLACEMAP_VALUES_##count) { \
+        return (type)placemap_do_##operation(placemap_word_of(at, sizeof *at), PLACEMAP_PASSED_##count);  \
     }
 #else
 /* As on Windows, the result is signed. */
@@ -68,19 +68,19 @@ PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, va
         (PLACEMAP_RESULT(PLACEMAP_POINTEE(target)))                                                           \
             placemap_do_##operation(PLACEMAP_TARGET_WORD(target, text), (LONG64)(value), (LONG64)(expected)); \
     })
-#define PLACEMAP_RESULT(word)                                                \
-    __typeof__(_Generic(word, unsigned long: 0L, unsigned long long: 0LL,    \
+#define PLACEMAP_RESULT(word)                                             \
+    __typeof__(_Generic(word, unsigned long: 0L, unsigned long long: 0LL, \
                         default: __builtin_choose_expr(sizeof word == 8, word, 0)))
-#define PLACEMAP_TARGET_WORD(target, text)                                                                    \
-    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(target),                                                    \
-                          (PLACEMAP_CHECK(target, text),                                                      \
-                           placemap_long_word(target, PLACEMAP_ROOM(target), PLACEMAP_FORM(text),             \
-                                              PLACEMAP_POINTS_TO(target, long))),                             \
+#define PLACEMAP_TARGET_WORD(target, text)                                                        \
+    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(target),                                        \
+                          (PLACEMAP_CHECK(target, text),                                          \
+                           placemap_long_word(target, PLACEMAP_ROOM(target), PLACEMAP_FORM(text), \
+                                              PLACEMAP_POINTS_TO(target, long))),                 \
                           placemap_word_of(target, PLACEMAP_WIDTH(target, LONG)))
-#define PLACEMAP_SIZED_CALL(operation, type, target, value, expected)                                         \
-    __extension__({                                                                                           \
+#define PLACEMAP_SIZED_CALL(operation, type, target, value, expected)                                           \
+    __extension__({                                                                                             \
         (type) placemap_do_##operation(placemap_word_of(target, PLACEMAP_WIDTH(target, type)), (LONG64)(value), \
-                                       (LONG64)(expected));                                                   \
+                                       (LONG64)(expected));                                                     \
     })
 #endif
 
@@ -210,14 +210,14 @@ PLACEMAP_INLINE PVOID InterlockedCompareExchangePointer(PVOID volatile *target, 
 
 PLACEMAP_END
 
-#define PLACEMAP_BIT_CALLS(suffix, type, width)                                                        \
-    static __inline__ BOOLEAN InterlockedBitTestAndSet##suffix(volatile void *base, type bit) {        \
-        type mask = (type)1 << bit % width;                                                            \
-        return (__sync_fetch_and_or((volatile type *)base + bit / width, mask) & mask) != 0;           \
-    }                                                                                                  \
-    static __inline__ BOOLEAN InterlockedBitTestAndReset##suffix(volatile void *base, type bit) {      \
-        type mask = (type)1 << bit % width;                                                            \
-        return (__sync_fetch_and_and((volatile type *)base + bit / width, ~mask) & mask) != 0;         \
+#define PLACEMAP_BIT_CALLS(suffix, type, width)                                                   \
+    static __inline__ BOOLEAN InterlockedBitTestAndSet##suffix(volatile void *base, type bit) {   \
+        type mask = (type)1 << bit % width;                                                       \
+        return (__sync_fetch_and_or((volatile type *)base + bit / width, mask) & mask) != 0;      \
+    }                                                                                             \
+    static __inline__ BOOLEAN InterlockedBitTestAndReset##suffix(volatile void *base, type bit) { \
+        type mask = (type)1 << bit % width;                                                       \
+        return (__sync_fetch_and_and((volatile type *)base + bit / width, ~mask) & mask) != 0;    \
     }
 PLACEMAP_BIT_CALLS(, ULONG, 32)
 PLACEMAP_BIT_CALLS(64, ULONG64, 64)

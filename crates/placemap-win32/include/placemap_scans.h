@@ -6,11 +6,11 @@
 #include "placemap_word.h"
 
 /* Defines a scan. The index stays as it was if no bit is set. Both processors are little-endian. */
-#define PLACEMAP_SCAN(name, type, bit)                                              \
-    PLACEMAP_INLINE BOOLEAN placemap_do##name(placemap_word index, type mask) {     \
-        ULONG64 found = mask ? (ULONG64)(bit) : 0;                                  \
-        if (mask) __builtin_memcpy((void *)index.at, &found, index.width);          \
-        return mask != 0;                                                           \
+#define PLACEMAP_SCAN(name, type, bit)                                          \
+    PLACEMAP_INLINE BOOLEAN placemap_do##name(placemap_word index, type mask) { \
+        ULONG64 found = mask ? (ULONG64)(bit) : 0;                              \
+        if (mask) __builtin_memcpy((void *)index.at, &found, index.width);      \
+        return mask != 0;                                                       \
     }
 PLACEMAP_SCAN(_BitScanForward, ULONG, __builtin_ctz(mask))
 PLACEMAP_SCAN(_BitScanReverse, ULONG, 31 - __builtin_clz(mask))
@@ -26,17 +26,17 @@ placemap_word placemap_scanned_word(placemap_written<T> index) {
     return placemap_index_word(index.at, index.room, index.form);
 }
 
-#define PLACEMAP_SCAN_CALL(name, type)                                                                      \
-    template <class T, class M> inline __attribute__((__always_inline__, __artificial__))                   \
-    BOOLEAN name(placemap_written<T> index, M mask) {                                                       \
-        return placemap_do##name(placemap_scanned_word(index), (type)mask);                                 \
-    }                                                                                                       \
-    template <class T, class M> inline __attribute__((__always_inline__, __artificial__))                   \
-    BOOLEAN name(T *const index PLACEMAP_WITH_ROOM, M mask) {                                               \
-        return name(placemap_as_written(index, __builtin_object_size(index, 1), PLACEMAP_OTHER), mask);     \
-    }                                                                                                       \
-    template <class T, class M> inline BOOLEAN name(volatile T *index, M mask) {                            \
-        return placemap_do##name(placemap_word_of(index, sizeof(T)), (type)mask);                           \
+#define PLACEMAP_SCAN_CALL(name, type)                                                                  \
+    template <class T, class M> inline __attribute__((__always_inline__, __artificial__))               \
+    BOOLEAN name(placemap_written<T> index, M mask) {                                                   \
+        return placemap_do##name(placemap_scanned_word(index), (type)mask);                             \
+    }                                                                                                   \
+    template <class T, class M> inline __attribute__((__always_inline__, __artificial__))               \
+    BOOLEAN name(T *const index PLACEMAP_WITH_ROOM, M mask) {                                           \
+        return name(placemap_as_written(index, __builtin_object_size(index, 1), PLACEMAP_OTHER), mask); \
+    }                                                                                                   \
+    template <class T, class M> inline BOOLEAN name(volatile T *index, M mask) {                        \
+        return placemap_do##name(placemap_word_of(index, sizeof(T)), (type)mask);                       \
     }
 PLACEMAP_SCAN_CALL(_BitScanForward, ULONG)
 PLACEMAP_SCAN_CALL(_BitScanReverse, ULONG)
@@ -49,10 +49,10 @@ PLACEMAP_SCAN_CALL(_BitScanReverse64, ULONG64)
 #define _BitScanForward64(index, ...) _BitScanForward64(PLACEMAP_TARGET(index), __VA_ARGS__)
 #define _BitScanReverse64(index, ...) _BitScanReverse64(PLACEMAP_TARGET(index), __VA_ARGS__)
 #else
-#define PLACEMAP_SCANNED_WORD(index, text)                                                                    \
-    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(index),                                                     \
-                          (PLACEMAP_CHECK(index, text),                                                       \
-                           placemap_index_word(index, PLACEMAP_ROOM(index), PLACEMAP_FORM(text))),            \
+#define PLACEMAP_SCANNED_WORD(index, text)                                                         \
+    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(index),                                          \
+                          (PLACEMAP_CHECK(index, text),                                            \
+                           placemap_index_word(index, PLACEMAP_ROOM(index), PLACEMAP_FORM(text))), \
                           placemap_word_of(index, PLACEMAP_WIDTH(index, ULONG)))
 #define _BitScanForward(index, mask) placemap_do_BitScanForward(PLACEMAP_SCANNED_WORD(index, #index), (ULONG)(mask))
 #define _BitScanReverse(index, mask) placemap_do_BitScanReverse(PLACEMAP_SCANNED_WORD(index, #index), (ULONG)(mask))

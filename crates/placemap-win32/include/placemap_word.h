@@ -30,7 +30,7 @@ enum { PLACEMAP_ADDRESS, PLACEMAP_CAST_ADDRESS, PLACEMAP_CAST, PLACEMAP_OTHER };
 
 #define PLACEMAP_IS_IN_DOUBT(room, form) ((form) == PLACEMAP_OTHER && (room) > 8)
 
-#define PLACEMAP_DOUBT                                                                           \
+#define PLACEMAP_DOUBT                                                                          \
     "placemap: the width of this word is in doubt, for a long has 64 bits here and a LONG 32. " \
     "Give the pointer the type LONG *, DWORD * or LONG64 *"
 
@@ -135,8 +135,8 @@ template <> struct placemap_is_long<unsigned long> { enum { is_signed = 0, is_ei
 #define PLACEMAP_POINTS_TO(pointer, type) __builtin_types_compatible_p(__typeof__(PLACEMAP_POINTEE(pointer)), type)
 #define PLACEMAP_POINTS_TO_LONG(pointer) (PLACEMAP_POINTS_TO(pointer, long) || PLACEMAP_POINTS_TO(pointer, unsigned long))
 /* The target's own width, so that no neighbour changes. Windows would take that of `type`. */
-#define PLACEMAP_WIDTH(pointer, type)                                                                      \
-    (PLACEMAP_POINTS_TO(pointer, void)                 ? sizeof(type)                                      \
+#define PLACEMAP_WIDTH(pointer, type)                                                                                 \
+    (PLACEMAP_POINTS_TO(pointer, void)                 ? sizeof(type)                                                 \
      : sizeof PLACEMAP_POINTEE(pointer) < sizeof(type) ? (placemap_warn_of_width(), sizeof PLACEMAP_POINTEE(pointer)) \
                                                        : sizeof PLACEMAP_POINTEE(pointer))
 #define PLACEMAP_CHECK(pointer, text) \

@@ -17,18 +17,18 @@ struct words {
 };
 
 /* Every operation takes the word below zero or back, and leaves the neighbour as it is. */
-#define EACH_OPERATION(target, value, is_intact)                                                         \
-    do {                                                                                                 \
-        EXPECT(GLOBAL InterlockedDecrement(target) == -1 && value == -1 && is_intact);                   \
-        EXPECT(GLOBAL _InterlockedIncrement(target) == 0 && value == 0 && is_intact);                    \
-        EXPECT(GLOBAL InterlockedExchange(target, -5) == 0 && value == -5 && is_intact);                 \
-        EXPECT(GLOBAL InterlockedCompareExchange(target, 3, 9) == -5 && value == -5 && is_intact);       \
+#define EACH_OPERATION(target, value, is_intact)                                                          \
+    do {                                                                                                  \
+        EXPECT(GLOBAL InterlockedDecrement(target) == -1 && value == -1 && is_intact);                    \
+        EXPECT(GLOBAL _InterlockedIncrement(target) == 0 && value == 0 && is_intact);                     \
+        EXPECT(GLOBAL InterlockedExchange(target, -5) == 0 && value == -5 && is_intact);                  \
+        EXPECT(GLOBAL InterlockedCompareExchange(target, 3, 9) == -5 && value == -5 && is_intact);        \
         EXPECT(GLOBAL InterlockedCompareExchangeAcquire(target, 3, -5) == -5 && value == 3 && is_intact); \
-        EXPECT(GLOBAL InterlockedExchangeAdd(target, -4) == 3 && value == -1 && is_intact);              \
-        EXPECT(GLOBAL InterlockedAnd(target, 6) == -1 && value == 6 && is_intact);                       \
-        EXPECT(GLOBAL InterlockedXor(target, -1) == 6 && value == -7 && is_intact);                      \
-        EXPECT(GLOBAL InterlockedOr(target, 2) == -7 && value == -5 && is_intact);                       \
-        EXPECT(GLOBAL InterlockedAdd(target, 5) == 0 && value == 0 && is_intact);                        \
+        EXPECT(GLOBAL InterlockedExchangeAdd(target, -4) == 3 && value == -1 && is_intact);               \
+        EXPECT(GLOBAL InterlockedAnd(target, 6) == -1 && value == 6 && is_intact);                        \
+        EXPECT(GLOBAL InterlockedXor(target, -1) == 6 && value == -7 && is_intact);                       \
+        EXPECT(GLOBAL InterlockedOr(target, 2) == -7 && value == -5 && is_intact);                        \
+        EXPECT(GLOBAL InterlockedAdd(target, 5) == 0 && value == 0 && is_intact);                         \
     } while (0)
 
 static __attribute__((noinline)) void through_pointers(struct words *words, DWORD *pair, DWORD neighbour) {
