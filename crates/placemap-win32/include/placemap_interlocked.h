@@ -35,8 +35,8 @@ PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, va
 
 #ifdef __cplusplus
 /*
- * They are templates, which give way to a program's own declarations. As on Windows, the result of a
- * call with no width in its name has the target's type. `count` is the number of values that it takes.
+ * They are templates, which give way to a program's own declarations. As on Windows, the result
+ * has the target's type. `count` is the number of values that it takes.
  */
 #define PLACEMAP_TEMPLATE_0 template <class T> inline __attribute__((__always_inline__, __artificial__))
 #define PLACEMAP_TEMPLATE_1 template <class T, class V> inline __attribute__((__always_inline__, __artificial__))
@@ -48,18 +48,20 @@ PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, va
 #define PLACEMAP_PASSED_1 (LONG64) value, 0
 #define PLACEMAP_PASSED_2 (LONG64) value, (LONG64)expected
 
-#define PLACEMAP_LONG_CALL(operation, count)                                                                            \
-    PLACEMAP_TEMPLATE_##count T Interlocked##operation(placemap_written<T> target PLACEMAP_VALUES_##count) {            \
-        placemap_word word = placemap_target_word(target);                                                              \
-        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                        \
-    }                                                                                                                   \
-    PLACEMAP_TEMPLATE_##count T Interlocked##operation(volatile T *at PLACEMAP_VALUES_##count) {                        \
-        placemap_word word = placemap_target_word(placemap_as_written(at, PLACEMAP_VOLATILE_ROOM(at), PLACEMAP_OTHER)); \
-        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                        \
+#define PLACEMAP_LONG_CALL(operation, count)                                                                                 \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation(placemap_measured<T> target,                                          \
+                                                       typename placemap_pointee<T>::form written PLACEMAP_VALUES_##count) { \
+        placemap_word word = placemap_target_word(target.at, target.room, written.form);                                     \
+        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                             \
+    }                                                                                                                        \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation(volatile T *at,                                                       \
+                                                       typename placemap_pointee<T>::form written PLACEMAP_VALUES_##count) { \
+        placemap_word word = placemap_target_word(at, SIZE_MAX, written.form);                                               \
+        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                             \
     }
-#define PLACEMAP_SIZED_CALL(operation, bits, type, count)                                                 \
-    PLACEMAP_TEMPLATE_##count type Interlocked##operation##bits(volatile T *at PLACEMAP_VALUES_##count) { \
-        return (type)placemap_do_##operation(placemap_word_of(at, sizeof *at), PLACEMAP_PASSED_##count);  \
+#define PLACEMAP_SIZED_CALL(operation, bits, count)                                                    \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation##bits(volatile T *at PLACEMAP_VALUES_##count) { \
+        return (T)placemap_do_##operation(placemap_word_of(at, sizeof *at), PLACEMAP_PASSED_##count);  \
     }
 #else
 /* As on Windows, the result is signed. */
@@ -71,31 +73,32 @@ PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, va
 #define PLACEMAP_RESULT(word)                                             \
     __typeof__(_Generic(word, unsigned long: 0L, unsigned long long: 0LL, \
                         default: __builtin_choose_expr(sizeof word == 8, word, 0)))
-#define PLACEMAP_TARGET_WORD(target, text)                                                        \
-    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(target),                                        \
-                          (PLACEMAP_CHECK(target, text),                                          \
-                           placemap_long_word(target, PLACEMAP_ROOM(target), PLACEMAP_FORM(text), \
-                                              PLACEMAP_POINTS_TO(target, long))),                 \
+#define PLACEMAP_TARGET_WORD(target, text)                                                                                \
+    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(target),                                                                \
+                          (PLACEMAP_CHECK(text), placemap_long_word(target, PLACEMAP_ROOM(target), PLACEMAP_FORM(text))), \
                           placemap_word_of(target, PLACEMAP_WIDTH(target, LONG)))
-#define PLACEMAP_SIZED_CALL(operation, type, target, value, expected)                                           \
-    __extension__({                                                                                             \
-        (type) placemap_do_##operation(placemap_word_of(target, PLACEMAP_WIDTH(target, type)), (LONG64)(value), \
-                                       (LONG64)(expected));                                                     \
+#define PLACEMAP_SIZED_CALL(operation, type, target, value, expected)                                                             \
+    __extension__({                                                                                                               \
+        (PLACEMAP_SIZED_RESULT(type, target))                                                                                     \
+            placemap_do_##operation(placemap_word_of(target, PLACEMAP_WIDTH(target, type)), (LONG64)(value), (LONG64)(expected)); \
     })
+#ifdef PLACEMAP_AS_WINDOWS
+#define PLACEMAP_SIZED_RESULT(type, target) type
+#else
+#define PLACEMAP_SIZED_RESULT(type, target) \
+    __typeof__(__builtin_choose_expr(PLACEMAP_POINTS_TO(target, void), (type)0, PLACEMAP_POINTEE(target)))
+#endif
 #endif
 
 #ifdef __cplusplus
 extern "C++" {
 template <class T> inline __attribute__((__always_inline__, __artificial__))
-placemap_word placemap_target_word(placemap_written<T> target) {
-    PLACEMAP_CHECK(T, target);
-    if (!placemap_is_long<T>::is_either) return placemap_word_of(target.at, sizeof(T));
-    return placemap_long_word(target.at, target.room, target.form, placemap_is_long<T>::is_signed);
+placemap_word placemap_target_word(volatile T *at, size_t room, int form) {
+    return placemap_pointee<T>::is_long ? placemap_long_word(at, room, form) : placemap_word_of(at, sizeof(T));
 }
 
 template <class T> inline __attribute__((__always_inline__)) T placemap_result(placemap_word word, LONG64 result) {
-    bool is_unsigned_long = placemap_is_long<T>::is_either && !placemap_is_long<T>::is_signed;
-    return (T)(is_unsigned_long && word.width == 4 ? (LONG64)(ULONG)result : result);
+    return (T)(placemap_pointee<T>::is_unsigned_long && word.width == 4 ? (LONG64)(ULONG)result : result);
 }
 
 PLACEMAP_LONG_CALL(Increment, 0)
@@ -107,28 +110,28 @@ PLACEMAP_LONG_CALL(And, 1)
 PLACEMAP_LONG_CALL(Or, 1)
 PLACEMAP_LONG_CALL(Xor, 1)
 PLACEMAP_LONG_CALL(CompareExchange, 2)
-PLACEMAP_SIZED_CALL(Increment, 64, LONG64, 0)
-PLACEMAP_SIZED_CALL(Increment, 16, SHORT, 0)
-PLACEMAP_SIZED_CALL(Decrement, 64, LONG64, 0)
-PLACEMAP_SIZED_CALL(Decrement, 16, SHORT, 0)
-PLACEMAP_SIZED_CALL(Add, 64, LONG64, 1)
-PLACEMAP_SIZED_CALL(Exchange, 64, LONG64, 1)
-PLACEMAP_SIZED_CALL(Exchange, 16, SHORT, 1)
-PLACEMAP_SIZED_CALL(Exchange, 8, INT8, 1)
-PLACEMAP_SIZED_CALL(ExchangeAdd, 64, LONG64, 1)
-PLACEMAP_SIZED_CALL(ExchangeAdd, 8, INT8, 1)
-PLACEMAP_SIZED_CALL(And, 64, LONG64, 1)
-PLACEMAP_SIZED_CALL(And, 16, SHORT, 1)
-PLACEMAP_SIZED_CALL(And, 8, INT8, 1)
-PLACEMAP_SIZED_CALL(Or, 64, LONG64, 1)
-PLACEMAP_SIZED_CALL(Or, 16, SHORT, 1)
-PLACEMAP_SIZED_CALL(Or, 8, INT8, 1)
-PLACEMAP_SIZED_CALL(Xor, 64, LONG64, 1)
-PLACEMAP_SIZED_CALL(Xor, 16, SHORT, 1)
-PLACEMAP_SIZED_CALL(Xor, 8, INT8, 1)
-PLACEMAP_SIZED_CALL(CompareExchange, 64, LONG64, 2)
-PLACEMAP_SIZED_CALL(CompareExchange, 16, SHORT, 2)
-PLACEMAP_SIZED_CALL(CompareExchange, 8, INT8, 2)
+PLACEMAP_SIZED_CALL(Increment, 64, 0)
+PLACEMAP_SIZED_CALL(Increment, 16, 0)
+PLACEMAP_SIZED_CALL(Decrement, 64, 0)
+PLACEMAP_SIZED_CALL(Decrement, 16, 0)
+PLACEMAP_SIZED_CALL(Add, 64, 1)
+PLACEMAP_SIZED_CALL(Exchange, 64, 1)
+PLACEMAP_SIZED_CALL(Exchange, 16, 1)
+PLACEMAP_SIZED_CALL(Exchange, 8, 1)
+PLACEMAP_SIZED_CALL(ExchangeAdd, 64, 1)
+PLACEMAP_SIZED_CALL(ExchangeAdd, 8, 1)
+PLACEMAP_SIZED_CALL(And, 64, 1)
+PLACEMAP_SIZED_CALL(And, 16, 1)
+PLACEMAP_SIZED_CALL(And, 8, 1)
+PLACEMAP_SIZED_CALL(Or, 64, 1)
+PLACEMAP_SIZED_CALL(Or, 16, 1)
+PLACEMAP_SIZED_CALL(Or, 8, 1)
+PLACEMAP_SIZED_CALL(Xor, 64, 1)
+PLACEMAP_SIZED_CALL(Xor, 16, 1)
+PLACEMAP_SIZED_CALL(Xor, 8, 1)
+PLACEMAP_SIZED_CALL(CompareExchange, 64, 2)
+PLACEMAP_SIZED_CALL(CompareExchange, 16, 2)
+PLACEMAP_SIZED_CALL(CompareExchange, 8, 2)
 }
 
 #define InterlockedIncrement(target) InterlockedIncrement(PLACEMAP_TARGET(target))

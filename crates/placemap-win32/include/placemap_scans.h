@@ -20,23 +20,18 @@ PLACEMAP_SCAN(_BitScanReverse64, ULONG64, 63 - __builtin_clzll(mask))
 #ifdef __cplusplus
 extern "C++" {
 template <class T> inline __attribute__((__always_inline__, __artificial__))
-placemap_word placemap_scanned_word(placemap_written<T> index) {
-    PLACEMAP_CHECK(T, index);
-    if (!placemap_is_long<T>::is_either) return placemap_word_of(index.at, sizeof(T));
-    return placemap_index_word(index.at, index.room, index.form);
+placemap_word placemap_scanned_word(volatile T *at, size_t room, int form) {
+    return placemap_pointee<T>::is_long ? placemap_index_word(at, room, form) : placemap_word_of(at, sizeof(T));
 }
 
-#define PLACEMAP_SCAN_CALL(name, type)                                                                  \
-    template <class T, class M> inline __attribute__((__always_inline__, __artificial__))               \
-    BOOLEAN name(placemap_written<T> index, M mask) {                                                   \
-        return placemap_do##name(placemap_scanned_word(index), (type)mask);                             \
-    }                                                                                                   \
-    template <class T, class M> inline __attribute__((__always_inline__, __artificial__))               \
-    BOOLEAN name(T *const index PLACEMAP_WITH_ROOM, M mask) {                                           \
-        return name(placemap_as_written(index, __builtin_object_size(index, 1), PLACEMAP_OTHER), mask); \
-    }                                                                                                   \
-    template <class T, class M> inline BOOLEAN name(volatile T *index, M mask) {                        \
-        return placemap_do##name(placemap_word_of(index, sizeof(T)), (type)mask);                       \
+#define PLACEMAP_SCAN_CALL(name, type)                                                                   \
+    template <class T, class M> inline __attribute__((__always_inline__, __artificial__))                \
+    BOOLEAN name(placemap_measured<T> index, typename placemap_pointee<T>::form written, M mask) {       \
+        return placemap_do##name(placemap_scanned_word(index.at, index.room, written.form), (type)mask); \
+    }                                                                                                    \
+    template <class T, class M> inline __attribute__((__always_inline__, __artificial__))                \
+    BOOLEAN name(volatile T *index, typename placemap_pointee<T>::form written, M mask) {                \
+        return placemap_do##name(placemap_scanned_word(index, SIZE_MAX, written.form), (type)mask);      \
     }
 PLACEMAP_SCAN_CALL(_BitScanForward, ULONG)
 PLACEMAP_SCAN_CALL(_BitScanReverse, ULONG)
@@ -49,10 +44,9 @@ PLACEMAP_SCAN_CALL(_BitScanReverse64, ULONG64)
 #define _BitScanForward64(index, ...) _BitScanForward64(PLACEMAP_TARGET(index), __VA_ARGS__)
 #define _BitScanReverse64(index, ...) _BitScanReverse64(PLACEMAP_TARGET(index), __VA_ARGS__)
 #else
-#define PLACEMAP_SCANNED_WORD(index, text)                                                         \
-    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(index),                                          \
-                          (PLACEMAP_CHECK(index, text),                                            \
-                           placemap_index_word(index, PLACEMAP_ROOM(index), PLACEMAP_FORM(text))), \
+#define PLACEMAP_SCANNED_WORD(index, text)                                                                               \
+    __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(index),                                                                \
+                          (PLACEMAP_CHECK(text), placemap_index_word(index, PLACEMAP_ROOM(index), PLACEMAP_FORM(text))), \
                           placemap_word_of(index, PLACEMAP_WIDTH(index, ULONG)))
 #define _BitScanForward(index, mask) placemap_do_BitScanForward(PLACEMAP_SCANNED_WORD(index, #index), (ULONG)(mask))
 #define _BitScanReverse(index, mask) placemap_do_BitScanReverse(PLACEMAP_SCANNED_WORD(index, #index), (ULONG)(mask))

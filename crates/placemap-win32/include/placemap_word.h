@@ -15,20 +15,31 @@
 #define PLACEMAP_INLINE extern __inline__ __attribute__((__gnu_inline__, __always_inline__, __artificial__))
 
 /* The bytes from there to the end of the variable or member. Where that is unknown it is SIZE_MAX. */
+#if defined(__clang__) && !defined(__cplusplus)
+#define PLACEMAP_ROOM(pointer)                                                           \
+    _Pragma("clang diagnostic push") _Pragma("clang diagnostic ignored \"-Wcast-qual\"") \
+        __builtin_object_size((const void *)(pointer), 1) _Pragma("clang diagnostic pop")
+#else
 #define PLACEMAP_ROOM(pointer) __builtin_object_size((const void *)(pointer), 1)
+#endif
 
-/* How an argument is written: `&x`, `(type *)&x` for no element of an array, another cast, or otherwise. */
+/*
+ * How an argument is written: `&x`, `(long *)&x` for no element of an array, another cast to a long, or
+ * otherwise. It is a constant. The padding lets it look on both sides of the first star.
+ */
 enum { PLACEMAP_ADDRESS, PLACEMAP_CAST_ADDRESS, PLACEMAP_CAST, PLACEMAP_OTHER };
-#define PLACEMAP_FORM(text)                                                                  \
-    (PLACEMAP_BEGINS(text, "&") || PLACEMAP_BEGINS(text, "(&")       ? PLACEMAP_ADDRESS      \
-     : !PLACEMAP_IS_CAST(text, __builtin_strchr(text "*", '*'))      ? PLACEMAP_OTHER        \
-     : __builtin_strchr(text, '&') && !__builtin_strchr(text, '[')   ? PLACEMAP_CAST_ADDRESS \
-                                                                     : PLACEMAP_CAST)
+#define PLACEMAP_FORM(text)                                                                                         \
+    (PLACEMAP_CASTS(__builtin_strchr("              " text "*  ", '*')) && !PLACEMAP_BEGINS(text, "const_cast")     \
+         ? (__builtin_strchr(text, '&') && !__builtin_strchr(text, '[') ? PLACEMAP_CAST_ADDRESS : PLACEMAP_CAST)    \
+     : PLACEMAP_BEGINS(text, "&") || PLACEMAP_BEGINS(text, "(&") || PLACEMAP_BEGINS(text, "((&") ? PLACEMAP_ADDRESS \
+                                                                                                 : PLACEMAP_OTHER)
 #define PLACEMAP_BEGINS(text, start) (__builtin_strncmp(text, start, sizeof start - 1) == 0)
-#define PLACEMAP_IS_CAST(text, star) \
-    (PLACEMAP_BEGINS(text, "(") && (PLACEMAP_BEGINS(star, "*)") || PLACEMAP_BEGINS(star, "* )")))
-
-#define PLACEMAP_IS_IN_DOUBT(room, form) ((form) == PLACEMAP_OTHER && (room) > 8)
+#define PLACEMAP_ENDS(end, word) PLACEMAP_BEGINS(end - (sizeof word - 1), word)
+#define PLACEMAP_CASTS(star)                                                                                 \
+    ((PLACEMAP_ENDS(star, "long") || PLACEMAP_ENDS(star, "long ") || PLACEMAP_ENDS(star, "long volatile") || \
+      PLACEMAP_ENDS(star, "long volatile ")) &&                                                              \
+     (PLACEMAP_BEGINS(star, "*)") || PLACEMAP_BEGINS(star, "* )") || PLACEMAP_BEGINS(star, "*>") ||          \
+      PLACEMAP_BEGINS(star, "* >")))
 
 #define PLACEMAP_DOUBT                                                                          \
     "placemap: the width of this word is in doubt, for a long has 64 bits here and a LONG 32. " \
@@ -58,75 +69,95 @@ PLACEMAP_INLINE placemap_word placemap_word_of(volatile void *at, size_t width) 
     return word;
 }
 
-/* The index that a scan stores. */
+#ifdef PLACEMAP_AS_WINDOWS
+/* The index that a scan stores. Code casts real longs too. */
 PLACEMAP_INLINE placemap_word placemap_index_word(volatile void *at, size_t room, int form) {
-    int is_narrow = form == PLACEMAP_OTHER ? room < 8 || (size_t)at % 8 != 0 : form != PLACEMAP_ADDRESS;
-    return placemap_word_of(at, is_narrow ? 4 : 8);
+    int is_cast = form == PLACEMAP_CAST || (form == PLACEMAP_CAST_ADDRESS && room != 8);
+    return placemap_word_of(at, is_cast || room < 8 || (size_t)at % 8 != 0 ? 4 : 8);
 }
 
 /*
- * The target of an Interlocked call. Code casts real longs too, so a cast of an object of 8 bytes decides
- * nothing. The contents then do: the upper half of a long from Windows code holds only its sign.
+ * The target of an Interlocked call. A compiler may count a neighbour in the room of a volatile member.
+ * So after a cast the contents decide: the upper half of a long from Windows code holds only its sign.
  */
-PLACEMAP_INLINE placemap_word placemap_long_word(volatile void *at, size_t room, int form, int is_signed) {
-    placemap_word word = placemap_index_word(at, room, form == PLACEMAP_CAST_ADDRESS && room == 8 ? PLACEMAP_OTHER : form);
-    if (word.width == 8 && form != PLACEMAP_ADDRESS && (is_signed || form != PLACEMAP_OTHER)) {
+PLACEMAP_INLINE placemap_word placemap_long_word(volatile void *at, size_t room, int form) {
+    placemap_word word = placemap_index_word(at, room, form);
+    if (word.width == 8 && form == PLACEMAP_CAST_ADDRESS) {
         LONG64 upper = __atomic_load_n((volatile LONG64 *)at, __ATOMIC_RELAXED) >> 32;
         if (upper != 0 && upper != -1) word.width = 4;
     }
     return word;
 }
+#else
+/* Code that keeps Linux's macros may know that a long has 64 bits. Only a smaller object says otherwise. */
+PLACEMAP_INLINE placemap_word placemap_index_word(volatile void *at, size_t room, __attribute__((__unused__)) int form) {
+    return placemap_word_of(at, room < 8 ? 4 : 8);
+}
+#define placemap_long_word placemap_index_word
+#endif
 
 #ifdef __cplusplus
 extern "C++" {
 /*
- * C++ code may declare these calls itself, and a macro cannot tell that from a call. But no parameter
- * begins with a parenthesis. So only such an argument is looked at, and passed on with what was seen.
+ * C++ code may declare these calls itself, and a macro cannot tell that from a call. So the form goes in
+ * an argument that is a parameter too, which makes such a declaration an overload that nothing calls.
  */
-template <class T> struct placemap_written {
-    volatile T *at;
-    size_t room;
+template <int Form> struct placemap_form {};
+#if __cplusplus >= 201103L
+#define PLACEMAP_FORM_ARGUMENT(text) placemap_form<PLACEMAP_FORM(text)>()
+#else
+#define PLACEMAP_FORM_ARGUMENT(text) placemap_form<PLACEMAP_OTHER>()
+#endif
+
+/* Each takes that argument. The second is for a long. */
+struct placemap_sure {
     int form;
-    operator T *() const { return const_cast<T *>(at); }
+    template <int Form> placemap_sure(placemap_form<Form>) : form(Form) {}
+};
+struct placemap_wary {
+    int form;
+    template <int Form> placemap_wary(placemap_form<Form>) : form(Form) {}
+#if defined(PLACEMAP_AS_WINDOWS) && defined(__clang__)
+    __attribute__((__deprecated__(PLACEMAP_DOUBT))) placemap_wary(placemap_form<PLACEMAP_OTHER>) : form(PLACEMAP_OTHER) {}
+#else
+    __attribute__((__always_inline__)) placemap_wary(placemap_form<PLACEMAP_OTHER>) : form(PLACEMAP_OTHER) {
+        placemap_warn_of_width();
+    }
+#endif
 };
 
-template <class T>
-inline __attribute__((__always_inline__)) placemap_written<T> placemap_as_written(volatile T *at, size_t room, int form) {
-    placemap_written<T> written = {at, room, form};
-    return written;
-}
+template <class T> struct placemap_pointee {
+    enum { is_long = 0, is_unsigned_long = 0 };
+    typedef placemap_sure form;
+};
+template <> struct placemap_pointee<long> {
+    enum { is_long = 1, is_unsigned_long = 0 };
+    typedef placemap_wary form;
+};
+template <> struct placemap_pointee<unsigned long> {
+    enum { is_long = 1, is_unsigned_long = 1 };
+    typedef placemap_wary form;
+};
 
-template <class T> struct placemap_is_long { enum { is_signed = 0, is_either = 0 }; };
-template <> struct placemap_is_long<long> { enum { is_signed = 1, is_either = 1 }; };
-template <> struct placemap_is_long<unsigned long> { enum { is_signed = 0, is_either = 1 }; };
+/* No parameter begins with a parenthesis. So such an argument can be measured where it is written. */
+template <class T> struct placemap_measured {
+    volatile T *at;
+    size_t room;
+};
+
+template <class T> inline __attribute__((__always_inline__)) placemap_measured<T> placemap_measure(volatile T *at, size_t room) {
+    placemap_measured<T> measured = {at, room};
+    return measured;
+}
 }
 
 #define PLACEMAP_SECOND(first, second, ...) second
 #define PLACEMAP_PICK(...) PLACEMAP_SECOND(__VA_ARGS__)
 #define PLACEMAP_OPENS(...) ~, PLACEMAP_LOOKED_AT,
-#define PLACEMAP_LOOKED_AT(target) placemap_as_written(target, PLACEMAP_ROOM(target), PLACEMAP_FORM(#target))
+#define PLACEMAP_LOOKED_AT(target) placemap_measure(target, PLACEMAP_ROOM(target))
 #define PLACEMAP_UNTOUCHED(target) target
-#define PLACEMAP_TARGET(target) PLACEMAP_PICK(PLACEMAP_OPENS target, PLACEMAP_UNTOUCHED, ~)(target)
-
-/*
- * Inside an inline function Clang sees the size of a member only by this attribute, and not if that is
- * volatile. Such a target counts as a long at most, or every volatile member would be in doubt.
- */
-#ifdef __clang__
-#define PLACEMAP_WITH_ROOM __attribute__((__pass_object_size__(1)))
-#define PLACEMAP_VOLATILE_ROOM(at) (PLACEMAP_ROOM(at) < 8 ? 4 : 8)
-#else
-#define PLACEMAP_WITH_ROOM
-#define PLACEMAP_VOLATILE_ROOM(at) PLACEMAP_ROOM(at)
-#endif
-
-/* Without optimisation the warning would stay in every call. */
-#ifdef __OPTIMIZE__
-#define PLACEMAP_CHECK(T, written) \
-    if (placemap_is_long<T>::is_either && PLACEMAP_IS_IN_DOUBT(written.room, written.form)) placemap_warn_of_width()
-#else
-#define PLACEMAP_CHECK(T, written) (void)0
-#endif
+#define PLACEMAP_TARGET(target) \
+    PLACEMAP_PICK(PLACEMAP_OPENS target, PLACEMAP_UNTOUCHED, ~)(target), PLACEMAP_FORM_ARGUMENT(#target)
 
 #else
 
@@ -139,8 +170,7 @@ template <> struct placemap_is_long<unsigned long> { enum { is_signed = 0, is_ei
     (PLACEMAP_POINTS_TO(pointer, void)                 ? sizeof(type)                                                 \
      : sizeof PLACEMAP_POINTEE(pointer) < sizeof(type) ? (placemap_warn_of_width(), sizeof PLACEMAP_POINTEE(pointer)) \
                                                        : sizeof PLACEMAP_POINTEE(pointer))
-#define PLACEMAP_CHECK(pointer, text) \
-    (PLACEMAP_IS_IN_DOUBT(PLACEMAP_ROOM(pointer), PLACEMAP_FORM(text)) ? placemap_warn_of_width() : (void)0)
+#define PLACEMAP_CHECK(text) (PLACEMAP_FORM(text) == PLACEMAP_OTHER ? placemap_warn_of_width() : (void)0)
 
 #endif
 

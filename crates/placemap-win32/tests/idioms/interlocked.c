@@ -1,4 +1,4 @@
-/* Widths and results of the Interlocked and _BitScan calls. Also with: companions */
+/* Widths and results of the Interlocked and _BitScan calls. */
 #include <windows.h>
 
 #include "expect.h"
@@ -35,6 +35,12 @@ static __attribute__((noinline)) void through_pointers(struct words *words, DWOR
     words->neighbour = pair[1] = neighbour;
     EACH_OPERATION((volatile long *)&words->word, (LONG)words->word, words->neighbour == neighbour);
     EACH_OPERATION((long *)pair, (LONG)pair[0], pair[1] == neighbour);
+    EACH_OPERATION(&((long volatile *)pair)[0], (LONG)pair[0], pair[1] == neighbour);
+#ifdef __cplusplus
+    EACH_OPERATION(reinterpret_cast<volatile long *>(pair), (LONG)pair[0], pair[1] == neighbour);
+    EXPECT(InterlockedExchange(reinterpret_cast<unsigned long *>(pair), 0) == 0 && pair[1] == neighbour);
+    EXPECT(_BitScanForward(reinterpret_cast<unsigned long *>(pair), 1) && pair[1] == neighbour);
+#endif
     EACH_OPERATION(&words->real, words->real, 1);
     EXPECT(THROUGH_A_MACRO(&words->real) == -1 && words->real == -1);
     words->real = 0;
@@ -44,6 +50,13 @@ static __attribute__((noinline)) void through_pointers(struct words *words, DWOR
     EXPECT(GLOBAL _BitScanReverse((unsigned long *)pair, 0x50) && pair[0] == 6 && pair[1] == neighbour);
     pair[0] = 0;
 }
+
+/* Code declares the intrinsics again. */
+#ifdef __cplusplus
+extern "C" long __cdecl _InterlockedExchange(long volatile *target, long value);
+extern "C" long __cdecl _InterlockedExchange(long volatile *, long);
+extern "C" unsigned char _BitScanForward(unsigned long *index, unsigned long mask);
+#endif
 
 /* In C such a function may not refer to a static one. */
 FORCEINLINE long next(struct words *words) { return InterlockedIncrement(&words->real); }
@@ -66,6 +79,8 @@ int main(void) {
     EACH_OPERATION(&real, real, 1);
     EACH_OPERATION((volatile long *)&real, real, 1);
     EXPECT(next(&words) == 1);
+    real = 1L << 40;
+    EXPECT(InterlockedExchange(&real, 0) == 1L << 40 && real == 0);
 
 #ifdef __cplusplus
     EACH_OPERATION(reinterpret_cast<volatile long *>(&words.word), (LONG)words.word, words.neighbour == 7);
@@ -74,7 +89,7 @@ int main(void) {
     EXPECT(InterlockedDecrement(&count) < 0 && InterlockedIncrement((PVOID)&count) == 0);
     EXPECT(InterlockedIncrement64(&big) == 1LL << 32);
 #endif
-    EXPECT(InterlockedExchange64(&big, 0) == 1LL << 32 && InterlockedDecrement64(&big) < 0);
+    EXPECT(InterlockedExchange64(&big, 0) == 1LL << 32 && (LONG64)InterlockedDecrement64(&big) < 0);
     EXPECT(InterlockedDecrement16(&small) == -1 && sizeof InterlockedDecrement16(&small) == 2);
     EXPECT(sizeof InterlockedIncrement(&plain) == 4 && sizeof _BitScanForward(&index, 1) == 1);
     InterlockedIncrement(&plain);
