@@ -31,6 +31,7 @@ foreach(_placemap_kind "" _static)
   add_library(placemap::as_windows${_placemap_kind} INTERFACE IMPORTED)
   set_target_properties(placemap::as_windows${_placemap_kind} PROPERTIES
     INTERFACE_LINK_LIBRARIES placemap::companions${_placemap_kind}
+    INTERFACE_COMPILE_DEFINITIONS PLACEMAP_AS_WINDOWS
     INTERFACE_INCLUDE_DIRECTORIES "${_placemap_prefix}/include/placemap/as-windows"
     INTERFACE_COMPILE_OPTIONS
       "$<$<COMPILE_LANGUAGE:C,CXX>:-include${_placemap_prefix}/include/placemap/placemap_as_windows.h>")

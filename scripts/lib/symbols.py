@@ -11,10 +11,10 @@ HEAD = """\
 /*
  * Sends a program's own declarations to the library's symbols. Private to placemap_as_windows.h.
  * scripts/check-headers makes this file from the exports, and says when it is out of date.
+ *
+ * Clang's precompiled headers lose these pragmas. So this may be read again, and for Clang macros rename
+ * the calls that would otherwise link, silently, to their UTF-16 forms.
  */
-#ifndef PLACEMAP_SYMBOLS_H
-#define PLACEMAP_SYMBOLS_H
-
 #include "placemap_interlocked_symbols.h"
 """
 
@@ -34,9 +34,13 @@ def main() -> None:
     print_pragmas({name for name in names - wide if not name.endswith(SUFFIX)}, symbols, suffix="")
     print("\n#if __SIZEOF_WCHAR_T__ == 4 && !defined(PLACEMAP_UTF16)")
     print_pragmas(wide, symbols, suffix=SUFFIX)
-    print("#else")
+    print("#ifdef __clang__")
+    for name in sorted(name for name in wide & symbols if name.endswith("W") or "WideChar" in name):
+        print(f"#define {name} {name}{SUFFIX}")
+        print(f"#pragma redefine_extname {name}{SUFFIX} {name}{SUFFIX}")
+    print("#endif\n#else")
     print_pragmas(wide, symbols, suffix="")
-    print("#endif\n\n#endif")
+    print("#endif")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,11 @@
 #ifndef PLACEMAP_BASETSD_H
 #define PLACEMAP_BASETSD_H
 
+/* A header that the build forces may come before placemap's own. */
+#ifdef PLACEMAP_AS_WINDOWS
+#include "placemap_as_windows.h"
+#endif
+
 #include <stddef.h>
 #include <stdint.h>
 

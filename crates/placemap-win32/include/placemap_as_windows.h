@@ -5,9 +5,13 @@
  *
  * Assembly keeps Linux's macros, since it must follow Linux's calling convention and object format.
  */
-#if !defined(PLACEMAP_AS_WINDOWS) && !defined(__ASSEMBLER__)
-#define PLACEMAP_AS_WINDOWS 1
+#if !defined(PLACEMAP_AS_WINDOWS_H) && !defined(__ASSEMBLER__)
+#define PLACEMAP_AS_WINDOWS_H
 #pragma GCC system_header
+
+#ifndef PLACEMAP_AS_WINDOWS
+#define PLACEMAP_AS_WINDOWS 1
+#endif
 
 /* The C++ library settles its configuration once, in the first of its headers. */
 #if defined(__cplusplus) && __has_include(<cstddef>)
@@ -55,6 +59,9 @@
 /* GCC's spelling of __declspec(dllimport) and __declspec(dllexport). */
 #define __dllimport__
 #define __dllexport__ __visibility__("default")
+
+/* Boost.Config takes the GNU C library for Linux, and Boost.Interprocess would then leave out its wide names. */
+#define BOOST_INTERPROCESS_WCHAR_NAMED_RESOURCES
 
 /* mimalloc's other ways to start need Windows' loader. */
 #ifndef MI_WIN_INIT_USE_FLS

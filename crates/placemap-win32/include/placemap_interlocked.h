@@ -48,16 +48,16 @@ PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, va
 #define PLACEMAP_PASSED_1 (LONG64) value, 0
 #define PLACEMAP_PASSED_2 (LONG64) value, (LONG64)expected
 
-#define PLACEMAP_LONG_CALL(operation, count)                                                                                 \
-    PLACEMAP_TEMPLATE_##count T Interlocked##operation(placemap_measured<T> target,                                          \
-                                                       typename placemap_pointee<T>::form written PLACEMAP_VALUES_##count) { \
-        placemap_word word = placemap_target_word(target.at, target.room, written.form);                                     \
-        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                             \
-    }                                                                                                                        \
-    PLACEMAP_TEMPLATE_##count T Interlocked##operation(volatile T *at,                                                       \
-                                                       typename placemap_pointee<T>::form written PLACEMAP_VALUES_##count) { \
-        placemap_word word = placemap_target_word(at, SIZE_MAX, written.form);                                               \
-        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));                             \
+#define PLACEMAP_LONG_CALL(operation, count)                                                                \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation(placemap_measured<T> target PLACEMAP_VALUES_##count, \
+                                                       typename placemap_pointee<T>::form written) {        \
+        placemap_word word = placemap_target_word(target.at, target.room, written.form);                    \
+        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));            \
+    }                                                                                                       \
+    PLACEMAP_TEMPLATE_##count T Interlocked##operation(volatile T *at PLACEMAP_VALUES_##count,              \
+                                                       typename placemap_pointee<T>::form written) {        \
+        placemap_word word = placemap_target_word(at, SIZE_MAX, written.form);                              \
+        return placemap_result<T>(word, placemap_do_##operation(word, PLACEMAP_PASSED_##count));            \
     }
 #define PLACEMAP_SIZED_CALL(operation, bits, count)                                                    \
     PLACEMAP_TEMPLATE_##count T Interlocked##operation##bits(volatile T *at PLACEMAP_VALUES_##count) { \
@@ -134,15 +134,15 @@ PLACEMAP_SIZED_CALL(CompareExchange, 16, 2)
 PLACEMAP_SIZED_CALL(CompareExchange, 8, 2)
 }
 
-#define InterlockedIncrement(target) InterlockedIncrement(PLACEMAP_TARGET(target))
-#define InterlockedDecrement(target) InterlockedDecrement(PLACEMAP_TARGET(target))
-#define InterlockedAdd(target, ...) InterlockedAdd(PLACEMAP_TARGET(target), __VA_ARGS__)
-#define InterlockedExchange(target, ...) InterlockedExchange(PLACEMAP_TARGET(target), __VA_ARGS__)
-#define InterlockedExchangeAdd(target, ...) InterlockedExchangeAdd(PLACEMAP_TARGET(target), __VA_ARGS__)
-#define InterlockedAnd(target, ...) InterlockedAnd(PLACEMAP_TARGET(target), __VA_ARGS__)
-#define InterlockedOr(target, ...) InterlockedOr(PLACEMAP_TARGET(target), __VA_ARGS__)
-#define InterlockedXor(target, ...) InterlockedXor(PLACEMAP_TARGET(target), __VA_ARGS__)
-#define InterlockedCompareExchange(target, ...) InterlockedCompareExchange(PLACEMAP_TARGET(target), __VA_ARGS__)
+#define InterlockedIncrement(target) InterlockedIncrement(PLACEMAP_TARGET(target), PLACEMAP_FORM_OF(target))
+#define InterlockedDecrement(target) InterlockedDecrement(PLACEMAP_TARGET(target), PLACEMAP_FORM_OF(target))
+#define InterlockedAdd(target, ...) InterlockedAdd(PLACEMAP_TARGET(target), __VA_ARGS__, PLACEMAP_FORM_OF(target))
+#define InterlockedExchange(target, ...) InterlockedExchange(PLACEMAP_TARGET(target), __VA_ARGS__, PLACEMAP_FORM_OF(target))
+#define InterlockedExchangeAdd(target, ...) InterlockedExchangeAdd(PLACEMAP_TARGET(target), __VA_ARGS__, PLACEMAP_FORM_OF(target))
+#define InterlockedAnd(target, ...) InterlockedAnd(PLACEMAP_TARGET(target), __VA_ARGS__, PLACEMAP_FORM_OF(target))
+#define InterlockedOr(target, ...) InterlockedOr(PLACEMAP_TARGET(target), __VA_ARGS__, PLACEMAP_FORM_OF(target))
+#define InterlockedXor(target, ...) InterlockedXor(PLACEMAP_TARGET(target), __VA_ARGS__, PLACEMAP_FORM_OF(target))
+#define InterlockedCompareExchange(target, ...) InterlockedCompareExchange(PLACEMAP_TARGET(target), __VA_ARGS__, PLACEMAP_FORM_OF(target))
 #define InterlockedIncrement64 InterlockedIncrement64
 #define InterlockedIncrement16 InterlockedIncrement16
 #define InterlockedDecrement64 InterlockedDecrement64

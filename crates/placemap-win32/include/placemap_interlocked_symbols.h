@@ -1,6 +1,4 @@
 /* Sends a program's own declarations of the Interlocked calls to the library. It includes no header. */
-#ifndef PLACEMAP_INTERLOCKED_SYMBOLS_H
-#define PLACEMAP_INTERLOCKED_SYMBOLS_H
 
 #pragma redefine_extname InterlockedIncrement placemap_InterlockedIncrement
 #pragma redefine_extname _InterlockedIncrement placemap_InterlockedIncrement
@@ -42,5 +40,3 @@
 #pragma redefine_extname _InterlockedExchangePointer placemap_InterlockedExchangePointer
 #pragma redefine_extname InterlockedCompareExchangePointer placemap_InterlockedCompareExchangePointer
 #pragma redefine_extname _InterlockedCompareExchangePointer placemap_InterlockedCompareExchangePointer
-
-#endif

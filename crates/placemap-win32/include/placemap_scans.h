@@ -26,11 +26,11 @@ placemap_word placemap_scanned_word(volatile T *at, size_t room, int form) {
 
 #define PLACEMAP_SCAN_CALL(name, type)                                                                   \
     template <class T, class M> inline __attribute__((__always_inline__, __artificial__))                \
-    BOOLEAN name(placemap_measured<T> index, typename placemap_pointee<T>::form written, M mask) {       \
+    BOOLEAN name(placemap_measured<T> index, M mask, typename placemap_pointee<T>::form written) {       \
         return placemap_do##name(placemap_scanned_word(index.at, index.room, written.form), (type)mask); \
     }                                                                                                    \
     template <class T, class M> inline __attribute__((__always_inline__, __artificial__))                \
-    BOOLEAN name(volatile T *index, typename placemap_pointee<T>::form written, M mask) {                \
+    BOOLEAN name(volatile T *index, M mask, typename placemap_pointee<T>::form written) {                \
         return placemap_do##name(placemap_scanned_word(index, SIZE_MAX, written.form), (type)mask);      \
     }
 PLACEMAP_SCAN_CALL(_BitScanForward, ULONG)
@@ -39,10 +39,10 @@ PLACEMAP_SCAN_CALL(_BitScanForward64, ULONG64)
 PLACEMAP_SCAN_CALL(_BitScanReverse64, ULONG64)
 }
 
-#define _BitScanForward(index, ...) _BitScanForward(PLACEMAP_TARGET(index), __VA_ARGS__)
-#define _BitScanReverse(index, ...) _BitScanReverse(PLACEMAP_TARGET(index), __VA_ARGS__)
-#define _BitScanForward64(index, ...) _BitScanForward64(PLACEMAP_TARGET(index), __VA_ARGS__)
-#define _BitScanReverse64(index, ...) _BitScanReverse64(PLACEMAP_TARGET(index), __VA_ARGS__)
+#define _BitScanForward(index, ...) _BitScanForward(PLACEMAP_TARGET(index), __VA_ARGS__, PLACEMAP_FORM_OF(index))
+#define _BitScanReverse(index, ...) _BitScanReverse(PLACEMAP_TARGET(index), __VA_ARGS__, PLACEMAP_FORM_OF(index))
+#define _BitScanForward64(index, ...) _BitScanForward64(PLACEMAP_TARGET(index), __VA_ARGS__, PLACEMAP_FORM_OF(index))
+#define _BitScanReverse64(index, ...) _BitScanReverse64(PLACEMAP_TARGET(index), __VA_ARGS__, PLACEMAP_FORM_OF(index))
 #else
 #define PLACEMAP_SCANNED_WORD(index, text)                                                                               \
     __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(index),                                                                \

@@ -1,10 +1,10 @@
 /*
  * Sends a program's own declarations to the library's symbols. Private to placemap_as_windows.h.
  * scripts/check-headers makes this file from the exports, and says when it is out of date.
+ *
+ * Clang's precompiled headers lose these pragmas. So this may be read again, and for Clang macros rename
+ * the calls that would otherwise link, silently, to their UTF-16 forms.
  */
-#ifndef PLACEMAP_SYMBOLS_H
-#define PLACEMAP_SYMBOLS_H
-
 #include "placemap_interlocked_symbols.h"
 
 #pragma redefine_extname AcquireSRWLockExclusive placemap_AcquireSRWLockExclusive
@@ -251,6 +251,32 @@
 #pragma redefine_extname WideCharToMultiByte WideCharToMultiByte_utf32
 #pragma redefine_extname WriteConsoleW placemap_WriteConsoleW_utf32
 #pragma redefine_extname _wgetenv placemap__wgetenv_utf32
+#ifdef __clang__
+#define CreateFileMappingNumaW CreateFileMappingNumaW_utf32
+#pragma redefine_extname CreateFileMappingNumaW_utf32 CreateFileMappingNumaW_utf32
+#define CreateFileMappingW CreateFileMappingW_utf32
+#pragma redefine_extname CreateFileMappingW_utf32 CreateFileMappingW_utf32
+#define CreateFileW CreateFileW_utf32
+#pragma redefine_extname CreateFileW_utf32 CreateFileW_utf32
+#define DeleteFileW DeleteFileW_utf32
+#pragma redefine_extname DeleteFileW_utf32 DeleteFileW_utf32
+#define FormatMessageW FormatMessageW_utf32
+#pragma redefine_extname FormatMessageW_utf32 FormatMessageW_utf32
+#define GetModuleHandleW GetModuleHandleW_utf32
+#pragma redefine_extname GetModuleHandleW_utf32 GetModuleHandleW_utf32
+#define LoadLibraryExW LoadLibraryExW_utf32
+#pragma redefine_extname LoadLibraryExW_utf32 LoadLibraryExW_utf32
+#define LoadLibraryW LoadLibraryW_utf32
+#pragma redefine_extname LoadLibraryW_utf32 LoadLibraryW_utf32
+#define LookupPrivilegeValueW LookupPrivilegeValueW_utf32
+#pragma redefine_extname LookupPrivilegeValueW_utf32 LookupPrivilegeValueW_utf32
+#define MultiByteToWideChar MultiByteToWideChar_utf32
+#pragma redefine_extname MultiByteToWideChar_utf32 MultiByteToWideChar_utf32
+#define OpenFileMappingW OpenFileMappingW_utf32
+#pragma redefine_extname OpenFileMappingW_utf32 OpenFileMappingW_utf32
+#define WideCharToMultiByte WideCharToMultiByte_utf32
+#pragma redefine_extname WideCharToMultiByte_utf32 WideCharToMultiByte_utf32
+#endif
 #else
 #pragma redefine_extname CreateEventExW placemap_CreateEventExW
 #pragma redefine_extname CreateEventW placemap_CreateEventW
@@ -277,6 +303,4 @@
 #pragma redefine_extname SetEnvironmentVariableW placemap_SetEnvironmentVariableW
 #pragma redefine_extname WriteConsoleW placemap_WriteConsoleW
 #pragma redefine_extname _wgetenv placemap__wgetenv
-#endif
-
 #endif

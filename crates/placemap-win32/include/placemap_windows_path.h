@@ -19,11 +19,15 @@
 #if defined(__cplusplus) && __cplusplus >= 201103L
 extern "C++" {
 namespace placemap_windows {
-template <class A, class B> constexpr auto min(A a, B b) -> decltype(true ? A() : B()) { return a < b ? a : b; }
-template <class A, class B> constexpr auto max(A a, B b) -> decltype(true ? A() : B()) { return a > b ? a : b; }
+template <class T> T placemap_value(T);
+template <class A, class B> constexpr auto min(A a, B b) -> decltype(placemap_value(true ? a : b)) { return a < b ? a : b; }
+template <class A, class B> constexpr auto max(A a, B b) -> decltype(placemap_value(true ? a : b)) { return a > b ? a : b; }
 }
 using namespace placemap_windows;
 }
+/* Code that finds no such macros makes its own. */
+#define min min
+#define max max
 #elif !defined(__cplusplus)
 #define min(a, b) ((a) < (b) ? (a) : (b))
 #define max(a, b) ((a) > (b) ? (a) : (b))

@@ -100,30 +100,38 @@ PLACEMAP_INLINE placemap_word placemap_index_word(volatile void *at, size_t room
 extern "C++" {
 /*
  * C++ code may declare these calls itself, and a macro cannot tell that from a call. So the form goes in
- * an argument that is a parameter too, which makes such a declaration an overload that nothing calls.
+ * a last argument that also reads as a parameter, of a function's type. A declaration's form is OTHER.
+ * So it takes the calls that would be in doubt, and those go to the library, which changes 32 bits.
  */
-template <int Form> struct placemap_form {};
+template <int Form> struct placemap_form;
 #if __cplusplus >= 201103L
-#define PLACEMAP_FORM_ARGUMENT(text) placemap_form<PLACEMAP_FORM(text)>()
+#define PLACEMAP_FORM_OF(target) placemap_form<PLACEMAP_FORM(#target)>()
 #else
-#define PLACEMAP_FORM_ARGUMENT(text) placemap_form<PLACEMAP_OTHER>()
+#define PLACEMAP_FORM_OF(target) placemap_form<PLACEMAP_OTHER>()
 #endif
 
-/* Each takes that argument. The second is for a long. */
+/* The calls here take that argument as one of these two. The second is for a long. */
 struct placemap_sure {
     int form;
-    template <int Form> placemap_sure(placemap_form<Form>) : form(Form) {}
+    explicit placemap_sure(int given) : form(given) {}
+    typedef placemap_form<PLACEMAP_OTHER> (*parameter)();
+    operator parameter() const { return 0; }
 };
-struct placemap_wary {
-    int form;
-    template <int Form> placemap_wary(placemap_form<Form>) : form(Form) {}
+template <> struct placemap_form<PLACEMAP_OTHER> : placemap_sure {
+    placemap_form() : placemap_sure(PLACEMAP_OTHER) {}
+};
+struct placemap_wary : placemap_sure {
+    explicit placemap_wary(int given) : placemap_sure(given) {}
 #if defined(PLACEMAP_AS_WINDOWS) && defined(__clang__)
-    __attribute__((__deprecated__(PLACEMAP_DOUBT))) placemap_wary(placemap_form<PLACEMAP_OTHER>) : form(PLACEMAP_OTHER) {}
+    __attribute__((__deprecated__(PLACEMAP_DOUBT))) placemap_wary(placemap_form<PLACEMAP_OTHER> other) : placemap_sure(other) {}
 #else
-    __attribute__((__always_inline__)) placemap_wary(placemap_form<PLACEMAP_OTHER>) : form(PLACEMAP_OTHER) {
+    __attribute__((__always_inline__)) placemap_wary(placemap_form<PLACEMAP_OTHER> other) : placemap_sure(other) {
         placemap_warn_of_width();
     }
 #endif
+};
+template <int Form> struct placemap_form : placemap_wary {
+    placemap_form() : placemap_wary(Form) {}
 };
 
 template <class T> struct placemap_pointee {
@@ -143,6 +151,7 @@ template <> struct placemap_pointee<unsigned long> {
 template <class T> struct placemap_measured {
     volatile T *at;
     size_t room;
+    operator T *() const { return const_cast<T *>(at); }
 };
 
 template <class T> inline __attribute__((__always_inline__)) placemap_measured<T> placemap_measure(volatile T *at, size_t room) {
@@ -156,8 +165,7 @@ template <class T> inline __attribute__((__always_inline__)) placemap_measured<T
 #define PLACEMAP_OPENS(...) ~, PLACEMAP_LOOKED_AT,
 #define PLACEMAP_LOOKED_AT(target) placemap_measure(target, PLACEMAP_ROOM(target))
 #define PLACEMAP_UNTOUCHED(target) target
-#define PLACEMAP_TARGET(target) \
-    PLACEMAP_PICK(PLACEMAP_OPENS target, PLACEMAP_UNTOUCHED, ~)(target), PLACEMAP_FORM_ARGUMENT(#target)
+#define PLACEMAP_TARGET(target) PLACEMAP_PICK(PLACEMAP_OPENS target, PLACEMAP_UNTOUCHED, ~)(target)
 
 #else
 

@@ -2,7 +2,7 @@
 //!
 //! Each call rewrites its format in the standard form, and passes it to the C library.
 
-use crate::abi::export::companions;
+use crate::abi::{export::companions, text::lossy};
 use libc::{FILE, c_char, c_int, c_void, wchar_t};
 use std::ptr::null_mut;
 
@@ -11,6 +11,9 @@ companions!(PrintToBuffer, PrintToStream, ScanText, ScanStream);
 /// A `va_list`, which both processors pass by its address.
 #[repr(transparent)]
 struct Values(*mut c_void);
+
+/// What that address holds. Copying it is all that `va_copy` does on either processor.
+type List = [usize; if cfg!(target_arch = "x86_64") { 3 } else { 4 }];
 
 unsafe extern "C" {
     static stdin: *mut FILE;
@@ -104,22 +107,23 @@ impl Format {
 
     /// Runs `call` with narrow text as UTF-8, whatever the program's locale says of it.
     fn in_utf8(&self, call: impl FnOnce() -> c_int) -> c_int {
-        if !self.converts {
-            return call();
+        if self.converts { in_utf8(call) } else { call() }
+    }
+}
+
+fn in_utf8(call: impl FnOnce() -> c_int) -> c_int {
+    // SAFETY: the copy goes to `newlocale`, which frees or returns it only if it succeeds. The
+    // thread has its earlier locale back before the new one is freed.
+    unsafe {
+        let copy = libc::duplocale(libc::uselocale(null_mut()));
+        let own = libc::newlocale(libc::LC_CTYPE_MASK, c"C.UTF-8".as_ptr(), copy);
+        let before = libc::uselocale(own);
+        let result = call();
+        libc::uselocale(before);
+        if let Some(made) = [own, copy].into_iter().find(|locale| !locale.is_null()) {
+            libc::freelocale(made);
         }
-        // SAFETY: the copy goes to `newlocale`, which frees or returns it only if it succeeds. The
-        // thread has its earlier locale back before the new one is freed.
-        unsafe {
-            let copy = libc::duplocale(libc::uselocale(null_mut()));
-            let own = libc::newlocale(libc::LC_CTYPE_MASK, c"C.UTF-8".as_ptr(), copy);
-            let before = libc::uselocale(own);
-            let result = call();
-            libc::uselocale(before);
-            if let Some(made) = [own, copy].into_iter().find(|locale| !locale.is_null()) {
-                libc::freelocale(made);
-            }
-            result
-        }
+        result
     }
 }
 
@@ -183,11 +187,18 @@ unsafe extern "C" fn PrintToStream(
         if memory.is_null() {
             return -1;
         }
+        let mut unread = values.0.cast::<List>().read();
         let result = format.in_utf8(|| vfwprintf(memory, format.wide(), values));
         if libc::fclose(memory) != 0 || text.is_null() {
             return -1;
         }
-        let bytes = crate::abi::text::lossy(std::slice::from_raw_parts(text.cast::<u32>(), len));
+        if result < 0 {
+            // Narrow text that is not UTF-8, such as a file's name, goes out as it is.
+            libc::free(text.cast());
+            let (bytes, values) = (lossy(&format.units), Values((&raw mut unread).cast()));
+            return in_utf8(|| vfprintf(stream, bytes.as_ptr().cast(), values));
+        }
+        let bytes = lossy(std::slice::from_raw_parts(text.cast::<u32>(), len));
         libc::free(text.cast());
         let written = libc::fwrite(bytes.as_ptr().cast(), 1, bytes.len(), stream);
         if written == bytes.len() { result } else { -1 }

@@ -41,5 +41,9 @@ int main(void) {
     EXPECT(fwprintf(stream, L"%s", L"\u20AC") == 1 && fprintf(stream, "a") == 1 && fwprintf(stream, L"%s", L"bc") == 2);
     rewind(stream);
     EXPECT(fgets(narrow, 16, stream) && !strcmp(narrow, "\xE2\x82\xAC" "abc"));
+    rewind(stream);
+    EXPECT(fwprintf(stream, L"%hs|%s|%d\n", "caf\xE9", L"\u20AC", 3) > 0);
+    rewind(stream);
+    EXPECT(fgets(narrow, 16, stream) && !strcmp(narrow, "caf\xE9|\xE2\x82\xAC|3\n"));
     return failures;
 }

@@ -61,11 +61,11 @@ static void two_processes_allocate_in_one_segment() {
 
 static void files_keep_what_is_stored() {
     std::ofstream("plain") << "abc";
-    mapped_region region(file_mapping("plain", read_write), read_write);
+    mapped_region region(file_mapping(L"plain", read_write), read_write);
     first_byte(region) = 'x';
     EXPECT(region.get_size() == 3 && region.flush() && std::ifstream("plain").get() == 'x');
 
-    managed_mapped_file(create_only, "managed", 100000).construct<int>("answer")(42);
+    managed_mapped_file(create_only, L"managed", 100000).construct<int>("answer")(42);
     EXPECT(managed_mapped_file::grow("managed", 100000));
     managed_mapped_file opened(open_only, "managed");
     EXPECT(opened.get_size() == 200000 && *opened.find<int>("answer").first == 42);

@@ -1,8 +1,11 @@
 // The C++ library works as it was compiled, before and after windows.h, and its paths suit the W calls.
 #include <filesystem>
 #include <mutex>
-#define UNICODE 1
 #include <windows.h>
+
+#ifndef max
+#define max(a, b) ((a) > (b) ? (a) : (b))
+#endif
 
 #include <algorithm>
 #include <condition_variable>
@@ -35,7 +38,7 @@ int main() {
     EXPECT(fs::file_size(path) == 5 && fs::directory_iterator(path.parent_path())->path() == path);
 
     WIN32_FILE_ATTRIBUTE_DATA data;
-    HANDLE file = CreateFile(path.c_str(), GENERIC_READ, FILE_SHARE_READ, nullptr, OPEN_EXISTING, 0, nullptr);
+    HANDLE file = CreateFileW(path.c_str(), GENERIC_READ, FILE_SHARE_READ, nullptr, OPEN_EXISTING, 0, nullptr);
     EXPECT(GetFileSize(file, nullptr) == 5 && CloseHandle(file));
     EXPECT(GetFileAttributesExW(path.c_str(), GetFileExInfoStandard, &data) && data.nFileSizeLow == 5);
     wchar_t full[MAX_PATH];
