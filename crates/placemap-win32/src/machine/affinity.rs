@@ -1,11 +1,11 @@
 //! The processors that a process and each of its threads may run on.
 
-use super::set::{GROUPS, Processors};
+use super::set::{PROCESS, Processors, of_process};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{reply, require, succeeds};
 use crate::abi::export::companions;
 use crate::objects::{handle, object::Handle};
-use crate::threads::{life::running_id, process_wide::ProcessWide};
+use crate::threads::life::running_id;
 use placemap::Result;
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::SystemInformation::GROUP_AFFINITY;
@@ -18,13 +18,6 @@ companions!(
     GetThreadGroupAffinity,
     SetThreadGroupAffinity
 );
-
-static PROCESS: ProcessWide<GROUPS> = ProcessWide::new(|id| Ok(Processors::of_thread(id)?.0));
-
-/// It does not allocate.
-pub fn of_process() -> Result<Processors> {
-    PROCESS.get().map(Processors)
-}
 
 /// Gives a new thread the processors of the process, in place of its creator's.
 pub fn reset_this_thread() -> Result<()> {

@@ -28,7 +28,7 @@ fn info() -> SYSTEM_INFO {
     const PROCESSOR_AMD_X8664: u32 = 8664;
     let system = raw::system_info();
     // Windows reports one group of 64 processors at most.
-    let count = super::affinity::of_process().map_or(1, |set| set.count().clamp(1, 64));
+    let count = super::set::of_process().map_or(1, |set| set.count().clamp(1, 64));
     let x86 = cfg!(target_arch = "x86_64");
     let architecture =
         if x86 { PROCESSOR_ARCHITECTURE_AMD64 } else { PROCESSOR_ARCHITECTURE_ARM64 };

@@ -2,12 +2,20 @@
 
 use super::sysfs;
 use crate::abi::error::os_error;
+use crate::threads::process_wide::ProcessWide;
 use placemap::Result;
 use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_setaffinity};
 use windows_sys::Win32::System::SystemInformation::GROUP_AFFINITY;
 
 pub const GROUPS: usize = 16;
 const MOST: usize = 64 * GROUPS;
+
+pub static PROCESS: ProcessWide<GROUPS> = ProcessWide::new(|id| Ok(Processors::of_thread(id)?.0));
+
+/// It does not allocate.
+pub fn of_process() -> Result<Processors> {
+    PROCESS.get().map(Processors)
+}
 
 /// The mask of each group.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -46,7 +54,7 @@ impl Processors {
             // SAFETY: the call takes a number.
             let count = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(1) as usize;
             // The C library may have counted only those of this thread.
-            let own = super::affinity::of_process().unwrap_or_default();
+            let own = of_process().unwrap_or_default();
             (0..count).chain(own.iter()).collect()
         })
     }

@@ -4,7 +4,7 @@ use super::life::{running_id, thread};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{reply_or, require, succeeds};
 use crate::abi::export::companions;
-use crate::machine::{affinity, set::Processors};
+use crate::machine::set::{self, Processors};
 use crate::objects::object::Handle;
 use placemap::Result;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +19,7 @@ pub const UNCHOSEN: usize = usize::MAX;
 
 /// Those of the process stand in once the thread has ended.
 fn processors_of(handle: Handle) -> Result<Processors> {
-    running_id(handle).and_then(Processors::of_thread).or_else(|_| affinity::of_process())
+    running_id(handle).and_then(Processors::of_thread).or_else(|_| set::of_process())
 }
 
 fn ideal_of(handle: Handle) -> Result<usize> {
