@@ -1,7 +1,6 @@
 //! The kinds of object.
 
 use super::open_file::OpenFile;
-use crate::sync::registered::Registration;
 use crate::time::usage::Times;
 use placemap::os::{Descriptor, Waitable};
 use placemap::{Section, raw::Process};
@@ -44,6 +43,27 @@ pub struct Thread {
     pub priority: AtomicI32,
     pub is_in_background: AtomicBool,
     pub ideal_processor: AtomicUsize,
+}
+
+pub type Callback = unsafe extern "C" fn(context: usize, timed_out: u8);
+
+/// A registered wait. `sync::registered` serves it, and defines its states.
+pub struct Registration {
+    /// A handle of its own to the object. It and `stop` are closed by whoever unregisters, once the
+    /// thread has left its last wait.
+    pub object: Handle,
+    /// An event that ends the thread's wait.
+    pub stop: Handle,
+    pub callback: Callback,
+    pub context: usize,
+    pub milliseconds: u32,
+    pub only_once: bool,
+    /// A forked child has the registration, but not its thread.
+    pub process: u32,
+    pub thread: AtomicU32,
+    pub state: AtomicU32,
+    /// The event to set after the last callback, or 0. It is stored before the cancelling.
+    pub completion: AtomicUsize,
 }
 
 #[derive(Clone)]

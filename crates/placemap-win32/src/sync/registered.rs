@@ -11,7 +11,7 @@ use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, require, succeeds};
 use crate::abi::export::companions;
 use crate::memory::facts::is_memory_low;
-use crate::objects::object::{Handle, Object};
+use crate::objects::object::{Callback, Handle, Object, Registration};
 use crate::objects::{handle, table};
 use crate::threads::helper;
 use crate::time::clock::timeout;
@@ -23,8 +23,6 @@ use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Threading::WT_EXECUTEONLYONCE;
 
 companions!(RegisterWaitForSingleObject, UnregisterWait, UnregisterWaitEx);
-
-type Callback = unsafe extern "C" fn(context: usize, timed_out: u8);
 
 /// A wait handle is a value of the table with this bit, so that no other call takes it.
 const WAIT_HANDLE: Handle = 1 << 40;
@@ -39,24 +37,6 @@ const CALLING: u32 = 2;
 const COMPLETED: u32 = 3;
 /// Unregistering adds this bit. The thread then begins no further wait.
 const CANCELLED: u32 = 4;
-
-pub struct Registration {
-    /// A handle of its own to the object. It and `stop` are closed by whoever unregisters, once the
-    /// thread has left its last wait.
-    object: Handle,
-    /// An event that ends the thread's wait.
-    stop: Handle,
-    callback: Callback,
-    context: usize,
-    milliseconds: u32,
-    only_once: bool,
-    /// A forked child has the registration, but not its thread.
-    process: u32,
-    thread: AtomicU32,
-    state: AtomicU32,
-    /// The event to set after the last callback, or 0. It is stored before `CANCELLED`.
-    completion: AtomicUsize,
-}
 
 #[derive(PartialEq)]
 enum Outcome {
