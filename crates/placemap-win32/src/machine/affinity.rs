@@ -5,7 +5,7 @@ use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{reply, require, succeeds};
 use crate::abi::export::companions;
 use crate::objects::{handle, object::Handle};
-use crate::threads::life::running_id;
+use crate::threads::record::running_id;
 use placemap::Result;
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::SystemInformation::GROUP_AFFINITY;

@@ -1,7 +1,7 @@
 //! A thread's block: its `TEB`, and the values of its slots. Allocators read TLS values straight from
 //! the `TEB`, so those lie where Windows has them.
 
-use super::life::{key_with, stack};
+use super::{life::stack, record::key_with};
 use crate::abi::argument::pointer;
 use crate::abi::error::{fail, os_error};
 use crate::abi::{export::companions, once::Once};

@@ -1,6 +1,6 @@
 //! A thread's ideal processor. Linux takes no such hint, so it is only remembered.
 
-use super::life::{running_id, thread};
+use super::record::{UNCHOSEN, running_id, thread};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{reply_or, require, succeeds};
 use crate::abi::export::companions;
@@ -13,9 +13,6 @@ use windows_sys::Win32::System::Kernel::PROCESSOR_NUMBER;
 use windows_sys::Win32::System::SystemServices::MAXIMUM_PROCESSORS;
 
 companions!(GetThreadIdealProcessorEx, SetThreadIdealProcessorEx, SetThreadIdealProcessor);
-
-/// The ideal processor of a thread for which the program has chosen none.
-pub const UNCHOSEN: usize = usize::MAX;
 
 /// Those of the process stand in once the thread has ended.
 fn processors_of(handle: Handle) -> Result<Processors> {

@@ -1,25 +1,21 @@
 //! Threads, which are POSIX threads with a handle.
 
-use super::{ideal, priority};
+use super::priority;
+use super::record::{EXIT_CODE, GetCurrentThread, attach, key, new_thread, thread};
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
 use crate::abi::export::companions;
-use crate::abi::once::Once;
 use crate::machine::affinity;
 use crate::objects::object::{Handle, Object, Thread};
 use crate::objects::{handle, security};
 use crate::sync::futex::{ALL, acquired, releasing, sleep, thread_id, wake};
-use crate::time::{clock, usage::Times};
+use crate::time::clock;
 use libc::c_void;
-use placemap::os::{Waitable, WaitableKind};
 use placemap::{Result, raw};
-use std::cell::Cell;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use windows_sys::Win32::Foundation::*;
-use windows_sys::Win32::System::Threading::{
-    CREATE_SUSPENDED, STACK_SIZE_PARAM_IS_A_RESERVATION, THREAD_PRIORITY_NORMAL,
-};
+use windows_sys::Win32::System::Threading::{CREATE_SUSPENDED, STACK_SIZE_PARAM_IS_A_RESERVATION};
 use {CreateThread as _beginthreadex, ExitThread as _endthreadex};
 
 companions!(
@@ -55,80 +51,6 @@ mod unwinding {
             argument: *mut c_void,
         ) -> i32;
     }
-}
-
-thread_local! {
-    static EXIT_CODE: Cell<u32> = const { Cell::new(0) };
-}
-
-/// A key whose destructor runs as a thread ends.
-pub fn key_with(destructor: unsafe extern "C" fn(*mut c_void)) -> Option<libc::pthread_key_t> {
-    let mut key = 0;
-    placemap::os::pin_module();
-    // SAFETY: the key is a local, and the destructor's module is pinned.
-    (unsafe { libc::pthread_key_create(&mut key, Some(destructor)) } == 0).then_some(key)
-}
-
-fn key() -> Result<libc::pthread_key_t> {
-    /// It puts itself off once, by the lowest bit, so that the other destructors have run.
-    unsafe extern "C" fn thread_ends(value: *mut c_void) {
-        // SAFETY: the value is a count of the `Arc` that `attach` has given up.
-        unsafe {
-            if value.addr() & 1 == 0
-                && key().is_ok_and(|key| {
-                    libc::pthread_setspecific(key, value.map_addr(|address| address | 1)) == 0
-                })
-            {
-                return;
-            }
-            let thread = Arc::from_raw(value.map_addr(|address| address & !1).cast::<Thread>());
-            thread.exit_code.store(EXIT_CODE.get(), SeqCst);
-            thread.last_times.get_or_init(|| Times::last(thread.created));
-            releasing(&*thread);
-            reply(|| thread.ended.set());
-        }
-    }
-    static KEY: Once<Option<libc::pthread_key_t>> = Once::new();
-    KEY.get_or_init(|| key_with(thread_ends)).map_or_else(|| fail(ERROR_NO_SYSTEM_RESOURCES), Ok)
-}
-
-fn new_thread(is_suspended: bool, created: u64) -> Result<Arc<Thread>> {
-    let (ended, _) =
-        Waitable::create(None, WaitableKind::Event { manual_reset: true, set: false })?;
-    Ok(Arc::new(Thread {
-        id: AtomicU32::new(0),
-        exit_code: AtomicU32::new(STILL_ACTIVE as u32),
-        is_suspended: AtomicU32::new(is_suspended.into()),
-        ended,
-        created,
-        last_times: OnceLock::new(),
-        priority: THREAD_PRIORITY_NORMAL.into(),
-        is_in_background: false.into(),
-        ideal_processor: ideal::UNCHOSEN.into(),
-    }))
-}
-
-fn attach(thread: &Arc<Thread>, key: libc::pthread_key_t) {
-    // SAFETY: the key is live, and its destructor takes the count back.
-    unsafe { libc::pthread_setspecific(key, Arc::into_raw(thread.clone()).cast()) };
-    thread.id.store(thread_id(), SeqCst);
-    wake(&thread.id, ALL);
-}
-
-fn this_thread() -> Result<Object> {
-    // SAFETY: the key's value is null, or holds a count of this thread's object.
-    unsafe {
-        let own =
-            libc::pthread_getspecific(key()?).map_addr(|address| address & !1).cast::<Thread>();
-        if !own.is_null() {
-            Arc::increment_strong_count(own);
-            return Ok(Object::Thread(Arc::from_raw(own)));
-        }
-    }
-    let created = Times::of("thread-self").map_or_else(|_| clock::now(), |times| times.created);
-    let thread = new_thread(false, created)?;
-    attach(&thread, key()?);
-    Ok(Object::Thread(thread))
 }
 
 /// On Linux a new thread takes after its creator, and on Windows after its process.
@@ -213,22 +135,6 @@ unsafe extern "C-unwind" fn ExitThread(code: u32) -> ! {
     unsafe { unwinding::pthread_exit(pointer(0)) }
 }
 
-pub fn thread(handle: Handle) -> Result<Arc<Thread>> {
-    GetCurrentThread();
-    let Object::Thread(thread) = handle::get(handle)? else { return fail(ERROR_INVALID_HANDLE) };
-    Ok(thread)
-}
-
-/// The kernel's id for a thread. Once that has ended its id may be another's, so this fails.
-pub fn running_id(handle: Handle) -> Result<u32> {
-    if handle == handle::CURRENT_THREAD {
-        return Ok(thread_id());
-    }
-    let thread = thread(handle)?;
-    require(thread.last_times.get().is_none(), ERROR_ACCESS_DENIED)?;
-    Ok(thread.id.load(SeqCst))
-}
-
 extern "C" fn ResumeThread(handle: Handle) -> u32 {
     reply_or(u32::MAX, || {
         let word = &thread(handle)?.is_suspended;
@@ -241,11 +147,6 @@ extern "C" fn ResumeThread(handle: Handle) -> u32 {
 
 extern "C" fn GetExitCodeThread(handle: Handle, out: Pointer<u32>) -> Bool {
     succeeds(|| out.set(thread(handle)?.exit_code.load(SeqCst)))
-}
-
-extern "C" fn GetCurrentThread() -> Handle {
-    handle::THIS_THREAD.get_or_init(|| this_thread);
-    handle::CURRENT_THREAD
 }
 
 extern "C" fn GetCurrentThreadId() -> u32 {

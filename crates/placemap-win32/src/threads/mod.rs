@@ -7,4 +7,5 @@ pub mod ideal;
 pub mod life;
 pub mod priority;
 pub mod process_wide;
+pub mod record;
 pub mod slots;

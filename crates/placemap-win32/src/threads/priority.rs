@@ -4,8 +4,8 @@
 //! good, and with every thread that it starts. So a priority is always remembered, and takes effect
 //! only as far as it can be undone.
 
-use super::life::{running_id, thread};
 use super::process_wide::ProcessWide;
+use super::record::{running_id, thread};
 use crate::abi::argument::Bool;
 use crate::abi::error::{fail, os_error, reply_or, require, succeeds};
 use crate::abi::export::companions;

@@ -56,7 +56,7 @@ extern "C" fn GetThreadTimes(
     user: Pointer<u64>,
 ) -> Bool {
     succeeds(|| {
-        let thread = crate::threads::life::thread(thread)?;
+        let thread = crate::threads::record::thread(thread)?;
         let running = Times::of(&format!("self/task/{}", thread.id.load(SeqCst)));
         // Once it has ended, its id may be another's.
         let times = thread.last_times.get().copied().map_or(running, Ok)?;
