@@ -95,9 +95,31 @@ pub fn own_for_store() -> Result<&'static Block> {
     }
 }
 
+/// For each slot 0 if it is free, or else this, or its callback.
+pub const PLAIN: usize = 1;
+pub static SLOTS: [AtomicUsize; FLS.end] = [const { AtomicUsize::new(0) }; FLS.end];
+
+/// Gives a value to its slot's callback, and then forgets it.
+pub fn retire(block: &Block, place: usize) {
+    let (callback, value) = (SLOTS[place].load(SeqCst), block.value(place).load(Relaxed));
+    if value != 0 && block.value(place).swap(0, SeqCst) != 0 && callback > PLAIN {
+        // SAFETY: the number is the callback that `FlsAlloc` was given.
+        unsafe { std::mem::transmute::<usize, extern "C" fn(usize)>(callback)(value) };
+    }
+}
+
+/// For a thread that ends.
+fn retire_all(block: &Block) {
+    if TLS.into_iter().any(|place| block.value(place).load(Relaxed) != 0) {
+        super::callbacks::thread_ends();
+    }
+    // A callback may set a value again.
+    FLS.chain(FLS).chain(TLS).for_each(|place| retire(block, place));
+}
+
 extern "C" fn thread_ends(block: *mut libc::c_void) {
     let Some(block) = block_at(block.expose_provenance()) else { return };
-    super::slots::retire_all(block);
+    retire_all(block);
     block.ended.store(thread_id(), SeqCst);
 }
 

@@ -1,12 +1,11 @@
 //! TLS and FLS slots. A fibre is a thread here, so they differ only in the callbacks.
 
-use super::block::{self, Block, FLS, TLS};
+use super::block::{self, FLS, PLAIN, SLOTS, TLS, retire};
 use crate::abi::argument::Bool;
 use crate::abi::error::{self, fail, reply, reply_or, require, succeeds};
 use crate::abi::export::companions;
 use placemap::Result;
 use std::ops::Range;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use windows_sys::Win32::Foundation::*;
 
@@ -20,28 +19,6 @@ companions!(
     FlsGetValue,
     FlsSetValue
 );
-
-/// For each slot 0 if it is free, or else this, or its callback.
-const PLAIN: usize = 1;
-static SLOTS: [AtomicUsize; FLS.end] = [const { AtomicUsize::new(0) }; FLS.end];
-
-/// Gives a value to its slot's callback, and then forgets it.
-fn retire(block: &Block, place: usize) {
-    let (callback, value) = (SLOTS[place].load(SeqCst), block.value(place).load(Relaxed));
-    if value != 0 && block.value(place).swap(0, SeqCst) != 0 && callback > PLAIN {
-        // SAFETY: the number is the callback that `FlsAlloc` was given.
-        unsafe { std::mem::transmute::<usize, extern "C" fn(usize)>(callback)(value) };
-    }
-}
-
-/// For a thread that ends.
-pub fn retire_all(block: &Block) {
-    if TLS.into_iter().any(|place| block.value(place).load(Relaxed) != 0) {
-        super::callbacks::thread_ends();
-    }
-    // A callback may set a value again.
-    FLS.chain(FLS).chain(TLS).for_each(|place| retire(block, place));
-}
 
 #[inline]
 fn place(kind: Range<usize>, index: u32) -> Result<usize> {
