@@ -9,6 +9,11 @@
 #define MEM_REPLACE_PLACEHOLDER 0x4000
 #define MEM_RESERVE_PLACEHOLDER 0x40000
 
+#ifndef ERROR_THREAD_MODE_ALREADY_BACKGROUND
+#define ERROR_THREAD_MODE_ALREADY_BACKGROUND 400
+#define ERROR_THREAD_MODE_NOT_BACKGROUND 401
+#endif
+
 static __attribute__((unused)) void (*newer(const char *name))(void) {
     FARPROC found = GetProcAddress(GetModuleHandleA("kernelbase.dll"), name);
     if (!found) {
