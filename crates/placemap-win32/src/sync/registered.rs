@@ -218,7 +218,7 @@ unsafe extern "C" fn RegisterWaitForSingleObject(
             .inspect_err(|_| close_all(&[object, stop]))?;
         // The first callback may want the handle, and may run before this call returns.
         out.put(entry | WAIT_HANDLE);
-        if let Err(error) = helper::spawn("placemap-wait", move || registration.serve()) {
+        if let Err(error) = helper::spawn(c"placemap-wait", move || registration.serve()) {
             out.put(0);
             close_all(&[entry, object, stop]);
             return Err(error);
