@@ -57,6 +57,31 @@ CASE(tls_values_lie_in_the_threads_block) {
         EQUAL(WaitForSingleObject(given(CreateThread(NULL, 0, use_slots_in_block, indexes, 0, NULL)), INFINITE), 0);
 }
 
+static DWORD reused[3];
+static HANDLE has_stored, has_reused;
+
+static DWORD WINAPI outlive_slots(void *reads_block) {
+    for (int i = 0; i < 3; i++) CHECK(TlsSetValue(reused[i], &reused[i]));
+    EQUAL(SignalObjectAndWait(has_stored, has_reused, INFINITE, FALSE), 0);
+    if (reads_block) EQUAL(((void *volatile *)NtCurrentTeb())[0x1480 / 8 + reused[0]], NULL);
+    CHECK(TlsSetValue(reused[1], &has_reused));
+    CHECK(!TlsGetValue(reused[0]) && TlsGetValue(reused[1]) == &has_reused && TlsGetValue(reused[2]) == &reused[2]);
+    return 0;
+}
+
+CASE(a_reused_tls_index_is_empty_in_a_thread_that_had_a_value) {
+    has_stored = given(CreateEventA(NULL, FALSE, FALSE, NULL));
+    has_reused = given(CreateEventA(NULL, FALSE, FALSE, NULL));
+    for (int i = 0; i < 3; i++) reused[i] = TlsAlloc();
+    for (int round = 0; round < 4; round++) {
+        void *reads_block = round % 2 && reused[0] < 64 ? reused : NULL;
+        HANDLE thread = given(CreateThread(NULL, 0, outlive_slots, reads_block, 0, NULL));
+        EQUAL(WaitForSingleObject(has_stored, INFINITE), 0);
+        for (int i = 0; i < 2; i++) CHECK(TlsFree(reused[i]) && TlsAlloc() == reused[i]);
+        EQUAL(SignalObjectAndWait(has_reused, thread, INFINITE, FALSE), 0);
+    }
+}
+
 CASE(locks_exclude) {
     CHECK(InitializeCriticalSectionAndSpinCount(&section, 100));
     together(count);

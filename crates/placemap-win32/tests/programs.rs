@@ -86,7 +86,7 @@ programs!(conformance() => buffers, facts, heaps, locks, moveable, native, nativ
 programs!(own("") => bad_input, extensions, malloc, native_limits, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
 
 programs!(conformance() => jobs, registered, scheduling, topology);
-programs!(own("") => callbacks, cgroups, machines, nice, startup);
+programs!(own("") => callbacks, cgroups, machines, nice, startup, teb);
 
 #[test]
 fn windows_idioms_compile_narrow_and_wide() {
@@ -115,6 +115,16 @@ fn the_static_library_suits_a_port_with_its_own_companions_and_a_plug_in() {
         .join("program")
         .to_str()
         .unwrap()]);
+}
+
+#[test]
+fn a_first_call_does_not_deadlock_with_a_constructor_that_makes_it_too() {
+    let plugin = Program::build(&own("loading.c"), &["-DPLUGIN", "-shared", "-fPIC"]);
+    let path = plugin.0.path().join("program");
+    let host = Program::build(&own("loading.c"), &["-rdynamic"]);
+    for subject in ["block", "slot", "thread"] {
+        host.output(&[path.to_str().unwrap(), subject]);
+    }
 }
 
 #[test]

@@ -47,6 +47,16 @@ pub fn io_error(error: std::io::Error) -> Error {
     own.unwrap_or_else(|| Error::from_raw_os_error(error.raw_os_error().unwrap_or(0)))
 }
 
+/// For the work behind a call that programs expect to leave `errno` alone.
+pub fn keeping_errno<T>(call: impl FnOnce() -> T) -> T {
+    // SAFETY: the C library gives the address of this thread's `errno`, which outlives the call.
+    let before = unsafe { *libc::__errno_location() };
+    let result = call();
+    // SAFETY: as above.
+    unsafe { *libc::__errno_location() = before };
+    result
+}
+
 /// Gives what `call` does, or else sets the last error and gives `failure`.
 #[inline(always)]
 pub fn reply_or<T>(failure: T, call: impl FnOnce() -> Result<T>) -> T {

@@ -1,195 +1,163 @@
-//! A thread's block: its `TEB`, and the values of its slots. Allocators read TLS values straight from
-//! the `TEB`, so those lie where Windows has them.
+//! A thread's values of the slots, and what becomes of them as it ends. The first lie in its `TEB`,
+//! and the others in a block.
 
-use super::{life::stack, record::key_with};
+use super::record::Key;
+use super::teb::{self, DIRECT};
 use crate::abi::argument::pointer;
-use crate::abi::error::{fail, os_error};
-use crate::abi::{export::companions, once::Once};
-use crate::sync::futex::thread_id;
+use crate::abi::error::{keeping_errno, os_error};
 use placemap::Result;
 use rustix::mm::{MapFlags, ProtFlags};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::{cell::Cell, ops::Range};
-use windows_sys::Win32::Foundation::ERROR_NO_SYSTEM_RESOURCES;
-
-companions!(NtCurrentTeb);
 
 /// The places of each kind of slot.
 pub const TLS: Range<usize> = 0..1088;
 pub const FLS: Range<usize> = TLS.end..TLS.end + 4080;
-/// So many TLS values lie in the `TEB` itself.
-const DIRECT: usize = 64;
-
-/// The words of the `TEB` that have a value. The others are 0.
-mod word {
-    pub const STACK_BASE: usize = 1;
-    pub const STACK_LIMIT: usize = 2;
-    pub const SELF: usize = 6;
-    pub const PROCESS_ID: usize = 8;
-    pub const THREAD_ID: usize = 9;
-    pub const TLS_SLOTS: usize = 0x1480 / 8;
-    pub const TLS_EXPANSION_SLOTS: usize = 0x1780 / 8;
-    pub const COUNT: usize = TLS_EXPANSION_SLOTS + 1;
-}
-
-/// It comes straight from the kernel, since allocators are the callers, and is kept for a later thread.
-#[repr(C)]
-pub struct Block {
-    teb: [AtomicUsize; word::COUNT],
-    next: AtomicUsize,
-    /// The owner's id once its destructor has run, or else 0. The block stays that thread's until the
-    /// thread is gone, since allocators take its address for the thread's identity.
-    ended: AtomicU32,
-    later_values: [AtomicUsize; FLS.end - DIRECT],
-}
-
-static FIRST: AtomicUsize = AtomicUsize::new(0);
-
-thread_local! {
-    static OWN: Cell<Option<&'static Block>> = const { Cell::new(None) };
-}
-
-impl Block {
-    #[inline]
-    pub fn value(&self, place: usize) -> &AtomicUsize {
-        match place.checked_sub(DIRECT) {
-            None => &self.teb[word::TLS_SLOTS + place],
-            Some(later) => &self.later_values[later],
-        }
-    }
-
-    fn address(&self) -> usize {
-        std::ptr::from_ref(self).expose_provenance()
-    }
-
-    /// Takes the block if its thread is gone.
-    fn take(&self) -> bool {
-        let owner = self.ended.load(SeqCst);
-        // SAFETY: signal 0 only looks for the thread.
-        let is_gone = || unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), owner, 0) } != 0;
-        owner != 0 && is_gone() && self.ended.compare_exchange(owner, 0, SeqCst, SeqCst).is_ok()
-    }
-}
-
-fn block_at(address: usize) -> Option<&'static Block> {
-    // SAFETY: callers pass 0 or a block's address, and a block stays.
-    unsafe { pointer::<Block>(address).as_ref() }
-}
-
-pub fn all() -> impl Iterator<Item = &'static Block> {
-    std::iter::successors(block_at(FIRST.load(SeqCst)), |block| block_at(block.next.load(SeqCst)))
-}
-
-#[inline]
-pub fn own() -> Option<&'static Block> {
-    OWN.get()
-}
-
-/// This thread's block, whose values will be retired when the thread ends.
-#[inline]
-pub fn own_for_store() -> Result<&'static Block> {
-    match OWN.get() {
-        Some(block) if block.ended.load(Relaxed) == 0 => Ok(block),
-        _ => adopt(),
-    }
-}
 
 /// For each slot 0 if it is free, or else this, or its callback.
 pub const PLAIN: usize = 1;
 pub static SLOTS: [AtomicUsize; FLS.end] = [const { AtomicUsize::new(0) }; FLS.end];
 
-/// Gives a value to its slot's callback, and then forgets it.
-pub fn retire(block: &Block, place: usize) {
-    let (callback, value) = (SLOTS[place].load(SeqCst), block.value(place).load(Relaxed));
-    if value != 0 && block.value(place).swap(0, SeqCst) != 0 && callback > PLAIN {
-        // SAFETY: the number is the callback that `FlsAlloc` was given.
-        unsafe { std::mem::transmute::<usize, extern "C" fn(usize)>(callback)(value) };
+/// It comes straight from the kernel, since allocators are the callers, and is kept for the next
+/// thread.
+#[repr(C)]
+struct Block {
+    next: AtomicUsize,
+    /// No thread has the block, and its values are 0.
+    is_spare: AtomicBool,
+    /// Those of the places from [`DIRECT`] on.
+    values: [AtomicUsize; FLS.end - DIRECT],
+}
+
+static FIRST: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    /// The `TEB` points to its values for as long as it is here.
+    static OWN: Cell<Option<&'static Block>> = const { Cell::new(None) };
+    /// Whether [`thread_ends`] is going to run, or is running.
+    static IS_WATCHED: Cell<bool> = const { Cell::new(false) };
+}
+
+impl Block {
+    /// Gives a value to its slot's callback, and then forgets it.
+    fn retire(&self, place: usize) {
+        let (callback, own) = (SLOTS[place].load(SeqCst), &self.values[place - DIRECT]);
+        let value = own.load(Relaxed);
+        if value != 0 && own.swap(0, SeqCst) != 0 && callback > PLAIN {
+            // SAFETY: the number is the callback that `FlsAlloc` was given.
+            unsafe { std::mem::transmute::<usize, extern "C" fn(usize)>(callback)(value) };
+        }
     }
 }
 
-/// For a thread that ends.
-fn retire_all(block: &Block) {
-    if TLS.into_iter().any(|place| block.value(place).load(Relaxed) != 0) {
+fn block_at(address: usize) -> Option<&'static Block> {
+    // SAFETY: callers pass 0 or a block's mapping, which stays. All zeros is a valid block.
+    unsafe { pointer::<Block>(address).as_ref() }
+}
+
+fn all() -> impl Iterator<Item = &'static Block> {
+    std::iter::successors(block_at(FIRST.load(SeqCst)), |block| block_at(block.next.load(SeqCst)))
+}
+
+/// Ends every thread's value of a slot that is being freed.
+pub fn retire_everywhere(place: usize) {
+    if place < DIRECT {
+        return teb::expire(place);
+    }
+    for block in all() {
+        block.retire(place);
+    }
+}
+
+/// For a TLS slot, the caller has [caught up](teb::catch_up).
+#[inline]
+pub fn load(place: usize) -> usize {
+    match place.checked_sub(DIRECT) {
+        None => teb::value(place),
+        Some(later) => OWN.get().map_or(0, |block| block.values[later].load(Relaxed)),
+    }
+}
+
+/// For a TLS slot, the caller has [caught up](teb::catch_up).
+#[inline]
+pub fn store(place: usize, value: usize) -> Result<()> {
+    match place.checked_sub(DIRECT) {
+        None => teb::set_value(place, value),
+        Some(later) => OWN.get().map_or_else(adopt, Ok)?.values[later].store(value, Relaxed),
+    }
+    // This may call `malloc`, so it comes once an allocator can find its value.
+    if IS_WATCHED.get() { Ok(()) } else { keeping_errno(watch) }
+}
+
+/// Arranges for [`thread_ends`], after a thread's first store. If it fails, that store is undone.
+#[cold]
+fn watch() -> Result<()> {
+    static KEY: Key = Key::new(thread_ends);
+    // An allocator that stores a value meanwhile must not come here again.
+    IS_WATCHED.set(true);
+    let key = KEY.get().inspect_err(|_| forget_values())?;
+    // SAFETY: the key is live. Any value but null makes its destructor run, which ignores the value.
+    let failure = unsafe { libc::pthread_setspecific(key, pointer(1)) };
+    // If memory is short, the next store tries again.
+    IS_WATCHED.set(failure == 0);
+    Ok(())
+}
+
+extern "C" fn thread_ends(_: *mut libc::c_void) {
+    teb::catch_up();
+    if TLS.into_iter().any(|place| load(place) != 0) {
         super::callbacks::thread_ends();
     }
-    // A callback may set a value again.
-    FLS.chain(FLS).chain(TLS).for_each(|place| retire(block, place));
+    if let Some(block) = OWN.get() {
+        // A callback may set a value again.
+        for place in FLS.chain(FLS) {
+            block.retire(place);
+        }
+    }
+    forget_values();
 }
 
-extern "C" fn thread_ends(block: *mut libc::c_void) {
-    let Some(block) = block_at(block.expose_provenance()) else { return };
-    retire_all(block);
-    block.ended.store(thread_id(), SeqCst);
+/// Leaves the thread as it was before its first store.
+fn forget_values() {
+    for index in 0..DIRECT {
+        teb::set_value(index, 0);
+    }
+    teb::set_expansion(0);
+    if let Some(block) = OWN.take() {
+        for value in &block.values {
+            // Untouched pages stay so.
+            if value.load(Relaxed) != 0 {
+                value.store(0, Relaxed);
+            }
+        }
+        block.is_spare.store(true, SeqCst);
+    }
+    IS_WATCHED.set(false);
 }
 
 #[cold]
 fn adopt() -> Result<&'static Block> {
-    static KEY: Once<Option<libc::pthread_key_t>> = Once::new();
-    let block = OWN.get().map_or_else(start_block, Ok)?;
-    let Some(key) = KEY.get_or_init(|| key_with(thread_ends)) else {
-        return fail(ERROR_NO_SYSTEM_RESOURCES);
-    };
-    block.ended.store(0, SeqCst);
-    // SAFETY: the key was made above.
-    unsafe { libc::pthread_setspecific(key, pointer(block.address())) };
-    Ok(block)
-}
-
-fn start_block() -> Result<&'static Block> {
-    let block = match all().find(|block| block.take()) {
-        Some(used) => {
-            // Its thread may have stored a value after its destructor. Untouched pages stay so.
-            for word in used.teb.iter().chain(&used.later_values) {
-                if word.load(Relaxed) != 0 {
-                    word.store(0, Relaxed);
-                }
-            }
-            used
-        }
-        None => new_block()?,
-    };
-    let (limit, base) = stack().unwrap_or_default();
-    for (word, value) in [
-        (word::STACK_BASE, base),
-        (word::STACK_LIMIT, limit),
-        (word::SELF, block.address()),
-        (word::PROCESS_ID, std::process::id() as usize),
-        (word::THREAD_ID, thread_id() as usize),
-        (word::TLS_EXPANSION_SLOTS, block.later_values.as_ptr().expose_provenance()),
-    ] {
-        block.teb[word].store(value, Relaxed);
-    }
+    let spare = all().find(|block| block.is_spare.swap(false, SeqCst));
+    let block = spare.map_or_else(new_block, Ok)?;
     OWN.set(Some(block));
+    teb::set_expansion(block.values.as_ptr().expose_provenance());
     Ok(block)
 }
 
 fn new_block() -> Result<&'static Block> {
-    // `NtCurrentTeb` has no way to fail, so a few threads get a block at a memory limit too.
-    // SAFETY: all zeros is a valid block.
-    static LAST: [(AtomicBool, Block); 4] = unsafe { std::mem::zeroed() };
     let access = ProtFlags::READ | ProtFlags::WRITE;
     // SAFETY: the kernel picks the address.
     let mapped = unsafe {
         rustix::mm::mmap_anonymous(pointer(0), size_of::<Block>(), access, MapFlags::PRIVATE)
     };
-    let block = match mapped {
-        // SAFETY: the mapping stays, and all zeros is a valid block.
-        Ok(mapping) => unsafe { &*mapping.cast::<Block>() },
-        Err(errno) => {
-            let unused = LAST.iter().find(|(is_used, _)| !is_used.swap(true, SeqCst));
-            &unused.ok_or_else(|| os_error(errno))?.1
-        }
-    };
+    // SAFETY: the mapping stays, and all zeros is a valid block.
+    let block = unsafe { &*mapped.map_err(os_error)?.cast::<Block>() };
     let link = |first| {
         block.next.store(first, SeqCst);
-        Some(block.address())
+        Some(std::ptr::from_ref(block).expose_provenance())
     };
     // It cannot fail, since `link` always gives a value.
     _ = FIRST.fetch_update(SeqCst, SeqCst, link);
     Ok(block)
-}
-
-extern "C" fn NtCurrentTeb() -> usize {
-    OWN.get().or_else(|| adopt().ok()).map_or(0, Block::address)
 }

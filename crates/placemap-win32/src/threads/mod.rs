@@ -1,6 +1,6 @@
 //! Threads and their slots.
 
-pub mod block;
+mod block;
 mod callbacks;
 pub mod helper;
 pub mod ideal;
@@ -9,3 +9,4 @@ pub mod priority;
 pub mod process_wide;
 pub mod record;
 pub mod slots;
+pub mod teb;

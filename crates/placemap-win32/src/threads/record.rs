@@ -22,12 +22,31 @@ thread_local! {
     pub static EXIT_CODE: Cell<u32> = const { Cell::new(0) };
 }
 
-/// A key whose destructor runs as a thread ends.
-pub fn key_with(destructor: unsafe extern "C" fn(*mut c_void)) -> Option<libc::pthread_key_t> {
-    let mut key = 0;
-    placemap::os::pin_module();
-    // SAFETY: the key is a local, and the destructor's module is pinned.
-    (unsafe { libc::pthread_key_create(&mut key, Some(destructor)) } == 0).then_some(key)
+/// A key whose destructor runs as a thread ends. It is made at its first use.
+pub struct Key {
+    destructor: unsafe extern "C" fn(*mut c_void),
+    made: Once<Option<libc::pthread_key_t>>,
+}
+
+impl Key {
+    pub const fn new(destructor: unsafe extern "C" fn(*mut c_void)) -> Self {
+        Self { destructor, made: Once::new() }
+    }
+
+    pub fn get(&self) -> Result<libc::pthread_key_t> {
+        if self.made.get().is_none() {
+            // This takes the loader's lock, whose holder may be a constructor that wants the key. So
+            // it comes before the one-time step.
+            placemap::os::pin_module();
+        }
+        let made = self.made.get_or_init(|| {
+            let mut key = 0;
+            // SAFETY: the key is a local, and the destructor's module is pinned.
+            let failure = unsafe { libc::pthread_key_create(&mut key, Some(self.destructor)) };
+            (failure == 0).then_some(key)
+        });
+        made.map_or_else(|| fail(ERROR_NO_SYSTEM_RESOURCES), Ok)
+    }
 }
 
 pub fn key() -> Result<libc::pthread_key_t> {
@@ -49,8 +68,8 @@ pub fn key() -> Result<libc::pthread_key_t> {
             reply(|| thread.ended.set());
         }
     }
-    static KEY: Once<Option<libc::pthread_key_t>> = Once::new();
-    KEY.get_or_init(|| key_with(thread_ends)).map_or_else(|| fail(ERROR_NO_SYSTEM_RESOURCES), Ok)
+    static KEY: Key = Key::new(thread_ends);
+    KEY.get()
 }
 
 pub fn new_thread(is_suspended: bool, created: u64) -> Result<Arc<Thread>> {

@@ -1,12 +1,13 @@
 //! TLS and FLS slots. A fibre is a thread here, so they differ only in the callbacks.
 
-use super::block::{self, FLS, PLAIN, SLOTS, TLS, retire};
+use super::block::{self, FLS, PLAIN, SLOTS, TLS};
+use super::teb;
 use crate::abi::argument::Bool;
 use crate::abi::error::{self, fail, reply, reply_or, require, succeeds};
 use crate::abi::export::companions;
 use placemap::Result;
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use windows_sys::Win32::Foundation::*;
 
 companions!(
@@ -42,7 +43,7 @@ fn free(kind: Range<usize>, index: u32) -> Bool {
     succeeds(|| {
         let place = place(kind, index)?;
         require(SLOTS[place].load(SeqCst) != 0, ERROR_INVALID_PARAMETER)?;
-        block::all().for_each(|block| retire(block, place));
+        block::retire_everywhere(place);
         SLOTS[place].store(0, SeqCst);
         Ok(())
     })
@@ -51,23 +52,19 @@ fn free(kind: Range<usize>, index: u32) -> Bool {
 #[inline]
 fn get(kind: Range<usize>, index: u32) -> usize {
     error::set_last(0);
-    reply(|| {
-        place(kind, index)
-            .map(|place| block::own().map_or(0, |block| block.value(place).load(Relaxed)))
-    })
+    reply(|| place(kind, index).map(block::load))
 }
 
 #[inline]
 fn set(kind: Range<usize>, index: u32, value: usize) -> Bool {
-    succeeds(|| {
-        let place = place(kind, index)?;
-        block::own_for_store()?.value(place).store(value, Relaxed);
-        Ok(())
-    })
+    succeeds(|| block::store(place(kind, index)?, value))
 }
 
 extern "C" fn TlsAlloc() -> u32 {
-    allocate(TLS, PLAIN)
+    let index = allocate(TLS, PLAIN);
+    // The caller may go on to use the slot through a `TEB` that it already has.
+    teb::catch_up();
+    index
 }
 
 extern "C" fn TlsFree(index: u32) -> Bool {
@@ -75,10 +72,12 @@ extern "C" fn TlsFree(index: u32) -> Bool {
 }
 
 extern "C" fn TlsGetValue(index: u32) -> usize {
+    teb::catch_up();
     get(TLS, index)
 }
 
 extern "C" fn TlsSetValue(index: u32, value: usize) -> Bool {
+    teb::catch_up();
     set(TLS, index, value)
 }
 

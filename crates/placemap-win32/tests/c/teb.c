@@ -1,0 +1,113 @@
+/* A thread's TEB and slots, at limits and beside the C library. */
+#include <errno.h>
+#include <pthread.h>
+#include <signal.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#define PLACEMAP_COMPANIONS
+#include "check.h"
+
+#define THREADS 8
+
+static pthread_barrier_t barrier;
+static DWORD direct, later;
+
+static void meet(void) { pthread_barrier_wait(&barrier); }
+
+static void allocate_slots(void) {
+    direct = TlsAlloc();
+    while (later < 64) later = TlsAlloc();
+}
+
+static void run(void *(*routine)(void *)) {
+    pthread_t thread;
+    CHECK(!pthread_create(&thread, NULL, routine, NULL) && !pthread_join(thread, NULL));
+}
+
+static void *use_block_at_limit(void *unused) {
+    meet();
+    meet();
+    NT_TIB *block = (NT_TIB *)NtCurrentTeb();
+    CHECK(block && block->Self == block);
+    CHECK(TlsSetValue(direct, &block) && TlsGetValue(direct) == &block);
+    meet();
+    meet();
+    return unused;
+}
+
+CASE(a_thread_has_its_block_and_direct_slots_at_a_memory_limit) {
+    pthread_t threads[THREADS];
+    struct rlimit before, none;
+    allocate_slots();
+    CHECK(NtCurrentTeb() && TlsSetValue(direct, &direct) && !getrlimit(RLIMIT_AS, &before));
+    pthread_barrier_init(&barrier, NULL, THREADS + 1);
+    for (int i = 0; i < THREADS; i++) EQUAL(pthread_create(&threads[i], NULL, use_block_at_limit, NULL), 0);
+    meet();
+    none = before, none.rlim_cur = 0;
+    EQUAL(setrlimit(RLIMIT_AS, &none), 0);
+    meet();
+    meet();
+    EQUAL(setrlimit(RLIMIT_AS, &before), 0);
+    meet();
+    for (int i = 0; i < THREADS; i++) EQUAL(pthread_join(threads[i], NULL), 0);
+}
+
+static void *store_first_values(void *unused) {
+    errno = EDOM;
+    CHECK(TlsSetValue(direct, &direct) && TlsSetValue(later, &later) && NtCurrentTeb());
+    EQUAL(errno, EDOM);
+    return unused;
+}
+
+CASE(the_first_use_of_a_slot_leaves_errno_alone) {
+    allocate_slots();
+    for (int round = 0; round < 20; round++) run(store_first_values);
+}
+
+static void store(int signal) { CHECK(signal == SIGUSR1 && TlsSetValue(direct, &direct)); }
+
+static void *store_on_another_stack(void *unused) {
+    stack_t other = {.ss_sp = commit(4 * BLOCK), .ss_size = 4 * BLOCK};
+    struct sigaction action = {.sa_handler = store, .sa_flags = SA_ONSTACK};
+    CHECK(!sigaltstack(&other, NULL) && !sigaction(SIGUSR1, &action, NULL) && !raise(SIGUSR1));
+    NT_TIB *block = (NT_TIB *)NtCurrentTeb();
+    CHECK(block->StackLimit < (void *)&block && (void *)&block < block->StackBase);
+    return unused;
+}
+
+CASE(a_store_does_not_settle_the_bounds_of_the_stack) {
+    allocate_slots();
+    run(store_on_another_stack);
+}
+
+static pthread_key_t last_key;
+static int rounds;
+
+/* It puts itself off until the C library's last round of destructors. */
+static void store_at_the_very_end(void *block) {
+    EQUAL(NtCurrentTeb(), block);
+    CHECK(TlsSetValue(direct, &direct));
+    if (++rounds % 4) pthread_setspecific(last_key, block);
+}
+
+static void *end_late(void *unused) {
+    CHECK(!TlsGetValue(direct) && !TlsGetValue(later) && TlsSetValue(later, &later));
+    EQUAL(pthread_setspecific(last_key, NtCurrentTeb()), 0);
+    return unused;
+}
+
+static ULONGLONG free_addresses(void) {
+    MEMORYSTATUSEX status = {.dwLength = sizeof status};
+    CHECK(GlobalMemoryStatusEx(&status));
+    return status.ullAvailVirtual;
+}
+
+CASE(a_thread_that_uses_its_block_to_the_very_end_leaves_nothing) {
+    allocate_slots();
+    CHECK(TlsSetValue(direct, &direct) && !pthread_key_create(&last_key, store_at_the_very_end));
+    run(end_late);
+    ULONGLONG before = free_addresses();
+    for (int round = 0; round < 200; round++) run(end_late);
+    CHECK(free_addresses() + (2 << 20) > before);
+}
