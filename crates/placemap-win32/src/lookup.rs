@@ -1,4 +1,6 @@
 //! Run-time lookup. Each library that placemap stands in for has all of its exports.
+//!
+//! Allocators look functions up as they start, so nothing here allocates.
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, reply, require, succeeds};
@@ -80,6 +82,9 @@ static ALL: &[&[Export]] = &[
 /// A module's handle is the address of its entry.
 static MODULES: [&str; 6] = ["kernelbase", "kernel32", "psapi", "ntdll", "advapi32", "bcrypt"];
 
+/// No module, API set or function has a longer name.
+const LONGEST_NAME: usize = 64;
+
 fn handle_of(module: &'static &'static str) -> usize {
     std::ptr::from_ref(module).addr()
 }
@@ -98,8 +103,10 @@ fn program() -> Result<usize> {
 
 fn load<U: Unit>(name: Pointer<U>) -> Result<usize> {
     require(!name.is_null(), ERROR_INVALID_PARAMETER)?;
-    let name = name.string()?.to_ascii_lowercase();
-    let stem = name.strip_suffix(".dll").unwrap_or(&name);
+    let mut buffer = [0; LONGEST_NAME];
+    let Some(name) = name.short_ascii(&mut buffer)? else { return fail(ERROR_MOD_NOT_FOUND) };
+    name.make_ascii_lowercase();
+    let stem = name.strip_suffix(".dll").unwrap_or(name);
     let stem = if is_api_set(stem) { MODULES[0] } else { stem };
     let found = MODULES.iter().find(|&&module| module == stem);
     found.map_or_else(|| fail(ERROR_MOD_NOT_FOUND), |module| Ok(handle_of(module)))
@@ -152,10 +159,13 @@ fn resolve(module: usize, name: Pointer<u8>, suffix: &str) -> Result<usize> {
     let is_program = || module == 0 || program() == Ok(module);
     check(module)
         .or_else(|error| if is_program() { fail(ERROR_PROC_NOT_FOUND) } else { Err(error) })?;
+    let mut buffer = [0; LONGEST_NAME];
     // A small value is an ordinal, and none is promised.
-    let name = name.string().or_else(|_| fail(ERROR_PROC_NOT_FOUND))?;
-    let find = |name: &str| ALL.iter().copied().flatten().find(|export| export.0 == name);
-    let found = find(&format!("{name}{suffix}")).or_else(|| find(&name));
+    let Ok(Some(name)) = name.short_ascii(&mut buffer) else { return fail(ERROR_PROC_NOT_FOUND) };
+    let find = |suffix| {
+        ALL.iter().copied().flatten().find(|export| export.0.strip_prefix(&*name) == Some(suffix))
+    };
+    let found = find(suffix).or_else(|| find(""));
     found.map_or_else(|| fail(ERROR_PROC_NOT_FOUND), |export| Ok(export.1 as usize))
 }
 
@@ -168,5 +178,8 @@ extern "C" fn GetProcAddress_utf32(module: usize, name: Pointer<u8>) -> usize {
 }
 
 extern "C" fn IsApiSetImplemented(name: Pointer<u8>) -> Bool {
-    name.string().is_ok_and(|name| is_api_set(&name.to_ascii_lowercase())).into()
+    let mut buffer = [0; LONGEST_NAME];
+    let Ok(Some(name)) = name.short_ascii(&mut buffer) else { return 0 };
+    name.make_ascii_lowercase();
+    is_api_set(name).into()
 }

@@ -5,7 +5,7 @@ use super::error::require;
 use placemap::{Result, page_size, raw::Name};
 use windows_sys::Win32::Foundation::*;
 
-pub trait Unit: Copy + Default + PartialEq {
+pub trait Unit: Copy + Default + PartialEq + Into<u32> {
     /// An error holds the surrogate or other unit that stands for no character.
     fn decode(units: &[Self]) -> impl Iterator<Item = Result<char, u32>>;
     fn encode(text: &str) -> Vec<Self>;
@@ -51,20 +51,40 @@ impl Unit for u32 {
 }
 
 impl<U: Unit> Pointer<U> {
-    /// The units of a terminated string.
-    pub fn units(self) -> Result<Vec<U>> {
-        let mut units = Vec::new();
+    /// Gives each unit of a terminated string to `visit`.
+    fn scan(self, mut visit: impl FnMut(U)) -> Result<()> {
+        let mut rest = self;
         loop {
             // Nothing is checked beyond the page of the terminator.
-            let rest = self.cast::<U>(size_of_val(&units[..]));
             let count = (page_size() - rest.address() % page_size()).div_ceil(size_of::<U>());
             for unit in rest.input(count)?.iter() {
                 if unit == U::default() {
-                    return Ok(units);
+                    return Ok(());
                 }
-                units.push(unit);
+                visit(unit);
             }
+            rest = rest.cast(count * size_of::<U>());
         }
+    }
+
+    /// The units of a terminated string.
+    pub fn units(self) -> Result<Vec<U>> {
+        let mut units = Vec::new();
+        self.scan(|unit| units.push(unit))?;
+        Ok(units)
+    }
+
+    /// A terminated string, if it is ASCII and fits in `buffer`. It does not allocate.
+    pub fn short_ascii(self, buffer: &mut [u8]) -> Result<Option<&mut str>> {
+        let (mut len, mut is_whole) = (0, true);
+        self.scan(|unit| {
+            match (buffer.get_mut(len), u8::try_from(unit.into())) {
+                (Some(place), Ok(byte)) if byte.is_ascii() => *place = byte,
+                _ => is_whole = false,
+            }
+            len += 1;
+        })?;
+        Ok(if is_whole { str::from_utf8_mut(&mut buffer[..len]).ok() } else { None })
     }
 
     /// A terminated string. What is not Unicode becomes U+FFFD.

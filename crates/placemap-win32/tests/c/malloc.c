@@ -60,3 +60,17 @@ CASE(threads_and_handles_use_the_allocator) {
     CHECK(CloseHandle(section_of(PAGE_READWRITE, PAGE)));
     for (int i = 0; i < 4; i++) EQUAL(pthread_join(threads[i], NULL), 0);
 }
+
+CASE(looking_a_function_up_does_not_allocate) {
+    char too_long[200] = "";
+    memset(too_long, 'a', sizeof too_long - 1);
+    inside++;
+    HMODULE module = LoadLibraryA("KernelBase.dll");
+    int is_found = module && GetModuleHandleW(L"kernelbase") == module && GetProcAddress(module, "VirtualAlloc2") &&
+                   GetProcAddress(module, "LoadLibraryW") && IsApiSetImplemented("api-ms-win-core-memory-l1-1-6");
+    int is_invented = LoadLibraryA(too_long) || LoadLibraryW(L"\x016Bernel32") || GetProcAddress(module, too_long) ||
+                      GetProcAddress(module, "VirtualAllo") || GetProcAddress(module, "");
+    CHECK(FreeLibrary(module));
+    inside--;
+    CHECK(is_found && !is_invented);
+}
