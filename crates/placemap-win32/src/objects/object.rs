@@ -29,6 +29,8 @@ pub enum Object {
 }
 
 pub struct Thread {
+    /// A forked child has the object too, but the thread stays in this process.
+    pub process: u32,
     /// 0 until it has started.
     pub id: AtomicU32,
     pub exit_code: AtomicU32,

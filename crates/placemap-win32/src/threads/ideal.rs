@@ -1,6 +1,6 @@
 //! A thread's ideal processor. Linux takes no such hint, so it is only remembered.
 
-use super::record::{UNCHOSEN, running_id, thread};
+use super::record::{UNCHOSEN, running_id, thread, thread_of_this_process};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{reply_or, require, succeeds};
 use crate::abi::export::companions;
@@ -39,7 +39,7 @@ fn choose(handle: Handle, group: u16, number: u32) -> Result<usize> {
     // A collector calls this as it allocates, and the machine's list is the slower to read.
     let exists = processors_of(handle)?.contains(wanted) || Processors::online().contains(wanted);
     require(exists, ERROR_INVALID_PARAMETER)?;
-    thread(handle)?.ideal_processor.store(wanted, Relaxed);
+    thread_of_this_process(handle)?.ideal_processor.store(wanted, Relaxed);
     Ok(before)
 }
 

@@ -5,7 +5,7 @@
 //! only as far as it can be undone.
 
 use super::process_wide::ProcessWide;
-use super::record::{running_id, thread};
+use super::record::{running_id, thread, thread_of_this_process};
 use crate::abi::argument::Bool;
 use crate::abi::error::{fail, os_error, reply_or, require, succeeds};
 use crate::abi::export::companions;
@@ -93,7 +93,7 @@ extern "C" fn GetThreadPriority(handle: Handle) -> THREAD_PRIORITY {
 
 extern "C" fn SetThreadPriority(handle: Handle, priority: THREAD_PRIORITY) -> Bool {
     succeeds(|| {
-        let (thread, id) = (thread(handle)?, running_id(handle).ok());
+        let (thread, id) = (thread_of_this_process(handle)?, running_id(handle).ok());
         if priority == THREAD_MODE_BACKGROUND_BEGIN || priority == THREAD_MODE_BACKGROUND_END {
             require(id == Some(thread_id()), ERROR_INVALID_PARAMETER)?;
             let begins = priority == THREAD_MODE_BACKGROUND_BEGIN;

@@ -62,6 +62,10 @@ pub fn key() -> Result<libc::pthread_key_t> {
                 return;
             }
             let thread = Arc::from_raw(value.map_addr(|address| address & !1).cast::<Thread>());
+            // After a fork the event is the parent's too, where the thread goes on.
+            if thread.process != std::process::id() {
+                return;
+            }
             thread.exit_code.store(EXIT_CODE.get(), SeqCst);
             thread.last_times.get_or_init(|| Times::last(thread.created));
             releasing(&*thread);
@@ -76,6 +80,7 @@ pub fn new_thread(is_suspended: bool, created: u64) -> Result<Arc<Thread>> {
     let (ended, _) =
         Waitable::create(None, WaitableKind::Event { manual_reset: true, set: false })?;
     Ok(Arc::new(Thread {
+        process: std::process::id(),
         id: AtomicU32::new(0),
         exit_code: AtomicU32::new(STILL_ACTIVE as u32),
         is_suspended: AtomicU32::new(is_suspended.into()),
@@ -95,19 +100,35 @@ pub fn attach(thread: &Arc<Thread>, key: libc::pthread_key_t) {
     wake(&thread.id, ALL);
 }
 
-fn this_thread() -> Result<Object> {
-    // SAFETY: the key's value is null, or holds a count of this thread's object.
+fn attached(key: libc::pthread_key_t) -> Option<Arc<Thread>> {
+    // SAFETY: the key's value is null, or holds a count of a thread's object.
     unsafe {
-        let own =
-            libc::pthread_getspecific(key()?).map_addr(|address| address & !1).cast::<Thread>();
-        if !own.is_null() {
-            Arc::increment_strong_count(own);
-            return Ok(Object::Thread(Arc::from_raw(own)));
+        let own = libc::pthread_getspecific(key).map_addr(|address| address & !1).cast::<Thread>();
+        if own.is_null() {
+            return None;
         }
+        Arc::increment_strong_count(own);
+        Some(Arc::from_raw(own))
     }
+}
+
+fn this_thread() -> Result<Object> {
+    let key = key()?;
+    let forked_from = match attached(key) {
+        Some(own) if own.id.load(SeqCst) == thread_id() => return Ok(Object::Thread(own)),
+        other => other,
+    };
     let created = Times::of("thread-self").map_or_else(|_| clock::now(), |times| times.created);
     let thread = new_thread(false, created)?;
-    attach(&thread, key()?);
+    attach(&thread, key);
+    if let Some(parent) = forked_from {
+        // The kernel has given the child that thread's settings.
+        thread.priority.store(parent.priority.load(SeqCst), SeqCst);
+        thread.is_in_background.store(parent.is_in_background.load(SeqCst), SeqCst);
+        thread.ideal_processor.store(parent.ideal_processor.load(SeqCst), SeqCst);
+        // SAFETY: the key held a count of it, until `attach` replaced that value.
+        unsafe { Arc::decrement_strong_count(Arc::as_ptr(&parent)) };
+    }
     Ok(Object::Thread(thread))
 }
 
@@ -122,12 +143,19 @@ pub fn thread(handle: Handle) -> Result<Arc<Thread>> {
     Ok(thread)
 }
 
+/// It refuses a handle that a forked child has of its parent's thread.
+pub fn thread_of_this_process(handle: Handle) -> Result<Arc<Thread>> {
+    let thread = thread(handle)?;
+    require(thread.process == std::process::id(), ERROR_ACCESS_DENIED)?;
+    Ok(thread)
+}
+
 /// The kernel's id for a thread. Once that has ended its id may be another's, so this fails.
 pub fn running_id(handle: Handle) -> Result<u32> {
     if handle == handle::CURRENT_THREAD {
         return Ok(thread_id());
     }
-    let thread = thread(handle)?;
+    let thread = thread_of_this_process(handle)?;
     require(thread.last_times.get().is_none(), ERROR_ACCESS_DENIED)?;
     Ok(thread.id.load(SeqCst))
 }
