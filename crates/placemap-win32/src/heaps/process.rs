@@ -3,7 +3,7 @@
 
 use crate::abi::{argument::pointer, error::require};
 use placemap::{GRANULARITY, Result, os};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
 
 pub struct ProcessHeap;
@@ -12,17 +12,24 @@ const WORD: usize = size_of::<usize>();
 /// The tag is the last word divided by this. No address space holds a larger block.
 const TAG: usize = 1 << 47;
 
-/// A flag for each 16 MiB of addresses where a block has begun. Distant ranges share flags.
-static USED: [AtomicBool; 4093] = [const { AtomicBool::new(false) }; 4093];
+/// `malloc` may give a block of this size a mapping of its own, which goes when the block is freed.
+const LARGE: usize = 64 << 10;
 
-fn used(address: usize) -> &'static AtomicBool {
-    &USED[(address >> 24) % USED.len()]
+/// The numbers of the ranges in which a smaller block has begun, or 0. A range displaces another that
+/// has the same slot, which only costs that one's blocks a system call.
+static USED: [AtomicUsize; 4093] = [const { AtomicUsize::new(0) }; 4093];
+
+/// The number of the 1 MiB range that holds the address, counted from 1, and its slot.
+fn range_of(address: usize) -> (usize, &'static AtomicUsize) {
+    let number = (address >> 20) + 1;
+    (number, &USED[number % USED.len()])
 }
 
 impl ProcessHeap {
-    /// Whether there may be a block at the address. Near real ones it takes no system call.
+    /// Whether there may be a block at the address. Near small ones it takes no system call.
     pub fn may_hold(address: usize) -> bool {
-        let is_near_blocks = address.is_multiple_of(16) && used(address).load(Relaxed);
+        let (range, slot) = range_of(address);
+        let is_near_blocks = address.is_multiple_of(16) && slot.load(Relaxed) == range;
         address >= GRANULARITY
             && address.is_multiple_of(WORD)
             && (is_near_blocks || os::probe(address, 1, true).is_ok())
@@ -33,7 +40,7 @@ impl ProcessHeap {
         // SAFETY: `calloc` takes any size.
         let block = unsafe { libc::calloc(size.saturating_add(WORD), 1) }.expose_provenance();
         // SAFETY: the block is new.
-        unsafe { Self::adopt(block, size) }
+        unsafe { Self::adopt(block, size, 0) }
     }
 
     /// Memory that is not zeroed. `align` is a power of two.
@@ -42,18 +49,21 @@ impl ProcessHeap {
         // SAFETY: the call takes any size, and leaves the pointer null if it fails.
         unsafe {
             libc::posix_memalign(&mut block, align.max(2 * WORD), size.saturating_add(WORD));
-            Self::adopt(block.expose_provenance(), size)
+            Self::adopt(block.expose_provenance(), size, align)
         }
     }
 
+    /// `padding` is what `malloc` may have added to align the block.
+    ///
     /// # Safety
     /// The block is null, or new.
-    unsafe fn adopt(block: usize, size: usize) -> Result<usize> {
+    unsafe fn adopt(block: usize, size: usize, padding: usize) -> Result<usize> {
         // SAFETY: it is live.
         let is_made = block != 0 && unsafe { Self::resize_in_place(block, size) };
         require(is_made, ERROR_NOT_ENOUGH_MEMORY)?;
-        if !used(block).load(Relaxed) {
-            used(block).store(true, Relaxed);
+        let (range, slot) = range_of(block);
+        if size.saturating_add(padding) < LARGE && slot.load(Relaxed) != range {
+            slot.store(range, Relaxed);
         }
         Ok(block)
     }

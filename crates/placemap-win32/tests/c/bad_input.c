@@ -26,6 +26,22 @@ CASE(a_stray_aligned_address_is_no_block) {
     for (int index = 0; index < 3; index++) FAILS_AS(strays[index], 6, LocalFree(strays[index]));
 }
 
+CASE(an_address_far_from_the_heap_is_no_block) {
+    ULONG_PTR block = (ULONG_PTR)given(HeapAlloc(GetProcessHeap(), 0, 10));
+    /* The library notes blocks in a table of 4,093 slots, so these may have the block's slot. */
+    for (int shift = 20; shift <= 50; shift++) {
+        void *stray = (void *)(block + ((ULONG_PTR)4093 << shift));
+        MEMORY_BASIC_INFORMATION info;
+        if (!VirtualQuery(stray, &info, sizeof info) || info.State == MEM_FREE) FAILS_AS(stray, 6, LocalFree(stray));
+    }
+}
+
+CASE(a_freed_block_whose_mapping_has_gone_is_no_block) {
+    void *block = given(HeapAlloc(GetProcessHeap(), 0, 64 << 20));
+    EQUAL(LocalFree(block), NULL);
+    if (query(block).State == MEM_FREE) FAILS_AS(block, 6, LocalFree(block));
+}
+
 CASE(null_pointers_give_errors) {
     HANDLE self = GetCurrentProcess();
     FAILS(998, VirtualQuery(&self, NULL, 48));
