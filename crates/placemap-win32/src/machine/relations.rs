@@ -120,7 +120,11 @@ fn relation_of(part: Part) -> LOGICAL_PROCESSOR_RELATIONSHIP {
 }
 
 /// Gives the caller what `write` makes, or else the length that it needs.
-fn fill(buffer: Pointer<u8>, length: Pointer<u32>, write: impl FnOnce(&mut Writer)) -> Result<()> {
+fn fill(
+    buffer: Pointer<u8>,
+    length: Pointer<u32>,
+    write: impl FnOnce(&mut Writer) -> Result<()>,
+) -> Result<()> {
     require(!length.is_null(), ERROR_INVALID_PARAMETER)?;
     let length = length.output(1)?;
     let room = length.get(0) as usize;
@@ -130,7 +134,7 @@ fn fill(buffer: Pointer<u8>, length: Pointer<u32>, write: impl FnOnce(&mut Write
         Err(_) => (buffer.output(0)?, false),
     };
     let mut writer = Writer { buffer, len: 0 };
-    write(&mut writer);
+    write(&mut writer)?;
     length.put(writer.len as u32);
     require(writer.len <= room, ERROR_INSUFFICIENT_BUFFER)?;
     require(is_good, ERROR_NOACCESS)
@@ -141,12 +145,12 @@ extern "C" fn GetLogicalProcessorInformation(buffer: Pointer<u8>, length: Pointe
     succeeds(|| {
         let group = Processors::of_thread(0)?.first_group().Group.into();
         fill(buffer, length, |writer| {
-            let topology = Topology::read();
+            let topology = Topology::read()?;
             let mut put = |part, members| writer.put_plain(part, members, group);
-            topology.packages(&mut put);
-            topology.cores(&mut put);
-            topology.caches(&mut put);
-            topology.nodes(&mut put);
+            topology.packages(&mut put)?;
+            topology.cores(&mut put)?;
+            topology.caches(&mut put)?;
+            topology.nodes(&mut put)
         })
     })
 }
@@ -161,23 +165,24 @@ extern "C" fn GetLogicalProcessorInformationEx(
     let most_groups = if relation == RelationNumaNode { 1 } else { usize::MAX };
     succeeds(|| {
         fill(buffer, length, |writer| {
-            let topology = Topology::read();
+            let topology = Topology::read()?;
             let mut put = |part, members| writer.put_extended(part, members, most_groups);
             if wants(RelationProcessorPackage) {
-                topology.packages(&mut put);
+                topology.packages(&mut put)?;
             }
             if wants(RelationProcessorCore) {
-                topology.cores(&mut put);
+                topology.cores(&mut put)?;
             }
             if wants(RelationCache) {
-                topology.caches(&mut put);
+                topology.caches(&mut put)?;
             }
             if wants(RelationNumaNode) || wants(RelationNumaNodeEx) {
-                topology.nodes(&mut put);
+                topology.nodes(&mut put)?;
             }
             if wants(RelationGroup) {
                 writer.put_groups(topology.online);
             }
+            Ok(())
         })
     })
 }

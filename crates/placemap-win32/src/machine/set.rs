@@ -48,15 +48,22 @@ impl Processors {
     }
 
     /// Those of the machine that are running. It is never empty.
+    pub fn try_online() -> Result<Self> {
+        let listed = sysfs::read(format_args!("cpu/online"), Self::parse)?;
+        Ok(listed.filter(|set| set.count() != 0).unwrap_or_else(Self::guess_online))
+    }
+
+    /// For the calls that had better guess than fail.
     pub fn online() -> Self {
-        let listed = sysfs::read(format_args!("cpu/online"), Self::parse);
-        listed.filter(|set| set.count() != 0).unwrap_or_else(|| {
-            // SAFETY: the call takes a number.
-            let count = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(1) as usize;
-            // The C library may have counted only those of this thread.
-            let own = of_process().unwrap_or_default();
-            (0..count).chain(own.iter()).collect()
-        })
+        Self::try_online().unwrap_or_else(|_| Self::guess_online())
+    }
+
+    fn guess_online() -> Self {
+        // SAFETY: the call takes a number.
+        let count = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(1) as usize;
+        // The C library may have counted only those of this thread.
+        let own = of_process().unwrap_or_default();
+        (0..count).chain(own.iter()).collect()
     }
 
     /// Those that a thread may run on. The calling thread's id is 0.

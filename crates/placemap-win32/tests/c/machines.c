@@ -1,4 +1,6 @@
 /* The topology of made-up machines. */
+#include <sys/resource.h>
+
 #define PLACEMAP_COMPANIONS
 #include "check.h"
 #include "pretend.h"
@@ -134,4 +136,17 @@ CASE(with_no_files_the_machine_has_at_least_the_processors_of_the_process) {
     CHECK(SetThreadAffinityMask(GetCurrentThread(), own & -own) && SetThreadAffinityMask(GetCurrentThread(), own));
     EQUAL(ask(RelationProcessorCore), GetActiveProcessorCount(ALL_PROCESSOR_GROUPS));
     CHECK(ask(RelationProcessorPackage) == 1 && ask(RelationNumaNode) == 1 && ask(RelationGroup) == 1);
+}
+
+CASE(with_no_descriptor_free_the_topology_is_not_guessed) {
+    static Extended buffer[400];
+    DWORD length = sizeof buffer;
+    struct rlimit before, none;
+    EQUAL(getrlimit(RLIMIT_NOFILE, &before), 0);
+    none = before, none.rlim_cur = 0;
+    EQUAL(setrlimit(RLIMIT_NOFILE, &none), 0);
+    FAILS(ERROR_TOO_MANY_OPEN_FILES, GetLogicalProcessorInformation((Plain *)buffer, &length));
+    FAILS(ERROR_TOO_MANY_OPEN_FILES, GetLogicalProcessorInformationEx(RelationAll, buffer, &length));
+    EQUAL(length, sizeof buffer);
+    EQUAL(setrlimit(RLIMIT_NOFILE, &before), 0);
 }
