@@ -91,23 +91,20 @@ static void store_at_the_very_end(void *block) {
     if (++rounds % 4) pthread_setspecific(last_key, block);
 }
 
+static void *later_values;
+
 static void *end_late(void *unused) {
     CHECK(!TlsGetValue(direct) && !TlsGetValue(later) && TlsSetValue(later, &later));
+    later_values = ((void **)NtCurrentTeb())[0x1780 / 8];
     EQUAL(pthread_setspecific(last_key, NtCurrentTeb()), 0);
     return unused;
 }
 
-static ULONGLONG free_addresses(void) {
-    MEMORYSTATUSEX status = {.dwLength = sizeof status};
-    CHECK(GlobalMemoryStatusEx(&status));
-    return status.ullAvailVirtual;
-}
-
-CASE(a_thread_that_uses_its_block_to_the_very_end_leaves_nothing) {
+CASE(a_thread_that_uses_its_block_to_the_very_end_leaves_its_memory_to_the_next) {
     allocate_slots();
     CHECK(TlsSetValue(direct, &direct) && !pthread_key_create(&last_key, store_at_the_very_end));
     run(end_late);
-    ULONGLONG before = free_addresses();
-    for (int round = 0; round < 200; round++) run(end_late);
-    CHECK(free_addresses() + (2 << 20) > before);
+    void *first = later_values;
+    for (int round = 0; round < 20; round++) run(end_late);
+    CHECK(first && later_values == first);
 }
