@@ -103,9 +103,22 @@ pub fn again(text: &str) -> Command {
     command
 }
 
+/// The harness's first thread still allocates after it has started a test, which on musl maps a page.
+#[cfg(target_os = "linux")]
+fn wait_for_the_harness() {
+    let first = format!("/proc/self/task/{}/stat", std::process::id());
+    let is_awake = || std::fs::read_to_string(&first).is_ok_and(|stat| !stat.contains(") S "));
+    // With one processor, the harness runs the test on that thread.
+    while rustix::thread::gettid() != rustix::process::getpid() && is_awake() {
+        std::thread::yield_now();
+    }
+}
+
 /// Runs `test` in a process of its own, for tests that change or measure the whole process.
 pub fn isolated(test: impl FnOnce()) {
     if role().is_some() {
+        #[cfg(target_os = "linux")]
+        wait_for_the_harness();
         return test();
     }
     let output = again("isolated").output().unwrap();
