@@ -10,3 +10,4 @@ pub mod process_wide;
 pub mod record;
 pub mod slots;
 pub mod teb;
+mod teb_pool;

@@ -53,6 +53,36 @@ CASE(a_thread_has_its_block_and_direct_slots_at_a_memory_limit) {
     for (int i = 0; i < THREADS; i++) EQUAL(pthread_join(threads[i], NULL), 0);
 }
 
+static void *use_most_of_the_stack(void *unused) {
+    volatile char local[8 << 10];
+    for (size_t at = sizeof local; at; at -= 256) local[at - 1] = 1;
+    return unused;
+}
+
+CASE(the_library_leaves_a_small_thread_its_stack) {
+    pthread_attr_t small;
+    pthread_t thread;
+    /* Where pages are large, this is refused and the thread gets the usual size. */
+    pthread_attr_init(&small), pthread_attr_setstacksize(&small, 16 << 10);
+    CHECK(!pthread_create(&thread, &small, use_most_of_the_stack, NULL) && !pthread_join(thread, NULL));
+}
+
+static void *note_block(void *place) { return *(void **)place = NtCurrentTeb(); }
+
+CASE(a_block_goes_to_a_later_thread_only_once_its_own_is_gone) {
+    void *own = NtCurrentTeb(), *seen[1000];
+    int fresh = 0;
+    for (int round = 0; round < 1000; round++) {
+        pthread_t thread;
+        int earlier = 0;
+        CHECK(!pthread_create(&thread, NULL, note_block, &seen[round]) && !pthread_join(thread, NULL));
+        while (seen[earlier] != seen[round]) earlier++;
+        fresh += earlier == round;
+        CHECK(seen[round] != own);
+    }
+    CHECK(fresh < 200);
+}
+
 static void *store_first_values(void *unused) {
     errno = EDOM;
     CHECK(TlsSetValue(direct, &direct) && TlsSetValue(later, &later) && NtCurrentTeb());
