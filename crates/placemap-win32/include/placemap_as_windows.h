@@ -23,6 +23,7 @@
 #pragma clang diagnostic ignored "-Wpragmas"
 #endif
 
+#include "placemap_boost_atomics.h"
 #include "placemap_format.h"
 #include "placemap_keywords.h"
 #include "placemap_symbols.h"

@@ -33,17 +33,27 @@ PLACEMAP_OPERATION(Or, __atomic_fetch_or(at, value, __ATOMIC_SEQ_CST))
 PLACEMAP_OPERATION(Xor, __atomic_fetch_xor(at, value, __ATOMIC_SEQ_CST))
 PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, value))
 
+/* Windows code subtracts a DWORD from a long by adding its negation. */
+#ifdef PLACEMAP_AS_WINDOWS
+#define PLACEMAP_ADDEND(is_for_long, value) ((is_for_long) && sizeof((value) + 0) == 4 ? (LONG)(LONG64)(value) : (LONG64)(value))
+#else
+#define PLACEMAP_ADDEND(is_for_long, value) (LONG64)(value)
+#endif
+
 #ifdef __cplusplus
 /*
  * They are templates, which give way to a program's own declarations. As on Windows, the result
- * has the target's type. `count` is the number of values that it takes.
+ * has the target's type. `count` is the number of values that it takes, or SUM for one that it adds.
  */
 #define PLACEMAP_TEMPLATE_0 template <class T> inline __attribute__((__always_inline__, __artificial__))
 #define PLACEMAP_TEMPLATE_1 template <class T, class V> inline __attribute__((__always_inline__, __artificial__))
 #define PLACEMAP_TEMPLATE_2 template <class T, class V, class E> inline __attribute__((__always_inline__, __artificial__))
+#define PLACEMAP_TEMPLATE_SUM PLACEMAP_TEMPLATE_1
 #define PLACEMAP_VALUES_0
 #define PLACEMAP_VALUES_1 , V value
 #define PLACEMAP_VALUES_2 , V value, E expected
+#define PLACEMAP_VALUES_SUM PLACEMAP_VALUES_1
+#define PLACEMAP_PASSED_SUM PLACEMAP_ADDEND(placemap_pointee<T>::is_long && !placemap_pointee<T>::is_unsigned_long, value), 0
 #define PLACEMAP_PASSED_0 0, 0
 #define PLACEMAP_PASSED_1 (LONG64) value, 0
 #define PLACEMAP_PASSED_2 (LONG64) value, (LONG64)expected
@@ -67,12 +77,9 @@ PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, va
 /* As on Windows, the result is signed. */
 #define PLACEMAP_LONG_CALL(operation, target, text, value, expected)                                          \
     __extension__({                                                                                           \
-        (PLACEMAP_RESULT(PLACEMAP_POINTEE(target)))                                                           \
+        (PLACEMAP_RESULT(target))                                                                             \
             placemap_do_##operation(PLACEMAP_TARGET_WORD(target, text), (LONG64)(value), (LONG64)(expected)); \
     })
-#define PLACEMAP_RESULT(word)                                             \
-    __typeof__(_Generic(word, unsigned long: 0L, unsigned long long: 0LL, \
-                        default: __builtin_choose_expr(sizeof word == 8, word, 0)))
 #define PLACEMAP_TARGET_WORD(target, text)                                                                                \
     __builtin_choose_expr(PLACEMAP_POINTS_TO_LONG(target),                                                                \
                           (PLACEMAP_CHECK(text), placemap_long_word(target, PLACEMAP_ROOM(target), PLACEMAP_FORM(text))), \
@@ -83,8 +90,13 @@ PLACEMAP_OPERATION(CompareExchange, __sync_val_compare_and_swap(at, expected, va
             placemap_do_##operation(placemap_word_of(target, PLACEMAP_WIDTH(target, type)), (LONG64)(value), (LONG64)(expected)); \
     })
 #ifdef PLACEMAP_AS_WINDOWS
+#define PLACEMAP_RESULT(target)                                                               \
+    __typeof__(_Generic(PLACEMAP_POINTEE(target), unsigned long: 0L, unsigned long long: 0LL, \
+                        default: __builtin_choose_expr(sizeof PLACEMAP_POINTEE(target) == 8, PLACEMAP_POINTEE(target), 0)))
 #define PLACEMAP_SIZED_RESULT(type, target) type
 #else
+#define PLACEMAP_RESULT(target) \
+    __typeof__(__builtin_choose_expr(PLACEMAP_POINTS_TO(target, DWORD), 0, (PLACEMAP_SIZED_RESULT(LONG, target))0))
 #define PLACEMAP_SIZED_RESULT(type, target) \
     __typeof__(__builtin_choose_expr(PLACEMAP_POINTS_TO(target, void), (type)0, PLACEMAP_POINTEE(target)))
 #endif
@@ -103,9 +115,9 @@ template <class T> inline __attribute__((__always_inline__)) T placemap_result(p
 
 PLACEMAP_LONG_CALL(Increment, 0)
 PLACEMAP_LONG_CALL(Decrement, 0)
-PLACEMAP_LONG_CALL(Add, 1)
+PLACEMAP_LONG_CALL(Add, SUM)
 PLACEMAP_LONG_CALL(Exchange, 1)
-PLACEMAP_LONG_CALL(ExchangeAdd, 1)
+PLACEMAP_LONG_CALL(ExchangeAdd, SUM)
 PLACEMAP_LONG_CALL(And, 1)
 PLACEMAP_LONG_CALL(Or, 1)
 PLACEMAP_LONG_CALL(Xor, 1)
@@ -168,9 +180,11 @@ PLACEMAP_SIZED_CALL(CompareExchange, 8, 2)
 #else
 #define InterlockedIncrement(target) PLACEMAP_LONG_CALL(Increment, target, #target, 0, 0)
 #define InterlockedDecrement(target) PLACEMAP_LONG_CALL(Decrement, target, #target, 0, 0)
-#define InterlockedAdd(target, value) PLACEMAP_LONG_CALL(Add, target, #target, value, 0)
+#define InterlockedAdd(target, value) \
+    PLACEMAP_LONG_CALL(Add, target, #target, PLACEMAP_ADDEND(PLACEMAP_POINTS_TO(target, long), value), 0)
 #define InterlockedExchange(target, value) PLACEMAP_LONG_CALL(Exchange, target, #target, value, 0)
-#define InterlockedExchangeAdd(target, value) PLACEMAP_LONG_CALL(ExchangeAdd, target, #target, value, 0)
+#define InterlockedExchangeAdd(target, value) \
+    PLACEMAP_LONG_CALL(ExchangeAdd, target, #target, PLACEMAP_ADDEND(PLACEMAP_POINTS_TO(target, long), value), 0)
 #define InterlockedAnd(target, value) PLACEMAP_LONG_CALL(And, target, #target, value, 0)
 #define InterlockedOr(target, value) PLACEMAP_LONG_CALL(Or, target, #target, value, 0)
 #define InterlockedXor(target, value) PLACEMAP_LONG_CALL(Xor, target, #target, value, 0)

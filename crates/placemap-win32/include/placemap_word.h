@@ -29,7 +29,8 @@
  */
 enum { PLACEMAP_ADDRESS, PLACEMAP_CAST_ADDRESS, PLACEMAP_CAST, PLACEMAP_OTHER };
 #define PLACEMAP_FORM(text)                                                                                         \
-    (PLACEMAP_CASTS(__builtin_strchr("              " text "*  ", '*')) && !PLACEMAP_BEGINS(text, "const_cast")     \
+    (PLACEMAP_CASTS(__builtin_strchr("              " text "*  ", '*')) &&                                          \
+             !PLACEMAP_BEGINS(text, "const_cast") && !PLACEMAP_BEGINS(text, "static_cast")                          \
          ? (__builtin_strchr(text, '&') && !__builtin_strchr(text, '[') ? PLACEMAP_CAST_ADDRESS : PLACEMAP_CAST)    \
      : PLACEMAP_BEGINS(text, "&") || PLACEMAP_BEGINS(text, "(&") || PLACEMAP_BEGINS(text, "((&") ? PLACEMAP_ADDRESS \
                                                                                                  : PLACEMAP_OTHER)

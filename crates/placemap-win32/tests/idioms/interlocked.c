@@ -79,6 +79,8 @@ int main(void) {
     EACH_OPERATION(&real, real, 1);
     EACH_OPERATION((volatile long *)&real, real, 1);
     EXPECT(next(&words) == 1);
+    real = 10;
+    EXPECT(InterlockedExchangeAdd(&real, -index) == 10 && real == 1);
     real = 1L << 40;
     EXPECT(InterlockedExchange(&real, 0) == 1L << 40 && real == 0);
 

@@ -19,6 +19,7 @@ int main(void) {
 
     through_pointers(&word, &index);
     EXPECT(InterlockedCompareExchange16(&small, 1, 40000) == 40000 && InterlockedExchange64(&pointer, NULL) == &index);
+    EXPECT(InterlockedExchange(&small, 40000) == 1 && InterlockedIncrement(&small) == 40001);
     /* The compiler sees that this object is smaller. */
     EXPECT(InterlockedExchange((long *)&pair.word, -1) == 0 && pair.neighbour == 7);
     return failures;
