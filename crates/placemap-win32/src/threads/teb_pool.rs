@@ -4,8 +4,7 @@
 //! So nobody gives one back: a new thread takes that of a thread which the kernel says is gone.
 
 use crate::abi::argument::{join_halves, pointer};
-use crate::sync::futex::thread_id;
-use rustix::mm::{MapFlags, ProtFlags};
+use rustix::mm::{Advice, MapFlags, ProtFlags};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -17,14 +16,41 @@ const PROBES: usize = 4;
 struct Entry {
     words: [AtomicUsize; WORDS],
     next: AtomicUsize,
-    /// The ids of the process and the thread. A forked child takes none of its parent's entries,
-    /// since one of those belongs to the thread that forked.
+    /// The ids of the process and the thread.
     owner: AtomicU64,
 }
 
-static FIRST: AtomicUsize = AtomicUsize::new(0);
-/// The entry at which the search goes on, or 0 for the first.
-static CURSOR: AtomicUsize = AtomicUsize::new(0);
+/// A forked child finds it empty, since one of the parent's entries belongs to the thread that forked.
+#[repr(C)]
+struct List {
+    first: AtomicUsize,
+    /// The entry at which the search goes on, or 0 for the first.
+    cursor: AtomicUsize,
+}
+
+fn map_zeros(len: usize) -> Option<usize> {
+    let access = ProtFlags::READ | ProtFlags::WRITE;
+    // SAFETY: the kernel picks the address.
+    let mapping = unsafe { rustix::mm::mmap_anonymous(pointer(0), len, access, MapFlags::PRIVATE) };
+    Some(mapping.ok()?.expose_provenance())
+}
+
+fn list() -> Option<&'static List> {
+    static ADDRESS: AtomicUsize = AtomicUsize::new(0);
+    if ADDRESS.load(SeqCst) == 0 {
+        let (len, made) = (size_of::<List>(), map_zeros(size_of::<List>())?);
+        // SAFETY: the page is new, and nobody else has seen it. Without the advice, the process id
+        // in each entry still keeps a child off it.
+        unsafe {
+            _ = rustix::mm::madvise(pointer(made), len, Advice::LinuxWipeOnFork);
+            if ADDRESS.compare_exchange(0, made, SeqCst, SeqCst).is_err() {
+                _ = rustix::mm::munmap(pointer(made), len);
+            }
+        }
+    }
+    // SAFETY: the mapping stays, and all zeros is a valid list.
+    unsafe { pointer::<List>(ADDRESS.load(SeqCst)).as_ref() }
+}
 
 fn entry_at(address: usize) -> Option<&'static Entry> {
     // SAFETY: callers pass 0 or an entry's mapping, which stays. All zeros is a valid entry.
@@ -40,10 +66,11 @@ fn is_gone(owner: u64) -> bool {
         && std::io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH)
 }
 
-fn reuse(own: u64) -> Option<&'static Entry> {
+fn reuse(list: &List, own: u64) -> Option<&'static Entry> {
     for _ in 0..PROBES {
-        let entry = entry_at(CURSOR.load(SeqCst)).or_else(|| entry_at(FIRST.load(SeqCst)))?;
-        CURSOR.store(entry.next.load(SeqCst), SeqCst);
+        let entry =
+            entry_at(list.cursor.load(SeqCst)).or_else(|| entry_at(list.first.load(SeqCst)))?;
+        list.cursor.store(entry.next.load(SeqCst), SeqCst);
         let owner = entry.owner.load(SeqCst);
         if is_gone(owner) && entry.owner.compare_exchange(owner, own, SeqCst, SeqCst).is_ok() {
             entry.words.iter().for_each(|word| word.store(0, Relaxed));
@@ -53,11 +80,8 @@ fn reuse(own: u64) -> Option<&'static Entry> {
     None
 }
 
-fn map(own: u64) -> Option<&'static Entry> {
-    let (len, access) = (size_of::<Entry>(), ProtFlags::READ | ProtFlags::WRITE);
-    // SAFETY: the kernel picks the address.
-    let mapping = unsafe { rustix::mm::mmap_anonymous(pointer(0), len, access, MapFlags::PRIVATE) };
-    let address = mapping.ok()?.expose_provenance();
+fn map(list: &List, own: u64) -> Option<&'static Entry> {
+    let address = map_zeros(size_of::<Entry>())?;
     let entry = entry_at(address)?;
     entry.owner.store(own, SeqCst);
     let link = |first| {
@@ -65,12 +89,14 @@ fn map(own: u64) -> Option<&'static Entry> {
         Some(address)
     };
     // It cannot fail, since `link` always gives a value.
-    _ = FIRST.fetch_update(SeqCst, SeqCst, link);
+    _ = list.first.fetch_update(SeqCst, SeqCst, link);
     Some(entry)
 }
 
 /// Zeroed words that are this thread's for the rest of its life. It may change `errno`.
 pub fn take() -> Option<&'static [AtomicUsize; WORDS]> {
-    let own = join_halves(std::process::id(), thread_id());
-    reuse(own).or_else(|| map(own)).map(|entry| &entry.words)
+    // The cached id is the parent's in a child that ran no fork handler.
+    let thread = rustix::thread::gettid().as_raw_nonzero().get() as u32;
+    let (list, own) = (list()?, join_halves(std::process::id(), thread));
+    reuse(list, own).or_else(|| map(list, own)).map(|entry| &entry.words)
 }

@@ -3,6 +3,8 @@
 #include <pthread.h>
 #include <signal.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #define PLACEMAP_COMPANIONS
@@ -81,6 +83,18 @@ CASE(a_block_goes_to_a_later_thread_only_once_its_own_is_gone) {
         CHECK(seen[round] != own);
     }
     CHECK(fresh < 200);
+}
+
+/* The child's first thread still has its parent's id in every cache, as after a raw clone. */
+CASE(a_child_that_ran_no_fork_handler_shares_no_block) {
+    int status = -1;
+    CHECK(GetCurrentThreadId());
+    if (syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0) == 0) {
+        void *own = NtCurrentTeb(), *other;
+        pthread_t thread;
+        _exit(pthread_create(&thread, NULL, note_block, &other) || pthread_join(thread, NULL) || other == own);
+    }
+    CHECK(wait(&status) > 0 && status == 0);
 }
 
 static void *store_first_values(void *unused) {
