@@ -103,6 +103,8 @@ extern "C" fn CreateSemaphoreEx<U: Unit>(
     _flags: u32,
     access: u32,
 ) -> Handle {
+    // Programs pass `LONG_MAX`, which has 64 bits here and arrives as -1.
+    let maximum = if maximum == -1 { i32::MAX } else { maximum };
     if maximum <= 0 || !(0..=maximum).contains(&count) {
         return reply(|| fail(ERROR_INVALID_PARAMETER));
     }

@@ -24,6 +24,7 @@ int main() {
     long flags = 0;
     EXPECT(!boost::detail::win32::interlocked_bit_test_and_set(&flags, 31));
     EXPECT(!boost::detail::win32::interlocked_bit_test_and_set(&flags, 30));
+    EXPECT(CloseHandle(boost::detail::win32::create_anonymous_semaphore_nothrow(1, LONG_MAX)));
     std::thread first(work), second(work);
     work(), first.join(), second.join();
     EXPECT(count == 150001);
