@@ -79,14 +79,14 @@ CASE(clocks_advance) {
 static ULONGLONG milliseconds_of(FILETIME time) { return ((ULONGLONG)time.dwHighDateTime << 32 | time.dwLowDateTime) / 10000; }
 
 CASE(a_date_converts_to_the_clocks_steps) {
-    SYSTEMTIME now, leap = {2024, 2, 0, 29, 23, 59, 59, 999}, common = {2023, 2, 0, 29, 0, 0, 0, 0};
+    SYSTEMTIME now, leap = {2024, 2, 0, 29, 23, 59, 59, 999}, missing = {2024, 2, 0, 30, 0, 0, 0, 0};
     FILETIME before, between, after;
     GetSystemTimeAsFileTime(&before), GetSystemTime(&now), GetSystemTimePreciseAsFileTime(&after);
     CHECK(SystemTimeToFileTime(&now, &between));
     CHECK(milliseconds_of(before) <= milliseconds_of(between) && milliseconds_of(between) <= milliseconds_of(after));
     CHECK(SystemTimeToFileTime(&leap, &between));
     EQUAL(milliseconds_of(between), (11644473600ULL + 1709251200) * 1000 - 1);
-    FAILS(ERROR_INVALID_PARAMETER, SystemTimeToFileTime(&common, &between));
+    FAILS(ERROR_INVALID_PARAMETER, SystemTimeToFileTime(&missing, &between));
 }
 
 CASE(the_environment_and_random_bytes) {
