@@ -3,10 +3,10 @@
 
 use super::record::Key;
 use super::teb::{self, DIRECT};
+use super::teb_pool::map_zeros;
 use crate::abi::argument::pointer;
 use crate::abi::error::{keeping_errno, os_error};
 use placemap::Result;
-use rustix::mm::{MapFlags, ProtFlags};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::{cell::Cell, ops::Range};
@@ -146,16 +146,12 @@ fn adopt() -> Result<&'static Block> {
 }
 
 fn new_block() -> Result<&'static Block> {
-    let access = ProtFlags::READ | ProtFlags::WRITE;
-    // SAFETY: the kernel picks the address.
-    let mapped = unsafe {
-        rustix::mm::mmap_anonymous(pointer(0), size_of::<Block>(), access, MapFlags::PRIVATE)
-    };
+    let address = map_zeros(size_of::<Block>()).map_err(os_error)?;
     // SAFETY: the mapping stays, and all zeros is a valid block.
-    let block = unsafe { &*mapped.map_err(os_error)?.cast::<Block>() };
+    let block = unsafe { &*pointer::<Block>(address) };
     let link = |first| {
         block.next.store(first, SeqCst);
-        Some(std::ptr::from_ref(block).expose_provenance())
+        Some(address)
     };
     // It cannot fail, since `link` always gives a value.
     _ = FIRST.fetch_update(SeqCst, SeqCst, link);

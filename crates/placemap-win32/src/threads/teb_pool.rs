@@ -28,17 +28,18 @@ struct List {
     cursor: AtomicUsize,
 }
 
-fn map_zeros(len: usize) -> Option<usize> {
+/// Memory that no allocator knows of. It gives the address.
+pub fn map_zeros(len: usize) -> rustix::io::Result<usize> {
     let access = ProtFlags::READ | ProtFlags::WRITE;
     // SAFETY: the kernel picks the address.
     let mapping = unsafe { rustix::mm::mmap_anonymous(pointer(0), len, access, MapFlags::PRIVATE) };
-    Some(mapping.ok()?.expose_provenance())
+    Ok(mapping?.expose_provenance())
 }
 
 fn list() -> Option<&'static List> {
     static ADDRESS: AtomicUsize = AtomicUsize::new(0);
     if ADDRESS.load(SeqCst) == 0 {
-        let (len, made) = (size_of::<List>(), map_zeros(size_of::<List>())?);
+        let (len, made) = (size_of::<List>(), map_zeros(size_of::<List>()).ok()?);
         // SAFETY: the page is new, and nobody else has seen it. Without the advice, the process id
         // in each entry still keeps a child off it.
         unsafe {
@@ -81,7 +82,7 @@ fn reuse(list: &List, own: u64) -> Option<&'static Entry> {
 }
 
 fn map(list: &List, own: u64) -> Option<&'static Entry> {
-    let address = map_zeros(size_of::<Entry>())?;
+    let address = map_zeros(size_of::<Entry>()).ok()?;
     let entry = entry_at(address)?;
     entry.owner.store(own, SeqCst);
     let link = |first| {
