@@ -134,11 +134,14 @@ HELPER char *view_of(HANDLE section, DWORD access) {
     return (char *)given(MapViewOfFile(section, access, 0, 0, 0));
 }
 
-/* A name that no other process uses. It lasts until the next call. */
+/*
+ * A name that no other process uses, or has left a file under. It lasts until the next call.
+ * Windows soon gives a process's number to another, so the time is a part of it.
+ */
 HELPER const char *unique(const char *prefix) {
     static char name[400];
     static unsigned count;
-    sprintf(name, "%splacemap-%u-%u", prefix, (unsigned)GetCurrentProcessId(), count++);
+    sprintf(name, "%splacemap-%u-%u-%u", prefix, (unsigned)GetCurrentProcessId(), (unsigned)GetTickCount(), count++);
     return name;
 }
 
