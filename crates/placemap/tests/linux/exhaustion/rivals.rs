@@ -151,6 +151,8 @@ enum Rival {
     MapsWhatFits,
     Opens,
     Forks,
+    /// It forks, and the mapping that holds the room cannot grow where it is.
+    ForksWithNoSpaceAbove,
     /// It maps all that it can get, without the library.
     IsForeign,
     /// It maps one page so, if it can.
@@ -175,7 +177,9 @@ impl Rival {
                 assert!(map(PART, PROT_READ | libc::PROT_WRITE, MAP_PRIVATE).is_some())
             }
             Self::Opens => protect(scene.rivals, ReadWrite),
-            Self::Forks => Forked::run(|| scene.open_all(ballast)).succeeds(),
+            Self::Forks | Self::ForksWithNoSpaceAbove => {
+                Forked::run(|| scene.open_all(ballast)).succeeds()
+            }
             Self::IsForeign => ballast.fill(),
             Self::TakesAPage => _ = map(page_size(), PROT_READ | libc::PROT_WRITE, MAP_PRIVATE),
         }
@@ -197,6 +201,15 @@ struct Cue {
     is_due: AtomicBool,
 }
 
+/// Only the mapping that holds the room can be written and not read.
+fn take_the_space_above_the_room() {
+    let (room, _) = mappings().into_iter().find(|(_, mode)| mode == "-w-p").unwrap();
+    let flags = MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
+    // SAFETY: it replaces nothing.
+    unsafe { libc::mmap(room.end as *mut _, page_size(), PROT_NONE, flags, -1, 0) };
+    assert!(is_mapped(room.end));
+}
+
 fn start(call: Call, rival: Rival, since: Since, cue: &'static Cue) -> Traced {
     let setup = || {
         // A backtrace would find no memory.
@@ -208,6 +221,9 @@ fn start(call: Call, rival: Rival, since: Since, cue: &'static Cue) -> Traced {
         unsafe { libc::alarm(PATIENCE.as_secs() as u32) };
         let early = (since == Since::Start).then(|| Ballast::new(Limit::Data));
         let scene = Scene::new();
+        if rival == Rival::ForksWithNoSpaceAbove {
+            take_the_space_above_the_room();
+        }
         let meeting = Arc::new(Barrier::new(2));
         let mut ballast = early.unwrap_or_else(|| Ballast::new(Limit::Data));
         let own_meeting = meeting.clone();
@@ -337,5 +353,15 @@ fn a_child_has_the_room_although_its_usual_place_was_taken() {
         if available("address-space", map(len, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE).is_some()) {
             try_each(&[Call::StoreToWatched], &[Rival::Forks]);
         }
+    });
+}
+
+#[test]
+fn a_child_has_the_room_although_it_was_being_moved() {
+    let test = || try_each(&[Call::Close, Call::ResetWatch], &[Rival::ForksWithNoSpaceAbove]);
+    isolated(|| {
+        test();
+        forbid(libc::SYS_memfd_create);
+        test();
     });
 }

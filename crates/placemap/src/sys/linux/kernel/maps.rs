@@ -67,6 +67,24 @@ impl Maps {
         }
     }
 
+    /// The first mapping that ends after `address`, and is `wanted`.
+    pub fn find_from(
+        &self,
+        mut address: usize,
+        wanted: impl Fn(&Vma) -> bool,
+    ) -> Result<Option<Vma>> {
+        if let Self::Text(fd) = self {
+            let is_it = |vma: &Vma| vma.span.end > address && wanted(vma);
+            return find_in_lines(fd.as_fd(), |line| parse_line(line).filter(is_it));
+        }
+        loop {
+            match self.at_or_after(address)? {
+                Some(vma) if !wanted(&vma) => address = vma.span.end,
+                found => return Ok(found),
+            }
+        }
+    }
+
     pub fn at(&self, address: usize) -> Result<Option<Vma>> {
         Ok(self.at_or_after(address)?.filter(|vma| vma.span.start <= address))
     }

@@ -2,7 +2,7 @@
 
 use super::descriptor::number;
 use super::machine::{self, page_size};
-use super::maps::Maps;
+use super::maps::{Maps, Vma};
 use super::memory::{self, Contents, Hint, Scratch};
 use super::syscall::pointer;
 use crate::model::{ErrorKind, GRANULARITY, Result, Span, align_down};
@@ -36,12 +36,19 @@ pub struct Standin {
     is_changing: AtomicBool,
     /// It has an empty file behind it.
     is_long: AtomicBool,
+    /// The length that it is growing to, while the kernel may have moved it from `start`. Else 0.
+    goal: AtomicUsize,
 }
 
 impl Standin {
     pub const fn new() -> Self {
-        let (start, len) = (AtomicUsize::new(0), AtomicUsize::new(0));
-        Self { start, len, is_changing: AtomicBool::new(false), is_long: AtomicBool::new(false) }
+        Self {
+            start: AtomicUsize::new(0),
+            len: AtomicUsize::new(0),
+            is_changing: AtomicBool::new(false),
+            is_long: AtomicBool::new(false),
+            goal: AtomicUsize::new(0),
+        }
     }
 
     pub fn span(&self) -> Span {
@@ -61,14 +68,16 @@ impl Standin {
         align_down(machine::stack_top() / 64 * 63, GRANULARITY) + page_size()
     }
 
-    /// In a forked child: if it was changing, it is now what the kernel has in its place, or at home.
+    /// In a forked child: if it was changing, it is now whatever the kernel has made of it.
     pub fn recover(&self) {
         if !self.is_changing.swap(false, SeqCst) {
             return;
         }
-        let found = [self.start.load(SeqCst), Self::home()].into_iter().find_map(|start| {
-            let vma = Maps::open().and_then(|maps| maps.at(start)).ok()??;
-            (vma.span.start == start && vma.prot == CONTENTS.prot).then_some(vma)
+        let goal = self.goal.swap(0, SeqCst);
+        let found = Maps::open().ok().and_then(|maps| {
+            let at = |start| maps.at(start).ok()?.filter(|vma| vma.span.start == start);
+            let mut in_place = [self.start.load(SeqCst), Self::home()].into_iter().filter_map(at);
+            in_place.find(looks_like_one).or_else(|| find_moved(&maps, goal))
         });
         self.start.store(found.map_or(0, |vma| vma.span.start), SeqCst);
         self.len.store(found.map_or(0, |vma| vma.span.len()), SeqCst);
@@ -116,10 +125,10 @@ impl Standin {
             match number::open(|| rustix::fs::memfd_create(c"room", MemfdFlags::CLOEXEC)) {
                 // SAFETY: the mapping is this value's own.
                 Ok(file) => unsafe {
-                    Self::stretch(mapping, 0)?;
+                    self.stretch(mapping, 0)?;
                     self.seed(mapping, Some(&file)).or_else(|_| self.seed(mapping, None))?;
                     // Should the rest be refused, it has kept what it had.
-                    Self::stretch(mapping, before.max(page_size()))?;
+                    self.stretch(mapping, before.max(page_size()))?;
                 },
                 Err(_) if fallback == Fallback::Shorter => len = MOST_ANONYMOUS,
                 Err(_) => {}
@@ -129,7 +138,7 @@ impl Standin {
             self.seed(mapping, None)?;
         }
         // SAFETY: the mapping is this value's own.
-        unsafe { Self::stretch(mapping, len) }
+        unsafe { self.stretch(mapping, len) }
     }
 
     fn seed(&self, mapping: &mut Span, file: Option<&OwnedFd>) -> Result<()> {
@@ -144,12 +153,13 @@ impl Standin {
 
     /// # Safety
     /// The mapping is a stand-in's own.
-    unsafe fn stretch(mapping: &mut Span, len: usize) -> Result<()> {
+    unsafe fn stretch(&self, mapping: &mut Span, len: usize) -> Result<()> {
         if len < mapping.len() {
             // SAFETY: the mapping holds nothing, and nobody uses its addresses.
             unsafe { memory::unmap(Span::new(mapping.start + len, mapping.end)) }?;
             mapping.end = mapping.start + len;
         } else if len > mapping.len() {
+            self.goal.store(len, SeqCst);
             // SAFETY: as above.
             let moved = unsafe {
                 // `mlockall` would take the quota for it. If that cannot be undone, it does.
@@ -158,9 +168,29 @@ impl Standin {
                 }
                 mm::mremap(pointer(mapping.start), mapping.len(), len, MremapFlags::MAYMOVE)
             };
+            if let Ok(start) = moved {
+                self.start.store(start.addr(), SeqCst);
+            }
+            self.goal.store(0, SeqCst);
             let start = moved.map_err(|errno| CONTENTS.error(errno, len - mapping.len()))?;
             *mapping = Span::at(start.addr(), len);
         }
         Ok(())
     }
+}
+
+fn looks_like_one(vma: &Vma) -> bool {
+    vma.prot == CONTENTS.prot && !vma.shared
+}
+
+/// A stand-in that has left its place has the length `goal`. Should a foreign mapping look the same,
+/// neither is taken.
+fn find_moved(maps: &Maps, goal: usize) -> Option<Vma> {
+    if goal == 0 {
+        return None;
+    }
+    let is_match = |vma: &Vma| looks_like_one(vma) && vma.span.len() == goal;
+    let next = |address| maps.find_from(address, is_match).ok();
+    let first = next(0)??;
+    next(first.span.end)?.is_none().then_some(first)
 }
