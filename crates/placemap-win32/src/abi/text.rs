@@ -1,7 +1,7 @@
 //! Strings in UTF-8 (the A functions), UTF-16 (the W functions) and UTF-32 (Linux's `wchar_t`).
 
 use super::argument::Pointer;
-use super::error::require;
+use super::{error::require, headroom};
 use placemap::{Result, page_size, raw::Name};
 use windows_sys::Win32::Foundation::*;
 
@@ -67,11 +67,24 @@ impl<U: Unit> Pointer<U> {
         }
     }
 
-    /// The units of a terminated string.
+    /// The units of a terminated string, with [headroom] for converting them.
     pub fn units(self) -> Result<Vec<U>> {
-        let mut units = Vec::new();
-        self.scan(|unit| units.push(unit))?;
-        Ok(units)
+        let (mut units, mut is_whole) = (Vec::new(), true);
+        self.scan(|unit| {
+            is_whole = is_whole && units.try_reserve(1).is_ok();
+            if is_whole {
+                units.push(unit);
+            }
+        })?;
+        require(is_whole, ERROR_NOT_ENOUGH_MEMORY)?;
+        headroom::for_units(units.len()).map(|()| units)
+    }
+
+    /// So many units, with [headroom] for converting them.
+    pub fn copied(self, len: usize) -> Result<Vec<U>> {
+        let input = self.input(len)?;
+        headroom::for_units(len)?;
+        Ok(input.iter().collect())
     }
 
     /// A terminated string, if it is ASCII and fits in `buffer`. It does not allocate.
@@ -107,7 +120,11 @@ impl<U: Unit> Pointer<U> {
 
     /// The name of an object. A null or empty string is none.
     pub fn name(self) -> Result<Option<Name>> {
-        let units = if self.is_null() { Vec::new() } else { self.utf16()? };
+        if self.is_null() {
+            // The object needs it too.
+            return headroom::check().map(|()| None);
+        }
+        let units = self.utf16()?;
         (!units.is_empty()).then(|| Name::from_utf16(&units)).transpose()
     }
 

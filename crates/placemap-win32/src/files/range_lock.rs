@@ -2,6 +2,7 @@
 //! them, and they go with their holder.
 
 use crate::abi::error::{fail, io_error, require};
+use crate::abi::headroom;
 use crate::objects::open_file::OpenFile;
 use placemap::{Result, os::Descriptor};
 use std::ops::Range;
@@ -53,11 +54,10 @@ fn locker(file: &OpenFile) -> Result<BorrowedFd<'_>> {
 
 /// Tells the kernel the strongest of `locks` for each part of `range`.
 fn apply(file: &OpenFile, locks: &[(Range<u64>, bool)], range: &Range<u64>) -> Result<bool> {
-    let ends =
-        locks.iter().flat_map(|(held, _)| [held.start, held.end]).filter(|end| range.contains(end));
-    let mut cuts = Vec::from_iter(ends.chain([range.start, range.end]));
-    cuts.sort_unstable();
-    for part in cuts.windows(2).map(|two| two[0]..two[1]) {
+    let ends = locks.iter().flat_map(|(held, _)| [held.start, held.end]);
+    let mut part = range.start..range.start;
+    while part.end < range.end {
+        part = part.end..ends.clone().filter(|&end| end > part.end).fold(range.end, u64::min);
         let strongest =
             locks.iter().filter(|(held, _)| overlap(held, &part)).map(|lock| lock.1).max();
         let kind =
@@ -78,6 +78,7 @@ fn try_lock(file: &OpenFile, range: &Range<u64>, exclusive: bool) -> Result<bool
     if exclusive && locks.iter().any(|(held, _)| overlap(held, range)) {
         return Ok(false);
     }
+    headroom::for_units(4 * locks.len())?;
     locks.push((range.clone(), exclusive));
     let taken = apply(file, &locks, range);
     if taken != Ok(true) {

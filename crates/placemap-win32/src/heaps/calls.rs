@@ -3,6 +3,7 @@
 use super::private::{PrivateHeap, locked};
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
+use crate::abi::headroom;
 use crate::abi::{export::exports, once::Once};
 use crate::objects::object::Handle;
 use crate::{heaps::process::ProcessHeap, sync::futex::CriticalSection};
@@ -137,6 +138,9 @@ extern "C" fn HeapCreate(flags: u32, initial: usize, most: usize) -> Handle {
     } else {
         most.max(initial).checked_next_multiple_of(placemap::page_size())
     };
+    if let Err(error) = headroom::check() {
+        return reply(|| Err(error));
+    }
     let heap = Arc::new(Heap {
         flags,
         is_bounded: most.is_some(),
@@ -327,12 +331,11 @@ extern "C" fn HeapQueryInformation(
 }
 
 extern "C" fn GetProcessHeaps(room: u32, out: Pointer<Handle>) -> u32 {
-    let all = Vec::from_iter(
-        [PROCESS_HEAP]
-            .into_iter()
-            .chain(HEAPS.read().unwrap_or_else(PoisonError::into_inner).keys().copied()),
-    );
     reply(|| {
+        let heaps = HEAPS.read().unwrap_or_else(PoisonError::into_inner);
+        headroom::for_units(heaps.len())?;
+        let all = Vec::from_iter([PROCESS_HEAP].into_iter().chain(heaps.keys().copied()));
+        drop(heaps);
         let out = out.output(all.len().min(room as usize))?;
         all.iter().enumerate().for_each(|(index, &heap)| out.set(index, heap));
         Ok(all.len() as u32)

@@ -2,6 +2,7 @@
 
 use crate::abi::argument::pointer;
 use crate::abi::error::require;
+use crate::abi::headroom;
 use dlmalloc::{Allocator, Dlmalloc};
 use placemap::raw::{self, AllocationRequest};
 use placemap::{Protection, Result};
@@ -10,6 +11,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
 
 const ALIGN: usize = 16;
+/// The most that one more block takes of `malloc`, for the nodes of its map.
+const FOR_RECORDS: usize = 4096;
 
 #[derive(Clone)]
 struct Segments {
@@ -95,6 +98,7 @@ impl PrivateHeap {
         require(size < self.left.min(1 << 60), ERROR_NOT_ENOUGH_MEMORY)?;
         let room = size.max(1).next_multiple_of(ALIGN);
         require(room + ALIGN <= self.left, ERROR_NOT_ENOUGH_MEMORY)?;
+        headroom::of(FOR_RECORDS + 16 * locked(&self.segments.starts).len())?;
         // SAFETY: the size is not zero, and the alignment is a power of two.
         let block = unsafe {
             if zeroed { self.inner.calloc(room, ALIGN) } else { self.inner.malloc(room, ALIGN) }

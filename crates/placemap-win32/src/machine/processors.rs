@@ -4,6 +4,7 @@ use super::set::Processors;
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, io_error, reply, require, succeeds};
 use crate::abi::export::companions;
+use crate::abi::headroom;
 use placemap::{Result, raw};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Kernel::PROCESSOR_NUMBER;
@@ -98,6 +99,7 @@ extern "C" fn GetNumaAvailableMemoryNodeEx(node: u16, out: Pointer<usize>) -> Bo
         if placemap::highest_node() == 0 {
             return out.set(all);
         }
+        headroom::check()?;
         let text = std::fs::read_to_string(format!("/sys/devices/system/node/node{node}/meminfo"))
             .map_err(io_error)?;
         let free = text

@@ -4,6 +4,7 @@ use super::parameters::{self, ANY_NODE};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{require, succeeds};
 use crate::abi::export::exports;
+use crate::abi::headroom;
 use crate::objects::{handle, object::Handle};
 use placemap::{Result, os, page_size, raw};
 use windows_sys::Win32::Foundation::ERROR_INVALID_PARAMETER;
@@ -35,7 +36,9 @@ extern "C" fn AllocateUserPhysicalPagesNuma(
         handle::require_current(process, PROCESS_VM_OPERATION)?;
         let count = count.output(1)?;
         let most = count.get(0).min(os::memory_status().available_ram / page_size() + 1);
-        let (out, mut frames) = (frames.output(most.max(1))?, vec![0; most]);
+        let out = frames.output(most.max(1))?;
+        headroom::for_units(most)?;
+        let mut frames = vec![0; most];
         let granted = raw::allocate_frames(&mut frames, parameters::node(node))?;
         (0..granted).for_each(|index| out.set(index, frames[index]));
         count.put(granted);
@@ -53,6 +56,8 @@ unsafe fn map_each(
     frames: Pointer<usize>,
 ) -> Result<()> {
     let frames = frames.input(if frames.is_null() { 0 } else { count })?;
+    // Each page takes a pair of numbers, in a vector that doubles.
+    headroom::for_units(count.saturating_mul(3))?;
     // SAFETY: the frames and the windows are the caller's, and C borrows nothing.
     unsafe { raw::map_frames(addresses.take(count).zip(frames.iter().chain(std::iter::repeat(0)))) }
 }

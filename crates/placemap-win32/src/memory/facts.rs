@@ -3,6 +3,7 @@
 use super::query::{Extent, extent};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, io_error, os_error, reply, require, succeeds};
+use crate::abi::headroom;
 use crate::abi::{export::companions, text::Unit};
 use crate::machine::facts::memory_status;
 use crate::objects::handle;
@@ -27,7 +28,10 @@ companions!(GetProcessMemoryInfo, K32GetProcessMemoryInfo, GetPerformanceInfo, K
     text GetMappedFileName, K32GetMappedFileName, GetModuleFileName, IsBadStringPtr);
 
 fn read(path: &str) -> Result<String> {
-    Ok(String::from_utf8_lossy(&std::fs::read(path).map_err(io_error)?).into_owned())
+    headroom::check()?;
+    let bytes = std::fs::read(path).map_err(io_error)?;
+    headroom::of(3 * bytes.len())?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 /// The numbers in a file of `name: number` lines.
@@ -43,6 +47,7 @@ fn fields(path: &str) -> Result<impl Fn(&str) -> usize + use<>> {
 }
 
 pub fn status_of(id: u32) -> Result<impl Fn(&str) -> usize> {
+    headroom::check()?;
     fields(&format!("/proc/{id}/status"))
 }
 
@@ -136,6 +141,7 @@ extern "C" fn GlobalMemoryStatus(out: Pointer<[u64; 7]>) {
 
 /// The path of the file that is mapped at the address.
 fn path_at(id: u32, address: usize) -> Result<Option<String>> {
+    headroom::check()?;
     let range_of = |line: &str| {
         let mut ends = line.split(['-', ' ']).map(|end| usize::from_str_radix(end, 16).ok());
         Some(ends.next()??..ends.next()??).filter(|range| range.contains(&address))
@@ -187,6 +193,7 @@ extern "C" fn GetMappedFileName<U: Unit>(
 
 extern "C" fn GetModuleFileName<U: Unit>(module: usize, out: Pointer<U>, room: u32) -> u32 {
     reply(|| {
+        headroom::check()?;
         let path = if module == 0 {
             std::env::current_exe().ok().map(|path| path.to_string_lossy().into_owned())
         } else {
@@ -326,6 +333,7 @@ pub fn is_memory_low() -> bool {
 extern "C" fn CreateMemoryResourceNotification(kind: u32) -> Handle {
     reply(|| {
         require(kind < 2, ERROR_INVALID_PARAMETER)
+            .and_then(|()| headroom::check())
             .and_then(|()| handle::insert(Object::MemoryNotification(kind == 0), false))
     })
 }

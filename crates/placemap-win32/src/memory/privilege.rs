@@ -2,6 +2,7 @@
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, require, succeeds};
+use crate::abi::headroom;
 use crate::abi::{export::exports, text::Unit};
 use crate::objects::handle;
 use crate::objects::object::{Handle, Object};
@@ -33,6 +34,7 @@ extern "C" fn OpenProcessToken(process: Handle, access: u32, out: Pointer<Handle
     succeeds(|| {
         handle::require_current(process, PROCESS_QUERY_LIMITED_INFORMATION)?;
         let out = out.output(1)?;
+        headroom::check()?;
         handle::insert(Object::Token(access), false).map(|token| out.put(token))
     })
 }

@@ -3,6 +3,7 @@
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, io_error, reply, require, succeeds};
 use crate::abi::export::exports;
+use crate::abi::headroom;
 use crate::objects::handle::{self, CURRENT};
 use crate::objects::object::{self, Handle, Object};
 use placemap::raw::{self, Process};
@@ -38,6 +39,7 @@ extern "C" fn PlacemapServe() -> Bool {
 
 extern "C" fn OpenProcess(access: u32, _inherit: Bool, id: u32) -> Handle {
     reply(|| {
+        headroom::check()?;
         let mut open = object::OpenProcess { id, other: None, pidfd: None, rights: 0 };
         if id != std::process::id() {
             // Waiting for a process needs nothing of it.

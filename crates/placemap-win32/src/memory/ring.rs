@@ -4,6 +4,7 @@ use super::section::from_descriptor;
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
 use crate::abi::export::exports;
+use crate::abi::headroom;
 use placemap::ring::{Consumer, Producer};
 use placemap::{Result, Ring};
 use std::os::fd::AsFd;
@@ -44,6 +45,7 @@ type Borrowed<'a> = Option<&'a mut End>;
 
 fn join(side: u32, ring: impl FnOnce() -> Result<Ring>) -> Result<Owned> {
     require(side == PRODUCER || side == CONSUMER, ERROR_INVALID_PARAMETER)?;
+    headroom::check()?;
     let ring = ring()?;
     // SAFETY: only addresses leave this module. No byte of the buffer is read or written here.
     let side = unsafe {

@@ -3,6 +3,7 @@
 use super::answer::{Outcome, Refusal, demand};
 use super::export::natives;
 use crate::abi::argument::Pointer;
+use crate::abi::headroom;
 use crate::abi::text::{self, Unit};
 use crate::objects::object::Handle;
 use placemap::raw::Name;
@@ -66,6 +67,7 @@ fn name_at(path: &str) -> Outcome<Name> {
 
 /// Reads the attributes, which may be left out.
 pub fn naming<U: Unit>(attributes: Pointer<Attributes<U>>) -> Outcome<Naming> {
+    headroom::check()?;
     let Some(attributes) = attributes.get_if_given()? else { return Ok(Naming::default()) };
     demand(attributes.length as usize == size_of::<Attributes<U>>(), STATUS_INVALID_PARAMETER)?;
     demand(attributes.root == 0, STATUS_INVALID_HANDLE)?;
@@ -73,7 +75,7 @@ pub fn naming<U: Unit>(attributes: Pointer<Attributes<U>>) -> Outcome<Naming> {
     if let Some(path) = attributes.name.get_if_given()?.filter(|path| path.bytes != 0) {
         let bytes = usize::from(path.bytes);
         demand(bytes.is_multiple_of(size_of::<U>()), STATUS_OBJECT_NAME_INVALID)?;
-        let units = Vec::from_iter(path.units.input(bytes / size_of::<U>())?.iter());
+        let units = path.units.copied(bytes / size_of::<U>())?;
         name = Some(name_at(&text::lossy(&units))?);
     }
     Ok(Naming {

@@ -5,7 +5,7 @@ use super::open_file::{self, OpenFile, READ, Source, WRITE};
 use super::{inherit, table};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, os_error, require, succeeds};
-use crate::abi::{export::exports, once::Once};
+use crate::abi::{export::exports, headroom, once::Once};
 use placemap::os::{self, Waitable};
 use placemap::{Result, raw, raw::Process};
 use rustix::fs::OFlags;
@@ -84,6 +84,7 @@ fn outside_table(handle: Handle) -> Result<Object> {
         return find();
     }
     if let Some(fd) = descriptor_of(handle) {
+        headroom::check()?;
         let file = OpenFile::new(Source::Borrowed(fd));
         let rights = match rustix::fs::fcntl_getfl(file.fd()?).map_err(os_error)? & OFlags::ACCMODE
         {
@@ -109,6 +110,7 @@ pub fn in_table(handle: Handle) -> Result<Handle> {
     if let Some(&own) = received.get(&handle) {
         return Ok(own);
     }
+    headroom::check()?;
     // SAFETY: C code uses such a value as a handle only if it was given to it.
     let object = (unsafe { raw::take_section(handle) }
         .map(|section| Object::Section(Arc::new(section))))
@@ -215,6 +217,7 @@ extern "C" fn DuplicateHandle(
             win::ERROR_INVALID_PARAMETER,
         )?;
         require_current(from, PROCESS_DUP_HANDLE)?;
+        headroom::check()?;
         let object = match get(source)? {
             // The duplicate outlives the C library's descriptor.
             Object::File(file, rights) if matches!(file.source, Source::Borrowed(_)) => {

@@ -8,6 +8,7 @@ use super::object::{Handle, Object, section_rights};
 use super::open_file::{OpenFile, identity};
 use super::table;
 use crate::abi::error::{fail, io_error, os_error};
+use crate::abi::headroom;
 use crate::abi::once::Once;
 use placemap::os::{Descriptor, Waitable};
 use placemap::raw::{self, SectionRequest};
@@ -137,6 +138,10 @@ pub fn receive() {
 
 #[cold]
 fn claim_all(once: &Once<()>) {
+    // A later call tries again.
+    if headroom::check().is_err() {
+        return;
+    }
     // This may start an allocator that makes a handle, so it comes before the one-time step.
     let entries = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten().flatten();
     let links: Vec<_> = entries

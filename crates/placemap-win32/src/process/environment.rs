@@ -2,6 +2,7 @@
 
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{self, as_code, fail, io_error, reply, require, succeeds};
+use crate::abi::headroom;
 use crate::abi::{export::companions, status, text::Unit};
 use SystemFunction036 as RtlGenRandom;
 use placemap::Result;
@@ -87,7 +88,10 @@ extern "C" fn SetEnvironmentVariable<U: Unit>(name: Pointer<U>, value: Pointer<U
 }
 
 extern "C" fn GetTempPath<U: Unit>(room: u32, out: Pointer<U>) -> u32 {
-    reply(|| give(&U::encode(&std::env::temp_dir().join("").to_string_lossy()), out, room))
+    reply(|| {
+        headroom::check()?;
+        give(&U::encode(&std::env::temp_dir().join("").to_string_lossy()), out, room)
+    })
 }
 
 /// The result lasts until this thread's next call.

@@ -10,6 +10,7 @@ use super::waitables::{
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, require, succeeds};
 use crate::abi::export::companions;
+use crate::abi::headroom;
 use crate::memory::facts::is_memory_low;
 use crate::objects::object::{Callback, Handle, Object, Registration};
 use crate::objects::{handle, table};
@@ -200,6 +201,7 @@ unsafe extern "C" fn RegisterWaitForSingleObject(
     succeeds(|| {
         let Some(callback) = callback else { return fail(ERROR_INVALID_PARAMETER) };
         let (out, last_error) = (out.output(1)?, error::last());
+        headroom::check()?;
         let object = handle::insert(handle::get(object)?, false)?;
         let stop = stop_event_for(object).inspect_err(|_| close_all(&[object]))?;
         let registration = Arc::new(Registration {

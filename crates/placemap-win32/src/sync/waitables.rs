@@ -2,6 +2,7 @@
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, reply, reply_or, require, succeeds};
+use crate::abi::headroom;
 use crate::abi::{export::companions, text::Unit};
 use crate::objects::object::{Handle, Object, OpenProcess, waitable_rights};
 use crate::objects::{handle, security, security::Security};
@@ -200,6 +201,7 @@ fn wait(objects: &[Object], all: bool, timeout: Option<Duration>) -> Result<Opti
             |own| own.cloned(),
         )
     };
+    headroom::check()?;
     let waitables = objects.iter().map(stand_in).collect::<Result<Vec<_>>>()?;
     let (waitables, start) = (Vec::from_iter(&waitables), Instant::now());
     loop {
@@ -249,6 +251,7 @@ pub extern "C" fn WaitForMultipleObjects(
 ) -> u32 {
     reply_or(WAIT_FAILED, || {
         require((1..=64).contains(&count), ERROR_INVALID_PARAMETER)?;
+        headroom::check()?;
         let objects =
             handles.input(count as usize)?.iter().map(handle::get).collect::<Result<Vec<_>>>()?;
         Ok(code(&objects, wait(&objects, all != 0, timeout(milliseconds))?))

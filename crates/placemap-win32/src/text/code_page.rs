@@ -59,7 +59,7 @@ fn convert<From: Unit, To: Unit>(
         _ => return fail(ERROR_INVALID_PARAMETER),
     }
     let units = match usize::try_from(len) {
-        Ok(len) => source.input(len)?.iter().collect(),
+        Ok(len) => source.copied(len)?,
         Err(_) => [source.units()?, vec![From::default()]].concat(),
     };
     require(

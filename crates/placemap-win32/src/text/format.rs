@@ -2,6 +2,7 @@
 //!
 //! Each call rewrites its format in the standard form, and passes it to the C library.
 
+use crate::abi::headroom;
 use crate::abi::{export::companions, text::lossy};
 use libc::{FILE, c_char, c_int, c_void, wchar_t};
 use std::ptr::null_mut;
@@ -36,10 +37,15 @@ struct Format {
     converts: bool,
 }
 
+/// The bytes that a unit of a format takes, in vectors that double.
+const FOR_A_UNIT: usize = 32;
+
 impl Format {
+    /// It gives `None` if `malloc` has no room for the copies.
+    ///
     /// # Safety
     /// `text` is a terminated string, whose units have `unit` bytes.
-    unsafe fn read(text: *const c_void, unit: usize) -> Self {
+    unsafe fn read(text: *const c_void, unit: usize) -> Option<Self> {
         // SAFETY: no unit after the terminator is read.
         let units = (0..).map(|index| unsafe {
             match unit {
@@ -48,7 +54,9 @@ impl Format {
                 _ => text.cast::<u32>().add(index).read(),
             }
         });
-        Self::rewrite(&Vec::from_iter(units.take_while(|&unit| unit != 0)), unit > 1)
+        let units = units.take_while(|&unit| unit != 0);
+        headroom::of(FOR_A_UNIT * (units.clone().count() + 8)).ok()?;
+        Some(Self::rewrite(&Vec::from_iter(units), unit > 1))
     }
 
     /// The sizes `I`, `I32` and `I64` become standard ones. `%s`, `%c` and `%[` have the format's own
@@ -150,7 +158,7 @@ unsafe extern "C" fn PrintToBuffer(
 ) -> c_int {
     // SAFETY: the caller passes what `vsnprintf` or `vswprintf` needs, so `room` units are writable.
     unsafe {
-        let format = Format::read(format, unit);
+        let Some(format) = Format::read(format, unit) else { return -1 };
         if unit == 1 {
             return format.in_utf8(|| vsnprintf(to.cast(), room, format.narrow().as_ptr(), values));
         }
@@ -175,7 +183,7 @@ unsafe extern "C" fn PrintToStream(
     // is null or a block from `malloc` with `len` units.
     unsafe {
         let stream = if stream.is_null() { stdout } else { stream };
-        let format = Format::read(format, unit);
+        let Some(format) = Format::read(format, unit) else { return -1 };
         if unit == 1 {
             return format.in_utf8(|| vfprintf(stream, format.narrow().as_ptr(), values));
         }
@@ -198,6 +206,10 @@ unsafe extern "C" fn PrintToStream(
             let (bytes, values) = (lossy(&format.units), Values((&raw mut unread).cast()));
             return in_utf8(|| vfprintf(stream, bytes.as_ptr().cast(), values));
         }
+        if headroom::for_units(len).is_err() {
+            libc::free(text.cast());
+            return -1;
+        }
         let bytes = lossy(std::slice::from_raw_parts(text.cast::<u32>(), len));
         libc::free(text.cast());
         let written = libc::fwrite(bytes.as_ptr().cast(), 1, bytes.len(), stream);
@@ -212,7 +224,7 @@ unsafe extern "C" fn ScanText(
 ) -> c_int {
     // SAFETY: the caller passes what `vswscanf` needs.
     unsafe {
-        let format = Format::read(format.cast(), size_of::<wchar_t>());
+        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>()) else { return -1 };
         format.in_utf8(|| vswscanf(text, format.wide(), values))
     }
 }
@@ -226,7 +238,7 @@ unsafe extern "C" fn ScanStream(
     // SAFETY: the caller passes what `vfwscanf` needs.
     unsafe {
         let stream = if stream.is_null() { stdin } else { stream };
-        let format = Format::read(format.cast(), size_of::<wchar_t>());
+        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>()) else { return -1 };
         format.in_utf8(|| vfwscanf(stream, format.wide(), values))
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::abi::argument::{Pointer, pointer};
 use crate::abi::error::{self, fail, reply, require};
+use crate::abi::headroom;
 use crate::abi::{export::exports, text::Unit};
 use crate::heaps::process::ProcessHeap;
 use placemap::{Error, Result};
@@ -64,6 +65,9 @@ fn own_text(code: u32) -> Option<&'static str> {
     })
 }
 
+/// More bytes than all the copies of a message take.
+const LONGEST: usize = 4096;
+
 fn text_of(code: u32) -> Option<String> {
     let error = Error::from_win32_code(code);
     let engine = (Error::from(error.kind()) == error).then(|| error.to_string());
@@ -76,6 +80,7 @@ fn format<U: Unit>(flags: u32, code: u32, buffer: Pointer<U>, room: u32) -> Resu
     require(flags & FORMAT_MESSAGE_FROM_SYSTEM != 0 && !buffer.is_null(), ERROR_INVALID_PARAMETER)?;
     // A failure `HRESULT` of the Win32 facility holds a code.
     let code = if code >> 16 == 0x8007 { code & 0xFFFF } else { code };
+    headroom::of(LONGEST)?;
     let Some(mut text) = text_of(code) else { return fail(ERROR_MR_MID_NOT_FOUND) };
     text[..1].make_ascii_uppercase();
     let units = U::encode(&(text + if flags & WIDTH == 0 { ".\r\n\0" } else { ". \0" }));
@@ -93,6 +98,14 @@ fn format<U: Unit>(flags: u32, code: u32, buffer: Pointer<U>, room: u32) -> Resu
 
 /// It cuts the text to fit, and gives the full length.
 extern "C" fn PlacemapDescribeLastError(buffer: Pointer<u8>, room: usize) -> usize {
+    if headroom::of(LONGEST).is_err() {
+        let mut text = *b"there is no memory left\0";
+        let end = room.clamp(1, text.len());
+        text[end - 1] = 0;
+        // As below, a bad buffer changes no error.
+        _ = buffer.fill(room, &text[..end]);
+        return text.len() - 1;
+    }
     let code = error::last();
     let detail = error::detail().filter(|&detail| {
         detail != Error::from_win32_code(code) || detail.raw_os_error().is_some()

@@ -1,6 +1,7 @@
 //! The callbacks that a module lists in its `.CRT$XL` sections. They are told when a thread that
 //! holds a TLS value ends, so that they can clean that up.
 
+use crate::abi::headroom;
 use libc::{Elf64_Ehdr, Elf64_Shdr, c_int, c_void, dl_phdr_info};
 use std::collections::BTreeMap;
 use std::ffi::{CStr, CString, OsStr};
@@ -60,6 +61,10 @@ pub fn thread_ends() {
         0
     }
     static KNOWN: Mutex<BTreeMap<Module, Vec<usize>>> = Mutex::new(BTreeMap::new());
+    // Without memory to find them, what the callbacks would free stays allocated.
+    if headroom::check().is_err() {
+        return;
+    }
     let mut modules = Vec::<Module>::new();
     // SAFETY: the callback takes this list.
     unsafe { libc::dl_iterate_phdr(Some(note), (&raw mut modules).cast()) };

@@ -1,6 +1,7 @@
 //! The object that a thread's handles stand for, from its making to the thread's end.
 
 use crate::abi::error::{fail, reply, require};
+use crate::abi::headroom;
 use crate::abi::once::Once;
 use crate::objects::handle;
 use crate::objects::object::{Handle, Object, Thread};
@@ -77,6 +78,7 @@ pub fn key() -> Result<libc::pthread_key_t> {
 }
 
 pub fn new_thread(is_suspended: bool, created: u64) -> Result<Arc<Thread>> {
+    headroom::check()?;
     let (ended, _) =
         Waitable::create(None, WaitableKind::Event { manual_reset: true, set: false })?;
     Ok(Arc::new(Thread {

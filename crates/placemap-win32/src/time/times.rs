@@ -3,6 +3,7 @@
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::succeeds;
 use crate::abi::export::companions;
+use crate::abi::headroom;
 use crate::objects::{handle, object::Handle};
 use crate::time::clock::{self, GetSystemTimeAsFileTime as GetSystemTimePreciseAsFileTime, STEPS};
 use crate::time::usage::Times;
@@ -44,6 +45,7 @@ extern "C" fn GetProcessTimes(
 ) -> Bool {
     succeeds(|| {
         let id = handle::process(process, PROCESS_QUERY_LIMITED_INFORMATION)?.id;
+        headroom::check()?;
         give(Times::of(&id.to_string())?, [created, ended, kernel, user])
     })
 }
@@ -57,6 +59,7 @@ extern "C" fn GetThreadTimes(
 ) -> Bool {
     succeeds(|| {
         let thread = crate::threads::record::thread(thread)?;
+        headroom::check()?;
         let running = Times::of(&format!("self/task/{}", thread.id.load(SeqCst)));
         // Once it has ended, its id may be another's.
         let times = thread.last_times.get().copied().map_or(running, Ok)?;
