@@ -86,7 +86,7 @@ programs!(conformance() => buffers, facts, heaps, locks, moveable, native, nativ
 programs!(own("") => bad_input, extensions, malloc, native_limits, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
 
 programs!(conformance() => jobs, registered, scheduling, topology);
-programs!(own("") => callbacks, cgroups, machines, nice, startup, teb);
+programs!(own("") => callbacks, cgroups, machines, nice, no_memory, startup, teb);
 
 #[test]
 fn windows_idioms_compile_narrow_and_wide() {

@@ -65,17 +65,12 @@ fn start() -> Result<()> {
 }
 
 fn run() {
-    let mut waiting: Vec<Descriptor> = Vec::new();
+    // The loop allocates nothing, since the program may be out of memory.
+    let mut waiting: Vec<Descriptor> = Vec::with_capacity(MAX_WAITING + 1);
     let (mut bytes, mut user) = (vec![0; CHUNK], rustix::process::geteuid());
     loop {
         waiting.retain(|socket| socket.get().is_ok());
-        let watched =
-            waiting.iter().map(|socket| Descriptor::get_or_invalid(Ok(socket))).chain(listener());
-        let mut polled: Vec<_> =
-            watched.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
-        // After a failure no event is set, and the loop looks again.
-        rustix::event::poll(&mut polled, Some(&PULSE)).unwrap_or(0);
-        let mut events = polled.iter().map(PollFd::revents).collect::<Vec<_>>().into_iter();
+        let mut events = await_events(&waiting).into_iter();
         waiting.retain(|socket| {
             let events = events.next().unwrap_or(PollFlags::empty());
             // A caller that has given up was told that nothing happened, so nothing may.
@@ -102,6 +97,20 @@ fn run() {
             waiting.remove(0);
         }
     }
+}
+
+/// Sleeps until the listener or a socket has an event, and gives those of the sockets in order.
+fn await_events(waiting: &[Descriptor]) -> [PollFlags; MAX_WAITING + 1] {
+    // `poll` skips a negative number.
+    let listener = listener().unwrap_or(rustix::fs::ABS);
+    let mut polled: [_; MAX_WAITING + 1] = std::array::from_fn(|index| {
+        let fd =
+            waiting.get(index).map_or(listener, |socket| Descriptor::get_or_invalid(Ok(socket)));
+        PollFd::from_borrowed_fd(fd, PollFlags::IN)
+    });
+    // After a failure no event is set, and the caller looks again.
+    _ = rustix::event::poll(&mut polled[..=waiting.len()], Some(&PULSE));
+    polled.map(|fd| fd.revents())
 }
 
 fn is_own_user(socket: &OwnedFd) -> bool {

@@ -7,6 +7,7 @@ use crate::model::{
     Access, AllocationKind, AllocationRequest, Error, ErrorKind, Info, Kind, LargePages, Mapping,
     Op, PageProtection, Placement, Result, State, ViewRequest,
 };
+use crate::sys::linux::kernel::proc::ShortPath;
 use crate::sys::linux::kernel::{descriptor::number, syscall::os_error};
 use rustix::fd::{BorrowedFd, OwnedFd};
 use rustix::io::{Errno, IoSlice, IoSliceMut};
@@ -21,11 +22,21 @@ pub const CHUNK: usize = 1 << 15;
 
 const MALFORMED: Error = Error::invalid("the message is malformed");
 
+/// Only a message with descriptors needs `malloc`, for them and for the object that they stand for.
+/// A process that is out of memory must not be ended by another's request.
+fn require_heap() -> Result<()> {
+    let mut trial = Vec::<u8>::new();
+    let granted = trial.try_reserve_exact(48 << 10);
+    // The optimiser takes an unused block for granted.
+    std::hint::black_box(&trial);
+    granted.or(Err(os_error(rustix::io::Errno::NOMEM)))
+}
+
 pub fn address_of(pid: u32) -> Result<SocketAddrUnix> {
     // Containers that share a network namespace share these names, but not their process ids.
     let space = rustix::fs::stat(c"/proc/thread-self/ns/pid").map_or(0, |stat| stat.st_ino);
-    SocketAddrUnix::new_abstract_name(format!("placemap/{space}/{pid}").as_bytes())
-        .map_err(os_error)
+    let name = ShortPath::new(format_args!("placemap/{space}/{pid}"));
+    SocketAddrUnix::new_abstract_name(name.get().to_bytes()).map_err(os_error)
 }
 
 pub fn socket(flags: SocketFlags) -> Result<OwnedFd> {
@@ -263,6 +274,7 @@ impl Message {
         let mut fds = Vec::new();
         for item in control.drain() {
             if let net::RecvAncillaryMessage::ScmRights(rights) = item {
+                require_heap()?;
                 fds.extend(rights.filter_map(|fd| number::lift(fd).ok()));
             }
         }

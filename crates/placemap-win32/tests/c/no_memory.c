@@ -1,0 +1,145 @@
+/* With malloc at the end of its memory, a call works or gives error 8, and memory can be given back. */
+#include <malloc.h>
+#include <sys/resource.h>
+#include <sys/socket.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define PLACEMAP_COMPANIONS
+#include "check.h"
+
+#include <placemap.h>
+#include <psapi.h>
+
+/* The call has succeeded, or has said why not. */
+#define SURVIVES(call) CHECK((SetLastError(0), (call)) || GetLastError() == ERROR_NOT_ENOUGH_MEMORY)
+
+/* The blocks that hold all the memory. Each starts with the address of the one before. */
+static void *ballast;
+
+static void use_up_memory(void) {
+    struct rlimit limit;
+    EQUAL(getrlimit(RLIMIT_DATA, &limit), 0);
+    limit.rlim_cur = 32 << 20;
+    EQUAL(setrlimit(RLIMIT_DATA, &limit), 0);
+    /* Small blocks are kept by their size, so each size is asked for. */
+    for (size_t size = 1 << 20; size >= sizeof(void *); size = size > 2048 ? size / 2 : size - 8) {
+        for (void **block; (block = (void **)malloc(size)); ballast = block) *block = ballast;
+    }
+}
+
+static void give_memory_back(void) {
+    while (ballast) {
+        void *next = *(void **)ballast;
+        free(ballast);
+        ballast = next;
+    }
+}
+
+static DWORD WINAPI nothing(void *unused) {
+    return unused != NULL;
+}
+
+CASE(no_object_is_half_made) {
+    HANDLE self = GetCurrentProcess(), section = section_of(PAGE_READWRITE, PAGE), copy;
+    const char *name = unique("");
+    use_up_memory();
+    FAILS(8, CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 1, NULL));
+    FAILS(8, CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 1, name));
+    FAILS(8, OpenFileMappingW(FILE_MAP_READ, FALSE, L"name"));
+    FAILS(8, DuplicateHandle(self, section, self, &copy, FILE_MAP_READ, FALSE, DUPLICATE_CLOSE_SOURCE));
+    FAILS_AS(INVALID_HANDLE_VALUE, 8, open_file(name, GENERIC_WRITE, CREATE_NEW));
+    FAILS(8, CreateEventA(NULL, FALSE, FALSE, NULL));
+    FAILS(8, CreateMutexA(NULL, TRUE, name));
+    FAILS(8, CreateThread(NULL, 0, nothing, NULL, 0, NULL));
+    FAILS(8, HeapCreate(0, 0, 0));
+    FAILS(8, PlacemapRingCreate(NULL, BLOCK, PLACEMAP_RING_PRODUCER));
+    give_memory_back();
+    FAILS(2, OpenFileMappingA(FILE_MAP_READ, FALSE, name));
+    FAILS_AS(INVALID_HANDLE_VALUE, 2, open_file(name, GENERIC_READ, OPEN_EXISTING));
+    CHECK(CloseHandle(section) && CloseHandle(section_of(PAGE_READWRITE, PAGE)));
+}
+
+CASE(everything_can_be_given_back) {
+    HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 1, unique("")));
+    HANDLE mutex = given(CreateMutexA(NULL, TRUE, unique(""))), file = file_of(9, GENERIC_READ);
+    HANDLE heap = given(HeapCreate(0, 0, 0));
+    void *view = given(MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0)), *block = given(HeapAlloc(heap, 0, 1 << 20));
+    CHECK(LockFile(file, 0, 0, 1, 0));
+    use_up_memory();
+    CHECK(UnlockFile(file, 0, 0, 1, 0));
+    use_up_memory();
+    CHECK(UnmapViewOfFile(view) && CloseHandle(section));
+    use_up_memory();
+    CHECK(ReleaseMutex(mutex) && CloseHandle(mutex));
+    use_up_memory();
+    CHECK(CloseHandle(file));
+    use_up_memory();
+    CHECK(HeapFree(heap, 0, block) && HeapDestroy(heap));
+    give_memory_back();
+}
+
+CASE(a_private_heap_ends_with_an_error) {
+    HANDLE heap = given(HeapCreate(0, 0, 0));
+    given(HeapAlloc(heap, 0, 16));
+    use_up_memory();
+    while (HeapAlloc(heap, 0, 16)) continue;
+    give_memory_back();
+    CHECK(HeapAlloc(heap, 0, 16));
+}
+
+CASE(a_program_can_ask_what_has_happened) {
+    HANDLE self = GetCurrentProcess(), events[2];
+    PROCESS_MEMORY_COUNTERS counters;
+    PERFORMANCE_INFORMATION performance;
+    MEMORYSTATUSEX status = {.dwLength = sizeof status};
+    FILETIME time;
+    char text[300];
+    WCHAR wide[300];
+    for (int i = 0; i < 2; i++) events[i] = given(CreateEventA(NULL, TRUE, TRUE, NULL));
+    use_up_memory();
+    CHECK(GlobalMemoryStatusEx(&status));
+    CHECK(PlacemapDescribeLastError(text, 6) > 6 && strlen(text) == 5);
+    SURVIVES(FormatMessageA(FORMAT_MESSAGE_FROM_SYSTEM, NULL, 8, 0, text, sizeof text, NULL));
+    SURVIVES(GetProcessMemoryInfo(self, &counters, sizeof counters));
+    SURVIVES(GetPerformanceInfo(&performance, sizeof performance));
+    SURVIVES(GetProcessTimes(self, &time, &time, &time, &time));
+    SURVIVES(GetModuleFileNameA(NULL, text, sizeof text));
+    SURVIVES(GetTempPathA(sizeof text, text));
+    SURVIVES(MultiByteToWideChar(CP_UTF8, 0, "text", 4, wide, 300));
+    SURVIVES(WaitForMultipleObjects(2, events, TRUE, 0) == WAIT_OBJECT_0);
+    EQUAL(WaitForSingleObject(events[0], 0), WAIT_OBJECT_0);
+    give_memory_back();
+}
+
+/* Each side goes on once the other has got as far. */
+static void meet(int channel) {
+    char byte;
+    CHECK(write(channel, "!", 1) == 1 && read(channel, &byte, 1) == 1);
+}
+
+CASE(a_target_outlives_the_requests_of_another_process) {
+    int ends[2], status = 1;
+    EQUAL(socketpair(AF_UNIX, SOCK_STREAM, 0, ends), 0);
+    pid_t child = fork();
+    close(ends[!child]);
+    if (!child) {
+#ifdef M_ARENA_MAX
+        /* The serving thread would otherwise have a heap of its own. */
+        mallopt(M_ARENA_MAX, 1);
+#endif
+        CHECK(PlacemapServe());
+        for (int step = 0; step < 2; step++) meet(ends[0]);
+        use_up_memory();
+        for (int step = 0; step < 2; step++) meet(ends[0]);
+        _exit(failures);
+    }
+    meet(ends[1]);
+    HANDLE target = given(OpenProcess(PROCESS_ALL_ACCESS, FALSE, child)), copy;
+    void *pages = given(VirtualAllocEx(target, NULL, PAGE, MEM_COMMIT, PAGE_READWRITE));
+    for (int step = 0; step < 2; step++) meet(ends[1]);
+    FAILS(1455, DuplicateHandle(GetCurrentProcess(), section_of(PAGE_READWRITE, PAGE), target, &copy, 0, FALSE, DUPLICATE_SAME_ACCESS));
+    CHECK(VirtualFreeEx(target, pages, 0, MEM_RELEASE));
+    meet(ends[1]);
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+}
