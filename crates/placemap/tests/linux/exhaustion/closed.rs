@@ -308,3 +308,26 @@ fn large_pages_count_once_against_the_limit_on_data() {
         }
     });
 }
+
+/// Linux counts no data without addresses. So foreign code can have that room, but only for a time.
+#[test]
+fn pages_that_lack_the_addresses_for_their_room_keep_their_data_until_it_is_back() {
+    isolated(|| {
+        const LEN: usize = 64 << 20;
+        let mut region = Region::new(LEN).unwrap();
+        let foreign = map(LEN, PROT_NONE, MAP_PRIVATE).unwrap();
+        // SAFETY: the mapping holds nothing.
+        let set_foreign = |prot| check(unsafe { libc::mprotect(foreign as *mut _, LEN / 2, prot) });
+        let base = region.as_ptr().addr();
+        store(base, 7);
+        set_limit(Resource::As, status("VmSize:") + LEN * 3 / 4);
+        set_limit(Resource::Data, status("VmData:") + (1 << 20));
+        region.protect(.., ReadOnly).unwrap();
+        set_foreign(PROT_READ | libc::PROT_WRITE);
+        assert_eq!(code(region.protect(..LEN * 5 / 8, ReadWrite)), 1455);
+        assert!(peek(base) == Some(7) && !poke(base, 8));
+        set_foreign(PROT_NONE);
+        region.protect(.., ReadWrite).unwrap();
+        store(base, 8);
+    });
+}
