@@ -127,6 +127,9 @@ macro_rules! shareable {
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, cfg $condition:tt $($others:tt)*)] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* #[cfg_attr($when, cfg $condition)]] $($rest)*);
     };
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, $other:meta, $($more:tt)+)] $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)*] #[cfg_attr($when, $($more)+)] $($rest)*);
+    };
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[deprecated $($why:tt)*] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* #[allow(deprecated)]] $($rest)*);
     };

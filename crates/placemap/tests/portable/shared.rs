@@ -157,6 +157,8 @@ mod with_a_deprecated_field {
             absent: std::sync::atomic::AtomicU8,
             #[cfg_attr(all(), cfg(any()), allow(unused))]
             gone: std::sync::atomic::AtomicU8,
+            #[cfg_attr(all(), allow(unused), doc = "Its condition is the last.", cfg(any()))]
+            missing: std::sync::atomic::AtomicU8,
         }
     }
 }
