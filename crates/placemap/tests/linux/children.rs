@@ -52,6 +52,53 @@ fn a_child_does_not_keep_its_dead_parents_end_alive() {
     });
 }
 
+/// Its parent has ended. It waits for the cue, and then does `work`.
+fn become_daemon<End: Send + 'static>(
+    join: impl FnOnce() -> End,
+    mut cues: std::io::PipeReader,
+    work: fn(&mut End),
+) {
+    Forked::run(|| {
+        let end = Box::leak(Box::new(join()));
+        std::mem::forget(Forked::holding(|| {
+            // SAFETY: the calls take numbers, and the alarm ends a child that is left over.
+            unsafe { (libc::prctl(libc::PR_SET_PDEATHSIG, 0), libc::alarm(30)) };
+            std::thread::spawn(move || {
+                std::io::Read::read_exact(&mut cues, &mut [0]).unwrap();
+                work(end);
+                std::process::exit(0)
+            })
+        }));
+        std::process::exit(0)
+    })
+    .succeeds();
+}
+
+#[test]
+fn a_peer_that_becomes_a_daemon_has_time_to_take_its_end_over() {
+    use std::io::Write;
+    let is_cued = |mut cue: std::io::PipeWriter| cue.write_all(b"!").is_ok();
+    let look_is_due = || std::thread::sleep(std::time::Duration::from_millis(200));
+    isolated(|| {
+        let (ring, (cues, cue)) = (Ring::new(1).unwrap(), std::io::pipe().unwrap());
+        let mut consumer = ring.consumer().unwrap();
+        become_daemon(|| ring.producer().unwrap(), cues, |end| end.send(b"here").unwrap());
+        look_is_due();
+        assert!(consumer.available() == Ok(0) && is_cued(cue));
+        crate::waiting::wait_until("it never sends", || {
+            consumer.available().is_ok_and(|it| it > 0)
+        });
+
+        let (ring, (cues, cue)) = (Ring::new(1).unwrap(), std::io::pipe().unwrap());
+        let mut producer = ring.producer().unwrap();
+        become_daemon(|| ring.consumer().unwrap(), cues, |_| ());
+        look_is_due();
+        assert!(producer.available().is_ok());
+        crate::waiting::wait_until("it is awaited for ever", || producer.available().is_err());
+        assert!(is_cued(cue));
+    });
+}
+
 #[test]
 fn a_flush_fails_only_once_no_child_of_a_dead_consumer_can_read() {
     use std::io::{Read, Write};

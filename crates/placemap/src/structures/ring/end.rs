@@ -64,7 +64,7 @@ impl End {
         {
             return Err(Error::new(ErrorKind::Busy, "that end of the ring has been taken"));
         }
-        if shared && is_consumer {
+        if shared {
             endpoint.allow_heirs();
         }
         Ok(Self {
@@ -72,7 +72,7 @@ impl End {
             timeout: None,
             buffer: mirror.buffer().expose_provenance(),
             header: std::ptr::from_ref(header).expose_provenance(),
-            link: Arc::new(Link { mirror, endpoint, side }),
+            link: Arc::new(Link::new(mirror, endpoint, side)),
             watcher: None,
             #[cfg(target_os = "linux")]
             bell: None,

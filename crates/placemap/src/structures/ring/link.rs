@@ -4,12 +4,14 @@
 
 use super::layout::{CLOSED, Header, Mirror, VACANT};
 use crate::raw::Endpoint;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst, fence};
-use std::time::Duration;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst, fence};
+use std::time::{Duration, Instant};
 
 /// A hand-over has no fence, so it can miss a peer that is just falling asleep. The first sleep is
 /// this short; by its end the peer's flag is visible to every later hand-over.
 const FIRST_SLEEP: Duration = Duration::from_millis(1);
+/// The time that a dead peer's child has to take the end over, as one that has become a daemon does.
+const SUCCESSION: Duration = Duration::from_millis(500);
 
 #[derive(Debug)]
 pub(super) struct Link {
@@ -17,9 +19,18 @@ pub(super) struct Link {
     pub endpoint: Endpoint,
     /// 0 for the producer, 1 for the consumer.
     pub side: usize,
+    joined: Instant,
+    /// The milliseconds from `joined` to the first of the looks that have missed the peer, or [`PRESENT`].
+    missed: AtomicU64,
 }
 
+const PRESENT: u64 = u64::MAX;
+
 impl Link {
+    pub fn new(mirror: Mirror, endpoint: Endpoint, side: usize) -> Self {
+        Self { mirror, endpoint, side, joined: Instant::now(), missed: AtomicU64::new(PRESENT) }
+    }
+
     fn header(&self) -> &Header {
         self.mirror.header()
     }
@@ -62,7 +73,14 @@ impl Link {
 
     /// Whether the peer has joined, and is no longer there. It takes a system call.
     pub fn has_lost_peer(&self) -> bool {
-        self.header().states[1 - self.side].load(SeqCst) != VACANT
-            && !self.endpoint.peer_is_present()
+        if self.header().states[1 - self.side].load(SeqCst) == VACANT
+            || self.endpoint.peer_is_present()
+        {
+            self.missed.store(PRESENT, SeqCst);
+            return false;
+        }
+        let now = self.joined.elapsed().as_millis() as u64;
+        let absence = Duration::from_millis(now.saturating_sub(self.missed.fetch_min(now, SeqCst)));
+        absence >= SUCCESSION || !self.endpoint.peer_has_heir()
     }
 }
