@@ -99,6 +99,25 @@ static void refused(void) {
 
 CASE(a_freed_or_stray_handle_gives_an_error) { for_both(refused); }
 
+/* Windows may end the process for these, so only placemap is asked. */
+static void refused_if_fixed(void) {
+#ifndef __MINGW32__
+    char *live = given(call->alloc(LMEM_FIXED, 100)), *freed = given(call->alloc(LMEM_FIXED, 100));
+    char *large = given(call->alloc(LMEM_FIXED, 1 << 20));
+    HANDLE strays[] = {freed, large, live + 16, live + 1, commit(BLOCK) + 16, &live, &failures, (HANDLE)-16};
+    CHECK(!call->free(freed) && !call->free(large));
+    for (size_t index = 0; index < sizeof strays / sizeof *strays; index++) {
+        FAILS_AS(strays[index], ERROR_INVALID_HANDLE, call->free(strays[index]));
+        FAILS(ERROR_INVALID_HANDLE, call->size(strays[index]));
+        FAILS(ERROR_INVALID_HANDLE, call->realloc(strays[index], 10, LMEM_MOVEABLE));
+    }
+    CHECK(!call->free(live));
+#endif
+    CHECK(!call->free(given(HeapAlloc(GetProcessHeap(), 0, 10))));
+}
+
+CASE(a_freed_or_stray_fixed_block_gives_an_error) { for_both(refused_if_fixed); }
+
 CASE(where_the_two_families_differ) {
     char *global = given(GlobalAlloc(GMEM_FIXED, 0)), *local = given(LocalAlloc(LMEM_FIXED, 0));
     CHECK(GlobalSize(global) == 1 && LocalSize(local) == 0 && GlobalUnlock(global));

@@ -1,7 +1,7 @@
 //! Local and global memory, in the process heap. The two families take each other's handles.
 
 use super::calls::{HeapReAlloc, PROCESS_HEAP};
-use super::{moveable::Moveable, process::ProcessHeap};
+use super::{live, moveable::Moveable, process::ProcessHeap};
 use crate::abi::argument::Bool;
 use crate::abi::error::{self, fail, reply, reply_or, require};
 use crate::abi::export::exports;
@@ -53,13 +53,13 @@ enum Memory {
 
 impl Memory {
     /// # Safety
-    /// If the value looks like a block, it is a live one.
+    /// No other thread frees that memory meanwhile, and `free` has not been given it.
     unsafe fn of(value: usize) -> Result<Self> {
         if Moveable::may_be_handle(value) {
             return Moveable::of_handle(value)
                 .map_or_else(|| fail(ERROR_INVALID_HANDLE), |it| Ok(Self::Handle(it)));
         }
-        require(ProcessHeap::may_hold(value), ERROR_INVALID_HANDLE).map(|()| Self::Block(value))
+        require(live::contains(value), ERROR_INVALID_HANDLE).map(|()| Self::Block(value))
     }
 
     /// It is 0 for a discarded one.
@@ -123,7 +123,7 @@ unsafe extern "C" fn LocalFree(value: usize) -> usize {
         unsafe { ProcessHeap::free(block) };
         Ok(0)
     };
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     if value == 0 { 0 } else { unsafe { with(value, value, free) } }
 }
 
@@ -170,7 +170,7 @@ fn reallocate(memory: Memory, size: usize, flags: u32) -> Result<usize> {
 }
 
 unsafe extern "C" fn LocalReAlloc(value: usize, size: usize, flags: u32) -> usize {
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     unsafe { with(value, 0, |memory| reallocate(memory, size, flags)) }
 }
 
@@ -185,7 +185,7 @@ unsafe extern "C" fn GlobalReAlloc(value: usize, size: usize, flags: u32) -> usi
         unsafe { entry.set_block(memory.block()) };
         Ok(entry.handle())
     };
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     unsafe { with(value, 0, act) }
 }
 
@@ -195,7 +195,7 @@ unsafe extern "C" fn LocalSize(value: usize) -> usize {
         // SAFETY: the block is live.
         block => Ok(unsafe { ProcessHeap::size(block) }),
     };
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     unsafe { with(value, 0, size) }
 }
 
@@ -207,7 +207,7 @@ unsafe extern "C" fn LocalLock(value: usize) -> usize {
         }
         Ok(memory.block())
     };
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     if value == 0 { 0 } else { unsafe { with(value, 0, lock) } }
 }
 
@@ -222,13 +222,13 @@ fn unlock(memory: Memory) -> Result<Bool> {
 }
 
 unsafe extern "C" fn LocalUnlock(value: usize) -> Bool {
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     unsafe { with(value, 0, unlock) }
 }
 
 unsafe extern "C" fn GlobalUnlock(value: usize) -> Bool {
     let act = |memory| if matches!(memory, Memory::Block(_)) { Ok(1) } else { unlock(memory) };
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     unsafe { with(value, 0, act) }
 }
 
@@ -240,7 +240,7 @@ unsafe extern "C" fn LocalHandle(block: usize) -> usize {
     if block == 0 {
         return reply(|| fail(ERROR_INVALID_PARAMETER));
     }
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     unsafe { with(block, 0, find) }
 }
 
@@ -251,11 +251,11 @@ fn flags(memory: Memory, shown: u32) -> Result<u32> {
 }
 
 unsafe extern "C" fn LocalFlags(value: usize) -> u32 {
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     unsafe { with(value, INVALID_HANDLE, |memory| flags(memory, DISCARDABLE | SHARE)) }
 }
 
 unsafe extern "C" fn GlobalFlags(value: usize) -> u32 {
-    // SAFETY: Windows too demands a live block.
+    // SAFETY: Windows too demands that nothing else frees it.
     unsafe { with(value, INVALID_HANDLE, |memory| flags(memory, GLOBAL_DISCARDABLE | SHARE)) }
 }

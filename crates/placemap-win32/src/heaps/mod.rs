@@ -2,6 +2,7 @@
 
 pub mod aligned;
 pub mod calls;
+mod live;
 pub mod local;
 mod moveable;
 mod private;

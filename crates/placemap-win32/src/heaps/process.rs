@@ -1,9 +1,9 @@
 //! The process heap, which is the C library's. A block's size and tag are kept in its last bytes, so
 //! that `free` still takes it.
 
-use crate::abi::{argument::pointer, error::require};
-use placemap::{GRANULARITY, Result, os};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use super::live;
+use crate::abi::{argument::pointer, error::fail};
+use placemap::Result;
 use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
 
 pub struct ProcessHeap;
@@ -12,35 +12,13 @@ const WORD: usize = size_of::<usize>();
 /// The tag is the last word divided by this. No address space holds a larger block.
 const TAG: usize = 1 << 47;
 
-/// `malloc` may give a block of this size a mapping of its own, which goes when the block is freed.
-const LARGE: usize = 64 << 10;
-
-/// The numbers of the ranges in which a smaller block has begun, or 0. A range displaces another that
-/// has the same slot, which only costs that one's blocks a system call.
-static USED: [AtomicUsize; 4093] = [const { AtomicUsize::new(0) }; 4093];
-
-/// The number of the 1 MiB range that holds the address, counted from 1, and its slot.
-fn range_of(address: usize) -> (usize, &'static AtomicUsize) {
-    let number = (address >> 20) + 1;
-    (number, &USED[number % USED.len()])
-}
-
 impl ProcessHeap {
-    /// Whether there may be a block at the address. Near small ones it takes no system call.
-    pub fn may_hold(address: usize) -> bool {
-        let (range, slot) = range_of(address);
-        let is_near_blocks = address.is_multiple_of(16) && slot.load(Relaxed) == range;
-        address >= GRANULARITY
-            && address.is_multiple_of(WORD)
-            && (is_near_blocks || os::probe(address, 1, true).is_ok())
-    }
-
     /// Zeroed memory, which suits callers who asked for it and those who did not.
     pub fn allocate(size: usize) -> Result<usize> {
         // SAFETY: `calloc` takes any size.
         let block = unsafe { libc::calloc(size.saturating_add(WORD), 1) }.expose_provenance();
         // SAFETY: the block is new.
-        unsafe { Self::adopt(block, size, 0) }
+        unsafe { Self::adopt(block, size) }
     }
 
     /// Memory that is not zeroed. `align` is a power of two.
@@ -49,23 +27,21 @@ impl ProcessHeap {
         // SAFETY: the call takes any size, and leaves the pointer null if it fails.
         unsafe {
             libc::posix_memalign(&mut block, align.max(2 * WORD), size.saturating_add(WORD));
-            Self::adopt(block.expose_provenance(), size, align)
+            Self::adopt(block.expose_provenance(), size)
         }
     }
 
-    /// `padding` is what `malloc` may have added to align the block.
-    ///
     /// # Safety
     /// The block is null, or new.
-    unsafe fn adopt(block: usize, size: usize, padding: usize) -> Result<usize> {
-        // SAFETY: it is live.
-        let is_made = block != 0 && unsafe { Self::resize_in_place(block, size) };
-        require(is_made, ERROR_NOT_ENOUGH_MEMORY)?;
-        let (range, slot) = range_of(block);
-        if size.saturating_add(padding) < LARGE && slot.load(Relaxed) != range {
-            slot.store(range, Relaxed);
+    unsafe fn adopt(block: usize, size: usize) -> Result<usize> {
+        // SAFETY: it is live, and nobody else has seen it.
+        unsafe {
+            if block != 0 && Self::resize_in_place(block, size) && live::insert(block) {
+                return Ok(block);
+            }
+            libc::free(pointer(block));
         }
-        Ok(block)
+        fail(ERROR_NOT_ENOUGH_MEMORY)
     }
 
     /// # Safety
@@ -129,6 +105,7 @@ impl ProcessHeap {
     /// # Safety
     /// The block is null, or is live and given up.
     pub unsafe fn free(block: usize) {
+        live::remove(block);
         // SAFETY: it came from the C library.
         unsafe { libc::free(pointer(block)) }
     }
