@@ -36,19 +36,25 @@ PLACEMAP_END
 
 #if __SIZEOF_WCHAR_T__ == 4
 /* Only for conversions that take no buffer, whose size Microsoft's function would expect too. */
-static __inline__ int swscanf_s(const wchar_t *text, const wchar_t *format, ...) {
+static __inline__ int placemap_scan_numbers(unsigned marked, const wchar_t *text, const wchar_t *format, va_list values) {
     const wchar_t *at = format;
-    int result;
-    va_list values;
     while ((at = wcschr(at, L'%')) != NULL) {
         at += 1 + wcsspn(at + 1, L"0123456789lhwzI");
         if (*at && wcschr(L"scSC[", *at++)) return EOF;
     }
-    va_start(values, format);
-    result = placemap_vswscanf(text, format, values);
-    va_end(values);
-    return result;
+    return PLACEMAP_SCAN(placemap_ScanText, text);
 }
+
+PLACEMAP_FORMATTED(swscanf_s, placemap_scan_numbers(marked, text, format, values), const wchar_t *text,
+                   const wchar_t *format)
+#define swscanf_s placemap_swscanf_s
+#ifdef PLACEMAP_TYPED
+extern "C++" {
+PLACEMAP_TYPED(swscanf_s, placemap_is_int_place, (const wchar_t *text, const wchar_t *format), (text, format))
+}
+#elif defined(PLACEMAP_INT_PLACES)
+#define placemap_swscanf_s(text, ...) placemap_typed_swscanf_s(PLACEMAP_INT_PLACES(__VA_ARGS__), text, __VA_ARGS__)
+#endif
 #endif
 
 /* The arguments of main as wide strings, or NULL without memory. They are never freed. */

@@ -29,6 +29,22 @@ unsafe extern "C" {
     fn open_wmemstream(text: *mut *mut wchar_t, len: *mut usize) -> *mut FILE;
 }
 
+/// What the header knows of a call's values. Each has a bit, and the last stands for all further ones.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Kinds {
+    /// It has 32 bits, or points to as many, where the format says `long`.
+    ints: u32,
+    /// It is narrow text, whatever the format says, as a `std::filesystem::path` gives.
+    narrow_texts: u32,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Print,
+    Scan,
+}
+
 /// A format in the standard form.
 struct Format {
     /// With a terminator.
@@ -45,7 +61,12 @@ impl Format {
     ///
     /// # Safety
     /// `text` is a terminated string, whose units have `unit` bytes.
-    unsafe fn read(text: *const c_void, unit: usize) -> Option<Self> {
+    unsafe fn read(
+        text: *const c_void,
+        unit: usize,
+        purpose: Purpose,
+        kinds: Kinds,
+    ) -> Option<Self> {
         // SAFETY: no unit after the terminator is read.
         let units = (0..).map(|index| unsafe {
             match unit {
@@ -56,29 +77,39 @@ impl Format {
         });
         let units = units.take_while(|&unit| unit != 0);
         headroom::of(FOR_A_UNIT * (units.clone().count() + 8)).ok()?;
-        Some(Self::rewrite(&Vec::from_iter(units), unit > 1))
+        Some(Self::rewrite(&Vec::from_iter(units), unit > 1, purpose, kinds))
     }
 
     /// The sizes `I`, `I32` and `I64` become standard ones. `%s`, `%c` and `%[` have the format's own
     /// width, and `%S` and `%C` the other, unless `h` makes them narrow, or `l` or `w` wide.
-    fn rewrite(mut rest: &[u32], is_wide: bool) -> Self {
+    fn rewrite(mut rest: &[u32], is_wide: bool, purpose: Purpose, kinds: Kinds) -> Self {
         let mut made = Self { units: Vec::new(), converts: false };
+        let mut values = 0;
         while let Some(start) = rest.iter().position(|&unit| unit == '%'.into()) {
             let flags =
                 rest[start + 1..].iter().take_while(|&&unit| is_in("-+ #0123456789.*$'", unit));
+            let stars = flags.clone().filter(|&&unit| unit == '*'.into()).count();
+            let is_numbered = flags.clone().any(|&unit| unit == '$'.into());
             made.copy(&mut rest, start + 1 + flags.count());
             let sizes =
                 [("I64", "ll"), ("I32", ""), ("I", "z"), ("w", "l"), ("l", "l"), ("h", "h")];
             let size = sizes.into_iter().find(|(written, _)| skip(&mut rest, written));
             let size = size.map_or("", |(_, standard)| standard);
             let Some(&kind) = rest.first() else { break };
+            // A star takes a width to print, and leaves out a place to scan to.
+            values += if purpose == Purpose::Print { stars } else { 0 };
+            let bit = 1 << if is_numbered { 31 } else { values.min(31) };
+            let takes_value = kind != '%'.into() && (purpose == Purpose::Print || stars == 0);
+            values += usize::from(takes_value);
             if !is_in("scSC[", kind) {
-                made.push(size);
+                let is_int = size == "l" && is_in("diouxXn", kind) && kinds.ints & bit != 0;
+                made.push(if is_int { "" } else { size });
                 made.copy(&mut rest, 1);
                 continue;
             }
             let takes_wide =
                 if size.is_empty() { is_wide != is_in("SC", kind) } else { size == "l" };
+            let takes_wide = takes_wide && kinds.narrow_texts & bit == 0;
             made.converts |= takes_wide != is_wide;
             made.push(if takes_wide { "l" } else { "" });
             made.units.push((kind as u8).to_ascii_lowercase().into());
@@ -154,11 +185,12 @@ unsafe extern "C" fn PrintToBuffer(
     room: usize,
     format: *const c_void,
     unit: usize,
+    kinds: Kinds,
     values: Values,
 ) -> c_int {
     // SAFETY: the caller passes what `vsnprintf` or `vswprintf` needs, so `room` units are writable.
     unsafe {
-        let Some(format) = Format::read(format, unit) else { return -1 };
+        let Some(format) = Format::read(format, unit, Purpose::Print, kinds) else { return -1 };
         if unit == 1 {
             return format.in_utf8(|| vsnprintf(to.cast(), room, format.narrow().as_ptr(), values));
         }
@@ -177,13 +209,14 @@ unsafe extern "C" fn PrintToStream(
     stream: *mut FILE,
     format: *const c_void,
     unit: usize,
+    kinds: Kinds,
     values: Values,
 ) -> c_int {
     // SAFETY: the caller passes what `vfprintf` needs. Once the stream in memory is closed, `text`
     // is null or a block from `malloc` with `len` units.
     unsafe {
         let stream = if stream.is_null() { stdout } else { stream };
-        let Some(format) = Format::read(format, unit) else { return -1 };
+        let Some(format) = Format::read(format, unit, Purpose::Print, kinds) else { return -1 };
         if unit == 1 {
             return format.in_utf8(|| vfprintf(stream, format.narrow().as_ptr(), values));
         }
@@ -220,11 +253,15 @@ unsafe extern "C" fn PrintToStream(
 unsafe extern "C" fn ScanText(
     text: *const wchar_t,
     format: *const wchar_t,
+    kinds: Kinds,
     values: Values,
 ) -> c_int {
     // SAFETY: the caller passes what `vswscanf` needs.
     unsafe {
-        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>()) else { return -1 };
+        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>(), Purpose::Scan, kinds)
+        else {
+            return -1;
+        };
         format.in_utf8(|| vswscanf(text, format.wide(), values))
     }
 }
@@ -233,12 +270,16 @@ unsafe extern "C" fn ScanText(
 unsafe extern "C" fn ScanStream(
     stream: *mut FILE,
     format: *const wchar_t,
+    kinds: Kinds,
     values: Values,
 ) -> c_int {
     // SAFETY: the caller passes what `vfwscanf` needs.
     unsafe {
         let stream = if stream.is_null() { stdin } else { stream };
-        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>()) else { return -1 };
+        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>(), Purpose::Scan, kinds)
+        else {
+            return -1;
+        };
         format.in_utf8(|| vfwscanf(stream, format.wide(), values))
     }
 }

@@ -2,7 +2,9 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 #include <wchar.h>
+#include <windows.h>
 
 #include "expect.h"
 
@@ -18,6 +20,19 @@ static int forward(const wchar_t *format, ...) {
 }
 
 #define PRINTS(wanted, ...) EXPECT(swprintf(text, 64, __VA_ARGS__) == (int)wcslen(wanted) && !wcscmp(text, wanted))
+
+/* A long of Windows may have either width here. */
+static void longs(void) {
+    struct { unsigned dword, behind; int number, last; long real; } got = {0, 7, 0, 7, -1};
+    FILE *stream = tmpfile();
+    PRINTS(L"-1 ffffffff -2 8589934592", L"%ld %lx %ld %lld", -1, -1L, -2L, 1LL << 33);
+    EXPECT(forward(L"%ld", -3) == 2 && !wcscmp(text, L"-3"));
+    EXPECT(swscanf(L"1 2% 3 -4", L"%*ld %lu%% %ld %ld", &got.dword, &got.real, &got.number) == 3);
+    EXPECT(got.dword == 2 && got.real == 3 && got.number == -4 && got.behind == 7 && got.last == 7);
+    EXPECT(swscanf(L"a", L"a") == 0 && write(fileno(stream), "ff", 2) == 2 && !lseek(fileno(stream), 0, SEEK_SET));
+    EXPECT(fwscanf(stream, L"%lx", &got.dword) == 1 && got.dword == 255 && got.behind == 7);
+    EXPECT(swscanf_s(L"5", L"%lu", &got.dword) == 1 && got.dword == 5 && got.behind == 7);
+}
 
 int main(void) {
     char narrow[16] = "";
@@ -45,5 +60,6 @@ int main(void) {
     EXPECT(fwprintf(stream, L"%hs|%s|%d\n", "caf\xE9", L"\u20AC", 3) > 0);
     rewind(stream);
     EXPECT(fgets(narrow, 16, stream) && !strcmp(narrow, "caf\xE9|\xE2\x82\xAC|3\n"));
+    longs();
     return failures;
 }

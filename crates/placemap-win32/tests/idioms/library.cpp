@@ -37,6 +37,11 @@ int main() {
     std::ofstream(path) << "12345";
     EXPECT(fs::file_size(path) == 5 && fs::directory_iterator(path.parent_path())->path() == path);
 
+    wchar_t text[40];
+    const fs::path name = path.filename();
+    std::swprintf(text, 40, L"%*s%% %s %ls %s", 2, L"a", name.c_str(), name.c_str(), L"b");
+    EXPECT(text == std::wstring(L" a% caf\u00E9.bin caf\u00E9.bin b"));
+
     WIN32_FILE_ATTRIBUTE_DATA data;
     HANDLE file = CreateFileW(path.c_str(), GENERIC_READ, FILE_SHARE_READ, nullptr, OPEN_EXISTING, 0, nullptr);
     EXPECT(GetFileSize(file, nullptr) == 5 && CloseHandle(file));
