@@ -4,14 +4,16 @@
 
 # pack_suite FOLDER [TRIPLE COMPILER]
 pack_suite() {
-    local folder=$1 triple=${2:-} compiler=${3:-cc} build=$TARGET/debug cargo=(cargo) program name
+    local folder=$1 triple=${2:-} compiler=${3:-cc} build=$TARGET/debug cargo=(cargo) packages=(--workspace) program name
     # shellcheck disable=SC2016
     local link=(-L"$folder" '-Wl,-rpath,$ORIGIN/..' -lplacemap_win32) strip=strip
     [[ -z $triple ]] || build=$TARGET/cross/$triple/debug cargo=(cross_cargo "$triple")
+    # For this machine it stays in, so that the features are those of `cargo test`, which has built all this.
+    [[ -z $triple ]] || packages+=(--exclude placemap-bench)
     [[ $triple != aarch64-* ]] || strip=aarch64-linux-gnu-strip
     rm -rf "$folder" && mkdir -p "$folder"/{deps,examples,c}
     # The other tests build the C programs, which are built here instead, or make no system call.
-    "${cargo[@]}" build -q --profile test --workspace --exclude placemap-bench --message-format=json-render-diagnostics \
+    "${cargo[@]}" build -q --profile test "${packages[@]}" --message-format=json-render-diagnostics \
         --lib --bins --examples --test allocator --test command --test linux --test portable >"$folder/built"
     for program in $(test_programs <"$folder/built"); do
         name=${program##*/}
