@@ -29,7 +29,7 @@ unsafe extern "C" {
     fn open_wmemstream(text: *mut *mut wchar_t, len: *mut usize) -> *mut FILE;
 }
 
-/// What the header knows of a call's values. Each has a bit, and the last stands for all further ones.
+/// What the header knows of a call's values. Each of the first 32 has a bit.
 #[repr(C)]
 #[derive(Clone, Copy)]
 struct Kinds {
@@ -89,7 +89,7 @@ impl Format {
             let flags =
                 rest[start + 1..].iter().take_while(|&&unit| is_in("-+ #0123456789.*$'", unit));
             let stars = flags.clone().filter(|&&unit| unit == '*'.into()).count();
-            let is_numbered = flags.clone().any(|&unit| unit == '$'.into());
+            let position = position_in(&rest[start + 1..]);
             made.copy(&mut rest, start + 1 + flags.count());
             let sizes =
                 [("I64", "ll"), ("I32", ""), ("I", "z"), ("w", "l"), ("l", "l"), ("h", "h")];
@@ -97,10 +97,10 @@ impl Format {
             let size = size.map_or("", |(_, standard)| standard);
             let Some(&kind) = rest.first() else { break };
             // A star takes a width to print, and leaves out a place to scan to.
-            values += if purpose == Purpose::Print { stars } else { 0 };
-            let bit = 1 << if is_numbered { 31 } else { values.min(31) };
+            values += if purpose == Purpose::Print { stars as u32 } else { 0 };
+            let bit = 1_u32.checked_shl(position.unwrap_or(values)).unwrap_or(0);
             let takes_value = kind != '%'.into() && (purpose == Purpose::Print || stars == 0);
-            values += usize::from(takes_value);
+            values += u32::from(takes_value);
             if !is_in("scSC[", kind) {
                 let is_int = size == "l" && is_in("diouxXn", kind) && kinds.ints & bit != 0;
                 made.push(if is_int { "" } else { size });
@@ -164,6 +164,18 @@ fn in_utf8(call: impl FnOnce() -> c_int) -> c_int {
         }
         result
     }
+}
+
+/// The index of the value that a conversion names, as in `%2$d`.
+fn position_in(conversion: &[u32]) -> Option<u32> {
+    let mut number = 0_u32;
+    for &unit in conversion {
+        if unit == '$'.into() {
+            return number.checked_sub(1);
+        }
+        number = number.checked_mul(10)?.checked_add(char::from_u32(unit)?.to_digit(10)?)?;
+    }
+    None
 }
 
 fn is_in(set: &str, unit: u32) -> bool {

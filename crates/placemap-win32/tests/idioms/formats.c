@@ -1,7 +1,9 @@
 /* Wide formats mean what they mean on Windows, in the "C" locale too. */
+#include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
+#include <strsafe.h>
 #include <unistd.h>
 #include <wchar.h>
 #include <windows.h>
@@ -21,12 +23,21 @@ static int forward(const wchar_t *format, ...) {
 
 #define PRINTS(wanted, ...) EXPECT(swprintf(text, 64, __VA_ARGS__) == (int)wcslen(wanted) && !wcscmp(text, wanted))
 
+#define TEXT_AND_ROOM text, 64
+
 /* A long of Windows may have either width here. */
 static void longs(void) {
     struct { unsigned dword, behind; int number, last; long real; } got = {0, 7, 0, 7, -1};
     FILE *stream = tmpfile();
-    PRINTS(L"-1 ffffffff -2 8589934592", L"%ld %lx %ld %lld", -1, -1L, -2L, 1LL << 33);
-    EXPECT(forward(L"%ld", -3) == 2 && !wcscmp(text, L"-3"));
+    struct { int bits : 3; short half; } small = {-1, -2};
+    char narrow[32];
+    PRINTS(L"-1 ffffffff -2 8589934592", L"%ld %lx %ld %lld", -1, -1, -2L, 1LL << 33);
+    PRINTS(L"-1  -2 8589934592", L"%ld %*ld %" PRIu64, small.bits, 3, small.half, (uint64_t)1 << 33);
+    PRINTS(L"200000000 -1", L"%2$" PRIxPTR " %1$ld", -1, (uintptr_t)1 << 33);
+    EXPECT(swprintf(TEXT_AND_ROOM, L"%ld%ln", -4, &got.number) == 2 && got.number == 2 && got.last == 7);
+    EXPECT(forward(L"%" PRIu64, (uint64_t)1 << 33) == 10 && !wcscmp(text, L"8589934592"));
+    EXPECT(!StringCchPrintfA(narrow, 32, "%" PRIu64, (uint64_t)1 << 33) && !strcmp(narrow, "8589934592"));
+    EXPECT(swscanf(L"8 9", L"%2$lu %1$ld", &got.real, &got.dword) == 2 && got.dword == 8 && got.behind == 7);
     EXPECT(swscanf(L"1 2% 3 -4", L"%*ld %lu%% %ld %ld", &got.dword, &got.real, &got.number) == 3);
     EXPECT(got.dword == 2 && got.real == 3 && got.number == -4 && got.behind == 7 && got.last == 7);
     EXPECT(swscanf(L"a", L"a") == 0 && write(fileno(stream), "ff", 2) == 2 && !lseek(fileno(stream), 0, SEEK_SET));
