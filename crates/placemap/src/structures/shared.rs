@@ -124,8 +124,14 @@ macro_rules! shareable {
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* $field:ident, $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
     };
-    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, cfg $condition:tt $($others:tt)*)] $($rest:tt)*) => {
-        $crate::shareable!(@prove $name [$($kept)* #[cfg_attr($when, cfg $condition)]] $($rest)*);
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, $(allow $_lints:tt),+ $(,)?)] $field:ident, $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)* $field,] $($rest)*);
+    };
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, cfg $condition:tt $(, $($more:tt)*)?)] $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)* #[cfg_attr($when, cfg $condition)]] $(#[cfg_attr($when, $($more)*)])? $($rest)*);
+    };
+    (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, cfg_attr($also:meta, $($inner:tt)*) $(, $($more:tt)*)?)] $($rest:tt)*) => {
+        $crate::shareable!(@prove $name [$($kept)*] #[cfg_attr(all($when, $also), $($inner)*)] $(#[cfg_attr($when, $($more)*)])? $($rest)*);
     };
     (@prove $name:ident [$($kept:tt)*] $(#[doc = $text:literal])* #[cfg_attr($when:meta, $other:meta, $($more:tt)+)] $($rest:tt)*) => {
         $crate::shareable!(@prove $name [$($kept)*] #[cfg_attr($when, $($more)+)] $($rest)*);

@@ -159,6 +159,10 @@ mod with_a_deprecated_field {
             gone: std::sync::atomic::AtomicU8,
             #[cfg_attr(all(), allow(unused), doc = "Its condition is the last.", cfg(any()))]
             missing: std::sync::atomic::AtomicU8,
+            #[cfg_attr(all(), cfg(all()), cfg(any()))]
+            second: std::sync::atomic::AtomicU8,
+            #[cfg_attr(all(), cfg_attr(all(), cfg(any())), allow(unused))]
+            nested: std::sync::atomic::AtomicU8,
         }
     }
 }
@@ -187,6 +191,9 @@ mod wrapped_in_a_macro {
 
                 #[allow(dead_code)]
                 struct Others { $(#[doc = "A field."] #[doc(hidden)] $field: std::sync::atomic::AtomicU8),* }
+
+                #[allow(dead_code)]
+                struct Lints { $(#[cfg_attr(all(), allow(unused), allow(dead_code))] $field: std::sync::atomic::AtomicU8),* }
 
                 #[allow(dead_code)]
                 struct Many { $(#[doc = "A field."] #[allow(dead_code)] $field: std::sync::atomic::AtomicU8),* }
