@@ -104,8 +104,11 @@ static void refused_if_fixed(void) {
 #ifndef __MINGW32__
     char *live = given(call->alloc(LMEM_FIXED, 100)), *freed = given(call->alloc(LMEM_FIXED, 100));
     char *large = given(call->alloc(LMEM_FIXED, 1 << 20));
-    HANDLE strays[] = {freed, large, live + 16, live + 1, commit(BLOCK) + 16, &live, &failures, (HANDLE)-16};
-    CHECK(!call->free(freed) && !call->free(large));
+    HANDLE emptied = given(call->alloc(LMEM_MOVEABLE, 1 << 20)), aligned = given(_aligned_malloc(1 << 20, 64));
+    HANDLE strays[] = {freed,     large,       live + 16, live + 1, commit(BLOCK) + 16, &live,
+                       &failures, (HANDLE)-16, emptied,   aligned,  live + (1ULL << 54)};
+    CHECK(!call->free(freed) && !call->free(large) && HeapFree(GetProcessHeap(), 0, LocalLock(emptied)));
+    free(strays[9]);
     for (size_t index = 0; index < sizeof strays / sizeof *strays; index++) {
         FAILS_AS(strays[index], ERROR_INVALID_HANDLE, call->free(strays[index]));
         FAILS(ERROR_INVALID_HANDLE, call->size(strays[index]));

@@ -9,8 +9,10 @@ const FAN_BITS: u32 = 9;
 const FAN: usize = 1 << FAN_BITS;
 /// Every allocator aligns a block to this many bytes.
 const STEP: usize = 8;
-/// The levels above the leaves. They tell 54 bits of an address apart, and leave its tag out.
+/// The levels above the leaves. They tell 54 bits of an address apart.
 const LEVELS: u32 = 4;
+/// The bits that no block's address has. On AArch64 the top byte may be an allocator's tag.
+const NEVER: usize = if cfg!(target_arch = "aarch64") { 3 << 54 } else { !0 << 54 } | (STEP - 1);
 
 /// A leaf's words are bits. Another node's are 0, or the addresses of its children.
 type Node = [AtomicU64; FAN];
@@ -30,7 +32,7 @@ fn place(block: usize, fill: fn(&AtomicU64) -> Option<u64>) -> Option<(&'static 
         // SAFETY: only `make_child` sets a link, to zeroed memory of this size that is never freed.
         node = unsafe { &*pointer::<Node>(child as usize) };
     }
-    block.is_multiple_of(STEP).then_some((&node[word % FAN], 1 << bit))
+    (block & NEVER == 0).then_some((&node[word % FAN], 1 << bit))
 }
 
 fn make_child(link: &AtomicU64) -> Option<u64> {

@@ -56,7 +56,10 @@ impl Memory {
     /// No other thread frees that memory meanwhile, and `free` has not been given it.
     unsafe fn of(value: usize) -> Result<Self> {
         if Moveable::may_be_handle(value) {
+            // `HeapFree` may have taken its block.
+            let is_whole = |entry: &&Moveable| entry.block() == 0 || live::contains(entry.block());
             return Moveable::of_handle(value)
+                .filter(is_whole)
                 .map_or_else(|| fail(ERROR_INVALID_HANDLE), |it| Ok(Self::Handle(it)));
         }
         require(live::contains(value), ERROR_INVALID_HANDLE).map(|()| Self::Block(value))

@@ -18,10 +18,16 @@ impl ProcessHeap {
         // SAFETY: `calloc` takes any size.
         let block = unsafe { libc::calloc(size.saturating_add(WORD), 1) }.expose_provenance();
         // SAFETY: the block is new.
-        unsafe { Self::adopt(block, size) }
+        let block = unsafe { Self::adopt(block, size) }?;
+        if live::insert(block) {
+            return Ok(block);
+        }
+        // SAFETY: nobody else has seen it.
+        unsafe { libc::free(pointer(block)) };
+        fail(ERROR_NOT_ENOUGH_MEMORY)
     }
 
-    /// Memory that is not zeroed. `align` is a power of two.
+    /// Memory that is not zeroed. `free` may take it, so it does not count as [live]. `align` is a power of two.
     pub fn allocate_aligned(size: usize, align: usize) -> Result<usize> {
         let mut block = std::ptr::null_mut();
         // SAFETY: the call takes any size, and leaves the pointer null if it fails.
@@ -36,7 +42,7 @@ impl ProcessHeap {
     unsafe fn adopt(block: usize, size: usize) -> Result<usize> {
         // SAFETY: it is live, and nobody else has seen it.
         unsafe {
-            if block != 0 && Self::resize_in_place(block, size) && live::insert(block) {
+            if block != 0 && Self::resize_in_place(block, size) {
                 return Ok(block);
             }
             libc::free(pointer(block));
