@@ -3,6 +3,7 @@
 pub mod argument;
 pub mod error;
 pub mod export;
+pub mod forking;
 pub mod headroom;
 pub mod once;
 pub mod status;

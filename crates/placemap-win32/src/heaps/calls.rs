@@ -3,14 +3,13 @@
 use super::private::{PrivateHeap, locked};
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
-use crate::abi::headroom;
-use crate::abi::{export::exports, once::Once};
+use crate::abi::{export::exports, forking::Forking, headroom, once::Once};
 use crate::objects::object::Handle;
 use crate::{heaps::process::ProcessHeap, sync::futex::CriticalSection};
 use placemap::{Protection, Result};
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockWriteGuard};
-use std::{cell::RefCell, collections::BTreeMap};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Diagnostics::Debug::EXCEPTION_RECORD;
 use windows_sys::Win32::System::Memory::{
@@ -63,13 +62,13 @@ static PROCESS_GATE: CriticalSection = CriticalSection::new(0);
 /// Locks the list for a change. From the first, `fork` does so too, so that a child finds it free.
 fn change() -> RwLockWriteGuard<'static, Heaps> {
     thread_local! {
-        static FORKING: RefCell<Option<RwLockWriteGuard<'static, Heaps>>> = const { RefCell::new(None) };
+        static FORKING: Forking<RwLockWriteGuard<'static, Heaps>> = const { Forking::new() };
     }
     extern "C" fn prepare() {
-        FORKING.with_borrow_mut(|held| _ = held.get_or_insert_with(change));
+        FORKING.with(|forking| forking.hold(change));
     }
     extern "C" fn resume() {
-        FORKING.take();
+        FORKING.with(Forking::release);
     }
     static REGISTERED: Once<i32> = Once::new();
     // SAFETY: the handlers are functions of this library, and go if it is unloaded.

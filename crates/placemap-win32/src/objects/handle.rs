@@ -1,15 +1,13 @@
 //! Making, finding, duplicating and closing handles.
 
 use super::object::{Handle, Object, OpenProcess, section_rights, waitable_rights};
-use super::open_file::{self, OpenFile, READ, Source, WRITE};
+use super::open_file::{self, FileInUse, OpenFile, Source};
 use super::{inherit, table};
 use crate::abi::argument::{Bool, Pointer};
-use crate::abi::error::{fail, os_error, require, succeeds};
-use crate::abi::{export::exports, headroom, once::Once};
+use crate::abi::error::{fail, require, succeeds};
+use crate::abi::{export::exports, forking::Forking, headroom, once::Once};
 use placemap::os::{self, Waitable};
 use placemap::{Result, raw, raw::Process};
-use rustix::fs::OFlags;
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -35,13 +33,13 @@ static RECEIVED: Mutex<BTreeMap<Handle, Handle>> = Mutex::new(BTreeMap::new());
 
 pub fn lock() -> MutexGuard<'static, BTreeMap<Handle, Handle>> {
     thread_local! {
-        static FORKING: RefCell<Option<MutexGuard<'static, BTreeMap<Handle, Handle>>>> = const { RefCell::new(None) };
+        static FORKING: Forking<MutexGuard<'static, BTreeMap<Handle, Handle>>> = const { Forking::new() };
     }
     extern "C" fn prepare() {
-        FORKING.with_borrow_mut(|held| _ = held.get_or_insert_with(lock));
+        FORKING.with(|forking| forking.hold(lock));
     }
     extern "C" fn resume() {
-        FORKING.take();
+        FORKING.with(Forking::release);
     }
     // Registered late, these run before those of an allocator, which a holder calls.
     static REGISTERED: Once<()> = Once::new();
@@ -84,14 +82,8 @@ fn outside_table(handle: Handle) -> Result<Object> {
         return find();
     }
     if let Some(fd) = descriptor_of(handle) {
-        headroom::check()?;
-        let file = OpenFile::new(Source::Borrowed(fd));
-        let rights = match rustix::fs::fcntl_getfl(file.fd()?).map_err(os_error)? & OFlags::ACCMODE
-        {
-            OFlags::RDWR => READ | WRITE,
-            OFlags::WRONLY => WRITE,
-            _ => READ,
-        };
+        let (file, rights) = OpenFile::borrow(fd)?;
+        headroom::of(size_of::<[usize; 2]>() + size_of::<OpenFile>())?;
         return Ok(Object::File(Arc::new(file), rights));
     }
     table::get(in_table(handle)?)
@@ -133,12 +125,18 @@ pub fn descriptor_of(handle: Handle) -> Option<i32> {
 /// The handle that stands for a descriptor of the C library, if that is open.
 pub fn of_descriptor(fd: i32) -> Option<Handle> {
     let handle = FIRST_DESCRIPTOR + 4 * usize::try_from(fd).ok()?;
-    (handle < FIRST_RECEIVED && get(handle).is_ok()).then_some(handle)
+    (handle < FIRST_RECEIVED && OpenFile::borrow(fd).is_ok()).then_some(handle)
 }
 
 /// The file, if the handle has all of `needed`.
-pub fn file(handle: Handle, needed: u32) -> Result<Arc<OpenFile>> {
-    let Object::File(file, rights) = get(handle)? else { return fail(win::ERROR_INVALID_HANDLE) };
+pub fn file(handle: Handle, needed: u32) -> Result<FileInUse> {
+    let (file, rights) = if let Some(fd) = descriptor_of(handle) {
+        OpenFile::borrow(fd).map(|(file, rights)| (FileInUse::Borrowed(file), rights))?
+    } else if let Object::File(file, rights) = get(handle)? {
+        (FileInUse::Shared(file), rights)
+    } else {
+        return fail(win::ERROR_INVALID_HANDLE);
+    };
     require(rights & needed == needed, win::ERROR_ACCESS_DENIED).map(|()| file)
 }
 
@@ -185,7 +183,7 @@ pub fn close(handle: Handle) -> Result<()> {
         return Ok(());
     }
     if let Some(fd) = descriptor_of(handle) {
-        get(handle)?;
+        OpenFile::borrow(fd)?;
         // SAFETY: as on Windows, the caller closes the C library's file by closing its handle.
         unsafe { rustix::io::close(fd) };
         return Ok(());
@@ -217,6 +215,9 @@ extern "C" fn DuplicateHandle(
             win::ERROR_INVALID_PARAMETER,
         )?;
         require_current(from, PROCESS_DUP_HANDLE)?;
+        if options & DUPLICATE_CLOSE_SOURCE != 0 && to == 0 {
+            return close(source);
+        }
         headroom::check()?;
         let object = match get(source)? {
             // The duplicate outlives the C library's descriptor.
@@ -227,9 +228,6 @@ extern "C" fn DuplicateHandle(
         };
         if options & DUPLICATE_CLOSE_SOURCE != 0 {
             close(source)?;
-            if to == 0 {
-                return Ok(());
-            }
         }
         let out = out.optional_output()?;
         let object =

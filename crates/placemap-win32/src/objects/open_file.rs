@@ -1,9 +1,11 @@
 //! An open file, which any number of handles share.
 
+use crate::abi::error::os_error;
 use placemap::Result;
 use placemap::os::Descriptor;
+use rustix::fs::OFlags;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::{fs::File, mem::ManuallyDrop, ops::Range, path::PathBuf};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::{self as win, *};
@@ -60,6 +62,18 @@ impl OpenFile {
         }
     }
 
+    /// The file behind a descriptor of the C library, and the rights that it gives.
+    pub fn borrow(fd: i32) -> Result<(Self, u32)> {
+        let file = Self::new(Source::Borrowed(fd));
+        let mode = rustix::fs::fcntl_getfl(file.fd()?).map_err(os_error)? & OFlags::ACCMODE;
+        let rights = match mode {
+            OFlags::RDWR => READ | WRITE,
+            OFlags::WRONLY => WRITE,
+            _ => READ,
+        };
+        Ok((file, rights))
+    }
+
     pub fn duplicate(fd: BorrowedFd) -> Result<Self> {
         Descriptor::duplicate(fd).map(Source::Kept).map(Self::new)
     }
@@ -75,6 +89,23 @@ impl OpenFile {
     pub fn with_file<T>(&self, act: impl FnOnce(&File) -> Result<T>) -> Result<T> {
         // SAFETY: the descriptor is open while `self` is borrowed, and the file is never dropped.
         act(&ManuallyDrop::new(unsafe { File::from_raw_fd(self.fd()?.as_raw_fd()) }))
+    }
+}
+
+/// A file for the length of a call. A borrowed one needs no `malloc`, so a program can report its lack.
+pub enum FileInUse {
+    Shared(Arc<OpenFile>),
+    Borrowed(OpenFile),
+}
+
+impl std::ops::Deref for FileInUse {
+    type Target = OpenFile;
+
+    fn deref(&self) -> &OpenFile {
+        match self {
+            Self::Shared(file) => file,
+            Self::Borrowed(file) => file,
+        }
     }
 }
 
