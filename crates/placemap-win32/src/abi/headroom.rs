@@ -3,7 +3,7 @@
 //! Rust ends the process where `malloc` fails, and a program from Windows expects error 8. An
 //! allocator of the library's own would clash with that of a Rust program that links it statically.
 
-use super::error::require;
+use super::error::{fail, require};
 use placemap::Result;
 use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
 
@@ -24,6 +24,16 @@ pub fn of(len: usize) -> Result<()> {
 /// For a call that is about to allocate. It comes before the call's first change.
 pub fn check() -> Result<()> {
     of(USUAL)
+}
+
+/// Collects `items`, which know their number, and needs no more memory than they take.
+pub fn collect<T>(items: impl Iterator<Item = Result<T>>) -> Result<Vec<T>> {
+    let mut all = Vec::new();
+    all.try_reserve_exact(items.size_hint().0).or_else(|_| fail(ERROR_NOT_ENOUGH_MEMORY))?;
+    for item in items {
+        all.push(item?);
+    }
+    Ok(all)
 }
 
 /// For a call that is about to copy so many units of text, or numbers.

@@ -8,7 +8,11 @@ use windows_sys::Win32::Foundation::*;
 pub trait Unit: Copy + Default + PartialEq + Into<u32> {
     /// An error holds the surrogate or other unit that stands for no character.
     fn decode(units: &[Self]) -> impl Iterator<Item = Result<char, u32>>;
-    fn encode(text: &str) -> Vec<Self>;
+    fn units_of(character: char) -> impl Iterator<Item = Self>;
+
+    fn encode(text: &str) -> Vec<Self> {
+        text.chars().flat_map(Self::units_of).collect()
+    }
 }
 
 impl Unit for u8 {
@@ -18,8 +22,10 @@ impl Unit for u8 {
         })
     }
 
-    fn encode(text: &str) -> Vec<u8> {
-        text.into()
+    fn units_of(character: char) -> impl Iterator<Item = u8> {
+        let mut units = [0; 4];
+        let len = character.encode_utf8(&mut units).len();
+        units.into_iter().take(len)
     }
 }
 
@@ -29,8 +35,10 @@ impl Unit for u16 {
             .map(|result| result.map_err(|error| error.unpaired_surrogate().into()))
     }
 
-    fn encode(text: &str) -> Vec<u16> {
-        text.encode_utf16().collect()
+    fn units_of(character: char) -> impl Iterator<Item = u16> {
+        let mut units = [0; 2];
+        let len = character.encode_utf16(&mut units).len();
+        units.into_iter().take(len)
     }
 }
 
@@ -45,8 +53,8 @@ impl Unit for u32 {
         char::decode_utf16(halves).map(|result| result.map_err(|e| e.unpaired_surrogate().into()))
     }
 
-    fn encode(text: &str) -> Vec<u32> {
-        text.chars().map(u32::from).collect()
+    fn units_of(character: char) -> impl Iterator<Item = u32> {
+        std::iter::once(character.into())
     }
 }
 
@@ -67,24 +75,25 @@ impl<U: Unit> Pointer<U> {
         }
     }
 
+    /// The number of units before a string's terminator.
+    pub fn text_len(self) -> Result<usize> {
+        let mut len = 0;
+        self.scan(|_| len += 1).map(|()| len)
+    }
+
     /// The units of a terminated string, with [headroom] for converting them.
     pub fn units(self) -> Result<Vec<U>> {
-        let (mut units, mut is_whole) = (Vec::new(), true);
-        self.scan(|unit| {
-            is_whole = is_whole && units.try_reserve(1).is_ok();
-            if is_whole {
-                units.push(unit);
-            }
-        })?;
-        require(is_whole, ERROR_NOT_ENOUGH_MEMORY)?;
-        headroom::for_units(units.len()).map(|()| units)
+        self.convertible(self.text_len()?)
     }
 
     /// So many units, with [headroom] for converting them.
+    pub fn convertible(self, len: usize) -> Result<Vec<U>> {
+        let units = self.copied(len)?;
+        headroom::for_units(len).map(|()| units)
+    }
+
     pub fn copied(self, len: usize) -> Result<Vec<U>> {
-        let input = self.input(len)?;
-        headroom::for_units(len)?;
-        Ok(input.iter().collect())
+        headroom::collect(self.input(len)?.iter().map(Ok))
     }
 
     /// A terminated string, if it is ASCII and fits in `buffer`. It does not allocate.
@@ -146,6 +155,11 @@ impl<U: Unit> Pointer<U> {
     }
 }
 
+/// What is not Unicode becomes U+FFFD.
+pub fn characters<U: Unit>(units: &[U]) -> impl Iterator<Item = char> {
+    U::decode(units).map(|item| item.unwrap_or(char::REPLACEMENT_CHARACTER))
+}
+
 pub fn lossy<U: Unit>(units: &[U]) -> String {
-    U::decode(units).map(|item| item.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+    characters(units).collect()
 }

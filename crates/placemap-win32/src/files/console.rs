@@ -57,7 +57,8 @@ extern "C" fn WriteConsole<U: Unit>(
 ) -> Bool {
     succeeds(|| {
         console(file)?;
-        let (done, text) = (done.optional_output()?, text::lossy(&units.copied(count as usize)?));
+        let (done, text) =
+            (done.optional_output()?, text::lossy(&units.convertible(count as usize)?));
         handle::file(file, 0)?.with_file(|mut file| {
             std::io::Write::write_all(&mut file, text.as_bytes())
                 .map_err(crate::abi::error::io_error)

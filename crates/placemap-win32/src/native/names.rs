@@ -75,7 +75,7 @@ pub fn naming<U: Unit>(attributes: Pointer<Attributes<U>>) -> Outcome<Naming> {
     if let Some(path) = attributes.name.get_if_given()?.filter(|path| path.bytes != 0) {
         let bytes = usize::from(path.bytes);
         demand(bytes.is_multiple_of(size_of::<U>()), STATUS_OBJECT_NAME_INVALID)?;
-        let units = path.units.copied(bytes / size_of::<U>())?;
+        let units = path.units.convertible(bytes / size_of::<U>())?;
         name = Some(name_at(&text::lossy(&units))?);
     }
     Ok(Naming {

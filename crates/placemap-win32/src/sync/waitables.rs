@@ -196,14 +196,14 @@ fn waitable(object: &Object) -> Option<Result<&Waitable>> {
 fn wait(objects: &[Object], all: bool, timeout: Option<Duration>) -> Result<Option<Woken>> {
     const POLL: Duration = Duration::from_millis(5);
     let stand_in = |object| {
-        waitable(object).map_or_else(
-            || Waitable::create(None, Event { manual_reset: true, set: false }).map(|made| made.0),
-            |own| own.cloned(),
-        )
+        if let Some(own) = waitable(object) {
+            return own.cloned();
+        }
+        headroom::check()?;
+        Waitable::create(None, Event { manual_reset: true, set: false }).map(|made| made.0)
     };
-    headroom::check()?;
-    let waitables = objects.iter().map(stand_in).collect::<Result<Vec<_>>>()?;
-    let (waitables, start) = (Vec::from_iter(&waitables), Instant::now());
+    let waitables = headroom::collect(objects.iter().map(stand_in))?;
+    let (waitables, start) = (headroom::collect(waitables.iter().map(Ok))?, Instant::now());
     loop {
         let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
         let mut slice = left;
@@ -251,9 +251,7 @@ pub extern "C" fn WaitForMultipleObjects(
 ) -> u32 {
     reply_or(WAIT_FAILED, || {
         require((1..=64).contains(&count), ERROR_INVALID_PARAMETER)?;
-        headroom::check()?;
-        let objects =
-            handles.input(count as usize)?.iter().map(handle::get).collect::<Result<Vec<_>>>()?;
+        let objects = headroom::collect(handles.input(count as usize)?.iter().map(handle::get))?;
         Ok(code(&objects, wait(&objects, all != 0, timeout(milliseconds))?))
     })
 }

@@ -3,7 +3,7 @@
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, reply, require};
 use crate::abi::export::exports;
-use crate::abi::text::{Unit, lossy};
+use crate::abi::text::{Unit, characters};
 use placemap::Result;
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Globalization::{
@@ -60,15 +60,18 @@ fn convert<From: Unit, To: Unit>(
     }
     let units = match usize::try_from(len) {
         Ok(len) => source.copied(len)?,
-        Err(_) => [source.units()?, vec![From::default()]].concat(),
+        Err(_) => source.copied(source.text_len()? + 1)?,
     };
     require(
         flags & strict == 0 || From::decode(&units).all(|item| item.is_ok()),
         ERROR_NO_UNICODE_TRANSLATION,
     )?;
-    let converted = To::encode(&lossy(&units));
+    let converted = || characters(&units).flat_map(To::units_of);
+    let count = converted().count();
     if room != 0 {
-        destination.fill(room as usize, &converted)?;
+        require(count <= room as usize, ERROR_INSUFFICIENT_BUFFER)?;
+        let out = destination.output(count)?;
+        converted().enumerate().for_each(|(index, unit)| out.set(index, unit));
     }
-    i32::try_from(converted.len()).or_else(|_| fail(ERROR_INSUFFICIENT_BUFFER))
+    i32::try_from(count).or_else(|_| fail(ERROR_INSUFFICIENT_BUFFER))
 }
