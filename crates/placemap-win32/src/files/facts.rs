@@ -120,11 +120,13 @@ extern "C" fn GetDriveType<U: Unit>(root: Pointer<U>) -> u32 {
     // tmpfs, ramfs and hugetlbfs.
     const MEMORY: [u32; 3] = [0x0102_1994, 0x8584_58F6, 0x9584_58F6];
 
-    let path = if root.is_null() { Ok(".".into()) } else { path_of(root) };
-    // With the dot, a file is refused.
-    let Some(system) = path.ok().and_then(|path| rustix::fs::statfs(path.join(".")).ok()) else {
-        return NO_ROOT_DIR;
+    let system = if root.is_null() {
+        rustix::fs::statfs(c".").ok()
+    } else {
+        // With the dot, a file is refused.
+        path_of(root).ok().and_then(|path| rustix::fs::statfs(path.join(".")).ok())
     };
+    let Some(system) = system else { return NO_ROOT_DIR };
     match system.f_type as u32 {
         kind if NETWORK.contains(&kind) => REMOTE,
         kind if OPTICAL.contains(&kind) => CDROM,

@@ -34,7 +34,7 @@ extern "C" fn GetCurrentProcessId() -> u32 {
 }
 
 extern "C" fn PlacemapServe() -> Bool {
-    succeeds(raw::serve)
+    succeeds(|| headroom::check().and_then(|()| raw::serve()))
 }
 
 extern "C" fn OpenProcess(access: u32, _inherit: Bool, id: u32) -> Handle {

@@ -180,6 +180,7 @@ extern "C" fn PlacemapGetDescriptor(handle: Handle) -> i32 {
 /// The descriptor stays the caller's.
 pub fn from_descriptor(fd: i32) -> Result<Section> {
     require(fd >= 0, ERROR_INVALID_HANDLE)?;
+    crate::abi::headroom::check()?;
     // SAFETY: the number is not negative, and the kernel checks that it is open.
     placemap::os::section_from_descriptor(unsafe { BorrowedFd::borrow_raw(fd) })
 }

@@ -57,6 +57,7 @@ fn bequeath(handle: Handle, object: &Object) -> Result<Option<[Descriptor; 2]>> 
         // The others mean nothing in another process.
         _ => return Ok(None),
     };
+    headroom::check()?;
     let copy = Descriptor::duplicate(fd)?;
     let (device, inode) = identity(&rustix::fs::fstat(fd).map_err(os_error)?);
     let ticket: Ticket =

@@ -63,6 +63,7 @@ extern "C" fn GetEnvironmentVariable<U: Unit>(name: Pointer<U>, out: Pointer<U>,
         if size_of::<U>() == 1 {
             give(value, out.cast(0), room)
         } else {
+            headroom::for_units(value.len())?;
             give(&U::encode(&String::from_utf8_lossy(value)), out, room)
         }
     })
@@ -99,12 +100,16 @@ extern "C" fn _wgetenv<U: Unit>(name: Pointer<U>) -> usize {
     thread_local! {
         static VALUE: std::cell::RefCell<Vec<u32>> = const { std::cell::RefCell::new(Vec::new()) };
     }
+    let room = GetEnvironmentVariable(name, Pointer::NULL, 0);
+    // The first use of the thread-local takes memory too.
+    if room == 0 || headroom::for_units(room as usize).is_err() {
+        return 0;
+    }
     VALUE.with_borrow_mut(|value| {
-        let room = GetEnvironmentVariable(name, Pointer::NULL, 0);
         value.resize(room as usize, 0);
         // SAFETY: the vector has that many units of any width, and outlives the call.
         GetEnvironmentVariable(name, unsafe { Pointer::to(value.as_mut_ptr().cast()) }, room);
-        if room == 0 { 0 } else { value.as_ptr().expose_provenance() }
+        value.as_ptr().expose_provenance()
     })
 }
 

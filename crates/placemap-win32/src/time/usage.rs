@@ -1,7 +1,7 @@
 //! What the kernel has counted for a process or a thread.
 
 use super::clock::{self, STEPS};
-use crate::abi::{error::io_error, once::Once};
+use crate::abi::{error::io_error, headroom, once::Once};
 use placemap::Result;
 
 /// In the steps of a `FILETIME`.
@@ -16,6 +16,7 @@ pub struct Times {
 
 /// The numbers of a `stat` file, by the count that `proc(5)` gives them.
 pub fn stat_of(path: &str) -> Result<impl Fn(usize) -> u64 + use<>> {
+    headroom::check()?;
     let text =
         String::from_utf8_lossy(&std::fs::read(format!("/proc/{path}/stat")).map_err(io_error)?)
             .into_owned();

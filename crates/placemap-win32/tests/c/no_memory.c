@@ -8,6 +8,7 @@
 #define PLACEMAP_COMPANIONS
 #include "check.h"
 
+#include <io.h>
 #include <placemap.h>
 #include <psapi.h>
 
@@ -109,6 +110,57 @@ CASE(a_program_can_ask_what_has_happened) {
     SURVIVES(MultiByteToWideChar(CP_UTF8, 0, "text", 4, wide, 300));
     SURVIVES(WaitForMultipleObjects(2, events, TRUE, 0) == WAIT_OBJECT_0);
     EQUAL(WaitForSingleObject(events[0], 0), WAIT_OBJECT_0);
+    give_memory_back();
+}
+
+CASE(no_first_use_ends_the_process) {
+    HANDLE mutex = given(CreateMutexA(NULL, FALSE, NULL)), section = section_of(PAGE_READWRITE, PAGE);
+    int status = 1;
+    CHECK(HeapCreate(0, 0, 0) && file_of(9, GENERIC_READ));
+    use_up_memory();
+    SURVIVES(WaitForSingleObject(mutex, 0) == WAIT_OBJECT_0);
+    SURVIVES(SetThreadPriority(GetCurrentThread(), THREAD_PRIORITY_NORMAL));
+    SURVIVES(SetHandleInformation(section, HANDLE_FLAG_INHERIT, HANDLE_FLAG_INHERIT));
+    SURVIVES(_wgetenv(L"PATH"));
+    SURVIVES(PlacemapServe());
+    CHECK(!PlacemapSectionFromDescriptor(0) && GetDriveTypeA(NULL) > DRIVE_NO_ROOT_DIR);
+    pid_t child = fork();
+    if (!child) _exit(0);
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+    give_memory_back();
+}
+
+CASE(a_program_can_write_its_last_words) {
+    HANDLE self = GetCurrentProcess(), section = section_of(PAGE_READWRITE, PAGE);
+    int ends[2];
+    DWORD done;
+    char byte;
+    CHECK(pipe(ends) == 0 && dup2(ends[1], 2) == 2);
+    use_up_memory();
+    CHECK(WriteFile(GetStdHandle(STD_ERROR_HANDLE), "!", 1, &done, NULL) && read(ends[0], &byte, 1) == 1);
+    CHECK(CloseHandle((HANDLE)_get_osfhandle(ends[1])));
+    CHECK(DuplicateHandle(self, section, NULL, NULL, 0, FALSE, DUPLICATE_CLOSE_SOURCE));
+    give_memory_back();
+}
+
+CASE(small_gaps_are_enough_for_a_wait) {
+    HANDLE events[2];
+    void *gap = given(malloc(4096));
+    for (int i = 0; i < 2; i++) events[i] = given(CreateEventA(NULL, TRUE, TRUE, NULL));
+    use_up_memory();
+    free(gap);
+    EQUAL(WaitForMultipleObjects(2, events, TRUE, 0), WAIT_OBJECT_0);
+    give_memory_back();
+}
+
+CASE(a_conversion_needs_room_for_one_copy_only) {
+    enum { LENGTH = 1 << 20 };
+    char *text = memset(commit(LENGTH), 'a', LENGTH), *gap = commit(2 * LENGTH);
+    WCHAR *wide = (WCHAR *)commit(LENGTH * sizeof *wide);
+    use_up_memory();
+    CHECK(VirtualFree(gap, 0, MEM_RELEASE));
+    EQUAL(MultiByteToWideChar(CP_UTF8, 0, text, LENGTH, wide, LENGTH), LENGTH);
+    EQUAL(wide[LENGTH - 1], 'a');
     give_memory_back();
 }
 

@@ -89,9 +89,12 @@ impl Waitable {
     #[doc(alias = "WaitForSingleObject", alias = "WaitForMultipleObjects")]
     pub fn wait(objects: &[&Self], all: bool, timeout: Option<Duration>) -> Result<Option<Woken>> {
         match objects {
+            [] => native::wait(&[], all, timeout),
             [only] => native::wait(&[&only.0], all, timeout),
-            _ => {
-                native::wait(&Vec::from_iter(objects.iter().map(|object| &object.0)), all, timeout)
+            [first, ..] => {
+                // One more than is allowed, so that too many are refused.
+                let list: [_; 65] = std::array::from_fn(|at| &objects.get(at).unwrap_or(first).0);
+                native::wait(&list[..objects.len().min(list.len())], all, timeout)
             }
         }
     }

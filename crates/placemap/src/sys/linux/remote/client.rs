@@ -163,7 +163,9 @@ impl Target {
             )
         };
         // The answer comes through a buffer of our own: the kernel cannot write to watched memory.
-        let mut answer = vec![0; buffer.len().min(CHUNK)];
+        let (mut answer, room) = (Vec::new(), (buffer.len() - first).min(CHUNK));
+        answer.try_reserve_exact(room).or(Err(os_error(Errno::NOMEM)))?;
+        answer.resize(room, 0);
         for (done, part) in (first..).step_by(CHUNK).zip(buffer[first..].chunks_mut(CHUNK)) {
             let result = self.exchange(
                 start(Verb::Read).put_all([address + done, part.len()]),

@@ -51,23 +51,24 @@ pub fn serve() -> Result<()> {
 fn start() -> Result<()> {
     listener()?;
     module::pin();
+    // The thread allocates nothing more, since the program may be out of memory by then.
+    let (waiting, bytes) = (Vec::with_capacity(MAX_WAITING + 1), vec![0; CHUNK]);
     // The thread inherits this mask, so the program's signals never go to it.
     // SAFETY: both sets are locals, and the old mask is restored at once.
     let spawned = unsafe {
         let (mut all, mut old) = (std::mem::zeroed(), std::mem::zeroed());
         libc::sigfillset(&mut all);
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut old);
-        let spawned = std::thread::Builder::new().name("placemap".into()).spawn(run);
+        let spawned =
+            std::thread::Builder::new().name("placemap".into()).spawn(|| run(waiting, bytes));
         libc::pthread_sigmask(libc::SIG_SETMASK, &old, std::ptr::null_mut());
         spawned
     };
     spawned.map(drop).map_err(|_| Error::new(ErrorKind::Other, "no thread could be started"))
 }
 
-fn run() {
-    // The loop allocates nothing, since the program may be out of memory.
-    let mut waiting: Vec<Descriptor> = Vec::with_capacity(MAX_WAITING + 1);
-    let (mut bytes, mut user) = (vec![0; CHUNK], rustix::process::geteuid());
+fn run(mut waiting: Vec<Descriptor>, mut bytes: Vec<u8>) {
+    let mut user = rustix::process::geteuid();
     loop {
         waiting.retain(|socket| socket.get().is_ok());
         let mut events = await_events(&waiting).into_iter();

@@ -40,6 +40,7 @@ struct Owned(RefCell<Vec<Waitable>>);
 
 thread_local! {
     static OWNED: Owned = const { Owned(RefCell::new(Vec::new())) };
+    static HAS_LIST: Cell<bool> = const { Cell::new(false) };
     static IDENTITY: Cell<(usize, u64)> = const { Cell::new((usize::MAX, 0)) };
 }
 
@@ -51,6 +52,20 @@ impl Drop for Owned {
             .filter(|mutex| mutex.is_mine())
             .for_each(|mutex| mutex.hand_on(ABANDONED));
     }
+}
+
+/// Makes sure that the list can take one more.
+fn make_room_in_list() -> Result<()> {
+    const NO_MEMORY: Error =
+        Error::new(ErrorKind::OutOfAddressSpace, "no memory to record a mutex's owner");
+    if !HAS_LIST.get() {
+        // glibc ends the process if it lacks the memory to register the list's destructor.
+        let mut trial = Vec::<u8>::new();
+        trial.try_reserve_exact(2048).or(Err(NO_MEMORY))?;
+        drop(std::hint::black_box(trial));
+        HAS_LIST.set(true);
+    }
+    OWNED.try_with(|owned| owned.0.borrow_mut().try_reserve(1)).unwrap_or(Ok(())).or(Err(NO_MEMORY))
 }
 
 fn this_thread() -> u64 {
@@ -230,6 +245,7 @@ impl Waitable {
         if is_held && !has_ended {
             return Ok(self.is_mine().then(|| state.depth.fetch_add(1, SeqCst)).map(|_| false));
         }
+        make_room_in_list()?;
         if state.value.compare_exchange(value, token, SeqCst, SeqCst).is_err() {
             return self.try_take(thorough);
         }
