@@ -36,30 +36,30 @@ PLACEMAP_END
 
 #if __SIZEOF_WCHAR_T__ == 4
 /* Only for conversions that take no buffer, whose size Microsoft's function would expect too. */
-static __inline__ int placemap_scan_numbers(struct placemap_kinds kinds, const wchar_t *text, const wchar_t *format,
-                                            va_list values) {
+static __inline__ int placemap_scan_numbers(unsigned marked, const wchar_t *text, const wchar_t *format, va_list values) {
     const wchar_t *at = format;
     while ((at = wcschr(at, L'%')) != NULL) {
         at += 1 + wcsspn(at + 1, L"0123456789lhwzI");
         if (*at && wcschr(L"scSC[", *at++)) return EOF;
     }
-    return placemap_ScanText(text, format, kinds, values);
+    return PLACEMAP_SCAN(placemap_ScanText, text);
 }
 
 static __inline__ int swscanf_s(const wchar_t *text, const wchar_t *format, ...) {
-    PLACEMAP_WITH_VALUES(placemap_scan_numbers(placemap_kinds_of(0, 0), text, format, values));
+    PLACEMAP_WITH_VALUES(placemap_scan_numbers(0, text, format, values));
 }
 
-static __inline__ int placemap_typed_swscanf_s(struct placemap_kinds kinds, const wchar_t *text, const wchar_t *format, ...) {
-    PLACEMAP_WITH_VALUES(placemap_scan_numbers(kinds, text, format, values));
+static __inline__ int placemap_typed_swscanf_s(unsigned marked, const wchar_t *text, const wchar_t *format, ...) {
+    PLACEMAP_WITH_VALUES(placemap_scan_numbers(marked, text, format, values));
 }
 
-#ifdef PLACEMAP_TYPED
+#ifdef PLACEMAP_OVERLOAD
 extern "C++" {
-PLACEMAP_TYPED(swscanf_s, swscanf_s, (const wchar_t *text, const wchar_t *format), (text, format))
+PLACEMAP_OVERLOAD(swscanf_s, placemap_typed_swscanf_s, placemap_is_int_place, (const wchar_t *text, const wchar_t *format),
+                  (text, format))
 }
-#elif defined(PLACEMAP_KINDS_2)
-#define swscanf_s(...) placemap_typed_swscanf_s(PLACEMAP_KINDS_2(__VA_ARGS__), __VA_ARGS__)
+#elif defined(PLACEMAP_INT_PLACES)
+#define swscanf_s(text, ...) placemap_typed_swscanf_s(PLACEMAP_INT_PLACES(__VA_ARGS__), text, __VA_ARGS__)
 #endif
 #endif
 

@@ -17,7 +17,7 @@ extern "C" {
 /* The FILE of both glibc and musl. */
 struct _IO_FILE;
 
-/* What is known of a call's values. Each of the first 32 has a bit. */
+/* What is known of a call's values. Each has a bit, and the last stands for all further ones. */
 struct placemap_kinds {
     /* It has 32 bits, or points to as many, where the format says long. */
     unsigned ints;
@@ -35,10 +35,19 @@ int placemap_ScanText(const PLACEMAP_WCHAR *text, const PLACEMAP_WCHAR *format, 
 int placemap_ScanStream(struct _IO_FILE *stream, const PLACEMAP_WCHAR *format, struct placemap_kinds kinds,
                         __builtin_va_list values);
 
-static __inline__ struct placemap_kinds placemap_kinds_of(unsigned ints, unsigned narrow_texts) {
-    struct placemap_kinds kinds;
-    kinds.ints = ints;
+/* Windows prints 32 bits of a long, so its path needs no types for that. Its inttypes.h says j for 64 bits. */
+static __inline__ struct placemap_kinds placemap_printing(unsigned narrow_texts) {
+    struct placemap_kinds kinds = {0, 0};
+#ifdef PLACEMAP_AS_WINDOWS
+    kinds.ints = ~0u;
+#endif
     kinds.narrow_texts = narrow_texts;
+    return kinds;
+}
+
+static __inline__ struct placemap_kinds placemap_scanning(unsigned ints) {
+    struct placemap_kinds kinds = {0, 0};
+    kinds.ints = ints;
     return kinds;
 }
 
@@ -51,20 +60,21 @@ static __inline__ struct placemap_kinds placemap_kinds_of(unsigned ints, unsigne
     return result
 
 /*
- * Defines placemap_NAME and placemap_vNAME with these parameters, and placemap_typed_NAME, which takes
- * `kinds` before them. `call` may use them all, and `values`.
+ * Defines placemap_NAME and placemap_vNAME with these parameters, and placemap_typed_NAME, which takes the bits
+ * `marked` before them. `call` may use them all, and `values`.
  */
 #define PLACEMAP_FORMATTED(name, call, ...)                                         \
     static __inline__ int placemap_v##name(__VA_ARGS__, __builtin_va_list values) { \
-        const struct placemap_kinds kinds = {0, 0};                                 \
+        const unsigned marked = 0;                                                  \
         return call;                                                                \
     }                                                                               \
     static __inline__ int placemap_##name(__VA_ARGS__, ...) {                       \
-        const struct placemap_kinds kinds = {0, 0};                                 \
+        const unsigned marked = 0;                                                  \
         PLACEMAP_WITH_VALUES(call);                                                 \
     }                                                                               \
-    static __inline__ int placemap_typed_##name(struct placemap_kinds kinds, __VA_ARGS__, ...) { PLACEMAP_WITH_VALUES(call); }
-#define PLACEMAP_PRINT(stream) placemap_PrintToStream(stream, format, sizeof *format, kinds, values)
+    static __inline__ int placemap_typed_##name(unsigned marked, __VA_ARGS__, ...) { PLACEMAP_WITH_VALUES(call); }
+#define PLACEMAP_PRINT(stream) placemap_PrintToStream(stream, format, sizeof *format, placemap_printing(marked), values)
+#define PLACEMAP_SCAN(call, source) call(source, format, placemap_scanning(marked), values)
 
 PLACEMAP_FORMATTED(printf, PLACEMAP_PRINT(0), const char *format)
 PLACEMAP_FORMATTED(fprintf, PLACEMAP_PRINT(stream), struct _IO_FILE *stream, const char *format)
@@ -73,12 +83,12 @@ PLACEMAP_FORMATTED(fwprintf, PLACEMAP_PRINT(stream), struct _IO_FILE *stream, co
 
 /* The C library's wide functions take 32-bit units. */
 #if __SIZEOF_WCHAR_T__ == 4
-PLACEMAP_FORMATTED(swprintf, placemap_PrintToBuffer(to, room, format, sizeof *format, kinds, values),
+PLACEMAP_FORMATTED(swprintf, placemap_PrintToBuffer(to, room, format, sizeof *format, placemap_printing(marked), values),
                    PLACEMAP_WCHAR *to, __SIZE_TYPE__ room, const PLACEMAP_WCHAR *format)
-PLACEMAP_FORMATTED(swscanf, placemap_ScanText(text, format, kinds, values), const PLACEMAP_WCHAR *text,
+PLACEMAP_FORMATTED(swscanf, PLACEMAP_SCAN(placemap_ScanText, text), const PLACEMAP_WCHAR *text,
                    const PLACEMAP_WCHAR *format)
-PLACEMAP_FORMATTED(wscanf, placemap_ScanStream(0, format, kinds, values), const PLACEMAP_WCHAR *format)
-PLACEMAP_FORMATTED(fwscanf, placemap_ScanStream(stream, format, kinds, values), struct _IO_FILE *stream,
+PLACEMAP_FORMATTED(wscanf, PLACEMAP_SCAN(placemap_ScanStream, 0), const PLACEMAP_WCHAR *format)
+PLACEMAP_FORMATTED(fwscanf, PLACEMAP_SCAN(placemap_ScanStream, stream), struct _IO_FILE *stream,
                    const PLACEMAP_WCHAR *format)
 #endif
 

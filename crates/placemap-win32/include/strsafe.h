@@ -41,7 +41,7 @@ static __inline__ HRESULT StringCchPrintfA(char *to, size_t room, const char *fo
     int length;
     va_list values;
     va_start(values, format);
-    length = placemap_PrintToBuffer(to, room, format, 1, placemap_kinds_of(0, 0), values);
+    length = placemap_PrintToBuffer(to, room, format, 1, placemap_printing(0), values);
     va_end(values);
     return length < 0 || !room ? STRSAFE_E_INVALID_PARAMETER : (size_t)length < room ? S_OK : STRSAFE_E_INSUFFICIENT_BUFFER;
 }

@@ -29,7 +29,7 @@ unsafe extern "C" {
     fn open_wmemstream(text: *mut *mut wchar_t, len: *mut usize) -> *mut FILE;
 }
 
-/// What the header knows of a call's values. Each of the first 32 has a bit.
+/// What the header knows of a call's values. Each has a bit, and the last stands for all further ones.
 #[repr(C)]
 #[derive(Clone, Copy)]
 struct Kinds {
@@ -98,7 +98,7 @@ impl Format {
             let Some(&kind) = rest.first() else { break };
             // A star takes a width to print, and leaves out a place to scan to.
             values += if purpose == Purpose::Print { stars as u32 } else { 0 };
-            let bit = 1_u32.checked_shl(position.unwrap_or(values)).unwrap_or(0);
+            let bit = 1 << position.unwrap_or(values).min(31);
             let takes_value = kind != '%'.into() && (purpose == Purpose::Print || stars == 0);
             values += u32::from(takes_value);
             if !is_in("scSC[", kind) {
