@@ -51,34 +51,56 @@ pub fn serve() -> Result<()> {
 fn start() -> Result<()> {
     listener()?;
     module::pin();
-    // The thread allocates nothing more, since the program may be out of memory by then.
-    let (waiting, bytes) = (Vec::with_capacity(MAX_WAITING + 1), vec![0; CHUNK]);
+    let buffers = Buffers { waiting: Vec::with_capacity(MAX_WAITING + 1), bytes: vec![0; CHUNK] };
+    let buffers = Box::into_raw(Box::new(buffers));
     // The thread inherits this mask, so the program's signals never go to it.
-    // SAFETY: both sets are locals, and the old mask is restored at once.
-    let spawned = unsafe {
-        let (mut all, mut old) = (std::mem::zeroed(), std::mem::zeroed());
+    // SAFETY: the sets, the id and the attributes are locals, and the old mask is restored at once. The box goes to
+    // the thread if there is one.
+    unsafe {
+        let (mut all, mut old, mut thread, mut attributes) = std::mem::zeroed();
+        libc::pthread_attr_init(&mut attributes);
+        libc::pthread_attr_setstacksize(&mut attributes, 2 << 20);
         libc::sigfillset(&mut all);
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut old);
-        let spawned =
-            std::thread::Builder::new().name("placemap".into()).spawn(|| run(waiting, bytes));
+        let mut failure = libc::pthread_create(&mut thread, &attributes, run, buffers.cast());
+        if failure == libc::EINVAL {
+            // The program's thread-locals do not fit in that stack.
+            failure = libc::pthread_create(&mut thread, std::ptr::null(), run, buffers.cast());
+        }
+        libc::pthread_attr_destroy(&mut attributes);
         libc::pthread_sigmask(libc::SIG_SETMASK, &old, std::ptr::null_mut());
-        spawned
-    };
-    spawned.map(drop).map_err(|_| Error::new(ErrorKind::Other, "no thread could be started"))
+        if failure != 0 {
+            drop(Box::from_raw(buffers));
+            return Err(Error::new(ErrorKind::Other, "no thread could be started"));
+        }
+        libc::pthread_detach(thread);
+    }
+    Ok(())
 }
 
-fn run(mut waiting: Vec<Descriptor>, mut bytes: Vec<u8>) {
+/// All that the thread needs of `malloc`. The program may be out of memory by the time that it runs,
+/// which one of Rust's threads would not survive.
+struct Buffers {
+    waiting: Vec<Descriptor>,
+    bytes: Vec<u8>,
+}
+
+extern "C" fn run(buffers: *mut libc::c_void) -> *mut libc::c_void {
+    // SAFETY: `start` has given this thread the box for good.
+    let Buffers { waiting, bytes } = unsafe { &mut *buffers.cast() };
+    // The name only helps a debugger.
+    _ = rustix::thread::set_name(c"placemap");
     let mut user = rustix::process::geteuid();
     loop {
         waiting.retain(|socket| socket.get().is_ok());
-        let mut events = await_events(&waiting).into_iter();
+        let mut events = await_events(waiting).into_iter();
         waiting.retain(|socket| {
             let events = events.next().unwrap_or(PollFlags::empty());
             // A caller that has given up was told that nothing happened, so nothing may.
             if events == PollFlags::IN
                 && let Ok(socket) = socket.get()
             {
-                answer(socket, &mut bytes);
+                answer(socket, bytes);
             }
             events.is_empty()
         });
