@@ -85,8 +85,8 @@ macro_rules! programs {
 programs!(conformance() => buffers, facts, heaps, locks, moveable, native, native_sections, waitables, faults, files, parameters, placeholders, private, protect, reset, sections, special, system, views, watch);
 programs!(own("") => bad_input, extensions, malloc, native_limits, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
 
-programs!(conformance() => jobs, registered, scheduling, topology);
-programs!(own("") => callbacks, cgroups, machines, nice, no_memory, startup, teb);
+programs!(conformance() => file_data, jobs, registered, scheduling, topology);
+programs!(own("") => callbacks, cgroups, file_lives, machines, nice, no_memory, startup, teb);
 
 #[test]
 fn windows_idioms_compile_narrow_and_wide() {

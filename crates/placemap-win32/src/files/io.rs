@@ -1,14 +1,15 @@
 //! Reading and writing. Every call completes before it returns.
 
-use super::range_lock;
+use super::{pipe, range_lock};
 use crate::abi::argument::{Array, Bool, Pointer, pointer};
 use crate::abi::error::{fail, io_error, os_error, require, succeeds};
-use crate::abi::{export::exports, status};
+use crate::abi::{export::exports, headroom, status};
 use crate::objects::handle;
 use crate::objects::object::{Handle, Object};
-use crate::objects::open_file::{OpenFile, READ, WRITE};
+use crate::objects::open_file::{ONLY_APPENDS, OpenFile, READ, WRITE};
 use placemap::{ErrorKind, Result, os};
-use rustix::fs::{FileType, OFlags, SeekFrom};
+use rustix::fs::{FileType, Mode, OFlags, SeekFrom};
+use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use windows_sys::Win32::Foundation::*;
@@ -64,7 +65,26 @@ extern "C" fn WriteFile(
 }
 
 extern "C" fn FlushFileBuffers(file: Handle) -> Bool {
-    succeeds(|| rustix::fs::fsync(handle::file(file, WRITE)?.fd()?).map_err(os_error))
+    succeeds(|| {
+        rustix::fs::fsync(handle::file(file, WRITE | ONLY_APPENDS)?.fd()?).map_err(os_error)
+    })
+}
+
+const BEYOND_ANY_FILE: u64 = 1 << 62;
+
+#[derive(Clone, Copy)]
+enum Place {
+    Position,
+    Offset(u64),
+    /// Only for writing.
+    End,
+}
+
+/// How many of the bytes end a transfer. A pipe or terminal gives what it has.
+#[derive(Clone, Copy, PartialEq)]
+enum Until {
+    Some,
+    All,
 }
 
 /// The caller has lent the buffer.
@@ -93,31 +113,61 @@ impl Transfer {
     ) -> Result<()> {
         let (count, overlapped) = (count.optional_output()?, overlapped.optional_output()?);
         count.put(0);
-        let file = handle::file(handle, if self.reading { READ } else { WRITE })?;
-        let offset = overlapped.iter().next().map(|position| position.offset);
+        let (file, rights) = handle::file_and_rights(
+            handle,
+            if self.reading { READ } else { WRITE | ONLY_APPENDS },
+        )?;
+        let place = self.place(overlapped.iter().next().map(|position| position.offset), rights);
         self.probe(0)?;
         let mut done = 0;
-        let result = self.transfer(&file, offset, &mut done);
+        let result = self.transfer(&file, place, &mut done);
         count.put(done as u32);
         complete(&overlapped, result, done)
     }
 
-    fn transfer(&self, file: &OpenFile, offset: Option<u64>, done: &mut usize) -> Result<()> {
+    fn place(&self, offset: Option<u64>, rights: u32) -> Place {
         const AT_THE_END: u64 = u64::MAX;
         const AT_THE_POSITION: u64 = u64::MAX - 1;
+        if !self.reading && (offset == Some(AT_THE_END) || rights & ONLY_APPENDS != 0) {
+            return Place::End;
+        }
+        match offset {
+            None | Some(AT_THE_POSITION) => Place::Position,
+            Some(offset) => Place::Offset(offset),
+        }
+    }
+
+    fn transfer(&self, file: &OpenFile, place: Place, done: &mut usize) -> Result<()> {
         let fd = file.fd()?;
         let stat = rustix::fs::fstat(fd).map_err(os_error)?;
-        if FileType::from_raw_mode(stat.st_mode) != FileType::RegularFile {
-            // A pipe or terminal gives what it has.
-            return self.repeat(fd, None, self.reading, done);
+        match FileType::from_raw_mode(stat.st_mode) {
+            FileType::RegularFile => self.with_disk(file, fd, stat.st_size as u64, place, done),
+            FileType::Fifo | FileType::Socket if self.reading => {
+                self.repeat(fd, Place::Position, Until::Some, done)?;
+                require(*done != 0 || self.len == 0, ERROR_BROKEN_PIPE)
+            }
+            FileType::Fifo | FileType::Socket => {
+                pipe::without_signal(|| self.repeat(fd, Place::Position, Until::All, done))
+            }
+            _ if self.reading => self.repeat(fd, Place::Position, Until::Some, done),
+            _ => self.repeat(fd, Place::Position, Until::All, done),
         }
-        let start = match offset {
-            Some(AT_THE_END) if !self.reading => Some(stat.st_size as u64),
-            Some(AT_THE_POSITION) => None,
-            other => other,
+    }
+
+    fn with_disk(
+        &self,
+        file: &OpenFile,
+        fd: BorrowedFd,
+        size: u64,
+        place: Place,
+        done: &mut usize,
+    ) -> Result<()> {
+        let first = match place {
+            Place::Position => rustix::fs::tell(fd).map_err(os_error)?,
+            Place::Offset(BEYOND_ANY_FILE..) => return fail(ERROR_INVALID_PARAMETER),
+            Place::Offset(offset) => offset,
+            Place::End => size,
         };
-        require(start.is_none_or(|start| start < 1 << 62), ERROR_INVALID_PARAMETER)?;
-        let first = start.map_or_else(|| rustix::fs::tell(fd), Ok).map_err(os_error)?;
         range_lock::admit(file, first..first + self.len as u64, self.reading)?;
         // Beyond this limit the kernel would end the process.
         if let Some(limit) =
@@ -125,51 +175,87 @@ impl Transfer {
         {
             let appends = rustix::fs::fcntl_getfl(fd).map_err(os_error)?.contains(OFlags::APPEND);
             require(
-                if appends { stat.st_size as u64 } else { first } + self.len as u64 <= limit,
+                if appends { size } else { first } + self.len as u64 <= limit,
                 ERROR_DISK_FULL,
             )?;
         }
-        self.repeat(fd, start, false, done)?;
-        if let Some(start) = start {
+        self.repeat(fd, place, Until::All, done)?;
+        if let Place::Offset(offset) = place {
             require(!self.reading || *done != 0 || self.len == 0, ERROR_HANDLE_EOF)?;
-            rustix::fs::seek(fd, SeekFrom::Start(start + *done as u64)).map_err(os_error)?;
+            rustix::fs::seek(fd, SeekFrom::Start(offset + *done as u64)).map_err(os_error)?;
         }
         Ok(())
     }
 
-    /// Makes system calls at `start`, or else at the file's position, until all is done.
-    fn repeat(
-        &self,
-        fd: BorrowedFd,
-        start: Option<u64>,
-        once: bool,
-        done: &mut usize,
-    ) -> Result<()> {
+    fn repeat(&self, fd: BorrowedFd, place: Place, until: Until, done: &mut usize) -> Result<()> {
         while *done < self.len {
-            let (number, at, len) =
-                (fd.as_raw_fd(), pointer(self.buffer + *done), self.len - *done);
-            // SAFETY: the caller has lent the buffer, and the kernel checks its pages.
-            let moved = unsafe {
-                match (start.map(|start| (start + *done as u64) as i64), self.reading) {
-                    (None, true) => libc::read(number, at, len),
-                    (None, false) => libc::write(number, at, len),
-                    (Some(offset), true) => libc::pread(number, at, len, offset),
-                    (Some(offset), false) => libc::pwrite(number, at, len, offset),
-                }
-            };
-            match usize::try_from(moved).map_err(|_| std::io::Error::last_os_error()) {
+            match self.call(fd, place, *done) {
                 Ok(moved) => {
                     *done += moved;
-                    if moved == 0 || once {
+                    if moved == 0 || until == Until::Some {
                         break;
                     }
                 }
-                Err(error) if error.raw_os_error() == Some(libc::EINTR) => {}
+                Err(Errno::INTR) => {}
                 // Another thread has armed the watched pages again.
-                Err(error) if error.raw_os_error() == Some(libc::EFAULT) => self.probe(*done)?,
-                Err(error) => return Err(io_error(error)),
+                Err(Errno::FAULT) => self.probe(*done)?,
+                Err(Errno::PIPE) => return fail(ERROR_NO_DATA),
+                Err(errno) => return Err(io_error(errno.into())),
             }
         }
         Ok(())
     }
+
+    /// One system call, for the bytes from `done` on.
+    fn call(&self, fd: BorrowedFd, place: Place, done: usize) -> Result<usize, Errno> {
+        let (number, at, len) = (fd.as_raw_fd(), pointer(self.buffer + done), self.len - done);
+        // SAFETY: the caller has lent the buffer, and the kernel checks its pages.
+        counted(unsafe {
+            match (place, self.reading) {
+                (Place::Position, true) => libc::read(number, at, len),
+                (Place::Position, false) => libc::write(number, at, len),
+                (Place::Offset(first), true) => {
+                    libc::pread(number, at, len, (first as usize + done) as i64)
+                }
+                (Place::Offset(first), false) => {
+                    libc::pwrite(number, at, len, (first as usize + done) as i64)
+                }
+                (Place::End, _) => return append(fd, libc::iovec { iov_base: at, iov_len: len }),
+            }
+        })
+    }
+}
+
+fn counted(result: isize) -> Result<usize, Errno> {
+    usize::try_from(result)
+        .map_err(|_| Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO))
+}
+
+/// The kernel finds the end and writes there in one step, and moves the position behind the bytes.
+fn append(fd: BorrowedFd, bytes: libc::iovec) -> Result<usize, Errno> {
+    const RWF_APPEND: usize = 0x10;
+    let (number, at_the_position) = (fd.as_raw_fd() as isize, -1_isize);
+    // SAFETY: the kernel checks the pages, and only reads them. Older C libraries lack the call.
+    let written = unsafe {
+        libc::syscall(
+            libc::SYS_pwritev2,
+            number,
+            &raw const bytes,
+            1_usize,
+            at_the_position,
+            0_usize,
+            RWF_APPEND,
+        )
+    };
+    match counted(written as isize) {
+        Err(Errno::NOSYS | Errno::OPNOTSUPP) => {}
+        other => return other,
+    }
+    // Emulators lack it too. A description of its own appends as well, and changes nobody's flags.
+    headroom::check().or(Err(Errno::NOMEM))?;
+    let how = OFlags::WRONLY | OFlags::APPEND | OFlags::CLOEXEC;
+    let own = rustix::fs::open(format!("/proc/thread-self/fd/{number}"), how, Mode::empty())?;
+    // SAFETY: the kernel checks the pages, and only reads them.
+    let written = counted(unsafe { libc::write(own.as_raw_fd(), bytes.iov_base, bytes.iov_len) })?;
+    rustix::fs::seek(fd, SeekFrom::Start(rustix::fs::tell(&own)?)).map(|_| written)
 }

@@ -6,4 +6,5 @@ pub mod io;
 pub mod locking;
 pub mod metadata;
 pub mod open;
-pub mod range_lock;
+pub mod pipe;
+mod range_lock;

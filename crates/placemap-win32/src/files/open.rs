@@ -1,11 +1,12 @@
-//! Opening and deleting ordinary files. Sharing modes hold within this process.
+//! Opening and deleting ordinary files, and the device `NUL`. Sharing modes hold within this process.
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
 use crate::abi::{export::exports, text::Unit};
 use crate::objects::object::{Handle, Object};
 use crate::objects::open_file::{
-    DELETE, EXECUTE, Identity, OpenFile, READ, Source, WRITE, identity, rights,
+    DELETE, EXECUTE, Identity, ONLY_APPENDS, OpenFile, READ, Source, WRITE, identity, rights,
+    writes_anywhere,
 };
 use crate::objects::security::{self, Security};
 use crate::objects::{handle, table};
@@ -15,7 +16,7 @@ use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
 use std::os::{fd::OwnedFd, unix::ffi::OsStringExt};
 use std::path::{Path, PathBuf};
-use std::{ffi::OsString, sync::Arc};
+use std::{ffi::CString, ffi::OsString, sync::Arc};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::*;
 
@@ -127,7 +128,10 @@ fn create<U: Unit>(
         (CREATE_NEW..=TRUNCATE_EXISTING).contains(&disposition) && share <= SHARED,
         ERROR_INVALID_PARAMETER,
     )?;
-    require(disposition != TRUNCATE_EXISTING || rights & WRITE != 0, ERROR_INVALID_PARAMETER)?;
+    require(
+        disposition != TRUNCATE_EXISTING || access & GENERIC_WRITE != 0,
+        ERROR_INVALID_PARAMETER,
+    )?;
     let inheritable = security::check(security)?;
     let path = path_of(name)?;
     // Without this flag, opening a pipe would wait for its other end.
@@ -138,8 +142,13 @@ fn create<U: Unit>(
         (_, false) => OFlags::RDONLY,
     };
     how.set(OFlags::DSYNC, flags & FILE_FLAG_WRITE_THROUGH != 0);
-    let writes_anywhere = access & (GENERIC_ALL | GENERIC_WRITE | FILE_WRITE_DATA) != 0;
-    how.set(OFlags::APPEND, access & FILE_APPEND_DATA != 0 && !writes_anywhere);
+    how.set(OFlags::APPEND, rights & ONLY_APPENDS != 0);
+    if is_nul(name, &path)? {
+        let open = || Ok(rustix::fs::open(c"/dev/null", how, Mode::empty())?);
+        let sink = OpenFile::new(Source::Kept(Descriptor::open(open).map_err(error::io_error)?));
+        error::set_last(0);
+        return handle::insert(Object::File(Arc::new(sink), rights), inheritable);
+    }
     let mode =
         Mode::from_raw_mode(if flags & FILE_ATTRIBUTE_READONLY != 0 { 0o444 } else { 0o666 });
 
@@ -156,30 +165,76 @@ fn create<U: Unit>(
     let stat = rustix::fs::fstat(kept.get()?).map_err(os_error)?;
     let used = os::file_use(stat.st_dev, stat.st_ino);
     // An image lets its file be appended to, and be renamed, but not be changed or deleted.
-    require(!used.image || !(writes_anywhere || truncates), ERROR_SHARING_VIOLATION)?;
+    require(!used.image || !(writes_anywhere(rights) || truncates), ERROR_SHARING_VIOLATION)?;
     require(!used.image || !doomed, ERROR_ACCESS_DENIED)?;
     require(FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile, ERROR_ACCESS_DENIED)?;
     let truncates = truncates && existed;
+    // The kernel lets root write to it, and anybody delete it.
+    let changes = rights & WRITE != 0 || truncates || doomed;
+    require(!(existed && changes && is_read_only(&stat)), ERROR_ACCESS_DENIED)?;
     check_sharing(identity(&stat), rights | if truncates { WRITE } else { 0 }, share)?;
-    if truncates {
-        require(!used.mapped, ERROR_USER_MAPPED_FILE)?;
-        rustix::fs::ftruncate(kept.get()?, 0).map_err(os_error)?;
-    }
+    require(!(truncates && used.mapped), ERROR_USER_MAPPED_FILE)?;
     let mut file = OpenFile::new(Source::Kept(kept));
     file.sharing = Some((identity(&stat), share));
-    file.doomed = doomed.then(|| (std::path::absolute(&path).unwrap_or(path), std::process::id()));
+    let file = Arc::new(file);
+    // A file that existed is cut and doomed last, so that a failure leaves it whole.
+    if doomed && !existed {
+        doom(&file, &path);
+    }
+    let handle = handle::insert(Object::File(file.clone(), rights), inheritable)?;
+    if truncates {
+        let cut = file.fd().and_then(|fd| rustix::fs::ftruncate(fd, 0).map_err(os_error));
+        cut.inspect_err(|_| _ = table::remove(handle))?;
+    }
+    if doomed {
+        doom(&file, &path);
+    }
     let reused = existed && matches!(disposition, CREATE_ALWAYS | OPEN_ALWAYS);
     error::set_last(if reused { ERROR_ALREADY_EXISTS } else { 0 });
-    handle::insert(Object::File(Arc::new(file), rights), inheritable)
+    Ok(handle)
 }
+
+fn is_read_only(stat: &rustix::fs::Stat) -> bool {
+    stat.st_mode & 0o222 == 0
+}
+
+/// The device has that name in every folder. A file of that name needs `\\?\` and a folder before it.
+fn is_nul<U: Unit>(name: Pointer<U>, path: &Path) -> Result<bool> {
+    let last = path.file_name().unwrap_or_default();
+    let is_its_name = last.eq_ignore_ascii_case("nul") || last.eq_ignore_ascii_case("nul:");
+    Ok(is_its_name
+        && (path.parent() == Some(Path::new("")) || !name.string()?.starts_with(r"\\?\")))
+}
+
+fn doom(file: &OpenFile, path: &Path) {
+    let whole = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    // It came from terminated strings, so it holds no zero.
+    let whole = CString::new(whole.into_os_string().into_vec()).unwrap_or_default();
+    file.doomed.get_or_init(|| (whole, std::process::id()));
+}
+
+/// It runs after the program's `atexit` handlers, which may still use the files.
+#[used]
+#[unsafe(link_section = ".fini_array.00101")]
+static AT_EXIT: extern "C" fn() = {
+    extern "C" fn delete_doomed_files() {
+        for entry in table::all() {
+            if let Object::File(file, _) = &entry.object {
+                file.delete_if_doomed();
+            }
+        }
+    }
+    delete_doomed_files
+};
 
 fn delete<U: Unit>(name: Pointer<U>) -> Result<()> {
     let path = path_of(name)?;
+    require(!is_nul(name, &path)?, ERROR_ACCESS_DENIED)?;
     let _held = handle::lock();
     let stat = rustix::fs::lstat(&path).map_err(|errno| path_error(errno, &path))?;
     check_sharing(identity(&stat), DELETE, SHARED)?;
     require(
-        stat.st_mode & 0o222 != 0 && !os::file_use(stat.st_dev, stat.st_ino).image,
+        !is_read_only(&stat) && !os::file_use(stat.st_dev, stat.st_ino).image,
         ERROR_ACCESS_DENIED,
     )?;
     rustix::fs::unlink(&path).map_err(|errno| path_error(errno, &path))

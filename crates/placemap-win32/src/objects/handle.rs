@@ -51,7 +51,7 @@ pub fn lock() -> MutexGuard<'static, BTreeMap<Handle, Handle>> {
 }
 
 pub fn insert(object: Object, inheritable: bool) -> Result<Handle> {
-    inherit::receive();
+    inherit::receive()?;
     let handle = table::insert(object)?;
     if inheritable && let Err(error) = inherit::set(handle, true) {
         table::remove(handle);
@@ -83,7 +83,7 @@ fn outside_table(handle: Handle) -> Result<Object> {
     }
     if let Some(fd) = descriptor_of(handle) {
         let (file, rights) = OpenFile::borrow(fd)?;
-        headroom::of(size_of::<[usize; 2]>() + size_of::<OpenFile>())?;
+        headroom::of(size_of::<OpenFile>())?;
         return Ok(Object::File(Arc::new(file), rights));
     }
     table::get(in_table(handle)?)
@@ -92,7 +92,7 @@ fn outside_table(handle: Handle) -> Result<Object> {
 
 /// The value under which the table has the handle, if it has it.
 pub fn in_table(handle: Handle) -> Result<Handle> {
-    inherit::receive();
+    inherit::receive()?;
     let handle = table::untagged(handle);
     if !(FIRST_RECEIVED..2 * FIRST_RECEIVED).contains(&handle) {
         return Ok(handle);
@@ -130,6 +130,11 @@ pub fn of_descriptor(fd: i32) -> Option<Handle> {
 
 /// The file, if the handle has all of `needed`.
 pub fn file(handle: Handle, needed: u32) -> Result<FileInUse> {
+    file_and_rights(handle, needed).map(|(file, _)| file)
+}
+
+/// Like [`file`], with all the rights of the handle.
+pub fn file_and_rights(handle: Handle, needed: u32) -> Result<(FileInUse, u32)> {
     let (file, rights) = if let Some(fd) = descriptor_of(handle) {
         OpenFile::borrow(fd).map(|(file, rights)| (FileInUse::Borrowed(file), rights))?
     } else if let Object::File(file, rights) = get(handle)? {
@@ -137,7 +142,7 @@ pub fn file(handle: Handle, needed: u32) -> Result<FileInUse> {
     } else {
         return fail(win::ERROR_INVALID_HANDLE);
     };
-    require(rights & needed == needed, win::ERROR_ACCESS_DENIED).map(|()| file)
+    require(open_file::covers(rights, needed), win::ERROR_ACCESS_DENIED).map(|()| (file, rights))
 }
 
 /// The process, if the handle has all of `rights`.
@@ -248,7 +253,7 @@ fn limit(object: Object, access: u32) -> Result<Object> {
         Object::Section(old) => Object::Section(Arc::new(old.with_access(section_rights(access))?)),
         Object::File(file, old) => {
             let rights = open_file::rights(access);
-            require(rights & !old == 0, win::ERROR_ACCESS_DENIED)?;
+            require(open_file::covers(old, rights), win::ERROR_ACCESS_DENIED)?;
             Object::File(file, rights)
         }
         Object::Process(process) => Object::Process(process.with_access(access)),

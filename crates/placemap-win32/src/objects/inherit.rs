@@ -130,19 +130,18 @@ fn claim(number: i32, link: &str) -> Option<()> {
 
 /// Enters the handles that this process has inherited, the first time that it is called.
 #[inline]
-pub fn receive() {
+pub fn receive() -> Result<()> {
     static RECEIVED: Once<()> = Once::new();
     if RECEIVED.get().is_none() {
+        // After a failure a later call tries again.
+        headroom::check()?;
         claim_all(&RECEIVED);
     }
+    Ok(())
 }
 
 #[cold]
 fn claim_all(once: &Once<()>) {
-    // A later call tries again.
-    if headroom::check().is_err() {
-        return;
-    }
     // This may start an allocator that makes a handle, so it comes before the one-time step.
     let entries = std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten().flatten();
     let links: Vec<_> = entries

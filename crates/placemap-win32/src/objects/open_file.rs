@@ -6,7 +6,7 @@ use placemap::os::Descriptor;
 use rustix::fs::OFlags;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::{fs::File, mem::ManuallyDrop, ops::Range, path::PathBuf};
+use std::{ffi::CString, fs::File, mem::ManuallyDrop, ops::Range};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::{self as win, *};
 
@@ -15,6 +15,8 @@ pub const READ: u32 = FILE_SHARE_READ;
 pub const WRITE: u32 = FILE_SHARE_WRITE;
 pub const DELETE: u32 = FILE_SHARE_DELETE;
 pub const EXECUTE: u32 = 8;
+/// It narrows `WRITE`. It is no right of its own, since handles from earlier releases would lack that.
+pub const ONLY_APPENDS: u32 = 16;
 
 pub fn rights(access: u32) -> u32 {
     let all = [
@@ -24,7 +26,18 @@ pub fn rights(access: u32) -> u32 {
         (win::DELETE, DELETE),
     ];
     let asked = all.into_iter().filter(|(bits, _)| access & (bits | GENERIC_ALL) != 0);
-    asked.fold(0, |rights, (_, right)| rights | right)
+    let rights = asked.fold(0, |rights, (_, right)| rights | right);
+    let writes_anywhere = access & (GENERIC_ALL | GENERIC_WRITE | FILE_WRITE_DATA) != 0;
+    if rights & WRITE != 0 && !writes_anywhere { rights | ONLY_APPENDS } else { rights }
+}
+
+/// Whether a handle with the rights `held` may do all that one with `wanted` may.
+pub fn covers(held: u32, wanted: u32) -> bool {
+    wanted & !held & !ONLY_APPENDS == 0 && (writes_anywhere(held) || !writes_anywhere(wanted))
+}
+
+pub fn writes_anywhere(rights: u32) -> bool {
+    rights & (WRITE | ONLY_APPENDS) == WRITE
 }
 
 pub type Identity = (u64, u64);
@@ -43,8 +56,8 @@ pub struct OpenFile {
     pub source: Source,
     /// The file, and the rights that other handles to it may have.
     pub sharing: Option<(Identity, u32)>,
-    /// The path to delete on close, and the process that does it.
-    pub doomed: Option<(PathBuf, u32)>,
+    /// The path to delete on close, and the process that does it. Its use needs no `malloc`.
+    pub doomed: OnceLock<(CString, u32)>,
     /// The ranges that `LockFileEx` has locked, and whether each is exclusive.
     pub locks: Mutex<Vec<(Range<u64>, bool)>>,
     /// The description that holds them. No section shares it, so they go with the last handle.
@@ -56,7 +69,7 @@ impl OpenFile {
         Self {
             source,
             sharing: None,
-            doomed: None,
+            doomed: OnceLock::new(),
             locks: Mutex::default(),
             locker: OnceLock::new(),
         }
@@ -86,6 +99,16 @@ impl OpenFile {
         }
     }
 
+    pub fn delete_if_doomed(&self) {
+        if let (Some((path, owner)), Some((own, _))) = (self.doomed.get(), self.sharing)
+            && *owner == std::process::id()
+            && rustix::fs::stat(path).is_ok_and(|now| identity(&now) == own)
+        {
+            // Windows does not report a failure here either.
+            _ = rustix::fs::unlink(path);
+        }
+    }
+
     pub fn with_file<T>(&self, act: impl FnOnce(&File) -> Result<T>) -> Result<T> {
         // SAFETY: the descriptor is open while `self` is borrowed, and the file is never dropped.
         act(&ManuallyDrop::new(unsafe { File::from_raw_fd(self.fd()?.as_raw_fd()) }))
@@ -111,12 +134,6 @@ impl std::ops::Deref for FileInUse {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        if let (Some((path, owner)), Some((own, _))) = (&self.doomed, self.sharing)
-            && *owner == std::process::id()
-            && rustix::fs::stat(path).is_ok_and(|now| identity(&now) == own)
-        {
-            // Windows does not report a failure here either.
-            rustix::fs::unlink(path).unwrap_or(());
-        }
+        self.delete_if_doomed();
     }
 }

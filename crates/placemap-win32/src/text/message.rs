@@ -46,6 +46,7 @@ fn own_text(code: u32) -> Option<&'static str> {
         }
         ERROR_HANDLE_EOF => "the offset is at the end of the file",
         ERROR_FILE_EXISTS => "the file exists already",
+        ERROR_NO_DATA => "the pipe has no reader, or the call would have to wait",
         ERROR_INSUFFICIENT_BUFFER => "the buffer is too short for the result",
         ERROR_INVALID_NAME => "the path is not valid Unicode",
         ERROR_MOD_NOT_FOUND => "placemap stands in for no library of that name",
