@@ -9,13 +9,15 @@ use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
 
 /// More than a call takes, apart from its copies of the caller's text or arrays.
 const USUAL: usize = 48 << 10;
+/// `malloc` keeps a smaller block for requests of that very size.
+const LEAST: usize = 4096;
 /// What one unit of text takes in all its copies.
 const FOR_A_UNIT: usize = 16;
 
 /// Fails unless `malloc` has `len` bytes to give.
 pub fn of(len: usize) -> Result<()> {
     let mut trial = Vec::<u8>::new();
-    let is_granted = trial.try_reserve_exact(len).is_ok();
+    let is_granted = trial.try_reserve_exact(len.max(LEAST)).is_ok();
     // The optimiser takes an unused block for granted.
     std::hint::black_box(&trial);
     require(is_granted, ERROR_NOT_ENOUGH_MEMORY)

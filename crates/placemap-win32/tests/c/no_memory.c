@@ -11,6 +11,7 @@
 #include <io.h>
 #include <placemap.h>
 #include <psapi.h>
+#include <strsafe.h>
 
 /* The call has succeeded, or has said why not. */
 #define SURVIVES(call) CHECK((SetLastError(0), (call)) || GetLastError() == ERROR_NOT_ENOUGH_MEMORY)
@@ -127,6 +128,38 @@ CASE(no_first_use_ends_the_process) {
     pid_t child = fork();
     if (!child) _exit(0);
     CHECK(waitpid(child, &status, 0) == child && status == 0);
+    give_memory_back();
+}
+
+CASE(a_server_starts_without_memory) {
+    CHECK(PlacemapServe());
+    use_up_memory();
+    Sleep(50);
+    give_memory_back();
+}
+
+CASE(a_format_prints_or_fails_whatever_gap_is_left) {
+    static const size_t sizes[] = {64, 320, 384, 1024, 2100, 5000, 9000};
+    void *gaps[7];
+    char text[64];
+    for (int i = 0; i < 7; i++) gaps[i] = given(malloc(sizes[i])), given(malloc(sizes[i]));
+    for (int i = 0; i < 7; i++) {
+        use_up_memory();
+        free(gaps[i]);
+        CHECK(StringCchPrintfA(text, 64, "%d", 8) || !strcmp(text, "8"));
+        CHECK(StringCchPrintfA(text, 64, "Out of memory: error %d", 8) ? i < 6 : !strcmp(text, "Out of memory: error 8"));
+    }
+    give_memory_back();
+}
+
+CASE(a_long_path_is_deleted_on_close) {
+    char path[256];
+    snprintf(path, sizeof path, "%.55s%0200d", unique(""), 0);
+    memset(path + strlen(path), '0', sizeof path - strlen(path));
+    path[255] = 0;
+    HANDLE file = given(CreateFileA(path, GENERIC_WRITE, 0, NULL, CREATE_NEW, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+    use_up_memory();
+    CHECK(CloseHandle(file) && access(path, F_OK));
     give_memory_back();
 }
 
