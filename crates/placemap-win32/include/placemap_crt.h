@@ -36,21 +36,22 @@ PLACEMAP_END
 
 #if __SIZEOF_WCHAR_T__ == 4
 /* Only for conversions that take no buffer, whose size Microsoft's function would expect too. */
-static __inline__ int placemap_scan_numbers(unsigned marked, const wchar_t *text, const wchar_t *format, va_list values) {
+static __inline__ int placemap_scan_numbers(struct placemap_marks marks, const wchar_t *text, const wchar_t *format,
+                                            va_list values) {
     const wchar_t *at = format;
     while ((at = wcschr(at, L'%')) != NULL) {
         at += 1 + wcsspn(at + 1, L"0123456789lhwzI");
         if (*at && wcschr(L"scSC[", *at++)) return EOF;
     }
-    return PLACEMAP_SCAN(placemap_ScanText, text);
+    return placemap_ScanText(text, format, marks, values);
 }
 
 static __inline__ int swscanf_s(const wchar_t *text, const wchar_t *format, ...) {
-    PLACEMAP_WITH_VALUES(placemap_scan_numbers(0, text, format, values));
+    PLACEMAP_WITH_VALUES(placemap_scan_numbers(placemap_marks_of(0, 0), text, format, values));
 }
 
-static __inline__ int placemap_typed_swscanf_s(unsigned marked, const wchar_t *text, const wchar_t *format, ...) {
-    PLACEMAP_WITH_VALUES(placemap_scan_numbers(marked, text, format, values));
+static __inline__ int placemap_typed_swscanf_s(struct placemap_marks marks, const wchar_t *text, const wchar_t *format, ...) {
+    PLACEMAP_WITH_VALUES(placemap_scan_numbers(marks, text, format, values));
 }
 
 #ifdef PLACEMAP_OVERLOAD
@@ -58,8 +59,8 @@ extern "C++" {
 PLACEMAP_OVERLOAD(swscanf_s, placemap_typed_swscanf_s, placemap_is_int_place, (const wchar_t *text, const wchar_t *format),
                   (text, format))
 }
-#elif defined(PLACEMAP_INT_PLACES)
-#define swscanf_s(text, ...) placemap_typed_swscanf_s(PLACEMAP_INT_PLACES(__VA_ARGS__), text, __VA_ARGS__)
+#elif defined(PLACEMAP_MARKS_2)
+#define swscanf_s(...) placemap_typed_swscanf_s(PLACEMAP_MARKS_2(PLACEMAP_IS_INT_PLACE, __VA_ARGS__), __VA_ARGS__)
 #endif
 #endif
 

@@ -17,38 +17,36 @@ extern "C" {
 /* The FILE of both glibc and musl. */
 struct _IO_FILE;
 
-/* What is known of a call's values. Each has a bit, and the last stands for all further ones. */
-struct placemap_kinds {
-    /* It has 32 bits, or points to as many, where the format says long. */
-    unsigned ints;
+/* What is known of a call's values. Each of the first 32 has a bit. */
+struct placemap_marks {
+    /* Where the format says long, it has the other width than an unknown value is taken to have. */
+    unsigned numbers;
     /* It is narrow text, whatever the format says, as a std::filesystem::path gives. */
     unsigned narrow_texts;
 };
 
+/* The bytes that a long of unknown type has when it is printed. When it is scanned, it has 8. */
+#ifdef PLACEMAP_AS_WINDOWS
+#define PLACEMAP_PRINTED_LONG 4
+#else
+#define PLACEMAP_PRINTED_LONG 8
+#endif
+
 /* For the functions below only. `unit` is the size of a character, and a null stream is the standard one. */
 int placemap_PrintToBuffer(void *to, __SIZE_TYPE__ room, const void *format, __SIZE_TYPE__ unit,
-                           struct placemap_kinds kinds, __builtin_va_list values);
+                           __SIZE_TYPE__ usual_long, struct placemap_marks marks, __builtin_va_list values);
 int placemap_PrintToStream(struct _IO_FILE *stream, const void *format, __SIZE_TYPE__ unit,
-                           struct placemap_kinds kinds, __builtin_va_list values);
-int placemap_ScanText(const PLACEMAP_WCHAR *text, const PLACEMAP_WCHAR *format, struct placemap_kinds kinds,
+                           __SIZE_TYPE__ usual_long, struct placemap_marks marks, __builtin_va_list values);
+int placemap_ScanText(const PLACEMAP_WCHAR *text, const PLACEMAP_WCHAR *format, struct placemap_marks marks,
                       __builtin_va_list values);
-int placemap_ScanStream(struct _IO_FILE *stream, const PLACEMAP_WCHAR *format, struct placemap_kinds kinds,
+int placemap_ScanStream(struct _IO_FILE *stream, const PLACEMAP_WCHAR *format, struct placemap_marks marks,
                         __builtin_va_list values);
 
-/* Windows prints 32 bits of a long, so its path needs no types for that. Its inttypes.h says j for 64 bits. */
-static __inline__ struct placemap_kinds placemap_printing(unsigned narrow_texts) {
-    struct placemap_kinds kinds = {0, 0};
-#ifdef PLACEMAP_AS_WINDOWS
-    kinds.ints = ~0u;
-#endif
-    kinds.narrow_texts = narrow_texts;
-    return kinds;
-}
-
-static __inline__ struct placemap_kinds placemap_scanning(unsigned ints) {
-    struct placemap_kinds kinds = {0, 0};
-    kinds.ints = ints;
-    return kinds;
+static __inline__ struct placemap_marks placemap_marks_of(unsigned numbers, unsigned narrow_texts) {
+    struct placemap_marks marks;
+    marks.numbers = numbers;
+    marks.narrow_texts = narrow_texts;
+    return marks;
 }
 
 #define PLACEMAP_WITH_VALUES(call)      \
@@ -60,21 +58,20 @@ static __inline__ struct placemap_kinds placemap_scanning(unsigned ints) {
     return result
 
 /*
- * Defines placemap_NAME and placemap_vNAME with these parameters, and placemap_typed_NAME, which takes the bits
- * `marked` before them. `call` may use them all, and `values`.
+ * Defines placemap_NAME and placemap_vNAME with these parameters, and placemap_typed_NAME, which takes
+ * `marks` before them. `call` may use them all, and `values`.
  */
 #define PLACEMAP_FORMATTED(name, call, ...)                                         \
     static __inline__ int placemap_v##name(__VA_ARGS__, __builtin_va_list values) { \
-        const unsigned marked = 0;                                                  \
+        const struct placemap_marks marks = {0, 0};                                 \
         return call;                                                                \
     }                                                                               \
     static __inline__ int placemap_##name(__VA_ARGS__, ...) {                       \
-        const unsigned marked = 0;                                                  \
+        const struct placemap_marks marks = {0, 0};                                 \
         PLACEMAP_WITH_VALUES(call);                                                 \
     }                                                                               \
-    static __inline__ int placemap_typed_##name(unsigned marked, __VA_ARGS__, ...) { PLACEMAP_WITH_VALUES(call); }
-#define PLACEMAP_PRINT(stream) placemap_PrintToStream(stream, format, sizeof *format, placemap_printing(marked), values)
-#define PLACEMAP_SCAN(call, source) call(source, format, placemap_scanning(marked), values)
+    static __inline__ int placemap_typed_##name(struct placemap_marks marks, __VA_ARGS__, ...) { PLACEMAP_WITH_VALUES(call); }
+#define PLACEMAP_PRINT(stream) placemap_PrintToStream(stream, format, sizeof *format, PLACEMAP_PRINTED_LONG, marks, values)
 
 PLACEMAP_FORMATTED(printf, PLACEMAP_PRINT(0), const char *format)
 PLACEMAP_FORMATTED(fprintf, PLACEMAP_PRINT(stream), struct _IO_FILE *stream, const char *format)
@@ -83,12 +80,13 @@ PLACEMAP_FORMATTED(fwprintf, PLACEMAP_PRINT(stream), struct _IO_FILE *stream, co
 
 /* The C library's wide functions take 32-bit units. */
 #if __SIZEOF_WCHAR_T__ == 4
-PLACEMAP_FORMATTED(swprintf, placemap_PrintToBuffer(to, room, format, sizeof *format, placemap_printing(marked), values),
+PLACEMAP_FORMATTED(swprintf,
+                   placemap_PrintToBuffer(to, room, format, sizeof *format, PLACEMAP_PRINTED_LONG, marks, values),
                    PLACEMAP_WCHAR *to, __SIZE_TYPE__ room, const PLACEMAP_WCHAR *format)
-PLACEMAP_FORMATTED(swscanf, PLACEMAP_SCAN(placemap_ScanText, text), const PLACEMAP_WCHAR *text,
+PLACEMAP_FORMATTED(swscanf, placemap_ScanText(text, format, marks, values), const PLACEMAP_WCHAR *text,
                    const PLACEMAP_WCHAR *format)
-PLACEMAP_FORMATTED(wscanf, PLACEMAP_SCAN(placemap_ScanStream, 0), const PLACEMAP_WCHAR *format)
-PLACEMAP_FORMATTED(fwscanf, PLACEMAP_SCAN(placemap_ScanStream, stream), struct _IO_FILE *stream,
+PLACEMAP_FORMATTED(wscanf, placemap_ScanStream(0, format, marks, values), const PLACEMAP_WCHAR *format)
+PLACEMAP_FORMATTED(fwscanf, placemap_ScanStream(stream, format, marks, values), struct _IO_FILE *stream,
                    const PLACEMAP_WCHAR *format)
 #endif
 

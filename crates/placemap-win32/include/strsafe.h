@@ -37,25 +37,46 @@
 PLACEMAP_STRING_CALLS(A, char)
 PLACEMAP_STRING_CALLS(W, WCHAR)
 
-static __inline__ HRESULT StringCchPrintfA(char *to, size_t room, const char *format, ...) {
+static __inline__ HRESULT placemap_print_cut(void *to, size_t room, const void *format, size_t unit,
+                                             struct placemap_marks marks, va_list values) {
     int length;
-    va_list values;
-    va_start(values, format);
-    length = placemap_PrintToBuffer(to, room, format, 1, placemap_printing(0), values);
-    va_end(values);
-    return length < 0 || !room ? STRSAFE_E_INVALID_PARAMETER : (size_t)length < room ? S_OK : STRSAFE_E_INSUFFICIENT_BUFFER;
+    if (!room) return STRSAFE_E_INVALID_PARAMETER;
+    length = placemap_PrintToBuffer(to, room, format, unit, PLACEMAP_PRINTED_LONG, marks, values);
+    /* Only a narrow print tells text that was cut from a failure. */
+    if (length < 0) return unit == 1 ? STRSAFE_E_INVALID_PARAMETER : STRSAFE_E_INSUFFICIENT_BUFFER;
+    return (size_t)length < room ? S_OK : STRSAFE_E_INSUFFICIENT_BUFFER;
 }
 
+#ifdef PLACEMAP_OVERLOAD
+#define PLACEMAP_STRING_OVERLOAD(name, unit)                                                                         \
+    extern "C++" {                                                                                                   \
+    PLACEMAP_OVERLOAD(name, placemap_typed_##name, placemap_is_long, (unit *to, size_t room, const unit *format), \
+                      (to, room, format))                                                                            \
+    }
+#else
+#define PLACEMAP_STRING_OVERLOAD(name, unit)
+#endif
+
+#define PLACEMAP_STRING_PRINT(name, unit)                                                                            \
+    static __inline__ HRESULT name(unit *to, size_t room, const unit *format, ...) {                                 \
+        PLACEMAP_WITH_VALUES(placemap_print_cut(to, room, format, sizeof *format, placemap_marks_of(0, 0), values)); \
+    }                                                                                                                \
+    static __inline__ HRESULT placemap_typed_##name(struct placemap_marks marks, unit *to, size_t room,              \
+                                                    const unit *format, ...) {                                       \
+        PLACEMAP_WITH_VALUES(placemap_print_cut(to, room, format, sizeof *format, marks, values));                   \
+    }                                                                                                                \
+    PLACEMAP_STRING_OVERLOAD(name, unit)
+
+PLACEMAP_STRING_PRINT(StringCchPrintfA, char)
+#ifdef PLACEMAP_MARKS_3
+#define StringCchPrintfA(...) placemap_typed_StringCchPrintfA(PLACEMAP_MARKS_3(PLACEMAP_IS_LONG, __VA_ARGS__), __VA_ARGS__)
+#endif
+
 #if __SIZEOF_WCHAR_T__ == 4 && !defined(PLACEMAP_UTF16)
-static __inline__ HRESULT StringCchPrintfW(WCHAR *to, size_t room, const WCHAR *format, ...) {
-    int length;
-    va_list values;
-    if (!room) return STRSAFE_E_INVALID_PARAMETER;
-    va_start(values, format);
-    length = placemap_vswprintf(to, room, format, values);
-    va_end(values);
-    return length < 0 ? STRSAFE_E_INSUFFICIENT_BUFFER : S_OK;
-}
+PLACEMAP_STRING_PRINT(StringCchPrintfW, WCHAR)
+#ifdef PLACEMAP_MARKS_3
+#define StringCchPrintfW(...) placemap_typed_StringCchPrintfW(PLACEMAP_MARKS_3(PLACEMAP_IS_LONG, __VA_ARGS__), __VA_ARGS__)
+#endif
 #endif
 
 #define StringCchLength PLACEMAP_AW(StringCchLength)

@@ -2,8 +2,10 @@
 //!
 //! Each call rewrites its format in the standard form, and passes it to the C library.
 
-use crate::abi::headroom;
-use crate::abi::{export::companions, text::lossy};
+use crate::abi::{
+    export::companions,
+    text::{Unit, characters},
+};
 use libc::{FILE, c_char, c_int, c_void, wchar_t};
 use std::ptr::null_mut;
 
@@ -29,19 +31,22 @@ unsafe extern "C" {
     fn open_wmemstream(text: *mut *mut wchar_t, len: *mut usize) -> *mut FILE;
 }
 
-/// What the header knows of a call's values. Each has a bit, and the last stands for all further ones.
+/// What the header knows of a call's values. Each of the first 32 has a bit.
 #[repr(C)]
 #[derive(Clone, Copy)]
-struct Kinds {
-    /// It has 32 bits, or points to as many, where the format says `long`.
-    ints: u32,
+struct Marks {
+    /// Where the format says `long`, it has the other width than an unknown value is taken to have.
+    numbers: u32,
     /// It is narrow text, whatever the format says, as a `std::filesystem::path` gives.
     narrow_texts: u32,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Purpose {
-    Print,
+    /// With the bytes that a `long` of unknown type has.
+    Print {
+        usual_long: usize,
+    },
     Scan,
 }
 
@@ -53,8 +58,17 @@ struct Format {
     converts: bool,
 }
 
-/// The bytes that a unit of a format takes, in vectors that double.
-const FOR_A_UNIT: usize = 32;
+/// Gives `None` if `malloc` has no room for `most` items.
+fn gather<T>(most: usize, items: impl IntoIterator<Item = T>) -> Option<Vec<T>> {
+    let mut all = Vec::new();
+    all.try_reserve_exact(most).ok()?;
+    all.extend(items);
+    Some(all)
+}
+
+fn utf8(units: &[u32]) -> Option<Vec<u8>> {
+    gather(4 * units.len(), characters(units).flat_map(u8::units_of))
+}
 
 impl Format {
     /// It gives `None` if `malloc` has no room for the copies.
@@ -65,7 +79,7 @@ impl Format {
         text: *const c_void,
         unit: usize,
         purpose: Purpose,
-        kinds: Kinds,
+        marks: Marks,
     ) -> Option<Self> {
         // SAFETY: no unit after the terminator is read.
         let units = (0..).map(|index| unsafe {
@@ -76,14 +90,14 @@ impl Format {
             }
         });
         let units = units.take_while(|&unit| unit != 0);
-        headroom::of(FOR_A_UNIT * (units.clone().count() + 8)).ok()?;
-        Some(Self::rewrite(&Vec::from_iter(units), unit > 1, purpose, kinds))
+        Self::rewrite(&gather(units.clone().count(), units)?, unit > 1, purpose, marks)
     }
 
     /// The sizes `I`, `I32` and `I64` become standard ones. `%s`, `%c` and `%[` have the format's own
     /// width, and `%S` and `%C` the other, unless `h` makes them narrow, or `l` or `w` wide.
-    fn rewrite(mut rest: &[u32], is_wide: bool, purpose: Purpose, kinds: Kinds) -> Self {
-        let mut made = Self { units: Vec::new(), converts: false };
+    fn rewrite(mut rest: &[u32], is_wide: bool, purpose: Purpose, marks: Marks) -> Option<Self> {
+        // A conversion has at least two units, and gains at most one.
+        let mut made = Self { units: gather(2 * rest.len() + 1, [])?, converts: false };
         let mut values = 0;
         while let Some(start) = rest.iter().position(|&unit| unit == '%'.into()) {
             let flags =
@@ -97,19 +111,21 @@ impl Format {
             let size = size.map_or("", |(_, standard)| standard);
             let Some(&kind) = rest.first() else { break };
             // A star takes a width to print, and leaves out a place to scan to.
-            values += if purpose == Purpose::Print { stars as u32 } else { 0 };
-            let bit = 1 << position.unwrap_or(values).min(31);
-            let takes_value = kind != '%'.into() && (purpose == Purpose::Print || stars == 0);
+            values += if purpose == Purpose::Scan { 0 } else { stars as u32 };
+            let bit = 1_u32.checked_shl(position.unwrap_or(values)).unwrap_or(0);
+            let takes_value = kind != '%'.into() && (purpose != Purpose::Scan || stars == 0);
             values += u32::from(takes_value);
             if !is_in("scSC[", kind) {
-                let is_int = size == "l" && is_in("diouxXn", kind) && kinds.ints & bit != 0;
+                let is_usually_int = purpose == Purpose::Print { usual_long: size_of::<c_int>() };
+                let is_unusual = marks.numbers & bit != 0;
+                let is_int = size == "l" && is_in("diouxXn", kind) && is_usually_int != is_unusual;
                 made.push(if is_int { "" } else { size });
                 made.copy(&mut rest, 1);
                 continue;
             }
             let takes_wide =
                 if size.is_empty() { is_wide != is_in("SC", kind) } else { size == "l" };
-            let takes_wide = takes_wide && kinds.narrow_texts & bit == 0;
+            let takes_wide = takes_wide && marks.narrow_texts & bit == 0;
             made.converts |= takes_wide != is_wide;
             made.push(if takes_wide { "l" } else { "" });
             made.units.push((kind as u8).to_ascii_lowercase().into());
@@ -123,7 +139,7 @@ impl Format {
         }
         made.units.extend(rest);
         made.units.push(0);
-        made
+        Some(made)
     }
 
     fn copy(&mut self, rest: &mut &[u32], most: usize) {
@@ -140,8 +156,8 @@ impl Format {
         self.units.as_ptr().cast()
     }
 
-    fn narrow(&self) -> Vec<c_char> {
-        self.units.iter().map(|&unit| unit as c_char).collect()
+    fn narrow(&self) -> Option<Vec<c_char>> {
+        gather(self.units.len(), self.units.iter().map(|&unit| unit as c_char))
     }
 
     /// Runs `call` with narrow text as UTF-8, whatever the program's locale says of it.
@@ -197,14 +213,18 @@ unsafe extern "C" fn PrintToBuffer(
     room: usize,
     format: *const c_void,
     unit: usize,
-    kinds: Kinds,
+    usual_long: usize,
+    marks: Marks,
     values: Values,
 ) -> c_int {
     // SAFETY: the caller passes what `vsnprintf` or `vswprintf` needs, so `room` units are writable.
     unsafe {
-        let Some(format) = Format::read(format, unit, Purpose::Print, kinds) else { return -1 };
+        let Some(format) = Format::read(format, unit, Purpose::Print { usual_long }, marks) else {
+            return -1;
+        };
         if unit == 1 {
-            return format.in_utf8(|| vsnprintf(to.cast(), room, format.narrow().as_ptr(), values));
+            let Some(narrow) = format.narrow() else { return -1 };
+            return format.in_utf8(|| vsnprintf(to.cast(), room, narrow.as_ptr(), values));
         }
         let result = format.in_utf8(|| vswprintf(to.cast(), room, format.wide(), values));
         // Some releases of glibc leave text that was cut without an end.
@@ -221,16 +241,20 @@ unsafe extern "C" fn PrintToStream(
     stream: *mut FILE,
     format: *const c_void,
     unit: usize,
-    kinds: Kinds,
+    usual_long: usize,
+    marks: Marks,
     values: Values,
 ) -> c_int {
     // SAFETY: the caller passes what `vfprintf` needs. Once the stream in memory is closed, `text`
     // is null or a block from `malloc` with `len` units.
     unsafe {
         let stream = if stream.is_null() { stdout } else { stream };
-        let Some(format) = Format::read(format, unit, Purpose::Print, kinds) else { return -1 };
+        let Some(format) = Format::read(format, unit, Purpose::Print { usual_long }, marks) else {
+            return -1;
+        };
         if unit == 1 {
-            return format.in_utf8(|| vfprintf(stream, format.narrow().as_ptr(), values));
+            let Some(narrow) = format.narrow() else { return -1 };
+            return format.in_utf8(|| vfprintf(stream, narrow.as_ptr(), values));
         }
         if fwide(stream, 0) > 0 {
             return format.in_utf8(|| vfwprintf(stream, format.wide(), values));
@@ -248,15 +272,13 @@ unsafe extern "C" fn PrintToStream(
         if result < 0 {
             // Narrow text that is not UTF-8, such as a file's name, goes out as it is.
             libc::free(text.cast());
-            let (bytes, values) = (lossy(&format.units), Values((&raw mut unread).cast()));
+            let Some(bytes) = utf8(&format.units) else { return -1 };
+            let values = Values((&raw mut unread).cast());
             return in_utf8(|| vfprintf(stream, bytes.as_ptr().cast(), values));
         }
-        if headroom::for_units(len).is_err() {
-            libc::free(text.cast());
-            return -1;
-        }
-        let bytes = lossy(std::slice::from_raw_parts(text.cast::<u32>(), len));
+        let bytes = utf8(std::slice::from_raw_parts(text.cast::<u32>(), len));
         libc::free(text.cast());
+        let Some(bytes) = bytes else { return -1 };
         let written = libc::fwrite(bytes.as_ptr().cast(), 1, bytes.len(), stream);
         if written == bytes.len() { result } else { -1 }
     }
@@ -265,12 +287,12 @@ unsafe extern "C" fn PrintToStream(
 unsafe extern "C" fn ScanText(
     text: *const wchar_t,
     format: *const wchar_t,
-    kinds: Kinds,
+    marks: Marks,
     values: Values,
 ) -> c_int {
     // SAFETY: the caller passes what `vswscanf` needs.
     unsafe {
-        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>(), Purpose::Scan, kinds)
+        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>(), Purpose::Scan, marks)
         else {
             return -1;
         };
@@ -282,13 +304,13 @@ unsafe extern "C" fn ScanText(
 unsafe extern "C" fn ScanStream(
     stream: *mut FILE,
     format: *const wchar_t,
-    kinds: Kinds,
+    marks: Marks,
     values: Values,
 ) -> c_int {
     // SAFETY: the caller passes what `vfwscanf` needs.
     unsafe {
         let stream = if stream.is_null() { stdin } else { stream };
-        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>(), Purpose::Scan, kinds)
+        let Some(format) = Format::read(format.cast(), size_of::<wchar_t>(), Purpose::Scan, marks)
         else {
             return -1;
         };

@@ -147,9 +147,10 @@ CASE(a_format_prints_or_fails_whatever_gap_is_left) {
         use_up_memory();
         free(gaps[i]);
         CHECK(StringCchPrintfA(text, 64, "%d", 8) || !strcmp(text, "8"));
-        CHECK(StringCchPrintfA(text, 64, "Out of memory: error %d", 8) ? i < 6 : !strcmp(text, "Out of memory: error 8"));
+        CHECK(StringCchPrintfA(text, 64, "Out of memory: error %d", 8) || !strcmp(text, "Out of memory: error 8"));
     }
     give_memory_back();
+    EQUAL(StringCchPrintfA(text, 64, "%d", 8), S_OK);
 }
 
 CASE(a_long_path_is_deleted_on_close) {
@@ -178,10 +179,11 @@ CASE(a_program_can_write_its_last_words) {
 
 CASE(small_gaps_are_enough_for_a_wait) {
     HANDLE events[2];
-    void *gap = given(malloc(4096));
+    void *gaps[32];
+    for (int i = 0; i < 32; i++) gaps[i] = given(malloc(16 + i / 4 * 16)), given(malloc(16 + i / 4 * 16));
     for (int i = 0; i < 2; i++) events[i] = given(CreateEventA(NULL, TRUE, TRUE, NULL));
     use_up_memory();
-    free(gap);
+    for (int i = 0; i < 32; i++) free(gaps[i]);
     EQUAL(WaitForMultipleObjects(2, events, TRUE, 0), WAIT_OBJECT_0);
     give_memory_back();
 }

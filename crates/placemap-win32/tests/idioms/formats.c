@@ -23,21 +23,23 @@ static int forward(const wchar_t *format, ...) {
 
 #define PRINTS(wanted, ...) EXPECT(swprintf(text, 64, __VA_ARGS__) == (int)wcslen(wanted) && !wcscmp(text, wanted))
 
+#define ALL_ARGUMENTS L"6", L"%lu", &got.dword
+
 /* A long of Windows may have either width here. */
 static void longs(void) {
     struct { unsigned dword, behind; int number, last; long real; } got = {0, 7, 0, 7, -1};
     FILE *stream = tmpfile();
     struct { int bits : 3; short half; } small = {-1, -2};
     char narrow[32];
-    uint64_t whole = 0;
-    PRINTS(L"-1 ffffffff -2 8589934592", L"%ld %lx %ld %lld", -1, -1L, -2L, 1LL << 33);
+    PRINTS(L"-1 ffffffff -2 8589934592", L"%ld %lx %ld %lld", -1, -1, -2L, 1LL << 33);
     EXPECT(forward(L"%ld", -3) == 2 && !wcscmp(text, L"-3"));
     EXPECT(!StringCchPrintfA(narrow, 32, "%ld %lu %lu %lu %ld", -5, 1u, 2u, 3u, -4) && !strcmp(narrow, "-5 1 2 3 -4"));
-    EXPECT(snprintf(narrow, 32, "%" PRIu64, UINT64_MAX) == 20 && sscanf(narrow, "%" SCNu64, &whole) == 1 && !~whole);
+    EXPECT(!StringCchPrintfW(text, 64, L"%ld %" PRIx64, -5, UINT64_MAX) && !wcscmp(text, L"-5 ffffffffffffffff"));
+    EXPECT(swscanf(ALL_ARGUMENTS) == 1 && got.dword == 6 && got.behind == 7);
     PRINTS(L"-1  -2 8589934592", L"%ld %*ld %" PRIu64, small.bits, 3, small.half, (uint64_t)1 << 33);
     PRINTS(L"200000000 -1", L"%2$" PRIxPTR " %1$ld", -1, (uintptr_t)1 << 33);
     EXPECT(swprintf(text, 64, L"%ld%ln", -4, &got.number) == 2 && got.number == 2 && got.last == 7);
-    EXPECT(forward(L"%" PRIu64, (uint64_t)1 << 33) == 10 && !wcscmp(text, L"8589934592"));
+    EXPECT(forward(L"%llu", 1ULL << 33) == 10 && !wcscmp(text, L"8589934592"));
     EXPECT(!StringCchPrintfA(narrow, 32, "%" PRIu64, (uint64_t)1 << 33) && !strcmp(narrow, "8589934592"));
     EXPECT(swscanf(L"8 9", L"%2$lu %1$ld", &got.real, &got.dword) == 2 && got.dword == 8 && got.behind == 7);
     EXPECT(swscanf(L"1 2% 3 -4", L"%*ld %lu%% %ld %ld", &got.dword, &got.real, &got.number) == 3);
