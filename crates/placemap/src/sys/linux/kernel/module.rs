@@ -6,6 +6,7 @@ use super::{probe, syscall::pointer, weak::weak};
 use crate::model::{Result, Span, align_down, align_up};
 use libc::{Elf64_Ehdr, Elf64_Phdr, PT_LOAD, c_char, c_int, c_void};
 use rustix::mm::ProtFlags;
+use std::mem::transmute;
 
 /// The pages from a module's header to the end of its zeroed data, if `base` is where it is loaded.
 fn extent(base: usize, headers: impl Iterator<Item = Elf64_Phdr>) -> Option<Span> {
@@ -51,16 +52,20 @@ fn headers_at(base: usize) -> Option<impl Iterator<Item = Elf64_Phdr>> {
     Some((0..count).map(read))
 }
 
+fn program_headers() -> &'static [Elf64_Phdr] {
+    let (table, count) = (auxiliary(libc::AT_PHDR), auxiliary(libc::AT_PHNUM));
+    // SAFETY: the loader has put that many headers there, and they stay.
+    unsafe { std::slice::from_raw_parts(pointer(table).cast::<Elf64_Phdr>(), count) }
+}
+
 /// The program itself, which never moves.
 pub fn program() -> Span {
     static ENDS: [Probed; 2] = [const { Probed::new() }; 2];
     let find = || {
-        let (table, count) = (auxiliary(libc::AT_PHDR), auxiliary(libc::AT_PHNUM));
-        // SAFETY: the loader has put that many headers there, and they stay.
-        let headers =
-            unsafe { std::slice::from_raw_parts(pointer(table).cast::<Elf64_Phdr>(), count) };
+        let headers = program_headers();
         // The table follows the ELF header, in the first segment.
-        extent(align_down(table, page_size()), headers.iter().copied()).unwrap_or(Span::new(0, 0))
+        extent(align_down(headers.as_ptr().addr(), page_size()), headers.iter().copied())
+            .unwrap_or(Span::new(0, 0))
     };
     Span::new(ENDS[0].get(|| find().start), ENDS[1].get(|| find().end))
 }
@@ -106,8 +111,21 @@ pub fn holding(maps: &Maps, mut vma: Vma) -> Result<Option<Span>> {
 
 weak!(dladdr = "dladdr" as unsafe extern "C" fn(*const c_void, *mut libc::Dl_info) -> c_int);
 // To name `dlopen` itself would make each static link warn.
-weak!(dlsym = "dlsym" as unsafe extern "C" fn(*mut c_void, *const c_char) -> Option<Dlopen>);
+weak!(dlsym = "dlsym" as unsafe extern "C" fn(*mut c_void, *const c_char) -> *mut c_void);
 type Dlopen = unsafe extern "C" fn(*const c_char, c_int) -> *mut c_void;
+
+/// The bytes that glibc takes out of a new thread's stack, mostly for thread-locals.
+pub fn taken_from_stacks(attributes: &libc::pthread_attr_t) -> usize {
+    type Least = unsafe extern "C" fn(&libc::pthread_attr_t) -> usize;
+    // SAFETY: glibc's function has that signature, and only reads the attributes.
+    let asked = dlsym().and_then(|dlsym| unsafe {
+        let found = dlsym(libc::RTLD_DEFAULT, c"__pthread_get_minstack".as_ptr());
+        transmute::<*mut c_void, Option<Least>>(found).map(|least| least(attributes))
+    });
+    // A static program cannot ask, but has only its own.
+    let own = || program_headers().iter().find(|header| header.p_type == libc::PT_TLS);
+    asked.unwrap_or_else(|| own().map_or(0, |locals| locals.p_memsz as usize))
+}
 
 /// Keeps `dlclose` from unmapping this code, which a signal handler or a thread is about to need.
 pub fn pin() {
@@ -122,7 +140,10 @@ pub fn pin() {
     unsafe {
         let mut info: libc::Dl_info = std::mem::zeroed();
         if dladdr(here, &mut info) != 0
-            && let Some(dlopen) = dlsym(libc::RTLD_DEFAULT, c"dlopen".as_ptr())
+            && let Some(dlopen) = transmute::<*mut c_void, Option<Dlopen>>(dlsym(
+                libc::RTLD_DEFAULT,
+                c"dlopen".as_ptr(),
+            ))
         {
             dlopen(info.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE);
         }

@@ -49,6 +49,7 @@ pub fn serve() -> Result<()> {
 }
 
 fn start() -> Result<()> {
+    const STACK: usize = 2 << 20;
     listener()?;
     module::pin();
     let buffers = Buffers { waiting: Vec::with_capacity(MAX_WAITING + 1), bytes: vec![0; CHUNK] };
@@ -59,14 +60,11 @@ fn start() -> Result<()> {
     unsafe {
         let (mut all, mut old, mut thread, mut attributes) = std::mem::zeroed();
         libc::pthread_attr_init(&mut attributes);
-        libc::pthread_attr_setstacksize(&mut attributes, 2 << 20);
+        let stack = STACK + module::taken_from_stacks(&attributes);
+        libc::pthread_attr_setstacksize(&mut attributes, stack);
         libc::sigfillset(&mut all);
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut old);
-        let mut failure = libc::pthread_create(&mut thread, &attributes, run, buffers.cast());
-        if failure == libc::EINVAL {
-            // The program's thread-locals do not fit in that stack.
-            failure = libc::pthread_create(&mut thread, std::ptr::null(), run, buffers.cast());
-        }
+        let failure = libc::pthread_create(&mut thread, &attributes, run, buffers.cast());
         libc::pthread_attr_destroy(&mut attributes);
         libc::pthread_sigmask(libc::SIG_SETMASK, &old, std::ptr::null_mut());
         if failure != 0 {
