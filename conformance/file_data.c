@@ -84,6 +84,8 @@ CASE(truncating_needs_generic_write) {
         FAILS_AS(INVALID, ERROR_INVALID_PARAMETER, open_file(path, rights[i], TRUNCATE_EXISTING));
     }
     holds(path, "precious");
+    EQUAL(size_of(given(open_file(precious(0), GENERIC_ALL, TRUNCATE_EXISTING))), 0);
+    EQUAL(size_of(given(open_file(precious(0), FILE_GENERIC_WRITE, TRUNCATE_EXISTING))), 0);
 }
 
 CASE(a_read_only_file_is_neither_changed_nor_deleted) {
@@ -109,6 +111,7 @@ CASE(nul_is_a_device) {
         CHECK(ReadFile(sink, &byte, 1, &done, NULL) && done == 0);
         CHECK(!DeleteFileA(names[i]));
     }
+    FAILS_AS(INVALID, ERROR_PATH_NOT_FOUND, open_file("no folder\\nul", GENERIC_WRITE, OPEN_EXISTING));
 }
 
 static void make_pipe(int ends[2]) {

@@ -199,7 +199,8 @@ impl Transfer {
                 Err(Errno::INTR) => {}
                 // Another thread has armed the watched pages again.
                 Err(Errno::FAULT) => self.probe(*done)?,
-                Err(Errno::PIPE) => return fail(ERROR_NO_DATA),
+                Err(Errno::CONNRESET) if self.reading => return fail(ERROR_BROKEN_PIPE),
+                Err(Errno::PIPE | Errno::CONNRESET) => return fail(ERROR_NO_DATA),
                 Err(errno) => return Err(io_error(errno.into())),
             }
         }

@@ -62,10 +62,13 @@ pub fn path_of<U: Unit>(name: Pointer<U>) -> Result<PathBuf> {
     Ok(OsString::from_vec(slashed.collect()).into())
 }
 
+fn has_folder(path: &Path) -> bool {
+    path.parent().is_none_or(|up| up.as_os_str().is_empty() || up.is_dir())
+}
+
 pub fn path_error(errno: Errno, path: &Path) -> Error {
-    let has_folder = || path.parent().is_none_or(|up| up.as_os_str().is_empty() || up.is_dir());
     Error::from_win32_code(match errno {
-        Errno::NOENT if has_folder() => ERROR_FILE_NOT_FOUND,
+        Errno::NOENT if has_folder(path) => ERROR_FILE_NOT_FOUND,
         Errno::NOENT | Errno::NOTDIR | Errno::LOOP => ERROR_PATH_NOT_FOUND,
         Errno::EXIST => ERROR_FILE_EXISTS,
         Errno::ISDIR | Errno::NXIO => ERROR_ACCESS_DENIED,
@@ -128,10 +131,9 @@ fn create<U: Unit>(
         (CREATE_NEW..=TRUNCATE_EXISTING).contains(&disposition) && share <= SHARED,
         ERROR_INVALID_PARAMETER,
     )?;
-    require(
-        disposition != TRUNCATE_EXISTING || access & GENERIC_WRITE != 0,
-        ERROR_INVALID_PARAMETER,
-    )?;
+    let has_all_of_write = access & (GENERIC_WRITE | GENERIC_ALL) != 0
+        || access & FILE_GENERIC_WRITE == FILE_GENERIC_WRITE;
+    require(disposition != TRUNCATE_EXISTING || has_all_of_write, ERROR_INVALID_PARAMETER)?;
     let inheritable = security::check(security)?;
     let path = path_of(name)?;
     // Without this flag, opening a pipe would wait for its other end.
@@ -144,6 +146,7 @@ fn create<U: Unit>(
     how.set(OFlags::DSYNC, flags & FILE_FLAG_WRITE_THROUGH != 0);
     how.set(OFlags::APPEND, rights & ONLY_APPENDS != 0);
     if is_nul(name, &path)? {
+        require(has_folder(&path), ERROR_PATH_NOT_FOUND)?;
         let open = || Ok(rustix::fs::open(c"/dev/null", how, Mode::empty())?);
         let sink = OpenFile::new(Source::Kept(Descriptor::open(open).map_err(error::io_error)?));
         error::set_last(0);
@@ -219,7 +222,9 @@ fn doom(file: &OpenFile, path: &Path) {
 static AT_EXIT: extern "C" fn() = {
     extern "C" fn delete_doomed_files() {
         for entry in table::all() {
-            if let Object::File(file, _) = &entry.object {
+            // A child may have an inheritable one, and nothing tells when that ends.
+            let is_own = entry.bequest.try_lock().is_ok_and(|bequest| bequest.is_none());
+            if is_own && let Object::File(file, _) = &entry.object {
                 file.delete_if_doomed();
             }
         }

@@ -1,6 +1,7 @@
 /* Files among processes, at exit and at limits. */
 #include <signal.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -57,6 +58,23 @@ CASE(a_doomed_file_goes_at_its_owners_exit_after_the_handlers) {
     }
     await_children();
     CHECK(access(doomed, F_OK));
+}
+
+CASE(a_doomed_file_that_a_child_may_hold_outlasts_the_exit) {
+    SECURITY_ATTRIBUTES inherited = {sizeof inherited, NULL, TRUE};
+    const char *path = unique("");
+    if (!fork()) ExitProcess(open_doomed(path, CREATE_NEW, &inherited) == INVALID_HANDLE_VALUE);
+    await_children();
+    EQUAL(access(path, F_OK), 0);
+}
+
+CASE(a_socket_ends_as_a_pipe_does) {
+    int ends[2];
+    DWORD done;
+    char byte;
+    CHECK(!socketpair(AF_UNIX, SOCK_STREAM, 0, ends) && write(ends[0], "unread", 6) == 6 && !close(ends[1]));
+    FAILS(ERROR_BROKEN_PIPE, ReadFile((HANDLE)_get_osfhandle(ends[0]), &byte, 1, &done, NULL));
+    FAILS(ERROR_NO_DATA, WriteFile((HANDLE)_get_osfhandle(ends[0]), "x", 1, &done, NULL));
 }
 
 CASE(an_open_that_fails_neither_cuts_nor_deletes) {
