@@ -28,13 +28,11 @@ pub fn check() -> Result<()> {
     of(USUAL)
 }
 
-/// Collects `items`, which know their number, and needs no more memory than they take.
-pub fn collect<T>(items: impl Iterator<Item = Result<T>>) -> Result<Vec<T>> {
+/// Collects at most `most` items, and needs no more memory than that many take.
+pub fn collect<T>(most: usize, items: impl IntoIterator<Item = T>) -> Result<Vec<T>> {
     let mut all = Vec::new();
-    all.try_reserve_exact(items.size_hint().0).or_else(|_| fail(ERROR_NOT_ENOUGH_MEMORY))?;
-    for item in items {
-        all.push(item?);
-    }
+    all.try_reserve_exact(most).or_else(|_| fail(ERROR_NOT_ENOUGH_MEMORY))?;
+    all.extend(items);
     Ok(all)
 }
 

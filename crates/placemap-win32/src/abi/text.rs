@@ -93,7 +93,7 @@ impl<U: Unit> Pointer<U> {
     }
 
     pub fn copied(self, len: usize) -> Result<Vec<U>> {
-        headroom::collect(self.input(len)?.iter().map(Ok))
+        headroom::collect(len, self.input(len)?.iter())
     }
 
     /// A terminated string, if it is ASCII and fits in `buffer`. It does not allocate.

@@ -25,6 +25,9 @@ use {
 companions!(SetEvent, ResetEvent, PulseEvent, ReleaseMutex, ReleaseSemaphore, WaitForSingleObject, WaitForSingleObjectEx, WaitForMultipleObjects, WaitForMultipleObjectsEx, SignalObjectAndWait;
     text CreateEvent, CreateEventEx, OpenEvent, CreateMutex, CreateMutexEx, OpenMutex, CreateSemaphore, CreateSemaphoreEx, OpenSemaphore);
 
+/// The objects of one wait. It needs no `malloc`.
+type List<T> = arrayvec::ArrayVec<T, 64>;
+
 /// What ThreadSanitizer takes every signal and wait to go through.
 static ORDER: u64 = 0;
 
@@ -202,8 +205,8 @@ fn wait(objects: &[Object], all: bool, timeout: Option<Duration>) -> Result<Opti
         headroom::check()?;
         Waitable::create(None, Event { manual_reset: true, set: false }).map(|made| made.0)
     };
-    let waitables = headroom::collect(objects.iter().map(stand_in))?;
-    let (waitables, start) = (headroom::collect(waitables.iter().map(Ok))?, Instant::now());
+    let waitables = objects.iter().map(stand_in).collect::<Result<List<_>>>()?;
+    let (waitables, start) = (List::from_iter(&waitables), Instant::now());
     loop {
         let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
         let mut slice = left;
@@ -251,7 +254,8 @@ pub extern "C" fn WaitForMultipleObjects(
 ) -> u32 {
     reply_or(WAIT_FAILED, || {
         require((1..=64).contains(&count), ERROR_INVALID_PARAMETER)?;
-        let objects = headroom::collect(handles.input(count as usize)?.iter().map(handle::get))?;
+        let objects =
+            handles.input(count as usize)?.iter().map(handle::get).collect::<Result<List<_>>>()?;
         Ok(code(&objects, wait(&objects, all != 0, timeout(milliseconds))?))
     })
 }

@@ -2,6 +2,7 @@
 //!
 //! Each call rewrites its format in the standard form, and passes it to the C library.
 
+use crate::abi::headroom;
 use crate::abi::{
     export::companions,
     text::{Unit, characters},
@@ -58,16 +59,8 @@ struct Format {
     converts: bool,
 }
 
-/// Gives `None` if `malloc` has no room for `most` items.
-fn gather<T>(most: usize, items: impl IntoIterator<Item = T>) -> Option<Vec<T>> {
-    let mut all = Vec::new();
-    all.try_reserve_exact(most).ok()?;
-    all.extend(items);
-    Some(all)
-}
-
 fn utf8(units: &[u32]) -> Option<Vec<u8>> {
-    gather(4 * units.len(), characters(units).flat_map(u8::units_of))
+    headroom::collect(4 * units.len(), characters(units).flat_map(u8::units_of)).ok()
 }
 
 impl Format {
@@ -90,14 +83,20 @@ impl Format {
             }
         });
         let units = units.take_while(|&unit| unit != 0);
-        Self::rewrite(&gather(units.clone().count(), units)?, unit > 1, purpose, marks)
+        Self::rewrite(
+            &headroom::collect(units.clone().count(), units).ok()?,
+            unit > 1,
+            purpose,
+            marks,
+        )
     }
 
     /// The sizes `I`, `I32` and `I64` become standard ones. `%s`, `%c` and `%[` have the format's own
     /// width, and `%S` and `%C` the other, unless `h` makes them narrow, or `l` or `w` wide.
     fn rewrite(mut rest: &[u32], is_wide: bool, purpose: Purpose, marks: Marks) -> Option<Self> {
         // A conversion has at least two units, and gains at most one.
-        let mut made = Self { units: gather(2 * rest.len() + 1, [])?, converts: false };
+        let mut made =
+            Self { units: headroom::collect(2 * rest.len() + 1, []).ok()?, converts: false };
         let mut values = 0;
         while let Some(start) = rest.iter().position(|&unit| unit == '%'.into()) {
             let flags =
@@ -157,7 +156,7 @@ impl Format {
     }
 
     fn narrow(&self) -> Option<Vec<c_char>> {
-        gather(self.units.len(), self.units.iter().map(|&unit| unit as c_char))
+        headroom::collect(self.units.len(), self.units.iter().map(|&unit| unit as c_char)).ok()
     }
 
     /// Runs `call` with narrow text as UTF-8, whatever the program's locale says of it.

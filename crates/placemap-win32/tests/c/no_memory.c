@@ -109,7 +109,7 @@ CASE(a_program_can_ask_what_has_happened) {
     SURVIVES(GetModuleFileNameA(NULL, text, sizeof text));
     SURVIVES(GetTempPathA(sizeof text, text));
     SURVIVES(MultiByteToWideChar(CP_UTF8, 0, "text", 4, wide, 300));
-    SURVIVES(WaitForMultipleObjects(2, events, TRUE, 0) == WAIT_OBJECT_0);
+    EQUAL(WaitForMultipleObjects(2, events, TRUE, 0), WAIT_OBJECT_0);
     EQUAL(WaitForSingleObject(events[0], 0), WAIT_OBJECT_0);
     give_memory_back();
 }
@@ -174,17 +174,6 @@ CASE(a_program_can_write_its_last_words) {
     CHECK(WriteFile(GetStdHandle(STD_ERROR_HANDLE), "!", 1, &done, NULL) && read(ends[0], &byte, 1) == 1);
     CHECK(CloseHandle((HANDLE)_get_osfhandle(ends[1])));
     CHECK(DuplicateHandle(self, section, NULL, NULL, 0, FALSE, DUPLICATE_CLOSE_SOURCE));
-    give_memory_back();
-}
-
-CASE(small_gaps_are_enough_for_a_wait) {
-    HANDLE events[2];
-    void *gaps[32];
-    for (int i = 0; i < 32; i++) gaps[i] = given(malloc(16 + i / 4 * 16)), given(malloc(16 + i / 4 * 16));
-    for (int i = 0; i < 2; i++) events[i] = given(CreateEventA(NULL, TRUE, TRUE, NULL));
-    use_up_memory();
-    for (int i = 0; i < 32; i++) free(gaps[i]);
-    EQUAL(WaitForMultipleObjects(2, events, TRUE, 0), WAIT_OBJECT_0);
     give_memory_back();
 }
 
