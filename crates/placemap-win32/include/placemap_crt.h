@@ -47,7 +47,7 @@ static __inline__ int placemap_scan_numbers(struct placemap_marks marks, const w
 }
 
 static __inline__ int swscanf_s(const wchar_t *text, const wchar_t *format, ...) {
-    PLACEMAP_WITH_VALUES(placemap_scan_numbers(placemap_marks_of(0, 0), text, format, values));
+    PLACEMAP_WITH_VALUES(placemap_scan_numbers(placemap_marks_of(0, 0, 0), text, format, values));
 }
 
 static __inline__ int placemap_typed_swscanf_s(struct placemap_marks marks, const wchar_t *text, const wchar_t *format, ...) {
@@ -56,11 +56,10 @@ static __inline__ int placemap_typed_swscanf_s(struct placemap_marks marks, cons
 
 #ifdef PLACEMAP_OVERLOAD
 extern "C++" {
-PLACEMAP_OVERLOAD(swscanf_s, placemap_typed_swscanf_s, placemap_is_int_place, (const wchar_t *text, const wchar_t *format),
-                  (text, format))
+PLACEMAP_OVERLOAD(swscanf_s, placemap_typed_swscanf_s, (const wchar_t *text, const wchar_t *format), (text, format))
 }
 #elif defined(PLACEMAP_MARKS_2)
-#define swscanf_s(...) placemap_typed_swscanf_s(PLACEMAP_MARKS_2(PLACEMAP_IS_INT_PLACE, __VA_ARGS__), __VA_ARGS__)
+#define swscanf_s(...) placemap_typed_swscanf_s(PLACEMAP_MARKS_2(__VA_ARGS__), __VA_ARGS__)
 #endif
 #endif
 

@@ -19,8 +19,8 @@ struct _IO_FILE;
 
 /* What is known of a call's values. Each of the first 32 has a bit. */
 struct placemap_marks {
-    /* Where the format says long, it has the other width than an unknown value is taken to have. */
-    unsigned numbers;
+    /* It is an integer of 32 or of 64 bits, or points to one. */
+    unsigned ints, longs;
     /* It is narrow text, whatever the format says, as a std::filesystem::path gives. */
     unsigned narrow_texts;
 };
@@ -42,9 +42,10 @@ int placemap_ScanText(const PLACEMAP_WCHAR *text, const PLACEMAP_WCHAR *format, 
 int placemap_ScanStream(struct _IO_FILE *stream, const PLACEMAP_WCHAR *format, struct placemap_marks marks,
                         __builtin_va_list values);
 
-static __inline__ struct placemap_marks placemap_marks_of(unsigned numbers, unsigned narrow_texts) {
+static __inline__ struct placemap_marks placemap_marks_of(unsigned ints, unsigned longs, unsigned narrow_texts) {
     struct placemap_marks marks;
-    marks.numbers = numbers;
+    marks.ints = ints;
+    marks.longs = longs;
     marks.narrow_texts = narrow_texts;
     return marks;
 }
@@ -63,11 +64,11 @@ static __inline__ struct placemap_marks placemap_marks_of(unsigned numbers, unsi
  */
 #define PLACEMAP_FORMATTED(name, call, ...)                                         \
     static __inline__ int placemap_v##name(__VA_ARGS__, __builtin_va_list values) { \
-        const struct placemap_marks marks = {0, 0};                                 \
+        const struct placemap_marks marks = {0, 0, 0};                              \
         return call;                                                                \
     }                                                                               \
     static __inline__ int placemap_##name(__VA_ARGS__, ...) {                       \
-        const struct placemap_marks marks = {0, 0};                                 \
+        const struct placemap_marks marks = {0, 0, 0};                              \
         PLACEMAP_WITH_VALUES(call);                                                 \
     }                                                                               \
     static __inline__ int placemap_typed_##name(struct placemap_marks marks, __VA_ARGS__, ...) { PLACEMAP_WITH_VALUES(call); }

@@ -50,7 +50,7 @@ static __inline__ HRESULT placemap_print_cut(void *to, size_t room, const void *
 #ifdef PLACEMAP_OVERLOAD
 #define PLACEMAP_STRING_OVERLOAD(name, unit)                                                                         \
     extern "C++" {                                                                                                   \
-    PLACEMAP_OVERLOAD(name, placemap_typed_##name, placemap_is_long, (unit *to, size_t room, const unit *format), \
+    PLACEMAP_OVERLOAD(name, placemap_typed_##name, (unit *to, size_t room, const unit *format),                      \
                       (to, room, format))                                                                            \
     }
 #else
@@ -59,7 +59,7 @@ static __inline__ HRESULT placemap_print_cut(void *to, size_t room, const void *
 
 #define PLACEMAP_STRING_PRINT(name, unit)                                                                            \
     static __inline__ HRESULT name(unit *to, size_t room, const unit *format, ...) {                                 \
-        PLACEMAP_WITH_VALUES(placemap_print_cut(to, room, format, sizeof *format, placemap_marks_of(0, 0), values)); \
+        PLACEMAP_WITH_VALUES(placemap_print_cut(to, room, format, sizeof *format, placemap_marks_of(0, 0, 0), values)); \
     }                                                                                                                \
     static __inline__ HRESULT placemap_typed_##name(struct placemap_marks marks, unit *to, size_t room,              \
                                                     const unit *format, ...) {                                       \
@@ -69,13 +69,13 @@ static __inline__ HRESULT placemap_print_cut(void *to, size_t room, const void *
 
 PLACEMAP_STRING_PRINT(StringCchPrintfA, char)
 #ifdef PLACEMAP_MARKS_3
-#define StringCchPrintfA(...) placemap_typed_StringCchPrintfA(PLACEMAP_MARKS_3(PLACEMAP_IS_LONG, __VA_ARGS__), __VA_ARGS__)
+#define StringCchPrintfA(...) placemap_typed_StringCchPrintfA(PLACEMAP_MARKS_3(__VA_ARGS__), __VA_ARGS__)
 #endif
 
 #if __SIZEOF_WCHAR_T__ == 4 && !defined(PLACEMAP_UTF16)
 PLACEMAP_STRING_PRINT(StringCchPrintfW, WCHAR)
 #ifdef PLACEMAP_MARKS_3
-#define StringCchPrintfW(...) placemap_typed_StringCchPrintfW(PLACEMAP_MARKS_3(PLACEMAP_IS_LONG, __VA_ARGS__), __VA_ARGS__)
+#define StringCchPrintfW(...) placemap_typed_StringCchPrintfW(PLACEMAP_MARKS_3(__VA_ARGS__), __VA_ARGS__)
 #endif
 #endif
 

@@ -36,8 +36,10 @@ unsafe extern "C" {
 #[repr(C)]
 #[derive(Clone, Copy)]
 struct Marks {
-    /// Where the format says `long`, it has the other width than an unknown value is taken to have.
-    numbers: u32,
+    /// It is an integer of 32 bits, or points to one.
+    ints: u32,
+    /// The same for 64 bits.
+    longs: u32,
     /// It is narrow text, whatever the format says, as a `std::filesystem::path` gives.
     narrow_texts: u32,
 }
@@ -49,6 +51,19 @@ enum Purpose {
         usual_long: usize,
     },
     Scan,
+}
+
+impl Purpose {
+    /// The size of an integer's conversion, where Windows takes an `int` and a `long` for the same.
+    fn size_for(self, written: &str, marks: Marks, bit: u32) -> &str {
+        let (is_int, is_long) = (marks.ints & bit != 0, marks.longs & bit != 0);
+        match (self, written) {
+            (Self::Print { usual_long: 4 }, "l") if !is_long => "",
+            (Self::Scan, "l") if is_int => "",
+            (Self::Scan, "") if is_long => "l",
+            _ => written,
+        }
+    }
 }
 
 /// A format in the standard form.
@@ -112,13 +127,14 @@ impl Format {
             // A star takes a width to print, and leaves out a place to scan to.
             values += if purpose == Purpose::Scan { 0 } else { stars as u32 };
             let bit = 1_u32.checked_shl(position.unwrap_or(values)).unwrap_or(0);
-            let takes_value = kind != '%'.into() && (purpose != Purpose::Scan || stars == 0);
+            let takes_value = match purpose {
+                Purpose::Print { .. } => !is_in("%m", kind),
+                Purpose::Scan => !is_in("%", kind) && stars == 0,
+            };
             values += u32::from(takes_value);
             if !is_in("scSC[", kind) {
-                let is_usually_int = purpose == Purpose::Print { usual_long: size_of::<c_int>() };
-                let is_unusual = marks.numbers & bit != 0;
-                let is_int = size == "l" && is_in("diouxXn", kind) && is_usually_int != is_unusual;
-                made.push(if is_int { "" } else { size });
+                let is_integer = is_in("diouxXn", kind);
+                made.push(if is_integer { purpose.size_for(size, marks, bit) } else { size });
                 made.copy(&mut rest, 1);
                 continue;
             }

@@ -49,6 +49,16 @@ static void longs(void) {
     EXPECT(swscanf_s(L"5", L"%lu", &got.dword) == 1 && got.dword == 5 && got.behind == 7);
 }
 
+static void other_integers(void) {
+    struct { uint64_t address : 40; } packed = {0x123456789A};
+    enum kind { NONE, SOME };
+    struct { enum kind kind; unsigned behind; wchar_t unit, last; } got = {NONE, 7, 0, 7};
+    long real = 0;
+    PRINTS(L"123456789a 123456789b", L"%" PRIx64 " %" PRIx64, packed.address, packed.address + 1);
+    EXPECT(swscanf(L"1 41 -1", L"%lu %lx %d", &got.kind, &got.unit, &real) == 3);
+    EXPECT(got.kind != NONE && got.behind == 7 && got.unit == L'A' && got.last == 7 && real == -1);
+}
+
 int main(void) {
     char narrow[16] = "";
     wchar_t unit = 0;
@@ -76,5 +86,6 @@ int main(void) {
     rewind(stream);
     EXPECT(fgets(narrow, 16, stream) && !strcmp(narrow, "caf\xE9|\xE2\x82\xAC|3\n"));
     longs();
+    other_integers();
     return failures;
 }
