@@ -216,15 +216,24 @@ fn doom(file: &OpenFile, path: &Path) {
     file.doomed.get_or_init(|| (whole, std::process::id()));
 }
 
+/// Nothing tells whether a child has it, or when that ends.
+fn may_be_inherited(file: &Arc<OpenFile>) -> bool {
+    table::all().any(|entry| {
+        matches!(&entry.object, Object::File(other, _) if Arc::ptr_eq(other, file))
+            && !entry.bequest.try_lock().is_ok_and(|bequest| bequest.is_none())
+    })
+}
+
 /// It runs after the program's `atexit` handlers, which may still use the files.
 #[used]
 #[unsafe(link_section = ".fini_array.00101")]
 static AT_EXIT: extern "C" fn() = {
     extern "C" fn delete_doomed_files() {
         for entry in table::all() {
-            // A child may have an inheritable one, and nothing tells when that ends.
-            let is_own = entry.bequest.try_lock().is_ok_and(|bequest| bequest.is_none());
-            if is_own && let Object::File(file, _) = &entry.object {
+            if let Object::File(file, _) = &entry.object
+                && file.doomed.get().is_some()
+                && !may_be_inherited(file)
+            {
                 file.delete_if_doomed();
             }
         }

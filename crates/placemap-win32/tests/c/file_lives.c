@@ -61,9 +61,11 @@ CASE(a_doomed_file_goes_at_its_owners_exit_after_the_handlers) {
 }
 
 CASE(a_doomed_file_that_a_child_may_hold_outlasts_the_exit) {
-    SECURITY_ATTRIBUTES inherited = {sizeof inherited, NULL, TRUE};
+    HANDLE self = GetCurrentProcess(), copy;
     const char *path = unique("");
-    if (!fork()) ExitProcess(open_doomed(path, CREATE_NEW, &inherited) == INVALID_HANDLE_VALUE);
+    if (!fork()) {
+        ExitProcess(!DuplicateHandle(self, given(open_doomed(path, CREATE_NEW, NULL)), self, &copy, 0, TRUE, DUPLICATE_SAME_ACCESS));
+    }
     await_children();
     EQUAL(access(path, F_OK), 0);
 }
