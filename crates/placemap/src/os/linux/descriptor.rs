@@ -40,6 +40,12 @@ impl Descriptor {
         native::Descriptor::duplicate(fd, native::identity(fd)?, Role::Plain).map(Self)
     }
 
+    /// Makes each child of a later `fork` close it at once, so that the description's locks go with
+    /// this process. In the child, [`get`](Self::get) then fails.
+    pub fn close_on_fork(&self) {
+        self.0.set_role(Role::Private);
+    }
+
     /// The descriptor. It fails with [`InvalidHandle`](crate::ErrorKind::InvalidHandle) once the
     /// program has closed it.
     pub fn get(&self) -> Result<BorrowedFd<'_>, Error> {

@@ -173,6 +173,9 @@ impl Descriptor {
 
     pub fn set_role(&self, role: Role) {
         if let Ok(entry) = self.entry() {
+            if role == Role::Private {
+                PRIVATE_END.fetch_max(self.number as usize + 1, Relaxed);
+            }
             entry.role.store(role as u8, Relaxed);
         }
     }
