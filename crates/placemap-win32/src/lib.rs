@@ -12,6 +12,7 @@
 
 mod abi;
 mod faults;
+mod file_locks;
 mod files;
 mod heaps;
 mod lookup;

@@ -6,5 +6,6 @@ pub mod export;
 pub mod forking;
 pub mod headroom;
 pub mod once;
+pub mod per_process;
 pub mod status;
 pub mod text;

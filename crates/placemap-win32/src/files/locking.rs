@@ -5,6 +5,7 @@ use super::range_lock;
 use crate::abi::argument::{Bool, Pointer, join_halves};
 use crate::abi::error::{require, succeeds};
 use crate::abi::{export::companions, status};
+use crate::file_locks::byte_lock::Kind;
 use crate::objects::{handle, object::Handle};
 use std::ops::Range;
 use windows_sys::Win32::Foundation::*;
@@ -21,7 +22,7 @@ extern "C" fn LockFile(file: Handle, low: u32, high: u32, len_low: u32, len_high
         range_lock::lock(
             &*handle::file(file, 0)?,
             range(join_halves(high, low), len_low, len_high),
-            true,
+            Kind::Exclusive,
             false,
         )
     })
@@ -50,7 +51,7 @@ extern "C" fn LockFileEx(
         range_lock::lock(
             &file,
             range(position.get(0).offset, low, high),
-            flags & LOCKFILE_EXCLUSIVE_LOCK != 0,
+            if flags & LOCKFILE_EXCLUSIVE_LOCK != 0 { Kind::Exclusive } else { Kind::Shared },
             flags & LOCKFILE_FAIL_IMMEDIATELY == 0,
         )?;
         complete(&position, Ok(()), 0)

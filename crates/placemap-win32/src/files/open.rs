@@ -3,10 +3,10 @@
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
 use crate::abi::{export::exports, text::Unit};
+use crate::file_locks::{Identity, identity};
 use crate::objects::object::{Handle, Object};
 use crate::objects::open_file::{
-    DELETE, EXECUTE, Identity, ONLY_APPENDS, OpenFile, READ, Source, WRITE, identity, rights,
-    writes_anywhere,
+    DELETE, EXECUTE, ONLY_APPENDS, OpenFile, READ, Source, WRITE, rights, writes_anywhere,
 };
 use crate::objects::security::{self, Security};
 use crate::objects::{handle, table};

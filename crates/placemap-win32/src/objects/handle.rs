@@ -6,6 +6,7 @@ use super::{inherit, table};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, require, succeeds};
 use crate::abi::{export::exports, forking::Forking, headroom, once::Once};
+use crate::file_locks::borrowed;
 use placemap::os::{self, Waitable};
 use placemap::{Result, raw, raw::Process};
 use std::collections::BTreeMap;
@@ -191,6 +192,7 @@ pub fn close(handle: Handle) -> Result<()> {
         OpenFile::borrow(fd)?;
         // SAFETY: as on Windows, the caller closes the C library's file by closing its handle.
         unsafe { rustix::io::close(fd) };
+        borrowed::forget_closed();
         return Ok(());
     }
     let own = in_table(handle)?;

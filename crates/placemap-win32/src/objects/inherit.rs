@@ -5,11 +5,12 @@
 //! hexadecimal with colons between. A child looks for such names when it first uses a handle.
 
 use super::object::{Handle, Object, section_rights};
-use super::open_file::{OpenFile, identity};
+use super::open_file::OpenFile;
 use super::table;
 use crate::abi::error::{fail, io_error, os_error};
 use crate::abi::headroom;
 use crate::abi::once::Once;
+use crate::file_locks::identity;
 use placemap::os::{Descriptor, Waitable};
 use placemap::raw::{self, SectionRequest};
 use placemap::{Access, Protection, Result, SectionKind};

@@ -1,12 +1,13 @@
 //! An open file, which any number of handles share.
 
-use crate::abi::error::os_error;
+use crate::abi::{error::os_error, per_process::PerProcess};
+use crate::file_locks::{Identity, holder::Holder, identity};
 use placemap::Result;
 use placemap::os::Descriptor;
 use rustix::fs::OFlags;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
-use std::sync::{Arc, Mutex, OnceLock};
-use std::{ffi::CString, fs::File, mem::ManuallyDrop, ops::Range};
+use std::sync::{Arc, OnceLock};
+use std::{ffi::CString, fs::File, mem::ManuallyDrop};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::{self as win, *};
 
@@ -40,12 +41,6 @@ pub fn writes_anywhere(rights: u32) -> bool {
     rights & (WRITE | ONLY_APPENDS) == WRITE
 }
 
-pub type Identity = (u64, u64);
-
-pub fn identity(stat: &rustix::fs::Stat) -> Identity {
-    (stat.st_dev, stat.st_ino)
-}
-
 pub enum Source {
     Kept(Descriptor),
     /// A descriptor that belongs to the C library.
@@ -58,21 +53,13 @@ pub struct OpenFile {
     pub sharing: Option<(Identity, u32)>,
     /// The path to delete on close, and the process that does it. Its use needs no `malloc`.
     pub doomed: OnceLock<(CString, u32)>,
-    /// The ranges that `LockFileEx` has locked, and whether each is exclusive.
-    pub locks: Mutex<Vec<(Range<u64>, bool)>>,
-    /// The description that holds them. No section shares it, so they go with the last handle.
-    pub locker: OnceLock<Descriptor>,
+    /// What `LockFileEx` has locked, unless the file is borrowed.
+    pub locks: PerProcess<Arc<Holder>>,
 }
 
 impl OpenFile {
     pub fn new(source: Source) -> Self {
-        Self {
-            source,
-            sharing: None,
-            doomed: OnceLock::new(),
-            locks: Mutex::default(),
-            locker: OnceLock::new(),
-        }
+        Self { source, sharing: None, doomed: OnceLock::new(), locks: PerProcess::new() }
     }
 
     /// The file behind a descriptor of the C library, and the rights that it gives.

@@ -10,9 +10,7 @@
 
 #include <io.h>
 
-static void await_children(void) {
-    for (int status; wait(&status) > 0;) EQUAL(status, 0);
-}
+#include "children.h"
 
 CASE(appends_from_many_processes_lose_no_record) {
     enum { WRITERS = 4, RECORDS = 3000 };

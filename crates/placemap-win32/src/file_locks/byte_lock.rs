@@ -1,0 +1,79 @@
+//! The kernel's locks on bytes. They belong to an open file description, and go with it.
+//!
+//! A description does not see its own. Those of its locks that touch, and are of one kind, merge.
+
+use crate::abi::error::io_error;
+use placemap::Result;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+/// One more than the highest offset that the kernel takes.
+pub const END: u64 = 1 << 63;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    /// It needs a description that may read.
+    Shared,
+    /// It needs a description that may write.
+    Exclusive,
+}
+
+pub struct Found {
+    pub bytes: Range<u64>,
+    /// It is a lock of `F_SETLK` or `lockf`, which placemap never takes.
+    pub is_classic: bool,
+}
+
+/// Gives `None` if another description is in the way.
+fn call(
+    fd: BorrowedFd,
+    command: i32,
+    kind: Option<Kind>,
+    bytes: &Range<u64>,
+) -> Result<Option<libc::flock>> {
+    // SAFETY: the structure holds only numbers.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+    lock.l_type = match kind {
+        None => libc::F_UNLCK,
+        Some(Kind::Shared) => libc::F_RDLCK,
+        Some(Kind::Exclusive) => libc::F_WRLCK,
+    } as i16;
+    lock.l_start = bytes.start as i64;
+    lock.l_len = if bytes.end == END { 0 } else { (bytes.end - bytes.start) as i64 };
+    // SAFETY: the commands take this structure.
+    if unsafe { libc::fcntl(fd.as_raw_fd(), command, &raw mut lock) } == 0 {
+        return Ok(Some(lock));
+    }
+    match std::io::Error::last_os_error() {
+        error if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(None),
+        error => Err(io_error(error)),
+    }
+}
+
+/// Replaces whatever the description has on those bytes. Gives `false` if another is in the way.
+pub fn set(fd: BorrowedFd, kind: Option<Kind>, bytes: &Range<u64>) -> Result<bool> {
+    Ok(bytes.is_empty() || call(fd, libc::F_OFD_SETLK, kind, bytes)?.is_some())
+}
+
+/// One of the locks that would refuse a lock of that kind. A file that takes no locks has none.
+pub fn in_the_way(fd: BorrowedFd, kind: Kind, bytes: &Range<u64>) -> Option<Found> {
+    if bytes.is_empty() {
+        return None;
+    }
+    let lock = call(fd, libc::F_OFD_GETLK, Some(kind), bytes).ok()??;
+    let start = lock.l_start as u64;
+    let end = if lock.l_len == 0 { END } else { start + lock.l_len as u64 };
+    let found = Found { bytes: start..end, is_classic: lock.l_pid != -1 };
+    (i32::from(lock.l_type) != libc::F_UNLCK).then_some(found)
+}
+
+/// One of the locks that other descriptions have on those bytes.
+pub fn any(fd: BorrowedFd, bytes: &Range<u64>) -> Option<Found> {
+    in_the_way(fd, Kind::Exclusive, bytes)
+}
+
+/// Two that have locked together may each see the other. Both step back, and this parts them.
+pub fn pause_at_random() {
+    let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    std::thread::sleep(std::time::Duration::from_micros(now.tv_nsec as u64 % 499));
+}

@@ -1,0 +1,223 @@
+//! The locks that one process has through one open file.
+//!
+//! Windows stacks them, and unlocks only what was locked. The kernel knows one kind for each byte.
+//! So they are listed here, and the kernel is told the strongest for each byte.
+
+use super::byte_lock::{self, Kind};
+use super::marks::{self, Lane};
+use super::{Identity, identity};
+use crate::abi::error::{fail, io_error, os_error, require};
+use crate::abi::headroom;
+use placemap::{Result, os::Descriptor};
+use rustix::fs::{FileType, Mode, OFlags};
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use windows_sys::Win32::Foundation::{ERROR_INVALID_FUNCTION, ERROR_NOT_LOCKED};
+
+#[derive(Clone)]
+pub struct Lock {
+    /// As the program has given it.
+    range: Range<u64>,
+    /// As the kernel is told it.
+    pub bytes: Range<u64>,
+    pub kind: Kind,
+}
+
+impl Lock {
+    pub fn new(range: Range<u64>, kind: Kind) -> Self {
+        Self { bytes: marks::bytes_for(&range), range, kind }
+    }
+}
+
+/// The open file description that has the kernel's locks.
+enum Description {
+    /// No section and no child shares it, so its locks go with the handle or the process.
+    Own(Descriptor),
+    /// The program's, whose locks go when the program closes it.
+    Borrowed(i32),
+}
+
+pub struct Holder {
+    description: Description,
+    /// That of the description.
+    access: OFlags,
+    /// While nobody has the mutex, the kernel's locks are those that [`Holder::tell_kernel`] sets.
+    locks: Mutex<Vec<Lock>>,
+}
+
+fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+    a.start.max(b.start) < a.end.min(b.end)
+}
+
+/// Another description of the same file, which a forked child closes.
+pub fn reopen(fd: BorrowedFd, access: OFlags) -> Result<Descriptor> {
+    headroom::check()?;
+    let path = format!("/proc/thread-self/fd/{}", fd.as_raw_fd());
+    let how = access | OFlags::CLOEXEC | OFlags::NONBLOCK;
+    let own = Descriptor::open(|| Ok(rustix::fs::open(&path, how, Mode::empty())?));
+    own.inspect(Descriptor::close_on_fork).map_err(io_error)
+}
+
+/// Splits `whole` where one of `locks` starts or ends, and gives the strongest kind for each part.
+fn parts(
+    whole: Range<u64>,
+    locks: impl Iterator<Item = (Range<u64>, Kind)> + Clone,
+) -> impl Iterator<Item = (Range<u64>, Option<Kind>)> {
+    let mut start = whole.start;
+    std::iter::from_fn(move || {
+        let edges = locks.clone().flat_map(|(bytes, _)| [bytes.start, bytes.end]);
+        let part = start..edges.filter(|&edge| edge > start).fold(whole.end, u64::min);
+        let over_it = locks.clone().filter(|(bytes, _)| overlap(bytes, &part));
+        let strongest = over_it.map(|(_, kind)| kind).max();
+        start = part.end;
+        (!part.is_empty()).then_some((part, strongest))
+    })
+}
+
+impl Holder {
+    /// One with a description of its own, if the file can be opened anew.
+    pub fn apart_from(fd: BorrowedFd) -> Result<Arc<Self>> {
+        require_disk(fd)?;
+        let reopened = [OFlags::RDWR, OFlags::RDONLY, OFlags::WRONLY]
+            .into_iter()
+            .find_map(|access| reopen(fd, access).ok());
+        let own = match reopened {
+            Some(own) => own,
+            None => Descriptor::duplicate(fd).inspect(Descriptor::close_on_fork)?,
+        };
+        Self::new(access_of(own.get()?)?, Description::Own(own))
+    }
+
+    /// The caller uses the result only while that number stands for this description.
+    pub fn borrowing(fd: BorrowedFd) -> Result<Arc<Self>> {
+        Self::new(access_of(fd)?, Description::Borrowed(fd.as_raw_fd()))
+    }
+
+    fn new(access: OFlags, description: Description) -> Result<Arc<Self>> {
+        headroom::check()?;
+        Ok(Arc::new(Self { description, access, locks: Mutex::default() }))
+    }
+
+    pub fn is_borrowing(&self) -> bool {
+        matches!(self.description, Description::Borrowed(_))
+    }
+
+    pub fn fd(&self) -> Result<BorrowedFd<'_>> {
+        match &self.description {
+            Description::Own(own) => own.get(),
+            // SAFETY: the number is not negative, and the program keeps it open during its call.
+            Description::Borrowed(number) => Ok(unsafe { BorrowedFd::borrow_raw(*number) }),
+        }
+    }
+
+    fn list(&self) -> MutexGuard<'_, Vec<Lock>> {
+        self.locks.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn has_none(&self) -> bool {
+        self.list().is_empty()
+    }
+
+    pub fn has_shared(&self, bytes: &Range<u64>) -> bool {
+        self.list().iter().any(|held| held.kind == Kind::Shared && overlap(&held.bytes, bytes))
+    }
+
+    /// Whether one of these locks would refuse such a lock to another holder.
+    pub fn excludes(&self, kind: Kind, bytes: &Range<u64>) -> bool {
+        let clashes = |held: &Lock| held.kind.max(kind) == Kind::Exclusive;
+        self.list().iter().any(|held| clashes(held) && overlap(&held.bytes, bytes))
+    }
+
+    /// How other holders see a lock of that kind. Linux gives no shared lock to a description that
+    /// cannot read.
+    pub fn to_others(&self, kind: Kind) -> Kind {
+        if self.access == OFlags::WRONLY { Kind::Exclusive } else { kind }
+    }
+
+    /// Makes the kernel's locks on `bytes` agree with `locks`. Gives `false` if it refuses one.
+    fn tell_kernel(&self, fd: BorrowedFd, locks: &[Lock], bytes: &Range<u64>) -> Result<bool> {
+        let cannot_write = self.access == OFlags::RDONLY;
+        let in_kernel = |kind| if cannot_write { Kind::Shared } else { self.to_others(kind) };
+        let all = locks.iter().map(|lock| (lock.bytes.clone(), in_kernel(lock.kind)));
+        let on_bytes = marks::around_zone(bytes).into_iter().flat_map(|it| parts(it, all.clone()));
+
+        let to_mark = if cannot_write { Lane::Exclusive.picture(bytes) } else { 0..0 };
+        let exclusive = locks.iter().filter(|lock| lock.kind == Kind::Exclusive);
+        let marks = exclusive.map(|lock| (Lane::Exclusive.picture(&lock.bytes), Kind::Shared));
+
+        for (part, kind) in on_bytes.chain(parts(to_mark, marks)) {
+            if !byte_lock::set(fd, kind, &part)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// `fd` is from [`Holder::fd`].
+    pub fn try_lock(&self, fd: BorrowedFd, lock: &Lock) -> Result<bool> {
+        let mut locks = self.list();
+        // An exclusive lock excludes those of its own handle too.
+        if lock.kind == Kind::Exclusive && locks.iter().any(|it| overlap(&it.range, &lock.range)) {
+            return Ok(false);
+        }
+        if locks.len() == locks.capacity() {
+            headroom::of(2 * size_of_val(&locks[..]))?;
+        }
+        // The kernel lets two shared locks in, though a mark makes one exclusive. So each holder
+        // locks first and looks second: of two that come together, one at least sees the other.
+        let is_shared_in_kernel =
+            self.access == OFlags::RDONLY || self.to_others(lock.kind) == Kind::Shared;
+        let has_rival =
+            || is_shared_in_kernel && marks::in_the_way(fd, lock.kind, &lock.bytes).is_some();
+        // Only this look refuses, so that one of those two gets the lock in the end.
+        while !has_rival() {
+            locks.push(lock.clone());
+            let is_granted = self.tell_kernel(fd, &locks, &lock.bytes);
+            if is_granted == Ok(true) && !has_rival() {
+                return Ok(true);
+            }
+            locks.pop();
+            self.tell_kernel(fd, &locks, &lock.bytes)?;
+            if !is_granted? {
+                break;
+            }
+            byte_lock::pause_at_random();
+        }
+        Ok(false)
+    }
+
+    /// Removes one lock of exactly that range: an exclusive one first.
+    pub fn unlock(&self, range: &Range<u64>) -> Result<()> {
+        let mut locks = self.list();
+        let matching = (0..locks.len()).filter(|&index| locks[index].range == *range);
+        let Some(index) = matching.max_by_key(|&index| locks[index].kind) else {
+            return fail(ERROR_NOT_LOCKED);
+        };
+        let gone = locks.swap_remove(index);
+        self.tell_kernel(self.fd()?, &locks, &gone.bytes).map(drop)
+    }
+}
+
+/// A child that another thread is just starting shares the description, so closing is not enough.
+impl Drop for Holder {
+    fn drop(&mut self) {
+        if self.is_borrowing() {
+            return;
+        }
+        for lock in self.list().iter() {
+            // If this fails, the lock goes with the description.
+            _ = self.fd().and_then(|fd| self.tell_kernel(fd, &[], &lock.bytes));
+        }
+    }
+}
+
+pub fn require_disk(fd: BorrowedFd) -> Result<Identity> {
+    let stat = rustix::fs::fstat(fd).map_err(os_error)?;
+    require(FileType::from_raw_mode(stat.st_mode).is_file(), ERROR_INVALID_FUNCTION)?;
+    Ok(identity(&stat))
+}
+
+fn access_of(fd: BorrowedFd) -> Result<OFlags> {
+    Ok(rustix::fs::fcntl_getfl(fd).map_err(os_error)? & OFlags::RWMODE)
+}

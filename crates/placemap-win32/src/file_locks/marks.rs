@@ -1,0 +1,93 @@
+//! Shared locks in a zone far beyond any file, which say something of a range of its bytes.
+//!
+//! The zone has lanes, and each lane is a picture of the file. Locks of `LockFileEx` leave it out,
+//! so those on a whole file disturb no mark. This is version 1; any other locks [`OTHER_VERSION`].
+
+use super::byte_lock::{self, Found, Kind};
+use placemap::{ErrorKind, Result};
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+
+const LANE_LEN: u64 = 1 << 44;
+/// Higher offsets all have this place in a lane. So the marks of two lanes never touch.
+const LAST_PICTURED: u64 = LANE_LEN - 2;
+/// It lies off the round numbers that programs lock.
+const ZONE: Range<u64> = 0x5A5A << 48..0x5A5B << 48;
+const OTHER_VERSION: Range<u64> = ZONE.start + 1..ZONE.start + 2;
+/// One more than the last byte that a lock of `LockFileEx` covers.
+const LOCKS_END: u64 = byte_lock::END - 1;
+/// The highest age of a waiter.
+pub const OLDEST: u32 = 7;
+
+#[derive(Clone, Copy)]
+pub enum Lane {
+    /// The shared lock on these bytes stands for an exclusive one. Its holder may not write.
+    Exclusive,
+    /// Somebody waits for such a lock on these bytes. The age is from 1 to [`OLDEST`].
+    Wanted { kind: Kind, age: u32 },
+}
+
+impl Lane {
+    fn start(self) -> u64 {
+        // The first has no pictures, since a mark there would merge with a lock that ends at the zone.
+        let index = match self {
+            Self::Exclusive => 1,
+            Self::Wanted { kind, age } => 2 * age + u32::from(kind == Kind::Exclusive),
+        };
+        ZONE.start + u64::from(index) * LANE_LEN
+    }
+
+    /// Where the mark for those bytes lies.
+    pub fn picture(self, bytes: &Range<u64>) -> Range<u64> {
+        if bytes.is_empty() {
+            return 0..0;
+        }
+        let (first, last) = (bytes.start.min(LAST_PICTURED), (bytes.end - 1).min(LAST_PICTURED));
+        self.start() + first..self.start() + last + 1
+    }
+
+    /// All that another description's mark on some of those bytes may stand for.
+    pub fn find(self, fd: BorrowedFd, bytes: &Range<u64>) -> Option<Range<u64>> {
+        let mark = byte_lock::any(fd, &self.picture(bytes))?.bytes;
+        let (start, end) = (mark.start.checked_sub(self.start())?, mark.end - self.start());
+        // A lock that leaves the lane is another program's.
+        (end < LANE_LEN).then_some(start..if end > LAST_PICTURED { LOCKS_END } else { end })
+    }
+}
+
+/// Whether another description may have a mark. Most often none has, and one call tells.
+pub fn are_present(fd: BorrowedFd) -> Result<bool> {
+    if byte_lock::any(fd, &ZONE).is_none() {
+        return Ok(false);
+    }
+    match byte_lock::any(fd, &OTHER_VERSION) {
+        Some(lock) if lock.bytes == OTHER_VERSION => Err(ErrorKind::UnknownVersion.into()),
+        _ => Ok(true),
+    }
+}
+
+/// The bytes that stand for a range of `LockFileEx`. Offsets in the zone share the byte after it.
+pub fn bytes_for(range: &Range<u64>) -> Range<u64> {
+    if range.is_empty() {
+        return 0..0;
+    }
+    let byte_for =
+        |offset| if ZONE.contains(&offset) { ZONE.end } else { offset.min(LOCKS_END - 1) };
+    byte_for(range.start)..byte_for(range.end - 1) + 1
+}
+
+/// The parts before and after the zone. Either may be empty.
+pub fn around_zone(bytes: &Range<u64>) -> [Range<u64>; 2] {
+    [bytes.start..bytes.end.min(ZONE.start), bytes.start.max(ZONE.end)..bytes.end]
+}
+
+/// Like [`byte_lock::in_the_way`], with the locks that a mark makes exclusive.
+pub fn in_the_way(fd: BorrowedFd, kind: Kind, bytes: &Range<u64>) -> Option<Found> {
+    around_zone(bytes).iter().find_map(|part| {
+        let lock = byte_lock::any(fd, part)?;
+        if kind == Kind::Exclusive || Lane::Exclusive.find(fd, part).is_some() {
+            return Some(lock);
+        }
+        byte_lock::in_the_way(fd, kind, part)
+    })
+}

@@ -1,0 +1,17 @@
+//! Windows' rules for a file that several processes use, built on the kernel's locks. Those go with
+//! a killed holder.
+//!
+//! For ranges, a [`holder::Holder`] has the locks of one handle. [`marks`] tell other processes what
+//! the kernel's locks cannot, and [`queue`] uses them to let no waiter starve.
+
+pub mod borrowed;
+pub mod byte_lock;
+pub mod holder;
+pub mod marks;
+pub mod queue;
+
+pub type Identity = (u64, u64);
+
+pub fn identity(stat: &rustix::fs::Stat) -> Identity {
+    (stat.st_dev, stat.st_ino)
+}

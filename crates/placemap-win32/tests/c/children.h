@@ -1,0 +1,39 @@
+/* For cases that fork. Include it after check.h. */
+#include <sched.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+HELPER void await_children(void) {
+    for (int status; wait(&status) > 0;) EQUAL(status, 0);
+}
+
+HELPER int exit_code(pid_t child) {
+    int status;
+    CHECK(waitpid(child, &status, 0) == child && WIFEXITED(status));
+    return WEXITSTATUS(status);
+}
+
+HELPER void kill_and_reap(pid_t child) {
+    CHECK(!kill(child, SIGKILL) && waitpid(child, NULL, 0) == child);
+}
+
+/* Root is not held to a file's permissions. */
+HELPER void become_nobody(void) {
+    if (!geteuid()) CHECK(!setuid(65534));
+}
+
+static volatile LONG *meeting;
+
+/* Gives 1,000 zeros that later children share. It also prepares `meet`. */
+HELPER volatile LONG *shared_words(void) {
+    meeting = mmap(NULL, 4096, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    return meeting + 1;
+}
+
+/* Returns in `count` processes at once. */
+HELPER void meet(LONG count) {
+    LONG all = (InterlockedIncrement(meeting) + count - 1) / count * count;
+    while (*meeting < all) sched_yield();
+}
