@@ -3,12 +3,15 @@
 //!
 //! For ranges, a [`holder::Holder`] has the locks of one handle. [`marks`] tell other processes what
 //! the kernel's locks cannot, and [`queue`] uses them to let no waiter starve.
+//! [`sharing`] has the sharing modes, and [`doom`] the files that are deleted on close.
 
 pub mod borrowed;
 pub mod byte_lock;
+pub mod doom;
 pub mod holder;
 pub mod marks;
 pub mod queue;
+pub mod sharing;
 
 pub type Identity = (u64, u64);
 

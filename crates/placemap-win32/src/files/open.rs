@@ -1,8 +1,10 @@
-//! Opening and deleting ordinary files, and the device `NUL`. Sharing modes hold within this process.
+//! Opening and deleting ordinary files, and the device `NUL`.
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
 use crate::abi::{export::exports, text::Unit};
+use crate::file_locks::doom::{self, Doom};
+use crate::file_locks::sharing::{self, Share};
 use crate::file_locks::{Identity, identity};
 use crate::objects::object::{Handle, Object};
 use crate::objects::open_file::{
@@ -16,13 +18,15 @@ use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
 use std::os::{fd::OwnedFd, unix::ffi::OsStringExt};
 use std::path::{Path, PathBuf};
-use std::{ffi::CString, ffi::OsString, sync::Arc};
+use std::{ffi::OsString, sync::Arc};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::*;
 
 exports!(_get_osfhandle; text CreateFile, DeleteFile);
 
 const SHARED: u32 = READ | WRITE | DELETE;
+/// So often an open may find that its file has just been deleted.
+const MOST_TRIES: u32 = 1000;
 
 extern "C" fn CreateFile<U: Unit>(
     name: Pointer<U>,
@@ -78,15 +82,15 @@ pub fn path_error(errno: Errno, path: &Path) -> Error {
     })
 }
 
-/// Checks that a new handle and those that exist allow each other.
+fn mode_of(rights: u32, share: u32) -> sharing::Mode {
+    sharing::Mode::new(rights & SHARED | if rights & EXECUTE != 0 { READ } else { 0 }, share)
+}
+
+/// Checks that a new handle and those of this process allow each other.
 fn check_sharing(file: Identity, rights: u32, share: u32) -> Result<()> {
-    let uses = |rights: u32| rights & SHARED | if rights & EXECUTE != 0 { READ } else { 0 };
     let clashes = |other: &OpenFile, theirs: u32| {
         other.sharing.is_some_and(|(id, allowed)| {
-            id == file
-                && rights != 0
-                && theirs != 0
-                && (uses(rights) & !allowed | uses(theirs) & !share) != 0
+            id == file && mode_of(rights, share).clashes(mode_of(theirs, allowed))
         })
     };
     let by_section = os::file_use(file.0, file.1).writable && share & WRITE == 0;
@@ -118,15 +122,104 @@ fn open_or_create(
     }
 }
 
+/// What a call of `CreateFile` asks for.
+struct Request {
+    path: PathBuf,
+    rights: u32,
+    share: u32,
+    disposition: u32,
+    flags: u32,
+}
+
+/// A file that is open under its sharing mode, and is neither cut nor doomed yet.
+struct Opened {
+    file: OpenFile,
+    identity: Identity,
+    existed: bool,
+}
+
+impl Request {
+    fn dooms(&self) -> bool {
+        self.flags & FILE_FLAG_DELETE_ON_CLOSE != 0
+    }
+
+    fn truncates(&self) -> bool {
+        matches!(self.disposition, CREATE_ALWAYS | TRUNCATE_EXISTING)
+    }
+
+    fn open_flags(&self) -> OFlags {
+        // Without this flag, opening a pipe would wait for its other end.
+        let mut how = OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK;
+        let writes = self.rights & WRITE != 0 || self.truncates();
+        how |= match (self.rights & (READ | EXECUTE) != 0, writes) {
+            (true, true) => OFlags::RDWR,
+            (false, true) => OFlags::WRONLY,
+            (_, false) => OFlags::RDONLY,
+        };
+        how.set(OFlags::DSYNC, self.flags & FILE_FLAG_WRITE_THROUGH != 0);
+        how.set(OFlags::APPEND, self.rights & ONLY_APPENDS != 0);
+        how
+    }
+
+    fn open_once(&self, entry: &Path) -> Result<Opened> {
+        let Self { ref path, rights, share, disposition, flags } = *self;
+        let mode =
+            Mode::from_raw_mode(if flags & FILE_ATTRIBUTE_READONLY != 0 { 0o444 } else { 0o666 });
+        let (mut shown, mut existed) = (Share::prepare(entry)?, false);
+        let kept = Descriptor::open(|| {
+            let fd;
+            (fd, existed) = open_or_create(path, self.open_flags(), mode, disposition)?;
+            Ok(fd)
+        });
+        let kept = kept.map_err(|error| {
+            Errno::from_io_error(&error)
+                .map_or_else(|| error::io_error(error), |errno| path_error(errno, path))
+        })?;
+        let stat = rustix::fs::fstat(kept.get()?).map_err(os_error)?;
+        let used = os::file_use(stat.st_dev, stat.st_ino);
+        // An image lets its file be appended to, and be renamed, but not be changed or deleted.
+        let overwrites = writes_anywhere(rights) || self.truncates();
+        require(!used.image || !overwrites, ERROR_SHARING_VIOLATION)?;
+        require(!used.image || !self.dooms(), ERROR_ACCESS_DENIED)?;
+        require(FileType::from_raw_mode(stat.st_mode).is_file(), ERROR_ACCESS_DENIED)?;
+        let truncates = self.truncates() && existed;
+        // The kernel lets root write to it, and anybody delete it.
+        let changes = rights & WRITE != 0 || truncates || self.dooms();
+        require(!(existed && changes && is_read_only(&stat)), ERROR_ACCESS_DENIED)?;
+        let for_now = rights | if truncates { WRITE } else { 0 };
+        check_sharing(identity(&stat), for_now, share)?;
+        shown.claim(&stat, mode_of(rights, share), mode_of(for_now, share))?;
+        require(!(truncates && used.mapped), ERROR_USER_MAPPED_FILE)?;
+        let mut file = OpenFile::new(Source::Kept(kept));
+        (file.sharing, file.share) = (Some((identity(&stat), share)), Some(shown));
+        Ok(Opened { file, identity: identity(&stat), existed })
+    }
+
+    /// Opens what has the name once the sharing mode holds. Until then another process can delete
+    /// the file, or be killed and leave a doomed one.
+    fn open(&self, entry: &Path) -> Result<Opened> {
+        for _ in 0..MOST_TRIES {
+            let attempt = self.open_once(entry);
+            if doom::remove_if_abandoned(entry)? {
+                continue;
+            }
+            let opened = attempt?;
+            let has_name = rustix::fs::fstat(opened.file.fd()?).map_err(os_error)?.st_nlink != 0;
+            // A path through `/proc` can lead to a file that has no name.
+            if has_name || leads_to(&self.path, opened.identity) {
+                return Ok(opened);
+            }
+        }
+        fail(ERROR_SHARING_VIOLATION)
+    }
+}
+
 fn create<U: Unit>(
     name: Pointer<U>,
     (access, share): (u32, u32),
     security: Security,
     (disposition, flags): (u32, u32),
 ) -> Result<Handle> {
-    let doomed = flags & FILE_FLAG_DELETE_ON_CLOSE != 0;
-    let rights = rights(access) | if doomed { DELETE } else { 0 };
-    let truncates = matches!(disposition, CREATE_ALWAYS | TRUNCATE_EXISTING);
     require(
         (CREATE_NEW..=TRUNCATE_EXISTING).contains(&disposition) && share <= SHARED,
         ERROR_INVALID_PARAMETER,
@@ -135,66 +228,39 @@ fn create<U: Unit>(
         || access & FILE_GENERIC_WRITE == FILE_GENERIC_WRITE;
     require(disposition != TRUNCATE_EXISTING || has_all_of_write, ERROR_INVALID_PARAMETER)?;
     let inheritable = security::check(security)?;
-    let path = path_of(name)?;
-    // Without this flag, opening a pipe would wait for its other end.
-    let mut how = OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK;
-    how |= match (rights & (READ | EXECUTE) != 0, rights & WRITE != 0 || truncates) {
-        (true, true) => OFlags::RDWR,
-        (false, true) => OFlags::WRONLY,
-        (_, false) => OFlags::RDONLY,
-    };
-    how.set(OFlags::DSYNC, flags & FILE_FLAG_WRITE_THROUGH != 0);
-    how.set(OFlags::APPEND, rights & ONLY_APPENDS != 0);
-    if is_nul(name, &path)? {
-        require(has_folder(&path), ERROR_PATH_NOT_FOUND)?;
-        let open = || Ok(rustix::fs::open(c"/dev/null", how, Mode::empty())?);
+    let rights = rights(access) | if flags & FILE_FLAG_DELETE_ON_CLOSE != 0 { DELETE } else { 0 };
+    let request = Request { path: path_of(name)?, rights, share, disposition, flags };
+    if is_nul(name, &request.path)? {
+        require(has_folder(&request.path), ERROR_PATH_NOT_FOUND)?;
+        let open = || Ok(rustix::fs::open(c"/dev/null", request.open_flags(), Mode::empty())?);
         let sink = OpenFile::new(Source::Kept(Descriptor::open(open).map_err(error::io_error)?));
         error::set_last(0);
         return handle::insert(Object::File(Arc::new(sink), rights), inheritable);
     }
-    let mode =
-        Mode::from_raw_mode(if flags & FILE_ATTRIBUTE_READONLY != 0 { 0o444 } else { 0o666 });
 
-    let (_held, mut existed) = (handle::lock(), false);
-    let kept = Descriptor::open(|| {
-        let fd;
-        (fd, existed) = open_or_create(&path, how, mode, disposition)?;
-        Ok(fd)
-    });
-    let kept = kept.map_err(|error| {
-        Errno::from_io_error(&error)
-            .map_or_else(|| error::io_error(error), |errno| path_error(errno, &path))
-    })?;
-    let stat = rustix::fs::fstat(kept.get()?).map_err(os_error)?;
-    let used = os::file_use(stat.st_dev, stat.st_ino);
-    // An image lets its file be appended to, and be renamed, but not be changed or deleted.
-    require(!used.image || !(writes_anywhere(rights) || truncates), ERROR_SHARING_VIOLATION)?;
-    require(!used.image || !doomed, ERROR_ACCESS_DENIED)?;
-    require(FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile, ERROR_ACCESS_DENIED)?;
-    let truncates = truncates && existed;
-    // The kernel lets root write to it, and anybody delete it.
-    let changes = rights & WRITE != 0 || truncates || doomed;
-    require(!(existed && changes && is_read_only(&stat)), ERROR_ACCESS_DENIED)?;
-    check_sharing(identity(&stat), rights | if truncates { WRITE } else { 0 }, share)?;
-    require(!(truncates && used.mapped), ERROR_USER_MAPPED_FILE)?;
-    let mut file = OpenFile::new(Source::Kept(kept));
-    file.sharing = Some((identity(&stat), share));
+    let (_held, entry) = (handle::lock(), sharing::entry_of(&request.path));
+    let Opened { file, identity, existed } = request.open(&entry)?;
     let file = Arc::new(file);
+    let doom = || _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry));
     // A file that existed is cut and doomed last, so that a failure leaves it whole.
-    if doomed && !existed {
-        doom(&file, &path);
+    if request.dooms() && !existed {
+        doom();
     }
     let handle = handle::insert(Object::File(file.clone(), rights), inheritable)?;
-    if truncates {
+    if request.truncates() && existed {
         let cut = file.fd().and_then(|fd| rustix::fs::ftruncate(fd, 0).map_err(os_error));
         cut.inspect_err(|_| _ = table::remove(handle))?;
     }
-    if doomed {
-        doom(&file, &path);
+    if request.dooms() {
+        doom();
     }
     let reused = existed && matches!(disposition, CREATE_ALWAYS | OPEN_ALWAYS);
     error::set_last(if reused { ERROR_ALREADY_EXISTS } else { 0 });
     Ok(handle)
+}
+
+fn leads_to(path: &Path, file: Identity) -> bool {
+    rustix::fs::stat(path).is_ok_and(|now| identity(&now) == file)
 }
 
 fn is_read_only(stat: &rustix::fs::Stat) -> bool {
@@ -207,13 +273,6 @@ fn is_nul<U: Unit>(name: Pointer<U>, path: &Path) -> Result<bool> {
     let is_its_name = last.eq_ignore_ascii_case("nul") || last.eq_ignore_ascii_case("nul:");
     Ok(is_its_name
         && (path.parent() == Some(Path::new("")) || !name.string()?.starts_with(r"\\?\")))
-}
-
-fn doom(file: &OpenFile, path: &Path) {
-    let whole = std::path::absolute(path).unwrap_or_else(|_| path.into());
-    // It came from terminated strings, so it holds no zero.
-    let whole = CString::new(whole.into_os_string().into_vec()).unwrap_or_default();
-    file.doomed.get_or_init(|| (whole, std::process::id()));
 }
 
 /// Nothing tells whether a child has it, or when that ends.
@@ -245,8 +304,11 @@ fn delete<U: Unit>(name: Pointer<U>) -> Result<()> {
     let path = path_of(name)?;
     require(!is_nul(name, &path)?, ERROR_ACCESS_DENIED)?;
     let _held = handle::lock();
+    doom::remove_if_abandoned(&path)?;
+    let mut shown = Share::prepare(&path)?;
     let stat = rustix::fs::lstat(&path).map_err(|errno| path_error(errno, &path))?;
     check_sharing(identity(&stat), DELETE, SHARED)?;
+    shown.claim(&stat, mode_of(DELETE, SHARED), mode_of(DELETE, SHARED))?;
     require(
         !is_read_only(&stat) && !os::file_use(stat.st_dev, stat.st_ino).image,
         ERROR_ACCESS_DENIED,

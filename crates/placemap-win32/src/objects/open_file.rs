@@ -1,13 +1,13 @@
 //! An open file, which any number of handles share.
 
 use crate::abi::{error::os_error, per_process::PerProcess};
-use crate::file_locks::{Identity, holder::Holder, identity};
+use crate::file_locks::{Identity, doom::Doom, holder::Holder, sharing::Share};
 use placemap::Result;
 use placemap::os::Descriptor;
 use rustix::fs::OFlags;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
 use std::sync::{Arc, OnceLock};
-use std::{ffi::CString, fs::File, mem::ManuallyDrop};
+use std::{fs::File, mem::ManuallyDrop};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::{self as win, *};
 
@@ -51,15 +51,22 @@ pub struct OpenFile {
     pub source: Source,
     /// The file, and the rights that other handles to it may have.
     pub sharing: Option<(Identity, u32)>,
-    /// The path to delete on close, and the process that does it. Its use needs no `malloc`.
-    pub doomed: OnceLock<(CString, u32)>,
+    /// The same for other processes. It outlasts a doomed file's name.
+    pub share: Option<Share>,
+    pub doomed: OnceLock<Doom>,
     /// What `LockFileEx` has locked, unless the file is borrowed.
     pub locks: PerProcess<Arc<Holder>>,
 }
 
 impl OpenFile {
     pub fn new(source: Source) -> Self {
-        Self { source, sharing: None, doomed: OnceLock::new(), locks: PerProcess::new() }
+        Self {
+            source,
+            sharing: None,
+            share: None,
+            doomed: OnceLock::new(),
+            locks: PerProcess::new(),
+        }
     }
 
     /// The file behind a descriptor of the C library, and the rights that it gives.
@@ -87,12 +94,8 @@ impl OpenFile {
     }
 
     pub fn delete_if_doomed(&self) {
-        if let (Some((path, owner)), Some((own, _))) = (self.doomed.get(), self.sharing)
-            && *owner == std::process::id()
-            && rustix::fs::stat(path).is_ok_and(|now| identity(&now) == own)
-        {
-            // Windows does not report a failure here either.
-            _ = rustix::fs::unlink(path);
+        if let Some(doom) = self.doomed.get() {
+            doom.carry_out(self.fd());
         }
     }
 

@@ -86,8 +86,8 @@ CASE(an_open_that_fails_neither_cuts_nor_deletes) {
     int last = 0;
     CHECK(WriteFile(file, "precious", 8, &done, NULL) && !setrlimit(RLIMIT_NOFILE, &limit));
     for (int number; (number = dup(1)) >= 0;) last = number;
-    /* There is a descriptor for the file, but none for its inheritance. */
-    EQUAL(close(last), 0);
+    /* There are descriptors for the file and its folder, but none for its inheritance. */
+    CHECK(!close(last) && !close(last - 1));
     FAILS_AS(INVALID_HANDLE_VALUE, ERROR_TOO_MANY_OPEN_FILES, open_doomed(path, CREATE_ALWAYS, &inherited));
     CHECK(size_of(file) == 8 && !access(path, F_OK));
     path = unique("");

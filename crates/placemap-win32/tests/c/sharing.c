@@ -1,0 +1,250 @@
+/* Sharing modes and files that are deleted on close, among processes that may be killed. */
+#include <fcntl.h>
+#include <sys/ptrace.h>
+#include <sys/stat.h>
+#include <sys/xattr.h>
+
+#define PLACEMAP_COMPANIONS
+#include "check.h"
+
+#include "children.h"
+
+#define BOTH (GENERIC_READ | GENERIC_WRITE)
+#define SHARE_ALL (FILE_SHARE_READ | FILE_SHARE_WRITE | FILE_SHARE_DELETE)
+
+static char path[400];
+
+static void make_file(void) {
+    int fd = open(strcpy(path, unique("")), O_WRONLY | O_CREAT, 0666);
+    CHECK(write(fd, "precious", 8) == 8 && !close(fd));
+}
+
+static long length_of(const char *name) {
+    struct stat facts;
+    return stat(name, &facts) ? -1 : facts.st_size;
+}
+
+/* Gives the error, and closes what it has opened. */
+static DWORD try_open(const char *name, DWORD access, DWORD share, DWORD disposition) {
+    HANDLE file = CreateFileA(name, access, share, NULL, disposition, 0, NULL);
+    return file == INVALID_HANDLE_VALUE ? GetLastError() : (DWORD)!CloseHandle(file);
+}
+
+/* A process that has opened the file, and stays until it is killed. */
+static pid_t start_holder(DWORD access, DWORD share, DWORD flags) {
+    int status;
+    pid_t holder = fork();
+    if (!holder) given(CreateFileA(path, access, share, NULL, OPEN_EXISTING, flags, NULL)), raise(SIGSTOP);
+    CHECK(waitpid(holder, &status, WUNTRACED) == holder && WIFSTOPPED(status));
+    return holder;
+}
+
+/* The access that each `FILE_SHARE_*` flag allows. */
+static DWORD access_for(DWORD uses) {
+    return (uses & FILE_SHARE_READ ? GENERIC_READ : 0) | (uses & FILE_SHARE_WRITE ? GENERIC_WRITE : 0) | (uses & FILE_SHARE_DELETE ? DELETE : 0);
+}
+
+/* A mode is what a handle uses, and above that what it shares. */
+static BOOL model_allows(DWORD one, DWORD other) {
+    return !(one & 7) || !(other & 7) || !((one & 7 & ~(other >> 3)) | (other & 7 & ~(one >> 3)));
+}
+
+CASE(every_pair_of_modes_agrees_with_a_model_beside_a_third_holder) {
+    make_file();
+    for (DWORD first = 0; first < 64; first++) {
+        DWORD third = first * 37 % 64;
+        while (!model_allows(first, third)) third = (third + 1) % 64;
+        pid_t holders[] = {start_holder(access_for(first & 7), first >> 3, 0), start_holder(access_for(third & 7), third >> 3, 0)};
+        for (DWORD own = 0; own < 64; own++) {
+            BOOL is_allowed = model_allows(own, first) && model_allows(own, third);
+            EQUAL(try_open(path, access_for(own & 7), own >> 3, OPEN_EXISTING), is_allowed ? 0 : ERROR_SHARING_VIOLATION);
+        }
+        kill_and_reap(holders[0]), kill_and_reap(holders[1]);
+    }
+}
+
+CASE(a_refused_process_neither_cuts_nor_deletes) {
+    make_file();
+    pid_t holder = start_holder(GENERIC_READ, FILE_SHARE_READ, 0);
+    EQUAL(try_open(path, GENERIC_READ, SHARE_ALL, CREATE_ALWAYS), ERROR_SHARING_VIOLATION);
+    EQUAL(try_open(path, BOTH, SHARE_ALL, TRUNCATE_EXISTING), ERROR_SHARING_VIOLATION);
+    FAILS(ERROR_SHARING_VIOLATION, DeleteFileA(path));
+    FAILS_AS(INVALID_HANDLE_VALUE, ERROR_SHARING_VIOLATION, CreateFileA(path, GENERIC_READ, SHARE_ALL, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+    kill_and_reap(holder);
+    EQUAL(length_of(path), 8);
+    /* A handle that has cut the file, and may only read it, is a reader. */
+    given(CreateFileA(path, GENERIC_READ, SHARE_ALL, NULL, CREATE_ALWAYS, 0, NULL));
+    kill_and_reap(start_holder(GENERIC_READ, FILE_SHARE_READ, 0));
+    CHECK(DeleteFileA(path));
+}
+
+CASE(a_mode_holds_under_every_name_and_for_another_user) {
+    char folder[400], hard[500], soft[500], target[500];
+    make_file();
+    CHECK(!mkdir(strcpy(folder, unique("")), 0755) && !chmod(".", 0755));
+    sprintf(hard, "%s/hard", folder), sprintf(soft, "%s/soft", folder), sprintf(target, "../%s", path);
+    for (int has_hard_link = 0; has_hard_link < 2; has_hard_link++) {
+        const char *other = has_hard_link ? hard : soft;
+        CHECK(!(has_hard_link ? link(path, hard) : symlink(target, soft)));
+        pid_t holder = start_holder(BOTH, 0, 0), guest = fork();
+        if (!guest) become_nobody(), _exit(try_open(other, GENERIC_READ, SHARE_ALL, OPEN_EXISTING));
+        EQUAL(exit_code(guest), ERROR_SHARING_VIOLATION);
+        kill_and_reap(holder);
+    }
+}
+
+CASE(a_mode_leaves_the_files_own_locks_to_other_programs) {
+    struct flock whole = {.l_type = F_WRLCK};
+    make_file();
+    pid_t holder = start_holder(BOTH, FILE_SHARE_READ | FILE_SHARE_WRITE, 0);
+    CHECK(!fcntl(open(path, O_RDWR), F_OFD_SETLK, &whole));
+    EQUAL(try_open(path, BOTH, SHARE_ALL, OPEN_EXISTING), 0);
+    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_SHARING_VIOLATION);
+    kill_and_reap(holder);
+}
+
+CASE(a_mode_of_another_version_is_refused) {
+    struct flock mark = {.l_type = F_WRLCK};
+    make_file();
+    CHECK(!mkdir("own", 0700) && !rename(path, "own/file") && !chdir("own") && strcpy(path, "file"));
+    pid_t holder = start_holder(GENERIC_READ, SHARE_ALL, 0);
+    int folder = open(".", O_RDONLY);
+    CHECK(!fcntl(folder, F_OFD_GETLK, &mark) && mark.l_len == 2);
+    mark.l_start += 2, mark.l_len = 1, mark.l_pid = 0;
+    CHECK(!fcntl(folder, F_OFD_SETLK, &mark));
+    EQUAL(try_open(path, GENERIC_READ, SHARE_ALL, OPEN_EXISTING), ERROR_REVISION_MISMATCH);
+    kill_and_reap(holder);
+}
+
+CASE(a_mode_ends_when_its_opener_closes_and_passes_to_a_daemon) {
+    int steps[2], answers[2];
+    char byte;
+    make_file();
+    HANDLE file = given(CreateFileA(path, BOTH, 0, NULL, OPEN_EXISTING, 0, NULL));
+    pid_t child = fork();
+    if (!child) _exit(!CloseHandle(file) + try_open(path, BOTH, 0, OPEN_EXISTING));
+    EQUAL(exit_code(child), ERROR_SHARING_VIOLATION);
+    if (!(child = fork())) pause();
+    CHECK(CloseHandle(file) && !try_open(path, BOTH, 0, OPEN_EXISTING) && !pipe(steps) && !pipe(answers));
+    kill_and_reap(child);
+
+    if (!fork()) {
+        file = given(CreateFileA(path, BOTH, 0, NULL, OPEN_EXISTING, 0, NULL));
+        if (fork()) exit(0);
+        close(steps[1]);
+        _exit(read(steps[0], &byte, 1) && CloseHandle(file) && write(answers[1], "x", 1) && read(steps[0], &byte, 1));
+    }
+    await_children();
+    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_SHARING_VIOLATION);
+    CHECK(write(steps[1], "x", 1) == 1 && read(answers[0], &byte, 1) == 1 && !try_open(path, BOTH, 0, OPEN_EXISTING));
+}
+
+CASE(of_processes_that_open_together_exactly_one_succeeds) {
+    enum { RIVALS = 3, ROUNDS = 300 };
+    volatile LONG *winners = shared_words();
+    strcpy(path, unique(""));
+    for (int rival = 0; rival < RIVALS; rival++) {
+        if (fork()) continue;
+        for (int round = 0; round < ROUNDS; round++) {
+            meet(RIVALS);
+            HANDLE file = CreateFileA(path, BOTH, 0, NULL, OPEN_ALWAYS, round % 2 ? FILE_FLAG_DELETE_ON_CLOSE : 0, NULL);
+            InterlockedAdd(&winners[round], file != INVALID_HANDLE_VALUE);
+            meet(RIVALS);
+            CloseHandle(file);
+        }
+        _exit(0);
+    }
+    await_children();
+    for (int round = 0; round < ROUNDS; round++) EQUAL(winners[round], 1);
+}
+
+static BOOL has_attributes(void) {
+    BOOL has = !setxattr(path, "user.trial", "", 0, 0);
+    if (!has) printf("SKIPPED a file that is deleted after a kill: no extended attributes here\n");
+    return has;
+}
+
+CASE(the_next_open_finds_a_killed_holders_doomed_file_gone) {
+    for (DWORD disposition = CREATE_NEW; disposition <= TRUNCATE_EXISTING; disposition++) {
+        make_file();
+        if (!has_attributes()) return;
+        pid_t holder = start_holder(disposition % 2 ? GENERIC_WRITE : GENERIC_READ, SHARE_ALL, FILE_FLAG_DELETE_ON_CLOSE);
+        CHECK(!try_open(path, BOTH, SHARE_ALL, OPEN_EXISTING) && length_of(path) == 8);
+        kill_and_reap(holder);
+        BOOL needs_it = disposition == OPEN_EXISTING || disposition == TRUNCATE_EXISTING;
+        SetLastError(0xDEAD);
+        HANDLE file = CreateFileA(path, BOTH, 0, NULL, disposition, 0, NULL);
+        EQUAL(GetLastError(), needs_it ? ERROR_FILE_NOT_FOUND : 0);
+        if (!needs_it) CHECK(CloseHandle(file) && !try_open(path, BOTH, 0, OPEN_EXISTING));
+        EQUAL(length_of(path), needs_it ? -1 : 0);
+    }
+}
+
+CASE(only_the_doomed_name_of_the_very_file_goes) {
+    char note[600], other[400];
+    make_file();
+    if (!has_attributes()) return;
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    ssize_t len = getxattr(path, "user.placemap.doomed", note, sizeof note);
+    CHECK(len > 0 && !link(path, strcpy(other, unique(""))) && !try_open(other, BOTH, 0, OPEN_EXISTING));
+    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+    CHECK(!rename(other, path) && !try_open(path, BOTH, 0, OPEN_EXISTING) && length_of(path) == 8);
+
+    /* A backup comes back with its attributes, and may get the same inode. */
+    Sleep(30);
+    CHECK(!unlink(path) && !close(creat(path, 0666)) && !setxattr(path, "user.placemap.doomed", note, len, 0));
+    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), 0);
+    CHECK(!setxattr(path, "user.placemap.doomed", "2:", 2, 0));
+    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_REVISION_MISMATCH);
+}
+
+/* Lets a child that has asked to be traced go on to the start or the end of a system call. */
+static BOOL step(pid_t child) {
+    int status;
+    return !ptrace(PTRACE_SYSCALL, child, NULL, NULL) && waitpid(child, &status, 0) == child && WIFSTOPPED(status);
+}
+
+static HANDLE take_lock_file(void) {
+    return CreateFileA(path, BOTH, 0, NULL, OPEN_ALWAYS, FILE_FLAG_DELETE_ON_CLOSE, NULL);
+}
+
+/*
+ * A child takes a lock file, which a killed process has left, and gives it up. At each of its system calls it is
+ * killed, or it pauses while this process takes the file too or gives it up.
+ */
+CASE(a_lock_file_has_one_holder_wherever_another_is_stopped_or_killed) {
+    enum { KILL, TAKE, GIVE_UP };
+    volatile LONG *has_it = shared_words();
+    for (int action = KILL; action <= GIVE_UP; action++) {
+        for (int stop = 0, is_running = 1; is_running && !failures; stop++) {
+            int status;
+            make_file();
+            kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+            pid_t holder = action == GIVE_UP ? fork() : -1;
+            if (!holder) holder = -1, given(take_lock_file()), raise(SIGSTOP), exit(0);
+            if (holder > 0) EQUAL(waitpid(holder, &status, WUNTRACED), holder);
+            *has_it = 0;
+            pid_t child = fork();
+            if (!child) {
+                if (ptrace(PTRACE_TRACEME, 0, NULL, NULL) || raise(SIGSTOP)) _exit(0);
+                HANDLE file = take_lock_file();
+                *has_it = file != INVALID_HANDLE_VALUE, getppid(), *has_it = 0;
+                _exit(!CloseHandle(file));
+            }
+            EQUAL(waitpid(child, &status, 0), child);
+            if (!WIFSTOPPED(status)) return (void)printf("SKIPPED the stops of a lock file: no ptrace here\n");
+            for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(child);
+            if (action == KILL && is_running) kill_and_reap(child), *has_it = 0;
+            if (holder > 0) CHECK(!kill(holder, SIGCONT) && waitpid(holder, NULL, 0) == holder);
+
+            /* The child goes on until it has the file, or has ended. */
+            BOOL is_there = is_running && action != KILL;
+            while (action == GIVE_UP && is_there && !*has_it) is_there = step(child);
+            HANDLE own = take_lock_file();
+            CHECK(own != INVALID_HANDLE_VALUE || is_there);
+            for (; is_there; is_there = step(child)) CHECK(own == INVALID_HANDLE_VALUE || !*has_it);
+            if (own != INVALID_HANDLE_VALUE) CHECK(!access(path, F_OK) && CloseHandle(own));
+            if (failures) printf("action %d at stop %d\n", action, stop);
+        }
+    }
+}
