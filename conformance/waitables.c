@@ -35,6 +35,23 @@ CASE(a_mutex_nests_and_is_abandoned_with_its_thread) {
     CHECK(ReleaseMutex(mutex) && !WaitForSingleObject(mutex, 0));
 }
 
+CASE(bad_and_pseudo_handles_are_refused_before_anything_is_signalled) {
+    HANDLE event = given(CreateEventA(NULL, TRUE, FALSE, NULL)), own[] = {GetCurrentProcess(), GetCurrentThread()}, deaf;
+    HANDLE with_null[] = {given(CreateEventA(NULL, FALSE, TRUE, NULL)), NULL};
+    FAILS_AS(WAIT_FAILED, ERROR_INVALID_HANDLE, WaitForMultipleObjects(2, with_null, FALSE, 0));
+    CHECK(WaitForSingleObject(own[0], 0) == WAIT_TIMEOUT && WaitForSingleObject(own[1], 0) == WAIT_TIMEOUT);
+    CHECK(DuplicateHandle(own[0], event, own[0], &deaf, SYNCHRONIZE, FALSE, 0));
+    FAILS_AS(WAIT_FAILED, ERROR_ACCESS_DENIED, SignalObjectAndWait(deaf, with_null[0], 0, FALSE));
+    FAILS_AS(WAIT_FAILED, ERROR_INVALID_HANDLE, SignalObjectAndWait(event, NULL, 0, FALSE));
+    CHECK(WaitForSingleObject(event, 0) == WAIT_TIMEOUT && WaitForSingleObject(with_null[0], 0) == WAIT_OBJECT_0);
+}
+
+CASE(a_mutex_loses_its_name_with_its_last_handle_though_it_is_owned) {
+    const char *name = unique("");
+    CHECK(CloseHandle(given(CreateMutexA(NULL, TRUE, name))));
+    FAILS(ERROR_FILE_NOT_FOUND, OpenMutexA(SYNCHRONIZE, FALSE, name));
+}
+
 CASE(names_are_those_of_sections) {
     SECURITY_DESCRIPTOR open_to_all;
     SECURITY_ATTRIBUTES security = {sizeof security, &open_to_all, FALSE};

@@ -11,7 +11,7 @@ use crate::time::clock::timeout;
 use placemap::Result;
 use placemap::os::{Waitable, WaitableKind, WaitableKind::*, Woken};
 use rustix::event::{PollFd, PollFlags, Timespec};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Threading::{
     EVENT_ALL_ACCESS as ALL_ACCESS, EVENT_MODIFY_STATE as MODIFY,
@@ -197,7 +197,6 @@ fn waitable(object: &Object) -> Option<Result<&Waitable>> {
 
 /// An event stands in for each object that must be polled.
 fn wait(objects: &[Object], all: bool, timeout: Option<Duration>) -> Result<Option<Woken>> {
-    const POLL: Duration = Duration::from_millis(5);
     let stand_in = |object| {
         if let Some(own) = waitable(object) {
             return own.cloned();
@@ -206,21 +205,19 @@ fn wait(objects: &[Object], all: bool, timeout: Option<Duration>) -> Result<Opti
         Waitable::create(None, Event { manual_reset: true, set: false }).map(|made| made.0)
     };
     let waitables = objects.iter().map(stand_in).collect::<Result<List<_>>>()?;
-    let (waitables, start) = (List::from_iter(&waitables), Instant::now());
-    loop {
-        let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
-        let mut slice = left;
-        for (object, event) in
-            objects.iter().zip(&waitables).filter(|(object, _)| waitable(object).is_none())
-        {
-            if is_signalled(object)? { event.set() } else { event.reset() }?;
-            slice = Some(left.map_or(POLL, |left| left.min(POLL)));
-        }
-        let woken = Waitable::wait(&waitables, all, slice)?;
-        if woken.is_some() || slice == left {
-            return Ok(woken);
-        }
+    let waitables = List::from_iter(&waitables);
+    let polled = || objects.iter().zip(&waitables).filter(|(object, _)| waitable(object).is_none());
+    if polled().next().is_none() {
+        return Waitable::wait(&waitables, all, timeout);
     }
+    let look = || {
+        polled().try_for_each(
+            |(object, event)| if is_signalled(object)? { event.set() } else { event.reset() },
+        )
+    };
+    look()?;
+    // What the first look has accepted fails later only if the program closes its descriptor.
+    Waitable::wait_polling(&waitables, all, timeout, || _ = look())
 }
 
 fn code(objects: &[Object], woken: Option<Woken>) -> u32 {
@@ -254,8 +251,12 @@ pub extern "C" fn WaitForMultipleObjects(
 ) -> u32 {
     reply_or(WAIT_FAILED, || {
         require((1..=64).contains(&count), ERROR_INVALID_PARAMETER)?;
+        let find = |handle| match handle {
+            handle::CURRENT | handle::CURRENT_THREAD => fail(ERROR_INVALID_HANDLE),
+            _ => handle::get(handle),
+        };
         let objects =
-            handles.input(count as usize)?.iter().map(handle::get).collect::<Result<List<_>>>()?;
+            handles.input(count as usize)?.iter().map(find).collect::<Result<List<_>>>()?;
         Ok(code(&objects, wait(&objects, all != 0, timeout(milliseconds))?))
     })
 }
@@ -266,14 +267,19 @@ extern "C" fn SignalObjectAndWait(
     milliseconds: u32,
     _alertable: Bool,
 ) -> u32 {
-    let done = change(signalled, 0, |object| {
-        handle::get(awaited).and_then(|_| {
-            if matches!(object.kind(), Event { .. }) {
-                object.set()
-            } else {
-                object.release(1).map(drop)
-            }
-        })
+    let can_wait = |object: &Object| match waitable(object) {
+        Some(own) => own.map(drop),
+        None => is_signalled(object).map(drop),
+    };
+    let kind = handle::with(signalled, |object| match object {
+        Object::Waitable(own, _) => handle::with(awaited, can_wait).map(|()| own.kind()),
+        _ => fail(ERROR_INVALID_HANDLE),
     });
+    let done = match kind {
+        Ok(Event { .. }) => SetEvent(signalled),
+        Ok(Mutex { .. }) => ReleaseMutex(signalled),
+        Ok(_) => ReleaseSemaphore(signalled, 1, Pointer::NULL),
+        Err(error) => succeeds(|| Err(error)),
+    };
     if done == 0 { WAIT_FAILED } else { WaitForSingleObject(awaited, milliseconds) }
 }

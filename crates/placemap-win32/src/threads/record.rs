@@ -18,6 +18,8 @@ use windows_sys::Win32::System::Threading::THREAD_PRIORITY_NORMAL;
 
 /// The ideal processor of a thread for which the program has chosen none.
 pub const UNCHOSEN: usize = usize::MAX;
+/// The bits of the key's value that are not the address.
+const ROUNDS: usize = 3;
 
 thread_local! {
     pub static EXIT_CODE: Cell<u32> = const { Cell::new(0) };
@@ -51,18 +53,20 @@ impl Key {
 }
 
 pub fn key() -> Result<libc::pthread_key_t> {
-    /// It puts itself off once, by the lowest bit, so that the other destructors have run.
+    /// It puts itself off twice, and counts that in the lowest bits. By then the other destructors
+    /// have run, and the thread's mutexes are abandoned.
     unsafe extern "C" fn thread_ends(value: *mut c_void) {
         // SAFETY: the value is a count of the `Arc` that `attach` has given up.
         unsafe {
-            if value.addr() & 1 == 0
+            if value.addr() & ROUNDS < 2
                 && key().is_ok_and(|key| {
-                    libc::pthread_setspecific(key, value.map_addr(|address| address | 1)) == 0
+                    libc::pthread_setspecific(key, value.map_addr(|address| address + 1)) == 0
                 })
             {
                 return;
             }
-            let thread = Arc::from_raw(value.map_addr(|address| address & !1).cast::<Thread>());
+            let thread =
+                Arc::from_raw(value.map_addr(|address| address & !ROUNDS).cast::<Thread>());
             // After a fork the event is the parent's too, where the thread goes on.
             if thread.process != std::process::id() {
                 return;
@@ -105,7 +109,8 @@ pub fn attach(thread: &Arc<Thread>, key: libc::pthread_key_t) {
 fn attached(key: libc::pthread_key_t) -> Option<Arc<Thread>> {
     // SAFETY: the key's value is null, or holds a count of a thread's object.
     unsafe {
-        let own = libc::pthread_getspecific(key).map_addr(|address| address & !1).cast::<Thread>();
+        let own =
+            libc::pthread_getspecific(key).map_addr(|address| address & !ROUNDS).cast::<Thread>();
         if own.is_null() {
             return None;
         }

@@ -63,7 +63,7 @@ CASE(a_wait_ends_once_and_gives_back_what_it_held) {
     WAITS(done);
     finish();
     FAILS(ERROR_INVALID_HANDLE, UnregisterWait(wait_handle));
-    EQUAL(entries_of("/proc/self/fd"), descriptors - 1);
+    EQUAL(entries_of("/proc/self/fd"), descriptors);
     for (int round = 0; round < 60000 && entries_of("/proc/self/task") > threads; round++) Sleep(1);
     CHECK(entries_of("/proc/self/task") <= threads);
 }

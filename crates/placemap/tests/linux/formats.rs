@@ -106,3 +106,19 @@ fn a_request_and_its_reply() {
         assert_eq!((&reply[..16], &reply[24..32]), (&request[..16], &request[64..72]));
     });
 }
+
+#[test]
+fn a_wait_objects_page_is_read_in_version_2_and_refused_in_version_1() {
+    use placemap::os::{Waitable, WaitableKind};
+    let open = |len: usize, version: u64| {
+        let name = format!("placemap:1:60004:{len:x}:0:0");
+        let file = File::from(rustix::fs::memfd_create(name, MemfdFlags::ALLOW_SEALING).unwrap());
+        file.set_len(len as u64).unwrap();
+        file.write_all_at(&bytes(&[version << 32 | 0x7469_6177, 9 << 32 | 4, 3]), 0).unwrap();
+        rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK).unwrap();
+        Waitable::from_descriptor(file.as_fd()).map(|object| object.kind())
+    };
+    assert_eq!(open(128 << 10, 2), Ok(WaitableKind::Semaphore { count: 3, maximum: 9 }));
+    assert_eq!((code(open(page_size(), 1)), code(open(128 << 10, 3))), (1306, 1306));
+    assert_eq!(kind(open(page_size(), 2)), placemap::ErrorKind::Corrupt);
+}

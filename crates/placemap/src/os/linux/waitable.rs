@@ -42,9 +42,15 @@ impl Waitable {
         native::Waitable::from_section(sys::Section::from_descriptor(fd)?).map(Self)
     }
 
+    /// Its descriptor, which an object with no name gets only now. [`AsFd`] gives the same, and
+    /// after a failure one that no call takes.
+    pub fn descriptor(&self) -> Result<BorrowedFd<'_>> {
+        self.0.section()?.descriptor()?.get()
+    }
+
     /// Gives it to a process, as [`Process::give_section`] gives a section.
     pub fn give(&self, process: &Process) -> Result<usize> {
-        native::give_section(&process.0, self.0.section())
+        native::give_section(&process.0, self.0.section()?)
     }
 
     /// Takes the object that [`give`](Self::give) put here under that value.
@@ -63,19 +69,19 @@ impl Waitable {
     /// Sets an event.
     #[doc(alias = "SetEvent")]
     pub fn set(&self) -> Result<()> {
-        self.0.signal(true, true)
+        self.0.set()
     }
 
     /// Resets an event.
     #[doc(alias = "ResetEvent")]
     pub fn reset(&self) -> Result<()> {
-        self.0.signal(false, false)
+        self.0.reset()
     }
 
     /// Ends the waits that setting an event would end now, and resets it.
     #[doc(alias = "PulseEvent")]
     pub fn pulse(&self) -> Result<()> {
-        self.0.signal(true, false)
+        self.0.pulse()
     }
 
     /// Adds `count` to a semaphore and gives its count before; or releases a mutex once.
@@ -88,13 +94,33 @@ impl Waitable {
     /// time has passed.
     #[doc(alias = "WaitForSingleObject", alias = "WaitForMultipleObjects")]
     pub fn wait(objects: &[&Self], all: bool, timeout: Option<Duration>) -> Result<Option<Woken>> {
+        Self::wait_with(objects, all, timeout, None)
+    }
+
+    /// Like [`wait`](Self::wait), and calls `poll` at least every 5 ms without losing its turn. That
+    /// can set one of the events, which so stands for something that wakes nobody.
+    pub fn wait_polling(
+        objects: &[&Self],
+        all: bool,
+        timeout: Option<Duration>,
+        poll: impl Fn(),
+    ) -> Result<Option<Woken>> {
+        Self::wait_with(objects, all, timeout, Some(&poll))
+    }
+
+    fn wait_with(
+        objects: &[&Self],
+        all: bool,
+        timeout: Option<Duration>,
+        chore: Option<&dyn Fn()>,
+    ) -> Result<Option<Woken>> {
         match objects {
-            [] => native::wait(&[], all, timeout),
-            [only] => native::wait(&[&only.0], all, timeout),
+            [] => native::wait(&[], all, timeout, chore),
+            [only] => native::wait(&[&only.0], all, timeout, chore),
             [first, ..] => {
                 // One more than is allowed, so that too many are refused.
                 let list: [_; 65] = std::array::from_fn(|at| &objects.get(at).unwrap_or(first).0);
-                native::wait(&list[..objects.len().min(list.len())], all, timeout)
+                native::wait(&list[..objects.len().min(list.len())], all, timeout, chore)
             }
         }
     }
@@ -102,6 +128,6 @@ impl Waitable {
 
 impl AsFd for Waitable {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.section().as_fd()
+        native::Descriptor::get_or_invalid(self.0.section().and_then(|it| it.descriptor()))
     }
 }

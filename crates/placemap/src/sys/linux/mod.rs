@@ -16,6 +16,8 @@ mod fault;
 
 mod pages;
 
+mod wait;
+
 mod section;
 
 mod ledger;
@@ -56,10 +58,10 @@ pub(crate) use section::handle::section_kind;
 pub(crate) use section::handle::{
     Section, create_section, duplicate_section, open_section, section_access, section_len,
 };
-pub(crate) use section::waitable::{
-    Waitable as Event, create_event, open_event, set_event, wait_for_event,
-};
 pub(crate) use startup::system;
+pub(crate) use wait::handle::{
+    Waitable as Event, create_event, open_event, set_event, wait_for_either, wait_for_event,
+};
 
 /// What only this system has, for [`crate::os`].
 pub(crate) mod native {
@@ -75,6 +77,6 @@ pub(crate) mod native {
     pub use super::pages::{query::preferred_node, targets::is_valid_call_target, touch::probe};
     pub use super::remote::received_handles::take_section;
     pub use super::section::object::grow_file;
-    pub use super::section::waitable::{Waitable, wait};
     pub use super::section::{layout::Backing, names::list, usage};
+    pub use super::wait::handle::{Waitable, wait};
 }

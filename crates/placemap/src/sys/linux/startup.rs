@@ -6,7 +6,7 @@
 use super::kernel::{descriptor::kept, machine};
 use super::ledger::charge;
 use super::pages::fork;
-use super::{remote::server, section::holder};
+use super::{remote::server, section::holder, wait};
 use crate::model::SystemInfo;
 
 /// It runs before other constructors, so a child is in order before their fork handlers run.
@@ -32,6 +32,7 @@ extern "C" fn start() {
 }
 
 extern "C" fn prepare() {
+    wait::handle::prepare_fork();
     holder::prepare_fork();
 }
 
@@ -44,4 +45,5 @@ extern "C" fn in_child() {
     kept::close_in_child();
     holder::rejoin_in_child();
     fork::settle_child();
+    wait::handle::settle_child();
 }

@@ -47,3 +47,12 @@ pub(crate) fn wait_for_event(event: &Event, timeout: Option<Duration>) -> Result
         _ => Err(last_error()),
     }
 }
+
+pub(crate) fn wait_for_either(first: &Event, second: &Event) -> Result<usize> {
+    let handles = [first.0.as_raw_handle(), second.0.as_raw_handle()];
+    // SAFETY: both handles are open, and the array outlives the call.
+    match unsafe { WaitForMultipleObjects(2, handles.as_ptr(), 0, INFINITE) } {
+        index @ (0 | 1) => Ok(index as usize),
+        _ => Err(last_error()),
+    }
+}

@@ -16,7 +16,9 @@ mod view;
 pub(crate) use endpoint::{
     Endpoint, allow_heirs, join_endpoint, peer_has_heir, peer_is_present, wait, wake,
 };
-pub(crate) use event::{Event, create_event, open_event, set_event, wait_for_event};
+pub(crate) use event::{
+    Event, create_event, open_event, set_event, wait_for_either, wait_for_event,
+};
 pub(crate) use fault::{
     catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,
 };

@@ -66,7 +66,11 @@ pub fn in_memory(request: &SectionRequest) -> Result<Open> {
 
 pub fn with_layout(layout: Layout) -> Result<Open> {
     let len = layout.len as usize;
-    let charged = if layout.backing == Backing::Reserved { 0 } else { len };
+    let charged = match layout.backing {
+        Backing::Reserved => 0,
+        Backing::Waitable => machine::page_size(),
+        _ => len,
+    };
     // Large pages are filled before there is an object to hold the charge.
     charge::check(charged)?;
     let fd = match layout.backing {
@@ -83,7 +87,7 @@ pub fn with_layout(layout: Layout) -> Result<Open> {
     let object = Object::of_new_memory(fd, layout)?.open()?;
     object.charge.grow(charged)?;
     if matches!(layout.backing, Backing::Memory | Backing::Waitable) {
-        object.back(0, layout.len)?;
+        object.back(0, charged as u64)?;
     }
     Ok(object)
 }

@@ -49,6 +49,11 @@ impl Holder {
         self.record.0.get()
     }
 
+    /// Whether another handle, of any process, may hold the name.
+    pub fn is_held_by_others(&self) -> bool {
+        self.record().and_then(|fd| file::find_lock(fd, 0, 0)) != Ok(None)
+    }
+
     /// Whether a child that another thread has just forked holds the name, as it does until `exec`.
     fn is_held_by_a_spawn(&self, file: BorrowedFd) -> bool {
         let last = LAST_FORK.load(Relaxed);

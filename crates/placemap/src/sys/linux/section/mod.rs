@@ -1,6 +1,6 @@
 //! Sections: their objects, handles, names and images.
 
-mod create;
+pub mod create;
 pub mod directory;
 pub mod endpoint;
 pub mod handle;
@@ -13,5 +13,3 @@ pub mod object;
 mod orphans;
 pub mod record;
 pub mod usage;
-mod wait_state;
-pub mod waitable;

@@ -1,0 +1,374 @@
+//! Signalling and waiting.
+
+use super::object::Object;
+use super::page::standing::{FREE, GRANTED, GRANTED_ABANDONED};
+use super::page::{Kind, Slot, State, Thread, manner};
+use super::queue::{Decision, Locked, Obstacle, PULSE, with_lock};
+use super::sync::{self, AtomicU32, Blocked};
+use crate::model::{Error, ErrorKind, Result, Woken};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::time::Duration;
+
+pub const MOST_OBJECTS: usize = 64;
+/// How often a waiter looks for which an object has no slot left.
+const POLL: Duration = Duration::from_millis(5);
+
+/// What a waiter does after each sleep, and at least once in [`POLL`]. It keeps its places meanwhile.
+pub type Chore<'a> = Option<&'a dyn Fn()>;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Signal {
+    Set,
+    Reset,
+    Pulse,
+    /// To a semaphore.
+    Post(u32),
+    /// The last release of a mutex, by its owner.
+    Release {
+        is_abandoned: bool,
+    },
+}
+
+impl Signal {
+    #[inline]
+    fn applied_to(self, state: State, maximum: u32) -> Result<State> {
+        Ok(match self {
+            Self::Set => State { value: 1, ..state },
+            Self::Reset => State { value: 0, ..state },
+            Self::Pulse => {
+                State { value: state.is_busy.into(), is_pulsing: state.is_busy, ..state }
+            }
+            Self::Post(count) => match state.value + u64::from(count) {
+                sum if sum > maximum.into() => {
+                    return Err(Error::from(ErrorKind::TooManyPosts).beyond(sum, maximum.into()));
+                }
+                value => State { value, ..state },
+            },
+            Self::Release { is_abandoned } => State { value: 0, is_abandoned, ..state },
+        })
+    }
+}
+
+/// Makes a change if nobody waits, and gives the state before. `change` may refuse.
+#[inline]
+fn change_if_idle(object: &Object, change: impl Fn(State) -> Option<State>) -> Option<State> {
+    let step = |word| {
+        Some(State::from_word(word))
+            .filter(|state| !state.is_busy)
+            .and_then(&change)
+            .map(State::to_word)
+    };
+    object.page().header.word.fetch_update(AcqRel, Acquire, step).ok().map(State::from_word)
+}
+
+/// Gives the value that the object had.
+#[inline]
+pub fn signal(object: &Object, signal: Signal) -> Result<u64> {
+    match change_if_idle(object, |state| signal.applied_to(state, object.shape.maximum).ok()) {
+        Some(before) => Ok(before.value),
+        None => signal_waiters(object, signal),
+    }
+}
+
+#[inline(never)]
+fn signal_waiters(object: &Object, signal: Signal) -> Result<u64> {
+    let (before, open_round) = with_lock(object, |locked| {
+        let locked = locked.if_settled()?;
+        let before = locked.page.state();
+        Ok(signal.applied_to(before, object.shape.maximum).map(|after| {
+            if after != before {
+                locked.signal(after);
+            }
+            (before.value, locked.asked().map(|_| locked.round()))
+        }))
+    })?;
+    // The caller may next change another object of a waiter, which must have answered by then.
+    if let Some(round) = open_round {
+        Obstacle::Question.outwait(object);
+        with_lock(
+            object,
+            |it| if it.round() == round { it.if_settled().map(drop) } else { Ok(()) },
+        );
+    }
+    Ok(before)
+}
+
+/// A waiter's place in the queue of one object.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    number: usize,
+    /// What to sleep on, and what it held under the lock.
+    bell: (&'a AtomicU32, u32),
+}
+
+/// How one look at the objects ends.
+enum Step {
+    Done(Option<Woken>),
+    Sleep(Duration),
+}
+
+/// One wait for at most `N` objects. An object that comes again has no lock and no place of its own.
+struct Wait<'a, const N: usize> {
+    objects: &'a [&'a Object],
+    manner: u8,
+    /// It has a place in every queue, or in none.
+    places: [Option<Place<'a>>; N],
+    decision: Decision,
+    /// What was taken for it while it was stalled, beside the object that ends the wait.
+    surplus: [Option<Signal>; N],
+}
+
+type Locks<'a, const N: usize> = [Option<Locked<'a>>; N];
+
+fn each<'l, 'a>(locks: &'l [Option<Locked<'a>>]) -> impl Iterator<Item = (usize, &'l Locked<'a>)> {
+    locks.iter().enumerate().filter_map(|(index, locked)| Some((index, locked.as_ref()?)))
+}
+
+fn can_take(locked: &Locked) -> bool {
+    locked.object.shape.take(locked.page.state(), locked.me).is_some()
+}
+
+fn is_owner(object: &Object, state: State, me: Thread) -> bool {
+    object.shape.kind == Kind::Mutex && state.value == me.0
+}
+
+/// Tells whether it was an abandoned mutex.
+fn take(locked: &Locked) -> bool {
+    let before = locked.page.state();
+    locked.set_state(locked.object.shape.take(before, locked.me).unwrap_or(before));
+    if is_owner(locked.object, before, locked.me) {
+        locked.object.depth.fetch_add(1, Relaxed);
+    }
+    before.is_abandoned
+}
+
+impl<'a, const N: usize> Wait<'a, N> {
+    fn is_queued(&self) -> bool {
+        self.places[0].is_some()
+    }
+
+    /// It never waits for one lock while it has another, so their order does not matter.
+    fn lock_all(&self, blocked: &Blocked) -> Result<Locks<'a, N>, (Obstacle, &'a Object)> {
+        let mut locks = [const { None }; N];
+        for (index, &object) in self.objects.iter().enumerate() {
+            if self.objects[..index].iter().any(|&earlier| std::ptr::eq(earlier, object)) {
+                continue;
+            }
+            let mut locked = Locked::try_new(object, blocked);
+            if !self.is_queued() {
+                locked = locked.and_then(Locked::if_settled);
+            }
+            locks[index] = Some(locked.map_err(|obstacle| (obstacle, object))?);
+        }
+        Ok(locks)
+    }
+
+    /// A child that a handler has forked amid the wait does not have its parent's.
+    fn slot(&self, index: usize, locked: &Locked<'a>) -> Option<&'a Slot> {
+        let slot = locked.page.slots.get(self.places[index]?.number)?;
+        let is_own = Thread(slot.waiter.load(Relaxed)) == locked.me;
+        (is_own && slot.standing.load(Relaxed) != FREE).then_some(slot)
+    }
+
+    fn is_asked(&self, index: usize, locked: &Locked<'a>) -> bool {
+        self.slot(index, locked).is_some()
+            && locked.asked() == self.places[index].map(|it| it.number)
+    }
+
+    /// Whether that object has been taken for this wait, and whether it was an abandoned mutex.
+    fn granted(&self, index: usize, locked: &Locked<'a>) -> Option<bool> {
+        match self.slot(index, locked)?.standing.load(Relaxed) {
+            GRANTED => Some(false),
+            GRANTED_ABANDONED => Some(true),
+            _ => None,
+        }
+    }
+
+    fn take_one(&mut self, locks: &Locks<'a, N>) -> Option<Woken> {
+        let mut woken = None;
+        for (index, locked) in each(locks) {
+            let Some(abandoned) = self.granted(index, locked) else { continue };
+            if woken.is_none() {
+                woken = Some(Woken { index, abandoned });
+                continue;
+            }
+            self.surplus[index] = match locked.object.shape.kind {
+                Kind::ManualEvent => None,
+                Kind::AutoEvent => Some(Signal::Set),
+                Kind::Semaphore => Some(Signal::Post(1)),
+                Kind::Mutex => Some(Signal::Release { is_abandoned: abandoned }),
+            };
+        }
+        // A waiter in the queues waits for its turn.
+        let is_due = |index, it: &Locked<'a>| {
+            !self.is_queued()
+                || self.is_asked(index, it)
+                || is_owner(it.object, it.page.state(), it.me)
+        };
+        woken.or_else(|| {
+            let (index, locked) =
+                each(locks).find(|&(index, it)| is_due(index, it) && can_take(it))?;
+            Some(Woken { index, abandoned: take(locked) })
+        })
+    }
+
+    fn take_all(&self, locks: &Locks<'a, N>) -> Option<Woken> {
+        let is_due = each(locks).any(|(index, locked)| self.is_asked(index, locked))
+            || each(locks).all(|(_, locked)| locked.asked().is_none());
+        if !is_due || !each(locks).all(|(_, locked)| can_take(locked)) {
+            return None;
+        }
+        let mut first_abandoned = None;
+        for (index, locked) in each(locks) {
+            if take(locked) {
+                first_abandoned.get_or_insert(index);
+            }
+        }
+        Some(Woken { index: first_abandoned.unwrap_or(0), abandoned: first_abandoned.is_some() })
+    }
+
+    fn leave_queues(&mut self, locks: &Locks<'a, N>) {
+        for (index, locked) in each(locks) {
+            if let Some(slot) = self.slot(index, locked) {
+                slot.standing.store(FREE, Release);
+            }
+        }
+        (self.places, self.decision) = ([None; N], Decision::NONE);
+    }
+
+    fn join_queues(&mut self, locks: &mut Locks<'a, N>) {
+        if self.manner == manner::ANY {
+            self.decision = Decision::open(locks[0].as_ref().map_or(0, |locked| locked.me.id()));
+        }
+        for index in 0..self.objects.len() {
+            let Some(locked) = &mut locks[index] else { continue };
+            let Some(number) = locked.enqueue(self.manner, index, &self.decision) else {
+                return self.leave_queues(locks);
+            };
+            let bell = &locked.page.slots[number].bell;
+            self.places[index] = Some(Place { number, bell: (bell, bell.load(Relaxed)) });
+        }
+    }
+
+    /// Says no to those who have asked, and gives the longest sleep that misses nothing.
+    fn stay_in_queues(&mut self, locks: &Locks<'a, N>) -> Duration {
+        let mut longest = Duration::MAX;
+        for (index, locked) in each(locks) {
+            let (Some(slot), Some(place)) = (self.slot(index, locked), self.places[index]) else {
+                self.leave_queues(locks);
+                return POLL;
+            };
+            slot.is_stalled.store(0, Relaxed);
+            if self.is_asked(index, locked) {
+                locked.pass(slot);
+            }
+            self.places[index] =
+                Some(Place { bell: (&slot.bell, slot.bell.load(Relaxed)), ..place });
+            // Nobody rings when an owner is killed, or when the answer of another has come.
+            let may_lose_owner =
+                locked.object.shape.kind == Kind::Mutex && locked.object.has_file();
+            if may_lose_owner || locked.asked().is_some_and(|asked| asked != place.number) {
+                longest = PULSE;
+            }
+        }
+        longest
+    }
+
+    fn look(&mut self, is_last: bool) -> Step {
+        let blocked = Blocked::new();
+        let mut locks = match self.lock_all(&blocked) {
+            Ok(locks) => locks,
+            Err((obstacle, object)) => {
+                drop(blocked);
+                obstacle.outwait(object);
+                return Step::Sleep(Duration::ZERO);
+            }
+        };
+        let woken =
+            if self.manner == manner::ALL { self.take_all(&locks) } else { self.take_one(&locks) };
+        if woken.is_some() || is_last {
+            self.leave_queues(&locks);
+            return Step::Done(woken);
+        }
+        if !self.is_queued() {
+            self.join_queues(&mut locks);
+        }
+        Step::Sleep(self.stay_in_queues(&locks))
+    }
+
+    #[inline(never)]
+    fn run(
+        objects: &'a [&'a Object],
+        manner: u8,
+        timeout: Option<Duration>,
+        chore: Chore,
+    ) -> Option<Woken> {
+        let (places, surplus) = ([None; N], [None; N]);
+        let mut wait = Self { objects, manner, places, decision: Decision::NONE, surplus };
+        let start = sync::now();
+        let left =
+            || timeout.map_or(Duration::MAX, |time| time.saturating_sub(sync::now() - start));
+        let woken = loop {
+            match wait.look(left().is_zero()) {
+                Step::Done(woken) => break woken,
+                Step::Sleep(Duration::ZERO) => {}
+                Step::Sleep(longest) => {
+                    let bells = wait.places.iter().flatten().map(|place| place.bell);
+                    let period = if chore.is_some() { POLL } else { Duration::MAX };
+                    sync::sleep_on_all(bells, longest.min(left()).min(period));
+                    if let Some(chore) = chore {
+                        chore();
+                    }
+                }
+            }
+        };
+        for (object, surplus) in objects.iter().zip(wait.surplus) {
+            // A semaphore may have been raised to its maximum meanwhile.
+            _ = surplus.map(|surplus| signal(object, surplus));
+        }
+        woken
+    }
+}
+
+#[inline]
+fn take_if_idle(object: &Object) -> Option<Woken> {
+    let me = if object.shape.kind == Kind::Mutex { object.this_thread() } else { Thread(0) };
+    let before = change_if_idle(object, |state| object.shape.take(state, me))?;
+    if is_owner(object, before, me) {
+        object.depth.fetch_add(1, Relaxed);
+    }
+    Some(Woken { index: 0, abandoned: before.is_abandoned })
+}
+
+/// Waits for the first of 1 to 64 objects that can be taken, or for `all` at once, which differ.
+#[inline]
+pub fn wait(
+    objects: &[&Object],
+    all: bool,
+    timeout: Option<Duration>,
+    chore: Chore,
+) -> Option<Woken> {
+    if let Some(woken) = (!all || objects.len() == 1).then(|| take_if_idle(objects[0])).flatten() {
+        return Some(woken);
+    }
+    let [object] = objects else {
+        let manner = if all { manner::ALL } else { manner::ANY };
+        return Wait::<MOST_OBJECTS>::run(objects, manner, timeout, chore);
+    };
+    let state = object.page().state();
+    if timeout == Some(Duration::ZERO) {
+        if object.shape.kind != Kind::Mutex && !state.is_busy && state.value == 0 {
+            return None;
+        }
+    } else if !state.is_busy {
+        let mut woken = None;
+        sync::spin_until(|| {
+            woken = take_if_idle(object);
+            woken.is_some()
+        });
+        if woken.is_some() {
+            return woken;
+        }
+    }
+    Wait::<1>::run(objects, manner::THIS_ALONE, timeout, chore)
+}

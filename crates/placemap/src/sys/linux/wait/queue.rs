@@ -1,0 +1,346 @@
+//! The steps on one object, under its lock.
+//!
+//! A signaller takes the object for each waiter in turn. It cannot do so alone for one that waits
+//! for all of several objects, or for any of them in another process: it does not see the others. It
+//! asks that waiter, and nothing else happens to the object until the answer. A waiter that is
+//! stopped holds it up once, for [`PATIENCE`].
+//!
+//! A process may be killed between any two stores. So a waiter is woken before it gets anything,
+//! and whoever takes the lock next goes on from the state that it finds.
+
+use super::object::Object;
+use super::page::standing::{FREE, GRANTED, GRANTED_ABANDONED, WAITING};
+use super::page::{Kind, Page, Slot, State, Thread, manner};
+use super::sync::{self, AtomicU8, Blocked};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::time::Duration;
+
+/// How often a thread looks whether the one that it waits for is alive.
+pub const PULSE: Duration = Duration::from_millis(20);
+const PATIENCE: Duration = Duration::from_millis(250);
+/// For a waiter that lacks only a processor, or is busy in a signal handler.
+const PATIENCE_UNDER_LOAD: Duration = Duration::from_secs(5);
+
+/// Which object ends a wait for any. The first to set it decides, and may hold only one lock.
+pub struct Decision(Option<u32>);
+
+impl Decision {
+    const VACANT: u8 = 0;
+    const OPEN: u8 = u8::MAX;
+    /// Without one, the waiter is asked, as by another process.
+    pub const NONE: Self = Self(None);
+
+    pub fn open(thread_id: u32) -> Self {
+        let all = sync::decisions();
+        let mut numbers = (0..all.len()).map(|step| (thread_id as usize + step) % all.len());
+        let is_taken = |&number: &usize| {
+            all[number].compare_exchange(Self::VACANT, Self::OPEN, Acquire, Relaxed).is_ok()
+        };
+        Self(numbers.find(is_taken).map(|number| number as u32))
+    }
+
+    fn word(number: u32) -> Option<&'static AtomicU8> {
+        sync::decisions().get(number as usize)
+    }
+
+    fn make(word: &AtomicU8, index: u8) -> bool {
+        word.compare_exchange(Self::OPEN, index.wrapping_add(1), AcqRel, Acquire).is_ok()
+    }
+}
+
+impl Drop for Decision {
+    fn drop(&mut self) {
+        if let Some(word) = self.0.and_then(Self::word) {
+            word.store(Self::VACANT, Release);
+        }
+    }
+}
+
+/// Why a call must wait, with no lock held and with signals open, before it tries again.
+#[derive(Clone, Copy)]
+pub enum Obstacle {
+    Lock,
+    Question,
+}
+
+impl Obstacle {
+    pub fn outwait(self, object: &Object) {
+        let header = object.page().header;
+        match self {
+            Self::Lock if sync::spin_until(|| header.holder.load(Relaxed) == 0) => {}
+            Self::Lock => {
+                header.is_wanted.store(1, SeqCst);
+                sync::after_announcing();
+                if header.holder.load(SeqCst) != 0 {
+                    sync::sleep(&header.is_wanted, 1, PULSE);
+                }
+            }
+            Self::Question => {
+                let seen = header.asked.load(Relaxed);
+                if seen != 0 && !sync::spin_until(|| header.asked.load(Relaxed) != seen) {
+                    sync::sleep(&header.asked, seen, PULSE);
+                }
+            }
+        }
+    }
+}
+
+/// An object whose lock this thread has. No signal stops the thread, or calls in, meanwhile.
+pub struct Locked<'a> {
+    pub object: &'a Object,
+    pub page: Page<'a>,
+    pub me: Thread,
+}
+
+fn unlock(Page { header, .. }: Page) {
+    header.holder.store(0, SeqCst);
+    sync::after_announcing();
+    if header.is_wanted.load(SeqCst) != 0 && header.is_wanted.swap(0, SeqCst) != 0 {
+        sync::wake_all(&header.is_wanted);
+    }
+}
+
+/// Tells whether the waiter was asleep, and so is alive.
+fn ring(slot: &Slot) -> bool {
+    slot.bell.fetch_add(1, Release);
+    sync::wake_all(&slot.bell)
+}
+
+fn milliseconds() -> u32 {
+    sync::now().as_millis() as u32
+}
+
+impl<'a> Locked<'a> {
+    /// The caller keeps signals blocked until it drops the result.
+    pub fn try_new(object: &'a Object, _: &Blocked) -> Result<Self, Obstacle> {
+        loop {
+            let (page, me) = (object.page(), object.this_thread());
+            let take_from =
+                |other| page.header.holder.compare_exchange(other, me.0, SeqCst, SeqCst);
+            if let Err(holder) = take_from(0)
+                && (object.is_alive(Thread(holder), me) || take_from(holder).is_err())
+            {
+                return Err(Obstacle::Lock);
+            }
+            if !std::ptr::eq(page.header, object.page().header) {
+                unlock(page);
+                continue;
+            }
+            page.header
+                .word
+                .fetch_or(State { is_busy: true, ..State::default() }.to_word(), AcqRel);
+            let locked = Self { object, page, me };
+            locked.recover();
+            return Ok(locked);
+        }
+    }
+
+    /// A new call sees nothing of a signal that is not complete.
+    pub fn if_settled(self) -> Result<Self, Obstacle> {
+        // The call comes from a handler, if this thread is the one that must answer.
+        if let Some(slot) = self.asked().and_then(|number| self.page.slots.get(number))
+            && Thread(slot.waiter.load(Relaxed)) == self.me
+        {
+            slot.is_stalled.store(1, Release);
+            self.serve();
+        }
+        if self.asked().is_some() { Err(Obstacle::Question) } else { Ok(self) }
+    }
+
+    pub fn asked(&self) -> Option<usize> {
+        (self.page.header.asked.load(Relaxed) as usize).checked_sub(1)
+    }
+
+    pub fn round(&self) -> u32 {
+        self.page.header.round.load(Relaxed)
+    }
+
+    pub fn set_state(&self, state: State) {
+        self.page.header.word.store(state.to_word(), Release);
+    }
+
+    /// Changes the state, and gives each waiter a turn.
+    pub fn signal(&self, state: State) {
+        self.page.header.round.store(self.round().wrapping_add(1), Release);
+        self.set_state(state);
+        self.serve();
+    }
+
+    fn recover(&self) {
+        self.finish_grant();
+        let state = self.page.state();
+        let is_owned = self.object.shape.kind == Kind::Mutex && state.value != 0;
+        if is_owned && !self.object.is_alive(Thread(state.value), self.me) {
+            self.signal(State { value: 0, is_abandoned: true, ..state });
+        }
+        self.serve();
+    }
+
+    fn grant(&self, number: usize, taken: State) {
+        let is_abandoned = self.page.state().is_abandoned;
+        self.set_state(State { taken_for: Some(number), is_abandoned, ..taken });
+        self.finish_grant();
+        if self.object.shape.kind == Kind::Mutex {
+            // A handler of the new owner's may wait for it too, and can take it now.
+            for (_, slot) in self.waiting().filter(|(_, it)| it.waiter.load(Relaxed) == taken.value)
+            {
+                ring(slot);
+            }
+        }
+    }
+
+    fn finish_grant(&self) {
+        let state = self.page.state();
+        let Some(number) = state.taken_for else { return };
+        if let Some(slot) = self.page.slots.get(number) {
+            slot.standing
+                .store(if state.is_abandoned { GRANTED_ABANDONED } else { GRANTED }, Release);
+        }
+        self.set_state(State { taken_for: None, is_abandoned: false, ..state });
+    }
+
+    fn waiting(&self) -> impl Iterator<Item = (usize, &'a Slot)> {
+        let slots = self.page.used_slots().iter().enumerate();
+        slots.filter(|(_, slot)| slot.standing.load(Relaxed) == WAITING)
+    }
+
+    fn is_alive(&self, slot: &Slot) -> bool {
+        self.object.is_alive(Thread(slot.waiter.load(Relaxed)), self.me)
+    }
+
+    /// Ends a question that needs no answer any more, or will get none. Tells whether one is left.
+    fn is_still_asking(&self) -> bool {
+        let Some(number) = self.asked() else { return false };
+        if let Some(slot) = self.page.slots.get(number)
+            && slot.standing.load(Relaxed) == WAITING
+            && slot.round.load(Relaxed) != self.round()
+            && slot.is_stalled.load(Relaxed) == 0
+            && self.is_alive(slot)
+        {
+            let waited = milliseconds().wrapping_sub(self.page.header.asked_at.load(Relaxed));
+            let waited = Duration::from_millis(waited.into());
+            let waiter = Thread(slot.waiter.load(Relaxed));
+            if waited < PATIENCE || waited < PATIENCE_UNDER_LOAD && sync::is_runnable(waiter.id()) {
+                return true;
+            }
+            slot.is_stalled.store(1, Release);
+        }
+        self.page.header.asked.store(0, Release);
+        sync::wake_all(&self.page.header.asked);
+        false
+    }
+
+    /// Gives the waiters their turns, until one must be asked or the object is gone.
+    pub fn serve(&self) {
+        while !self.is_still_asking() {
+            let (state, round) = (self.page.state(), self.round());
+            let is_there = (state.value == 0) == (self.object.shape.kind == Kind::Mutex);
+            let due = self.waiting().filter(|(_, slot)| slot.round.load(Relaxed) != round);
+            match is_there.then(|| due.min_by_key(|(_, slot)| slot.ticket.load(Relaxed))).flatten()
+            {
+                Some((number, slot)) => self.give_turn(number, slot),
+                None if state.is_pulsing => {
+                    return self.set_state(State { value: 0, is_pulsing: false, ..state });
+                }
+                None => return,
+            }
+        }
+    }
+
+    fn give_turn(&self, number: usize, slot: &Slot) {
+        if !ring(slot) && !self.is_alive(slot) {
+            return slot.standing.store(FREE, Release);
+        }
+        let waiter = Thread(slot.waiter.load(Relaxed));
+        let decision = Decision::word(slot.decision.load(Relaxed));
+        // This thread is the waiter if it signals from a handler.
+        let cannot_answer = slot.is_stalled.load(Relaxed) != 0 || waiter == self.me;
+        let gets_it = match (slot.manner.load(Relaxed), decision) {
+            (manner::THIS_ALONE, _) => true,
+            (manner::ANY, Some(decision)) if waiter.is_in_process_of(self.me) => {
+                Decision::make(decision, slot.index.load(Relaxed))
+            }
+            // It gives back what it does not need. One that waits for all looks by itself, later.
+            (manner, _) if cannot_answer => manner == manner::ANY,
+            _ => {
+                self.page.header.asked_at.store(milliseconds(), Release);
+                return self.page.header.asked.store(number as u32 + 1, Release);
+            }
+        };
+        match self.object.shape.take(self.page.state(), waiter).filter(|_| gets_it) {
+            Some(taken) => self.grant(number, taken),
+            None => self.pass(slot),
+        }
+    }
+
+    /// Ends the waiter's turn in this round, which also answers a question to it.
+    pub fn pass(&self, slot: &Slot) {
+        slot.round.store(self.round(), Release);
+    }
+
+    /// Gives the number of its slot, unless all are taken.
+    pub fn enqueue(&mut self, manner: u8, index: usize, decision: &Decision) -> Option<usize> {
+        let number = self.vacant_slot().or_else(|| {
+            self.object.enlarge().then(|| self.follow_move())?;
+            self.vacant_slot()
+        })?;
+        let (header, slot) = (self.page.header, &self.page.slots[number]);
+        slot.manner.store(manner, Relaxed);
+        slot.index.store(index as u8, Relaxed);
+        slot.is_stalled.store(0, Relaxed);
+        slot.decision.store(decision.0.unwrap_or(u32::MAX), Relaxed);
+        slot.waiter.store(self.me.0, Relaxed);
+        slot.ticket.store(header.tickets.fetch_add(1, Relaxed).into(), Relaxed);
+        self.pass(slot);
+        header.used.store(header.used.load(Relaxed).max(number as u32 + 1), Release);
+        slot.standing.store(WAITING, Release);
+        Some(number)
+    }
+
+    fn vacant_slot(&self) -> Option<usize> {
+        let used = self.page.used_slots();
+        (used.iter().position(|slot| slot.standing.load(Relaxed) == FREE))
+            .or((used.len() < self.page.slots.len()).then_some(used.len()))
+            .or_else(|| used.iter().position(|slot| !self.is_alive(slot)))
+            .inspect(|&number| self.page.slots[number].standing.store(FREE, Release))
+    }
+
+    /// Follows the object to the page that it has just been copied to. The old one stays busy, so
+    /// each call that comes there takes its lock and sees the move.
+    pub fn follow_move(&mut self) {
+        let old = std::mem::replace(&mut self.page, self.object.page());
+        for slot in old.used_slots() {
+            ring(slot);
+        }
+        old.header.asked.store(0, Release);
+        sync::wake_all(&old.header.asked);
+        unlock(old);
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        self.serve();
+        let used = self.page.used_slots();
+        let last = used.iter().rposition(|slot| slot.standing.load(Relaxed) != FREE);
+        self.page.header.used.store(last.map_or(0, |last| last as u32 + 1), Release);
+        self.set_state(State { is_busy: self.waiting().next().is_some(), ..self.page.state() });
+        unlock(self.page);
+    }
+}
+
+/// Runs `attempt` under the lock, until it meets no obstacle.
+pub fn with_lock<'a, T>(
+    object: &'a Object,
+    mut attempt: impl FnMut(Locked<'a>) -> Result<T, Obstacle>,
+) -> T {
+    loop {
+        let blocked = Blocked::new();
+        let outcome = Locked::try_new(object, &blocked).and_then(&mut attempt);
+        drop(blocked);
+        match outcome {
+            Ok(result) => return result,
+            Err(obstacle) => obstacle.outwait(object),
+        }
+    }
+}
