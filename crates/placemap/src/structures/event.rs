@@ -1,8 +1,9 @@
 //! Waking a thread in any process.
 
+use super::awaited::Awaited;
 use crate::raw::{self, Name};
 use crate::{ErrorKind, Result};
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 /// A flag that one wait takes. It is the auto-reset event of `CreateEvent`, which C code can open
 /// by the same name.
@@ -21,12 +22,12 @@ use std::time::Duration;
 /// ```
 #[doc(alias = "CreateEvent")]
 #[derive(Debug)]
-pub struct Event(raw::Event);
+pub struct Event(Arc<raw::Event>);
 
 impl Event {
     /// An event with no name, not set.
     pub fn new() -> Result<Self> {
-        raw::create_event(None, false).map(|made| Self(made.0))
+        raw::create_event(None, false).map(|made| Self(Arc::new(made.0)))
     }
 
     /// Makes the event called `name`, not set. It fails if the name is taken.
@@ -40,13 +41,13 @@ impl Event {
     /// Opens the event called `name`.
     #[doc(alias = "OpenEvent")]
     pub fn open(name: &str) -> Result<Self> {
-        raw::open_event(&Name::new(name)?).map(Self)
+        raw::open_event(&Name::new(name)?).map(|event| Self(Arc::new(event)))
     }
 
     /// Does one or the other, and tells whether the event was there.
     pub fn open_or_create(name: &str) -> Result<(Self, bool)> {
         raw::create_event(Some(&Name::new(name)?), false)
-            .map(|(event, existed)| (Self(event), existed))
+            .map(|(event, existed)| (Self(Arc::new(event)), existed))
     }
 
     /// Ends one wait, now or later. That thread sees what this one wrote before.
@@ -65,6 +66,27 @@ impl Event {
     #[doc(alias = "WaitForSingleObject")]
     pub fn wait(&self) -> Result<()> {
         raw::wait_for_event(&self.0, None).map(drop)
+    }
+
+    /// Waits like [`wait`](Self::wait), in a task of any executor. If it is not set at once, a thread
+    /// waits for the task. That begins a moment after the first poll, so it misses a set that is reset
+    /// at once, and two sets in that moment count as one. A wait that is dropped sets the event again,
+    /// if it had taken it. One that is pending at a `fork` never ends in the child.
+    ///
+    /// ```
+    /// # tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
+    /// let event = placemap::Event::new()?;
+    /// event.set()?;
+    /// event.wait_async().await
+    /// # })?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub async fn wait_async(&self) -> Result<()> {
+        if self.wait_timeout(Duration::ZERO)? {
+            return Ok(());
+        }
+        let awaited = Awaited::start(self.0.clone())?;
+        std::future::poll_fn(|context| awaited.poll(context)).await
     }
 
     /// Waits at most that long, and tells whether it was set.

@@ -2,6 +2,7 @@
 
 pub mod address_space;
 pub mod arena;
+mod awaited;
 pub mod event;
 pub mod frozen;
 pub mod growing;

@@ -45,6 +45,33 @@ fn a_named_event_wakes_another_process_and_goes_with_its_handles() {
 }
 
 #[test]
+fn a_task_awaits_an_event_and_a_dropped_wait_loses_no_signal() {
+    use std::task::{Context, Poll, Wake, Waker};
+    struct Sender(std::sync::mpsc::SyncSender<()>);
+    impl Wake for Sender {
+        fn wake(self: std::sync::Arc<Self>) {
+            self.0.send(()).unwrap();
+        }
+    }
+    let (sender, wakes) = std::sync::mpsc::sync_channel(1);
+    let (waker, event) = (Waker::from(std::sync::Arc::new(Sender(sender))), Event::new().unwrap());
+    let mut context = Context::from_waker(&waker);
+    for (is_set, is_finished) in [(true, true), (true, false), (false, false)] {
+        let mut wait = Box::pin(event.wait_async());
+        assert!(wait.as_mut().poll(&mut context).is_pending());
+        if is_set {
+            event.set().unwrap();
+            wakes.recv().unwrap();
+        }
+        if is_finished {
+            assert_eq!(wait.as_mut().poll(&mut context), Poll::Ready(Ok(())));
+        }
+        drop(wait);
+        assert_eq!(event.wait_timeout(Duration::ZERO), Ok(is_set && !is_finished));
+    }
+}
+
+#[test]
 fn an_address_space_raises_a_mapping_as_far_as_its_section_allows() {
     let (mut space, len) = (AddressSpace::reserve(1 << 20).unwrap(), 1 << 16);
     space.map(..len, &Section::new(len as u64).unwrap(), 0, Protection::ReadOnly).unwrap();
