@@ -3,11 +3,12 @@
 use crate::abi::argument::{Bool, pointer};
 use crate::abi::error::{require, succeeds};
 use crate::abi::export::companions;
-use crate::sync::futex::{ALL, CriticalSection, acquired, releasing, sleep, wake};
+use crate::sync::futex::{ALL, CriticalSection, sleep, wake};
+use crate::sync::slim::{Mode, SlimLock};
 use crate::time::clock::timeout;
 use std::mem::MaybeUninit;
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use windows_sys::Win32::Foundation::ERROR_TIMEOUT;
 use {
     InitializeCriticalSection as DeleteCriticalSection,
@@ -71,63 +72,28 @@ extern "C" fn InitializeSRWLock(bytes: &mut MaybeUninit<[u8; 8]>) {
     bytes.write([0; 8]);
 }
 
-/// A slim lock's word has these bits, over the count of readers.
-const WRITER: u32 = 1 << 31;
-/// A thread sleeps. New readers then wait too, so that no writer starves.
-const SLEEPERS: u32 = 1 << 30;
-
-#[cold]
-fn wait_for(lock: &AtomicU32, attempt: extern "C" fn(&AtomicU32) -> bool, in_the_way: u32) {
-    for turn in 0_u64.. {
-        let state = lock.load(Relaxed);
-        if state & in_the_way == 0 {
-            if attempt(lock) {
-                return;
-            }
-        } else if turn < 100 {
-            std::hint::spin_loop();
-        } else if lock.compare_exchange(state, state | SLEEPERS, Relaxed, Relaxed).is_ok() {
-            sleep(lock, state | SLEEPERS, None);
-        }
-    }
+extern "C" fn TryAcquireSRWLockExclusive(lock: &SlimLock) -> bool {
+    lock.try_acquire(Mode::Exclusive)
 }
 
-extern "C" fn TryAcquireSRWLockExclusive(lock: &AtomicU32) -> bool {
-    lock.compare_exchange(0, WRITER, Acquire, Relaxed).inspect(|_| acquired(lock)).is_ok()
+extern "C" fn TryAcquireSRWLockShared(lock: &SlimLock) -> bool {
+    lock.try_acquire(Mode::Shared)
 }
 
-extern "C" fn TryAcquireSRWLockShared(lock: &AtomicU32) -> bool {
-    lock.fetch_update(Acquire, Relaxed, |state| (state < SLEEPERS).then(|| state + 1))
-        .inspect(|_| acquired(lock))
-        .is_ok()
+extern "C" fn AcquireSRWLockExclusive(lock: &SlimLock) {
+    lock.acquire(Mode::Exclusive);
 }
 
-extern "C" fn AcquireSRWLockExclusive(lock: &AtomicU32) {
-    if !TryAcquireSRWLockExclusive(lock) {
-        wait_for(lock, TryAcquireSRWLockExclusive, u32::MAX);
-    }
+extern "C" fn AcquireSRWLockShared(lock: &SlimLock) {
+    lock.acquire(Mode::Shared);
 }
 
-extern "C" fn AcquireSRWLockShared(lock: &AtomicU32) {
-    if !TryAcquireSRWLockShared(lock) {
-        wait_for(lock, TryAcquireSRWLockShared, WRITER | SLEEPERS);
-    }
+extern "C" fn ReleaseSRWLockExclusive(lock: &SlimLock) {
+    lock.release(Mode::Exclusive);
 }
 
-extern "C" fn ReleaseSRWLockExclusive(lock: &AtomicU32) {
-    releasing(lock);
-    if lock.swap(0, Release) & SLEEPERS != 0 {
-        wake(lock, ALL);
-    }
-}
-
-extern "C" fn ReleaseSRWLockShared(lock: &AtomicU32) {
-    releasing(lock);
-    if lock.fetch_sub(1, Release) == SLEEPERS + 1 {
-        // No other thread changes a word that holds only that bit.
-        lock.store(0, Release);
-        wake(lock, ALL);
-    }
+extern "C" fn ReleaseSRWLockShared(lock: &SlimLock) {
+    lock.release(Mode::Shared);
 }
 
 /// The words of a condition variable.
@@ -180,24 +146,17 @@ unsafe extern "C" fn SleepConditionVariableCS(
 
 unsafe extern "C" fn SleepConditionVariableSRW(
     condition: usize,
-    lock: &AtomicU32,
+    lock: &SlimLock,
     milliseconds: u32,
     shared: u32,
 ) -> Bool {
+    let mode = if shared & 1 == 0 { Mode::Exclusive } else { Mode::Shared };
     // SAFETY: the caller lends the variable.
-    let condition = unsafe { Condition::at(condition) };
-    match shared & 1 {
-        0 => condition.sleep(
-            milliseconds,
-            || ReleaseSRWLockExclusive(lock),
-            || AcquireSRWLockExclusive(lock),
-        ),
-        _ => condition.sleep(
-            milliseconds,
-            || ReleaseSRWLockShared(lock),
-            || AcquireSRWLockShared(lock),
-        ),
-    }
+    unsafe { Condition::at(condition) }.sleep(
+        milliseconds,
+        || lock.release(mode),
+        || lock.acquire(mode),
+    )
 }
 
 unsafe extern "C" fn WakeConditionVariable(condition: usize) {

@@ -5,4 +5,5 @@ pub mod interlocked;
 pub mod locks;
 pub mod parking;
 pub mod registered;
+mod slim;
 pub mod waitables;
