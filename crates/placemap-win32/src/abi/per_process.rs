@@ -2,21 +2,30 @@
 
 use super::headroom;
 use placemap::Result;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 static GENERATION: AtomicUsize = AtomicUsize::new(0);
+static FORKS_BEGUN: AtomicUsize = AtomicUsize::new(0);
+static FORKS_ENDED: AtomicUsize = AtomicUsize::new(0);
 
 /// It runs before other constructors, whose fork handlers may use files.
 #[used]
 #[unsafe(link_section = ".init_array.00101")]
 static COUNT_FORKS: extern "C" fn() = {
-    extern "C" fn count() {
+    extern "C" fn prepare() {
+        FORKS_BEGUN.fetch_add(1, SeqCst);
+    }
+    extern "C" fn in_parent() {
+        FORKS_ENDED.fetch_add(1, SeqCst);
+    }
+    extern "C" fn in_child() {
         GENERATION.fetch_add(1, Relaxed);
+        FORKS_ENDED.store(FORKS_BEGUN.load(SeqCst), SeqCst);
     }
     extern "C" fn register() {
-        // SAFETY: the handler is a function of this library, and goes if that is unloaded.
-        unsafe { libc::pthread_atfork(None, None, Some(count)) };
+        // SAFETY: the handlers are functions of this library, and go if that is unloaded.
+        unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
     }
     register
 };
@@ -26,6 +35,22 @@ pub fn generation() -> usize {
     // This keeps the constructor in programs that link statically.
     std::hint::black_box(&COUNT_FORKS);
     GENERATION.load(Relaxed)
+}
+
+/// Runs `make` again while another thread forks meanwhile, so that no child has a part of the result.
+/// It gives up in the end, since this thread may be inside a `fork` itself.
+pub fn apart_from_forks<T>(make: impl Fn() -> Result<T>) -> Result<T> {
+    for _ in 0..100 {
+        let ended = FORKS_ENDED.load(SeqCst);
+        if FORKS_BEGUN.load(SeqCst) == ended {
+            let made = make()?;
+            if FORKS_BEGUN.load(SeqCst) == ended {
+                return Ok(made);
+            }
+        }
+        std::thread::sleep(std::time::Duration::from_micros(100));
+    }
+    make()
 }
 
 struct Stamped<T> {

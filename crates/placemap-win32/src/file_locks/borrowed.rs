@@ -5,7 +5,7 @@
 //! notice later that the program has closed it.
 
 use super::holder::{self, Holder};
-use super::{Identity, identity};
+use super::{Identity, identity, tag};
 use crate::abi::{error::require, headroom, per_process::PerProcess};
 use placemap::Result;
 use std::collections::BTreeMap;
@@ -14,15 +14,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use windows_sys::Win32::Foundation::ERROR_NOT_SUPPORTED;
 
 const F_SETSIG: i32 = 10;
-const F_GETSIG: i32 = 11;
-/// Numbers for `F_SETSIG`, which has no effect on these files. A new description has 0. This one
-/// says that a process has a holder for it.
+/// The [`tag`] of a description for which a process has a holder.
 const KNOWN: i32 = 61;
 /// A holder has its locks in the description itself.
 const IN_USE: i32 = 62;
 
 struct Entry {
     file: Identity,
+    tag: i32,
     holder: Arc<Holder>,
 }
 
@@ -34,9 +33,23 @@ fn locked(entries: &Mutex<Entries>) -> MutexGuard<'_, Entries> {
     entries.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn tag(number: i32) -> i32 {
+fn set_tag(number: i32, tag: i32) -> Result<()> {
+    // SAFETY: the command takes a number.
+    require(unsafe { libc::fcntl(number, F_SETSIG, tag) } == 0, ERROR_NOT_SUPPORTED)
+}
+
+/// Whether this process was the last to try for the description. Like the tag, that has no effect.
+fn was_last(number: i32) -> bool {
     // SAFETY: the command takes no argument, and changes nothing.
-    unsafe { libc::fcntl(number, F_GETSIG) }
+    unsafe { libc::fcntl(number, libc::F_GETOWN) == std::process::id() as i32 }
+}
+
+/// Of processes that share the description and try together, one at most gets it.
+fn try_to_use(number: i32) -> bool {
+    let is_unused = || matches!(tag(number), 0 | KNOWN);
+    // SAFETY: the command takes a number.
+    let sign = || unsafe { libc::fcntl(number, libc::F_SETOWN, std::process::id()) } == 0;
+    is_unused() && sign() && is_unused() && set_tag(number, IN_USE).is_ok() && was_last(number)
 }
 
 fn file_of(number: i32) -> Option<Identity> {
@@ -46,7 +59,7 @@ fn file_of(number: i32) -> Option<Identity> {
 
 impl Entry {
     fn is_still_for(&self, number: i32) -> bool {
-        tag(number) > 0 && file_of(number) == Some(self.file)
+        [self.tag, KNOWN, IN_USE].contains(&tag(number)) && file_of(number) == Some(self.file)
     }
 }
 
@@ -62,10 +75,15 @@ fn is_inherited(number: i32, file: Identity) -> bool {
     in_parent.is_ok_and(|stat| identity(&stat) == file) && compare() <= 0
 }
 
-pub fn find(fd: BorrowedFd) -> Option<Arc<Holder>> {
-    let entries = locked(ENTRIES.get()?);
-    let entry = entries.get(&fd.as_raw_fd())?;
-    entry.is_still_for(fd.as_raw_fd()).then(|| entry.holder.clone())
+/// Through the description itself, the locks of another process that uses it would not be seen.
+pub fn find(fd: BorrowedFd) -> Result<Option<Arc<Holder>>> {
+    let number = fd.as_raw_fd();
+    if let Some(entries) = ENTRIES.get().map(locked)
+        && let Some(entry) = entries.get(&number).filter(|entry| entry.is_still_for(number))
+    {
+        return Ok(Some(entry.holder.clone()));
+    }
+    (tag(number) == IN_USE && !was_last(number)).then(|| find_or_make(fd)).transpose()
 }
 
 pub fn find_or_make(fd: BorrowedFd) -> Result<Arc<Holder>> {
@@ -76,19 +94,16 @@ pub fn find_or_make(fd: BorrowedFd) -> Result<Arc<Holder>> {
     }
     let file = holder::require_disk(fd)?;
     headroom::check()?;
-    // Any other number is the program's, and stays.
-    let (before, is_ours) = (tag(number), !is_inherited(number, file));
-    let (holder, after) = match before {
-        0 | KNOWN if is_ours => (Holder::borrowing(fd)?, IN_USE),
-        0 => (Holder::apart_from(fd)?, KNOWN),
-        _ => (Holder::apart_from(fd)?, before),
+    let holder = if !is_inherited(number, file) && try_to_use(number) {
+        Holder::borrowing(fd)?
+    } else {
+        Holder::apart_from(fd)?
     };
-    if after != before {
-        // SAFETY: the command takes a number.
-        let is_tagged = unsafe { libc::fcntl(number, F_SETSIG, after) } == 0;
-        require(is_tagged, ERROR_NOT_SUPPORTED)?;
+    // Any other tag is the program's, and stays.
+    if tag(number) == 0 {
+        set_tag(number, KNOWN)?;
     }
-    entries.insert(number, Entry { file, holder: holder.clone() });
+    entries.insert(number, Entry { file, tag: tag(number), holder: holder.clone() });
     Ok(holder)
 }
 
@@ -96,6 +111,6 @@ pub fn find_or_make(fd: BorrowedFd) -> Result<Arc<Holder>> {
 pub fn forget_closed() -> bool {
     let Some(mut entries) = ENTRIES.get().map(locked) else { return false };
     let before = entries.len();
-    entries.retain(|&number, entry| entry.holder.is_borrowing() || entry.is_still_for(number));
+    entries.retain(|&number, entry| !entry.holder.has_descriptors() || entry.is_still_for(number));
     entries.len() < before
 }

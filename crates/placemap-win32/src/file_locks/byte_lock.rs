@@ -74,6 +74,6 @@ pub fn any(fd: BorrowedFd, bytes: &Range<u64>) -> Option<Found> {
 
 /// Two that have locked together may each see the other. Both step back, and this parts them.
 pub fn pause_at_random() {
-    let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
-    std::thread::sleep(std::time::Duration::from_micros(now.tv_nsec as u64 % 499));
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    std::thread::sleep(std::time::Duration::from_micros(u64::from(now.subsec_nanos() % 499)));
 }

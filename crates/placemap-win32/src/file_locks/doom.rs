@@ -1,115 +1,142 @@
 //! Files that are deleted on close, even if their holder is killed.
 //!
-//! Such a file has a note in an extended attribute, and its description has a lock on [`ALIVE`].
-//! Whoever finds the note without the lock removes the file.
+//! Such a file has a note in an extended attribute. Whoever finds the note, and no handle whose
+//! sharing mode dooms the file, removes it. All of this happens in the turn at the file's name.
 //!
 //! The note is the version, the inodes of the folder and the file, the file's time of birth in
 //! nanoseconds, and its name, with colons between. So it holds for no copy and no other name.
 
-use super::byte_lock::{self, END, Kind};
-use super::sharing::{Mode, Share, folder_of};
+use super::sharing::{Share, folder_of};
 use super::{Identity, identity};
-use crate::abi::error::{fail, io_error, os_error};
+use crate::abi::error::{fail, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
-use rustix::fs::{OFlags, XattrFlags};
+use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, XattrFlags};
 use std::ffi::{CStr, CString};
-use std::os::fd::BorrowedFd;
+use std::fs::Metadata;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::{ffi::OsStrExt, ffi::OsStringExt, fs::MetadataExt};
-use std::{ops::Range, path::Path, time::UNIX_EPOCH};
+use std::{path::Path, time::UNIX_EPOCH};
 use windows_sys::Win32::Foundation::ERROR_ACCESS_DENIED;
 
 const NOTE: &CStr = c"user.placemap.doomed";
 const VERSION: &str = "1:";
 /// More than the numbers and a name take.
 const LONGEST_NOTE: usize = 512;
-/// No release's `LockFileEx` covers this byte.
-const ALIVE: Range<u64> = END - 1..END;
+/// Ext4, XFS, Btrfs, tmpfs, overlayfs, F2FS, ZFS and bcachefs. On any other, a live holder may be on
+/// another machine, and unseen.
+const LOCAL_FILE_SYSTEMS: [u32; 8] = [
+    0xEF53,
+    0x5846_5342,
+    0x9123_683E,
+    0x0102_1994,
+    0x794C_7630,
+    0xF2F5_2010,
+    0x2FC1_2FC1,
+    0xCA45_1A4E,
+];
 
-fn note_for(entry: &Path) -> Option<Vec<u8>> {
-    let (folder, file) = (folder_of(entry).metadata().ok()?, entry.symlink_metadata().ok()?);
+fn note_for(entry: &Path, file: &Metadata) -> Option<Vec<u8>> {
     let birth = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-    let birth = birth.unwrap_or_default().as_nanos();
+    let (folder, birth) = (folder_of(entry).metadata().ok()?, birth.unwrap_or_default().as_nanos());
     let numbers = format!("{VERSION}{}:{}:{birth}:", folder.ino(), file.ino());
     Some([numbers.as_bytes(), entry.file_name()?.as_bytes()].concat())
 }
 
+fn path_of(fd: BorrowedFd) -> String {
+    format!("/proc/thread-self/fd/{}", fd.as_raw_fd())
+}
+
+/// Without the note, the file still goes at its close.
+fn write_note(fd: BorrowedFd, entry: &Path, share: &Share) -> Option<()> {
+    let kind = rustix::fs::fstatfs(share.folder()?).ok()?.f_type as u32;
+    LOCAL_FILE_SYSTEMS.contains(&kind).then_some(())?;
+    let note = note_for(entry, &std::fs::metadata(path_of(fd)).ok()?)?;
+    rustix::fs::fsetxattr(fd, NOTE, &note, XattrFlags::empty()).ok()
+}
+
+/// Makes an empty file that has its note before its name, so that no kill leaves it for good.
+/// It gives `None` if the name is taken, or the file system cannot.
+pub fn create(entry: &Path, share: &Share) -> Option<()> {
+    let (folder, how) = (share.folder()?, OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC);
+    entry.symlink_metadata().err()?;
+    let file =
+        Descriptor::open(|| Ok(rustix::fs::openat(folder, c".", how, 0o666.into())?)).ok()?;
+    let fd = file.get().ok()?;
+    write_note(fd, entry, share)?;
+    rustix::fs::linkat(CWD, path_of(fd), CWD, entry, AtFlags::SYMLINK_FOLLOW).ok()
+}
+
+/// Nobody dooms a file that they may not delete, since another user might then do it.
+pub fn require_right(entry: &Path, file: &Stat) -> Result<()> {
+    let (folder, user) = (folder_of(entry), rustix::process::geteuid());
+    let access = rustix::fs::accessat(CWD, folder, Access::WRITE_OK, AtFlags::EACCESS);
+    let is_sticky_for_us = rustix::fs::stat(folder).is_ok_and(|folder| {
+        Mode::from_raw_mode(folder.st_mode).contains(Mode::SVTX)
+            && ![0, folder.st_uid, file.st_uid].contains(&user.as_raw())
+    });
+    require(access != Err(rustix::io::Errno::ACCESS) && !is_sticky_for_us, ERROR_ACCESS_DENIED)
+}
+
 /// The duty to delete a file. Doing it needs no `malloc`.
 pub struct Doom {
+    /// The whole path, and the name in the folder, which may be moved.
     path: CString,
+    name: CString,
     file: Identity,
     process: u32,
 }
 
 impl Doom {
     /// `entry` is from [`entry_of`](super::sharing::entry_of).
-    pub fn pronounce(fd: Result<BorrowedFd>, file: Identity, entry: &Path) -> Self {
-        let locks = |fd, kind| byte_lock::set(fd, Some(kind), &ALIVE) == Ok(true);
-        if let Ok(fd) = fd
-            && (locks(fd, Kind::Shared) || locks(fd, Kind::Exclusive))
-            && let Some(note) = note_for(entry)
-        {
-            // Without the note, the file still goes at its close.
-            _ = rustix::fs::fsetxattr(fd, NOTE, &note, XattrFlags::empty());
+    pub fn pronounce(fd: Result<BorrowedFd>, file: Identity, entry: &Path, share: &Share) -> Self {
+        if let Ok(fd) = fd {
+            write_note(fd, entry, share);
         }
         let whole = std::path::absolute(entry).unwrap_or_else(|_| entry.into());
-        // It came from terminated strings, so it holds no zero.
+        // They came from terminated strings, so they hold no zero.
         let path = CString::new(whole.into_os_string().into_vec()).unwrap_or_default();
-        Self { path, file, process: std::process::id() }
+        let name =
+            CString::new(entry.file_name().unwrap_or_default().as_bytes()).unwrap_or_default();
+        Self { path, name, file, process: std::process::id() }
     }
 
     /// A forked child does nothing.
-    pub fn carry_out(&self, fd: Result<BorrowedFd>) {
+    pub fn carry_out(&self, fd: Result<BorrowedFd>, share: &Share) {
         if self.process != std::process::id() {
             return;
         }
-        if rustix::fs::stat(&self.path).is_ok_and(|now| identity(&now) == self.file) {
+        // A close cannot fail, so it goes on without the turn.
+        _ = share.take_turn();
+        let (folder, name) = share.folder().map_or((CWD, &self.path), |it| (it, &self.name));
+        let found = rustix::fs::statat(folder, name, AtFlags::empty());
+        if found.is_ok_and(|now| identity(&now) == self.file) {
             // Windows does not report a failure here either.
-            _ = rustix::fs::unlink(&self.path);
+            _ = rustix::fs::unlinkat(folder, name, AtFlags::empty());
         }
-        if let Ok(fd) = fd {
-            forget_note(fd);
-        }
+        // The file may have another name, and get its old one back. It may have no note.
+        _ = fd.map(|fd| rustix::fs::fremovexattr(fd, NOTE));
+        share.end_turn();
     }
 }
 
-/// The file may have another name, and get its old one back. The call fails if it has no note.
-fn forget_note(fd: BorrowedFd) {
-    _ = rustix::fs::fremovexattr(fd, NOTE);
-}
-
-fn is_doomed(entry: &Path) -> Result<bool> {
+/// Removes a doomed file that has no holder left.
+pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<()> {
     let mut note = [0; LONGEST_NOTE];
-    let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else { return Ok(false) };
+    let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else { return Ok(()) };
     if !note.starts_with(VERSION.as_bytes()) {
         return Err(ErrorKind::UnknownVersion.into());
     }
-    Ok(note_for(entry).is_some_and(|own| own == note[..len]))
-}
-
-/// Removes a doomed file that has no holder left. Tells whether the name may have changed.
-pub fn remove_if_abandoned(entry: &Path) -> Result<bool> {
-    if !is_doomed(entry)? {
-        return Ok(false);
+    let Ok(file) = entry.symlink_metadata() else { return Ok(()) };
+    let is_doomed = note_for(entry, &file).is_some_and(|own| own == note[..len]);
+    if !is_doomed || !share.finds_none_that_dooms((file.dev(), file.ino())) {
+        return Ok(());
     }
-    let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOFOLLOW;
-    let file =
-        match Descriptor::open(|| Ok(rustix::fs::open(entry, how, rustix::fs::Mode::empty())?)) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(true),
-            other => other.map_err(io_error)?,
-        };
-    let fd = file.get()?;
-    if byte_lock::any(fd, &ALIVE).is_some_and(|lock| lock.bytes == ALIVE) {
-        return Ok(false);
-    }
-    // Of two removers, the second would take the file that the first has created in its place.
-    let (mut turn, stat) = (Share::prepare(entry)?, rustix::fs::fstat(fd).map_err(os_error)?);
-    turn.claim(&stat, Mode::REMOVER, Mode::REMOVER)?;
-    let is_still_there =
-        rustix::fs::lstat(entry).is_ok_and(|now| identity(&now) == identity(&stat));
-    if is_still_there && is_doomed(entry)? {
-        // Windows gives this for a file whose deletion is pending.
-        rustix::fs::unlink(entry).or_else(|_| fail(ERROR_ACCESS_DENIED))?;
-        forget_note(fd);
-    }
-    Ok(true)
+    let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
+    let open = || Descriptor::open(|| Ok(rustix::fs::open(entry, how, Mode::empty())?)).ok();
+    let linked = (file.nlink() > 1).then(open).flatten();
+    // Windows gives this for a file whose deletion is pending.
+    rustix::fs::unlink(entry).or_else(|_| fail(ERROR_ACCESS_DENIED))?;
+    // If this fails, the note holds again only if the file gets its old name back.
+    _ = linked.map(|linked| linked.get().map(|fd| rustix::fs::fremovexattr(fd, NOTE)));
+    Ok(())
 }

@@ -7,7 +7,7 @@ use super::byte_lock::{self, Kind};
 use super::marks::{self, Lane};
 use super::{Identity, identity};
 use crate::abi::error::{fail, io_error, os_error, require};
-use crate::abi::headroom;
+use crate::abi::{headroom, per_process::apart_from_forks};
 use placemap::{Result, os::Descriptor};
 use rustix::fs::{FileType, Mode, OFlags};
 use std::ops::Range;
@@ -44,6 +44,8 @@ pub struct Holder {
     access: OFlags,
     /// While nobody has the mutex, the kernel's locks are those that [`Holder::tell_kernel`] sets.
     locks: Mutex<Vec<Lock>>,
+    /// Descriptions that waiters have used. Closing one would end the program's `fcntl` locks.
+    spares: Mutex<Vec<Descriptor>>,
 }
 
 fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
@@ -51,12 +53,14 @@ fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
 }
 
 /// Another description of the same file, which a forked child closes.
-pub fn reopen(fd: BorrowedFd, access: OFlags) -> Result<Descriptor> {
+fn reopen(fd: BorrowedFd, access: OFlags) -> Result<Descriptor> {
     headroom::check()?;
     let path = format!("/proc/thread-self/fd/{}", fd.as_raw_fd());
     let how = access | OFlags::CLOEXEC | OFlags::NONBLOCK;
-    let own = Descriptor::open(|| Ok(rustix::fs::open(&path, how, Mode::empty())?));
-    own.inspect(Descriptor::close_on_fork).map_err(io_error)
+    apart_from_forks(|| {
+        let own = Descriptor::open(|| Ok(rustix::fs::open(&path, how, Mode::empty())?));
+        own.inspect(Descriptor::close_on_fork).map_err(io_error)
+    })
 }
 
 /// Splits `whole` where one of `locks` starts or ends, and gives the strongest kind for each part.
@@ -96,11 +100,37 @@ impl Holder {
 
     fn new(access: OFlags, description: Description) -> Result<Arc<Self>> {
         headroom::check()?;
-        Ok(Arc::new(Self { description, access, locks: Mutex::default() }))
+        Ok(Arc::new(Self {
+            description,
+            access,
+            locks: Mutex::default(),
+            spares: Mutex::default(),
+        }))
     }
 
-    pub fn is_borrowing(&self) -> bool {
+    fn is_borrowing(&self) -> bool {
         matches!(self.description, Description::Borrowed(_))
+    }
+
+    fn spares(&self) -> MutexGuard<'_, Vec<Descriptor>> {
+        self.spares.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn has_descriptors(&self) -> bool {
+        !self.is_borrowing() || !self.spares().is_empty()
+    }
+
+    /// Another description of the file, which has no locks.
+    pub fn take_spare(&self) -> Result<Descriptor> {
+        let spare = self.spares().pop();
+        spare.map_or_else(|| reopen(self.fd()?, OFlags::RDONLY), Ok)
+    }
+
+    pub fn keep_spare(&self, spare: Descriptor) {
+        let mut spares = self.spares();
+        if spares.try_reserve(1).is_ok() {
+            spares.push(spare);
+        }
     }
 
     pub fn fd(&self) -> Result<BorrowedFd<'_>> {

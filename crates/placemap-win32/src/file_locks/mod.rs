@@ -18,3 +18,10 @@ pub type Identity = (u64, u64);
 pub fn identity(stat: &rustix::fs::Stat) -> Identity {
     (stat.st_dev, stat.st_ino)
 }
+
+/// The description's number for `F_SETSIG`, which has no effect on these files. A new one has 0.
+fn tag(number: i32) -> i32 {
+    const F_GETSIG: i32 = 11;
+    // SAFETY: the command takes no argument, and changes nothing.
+    unsafe { libc::fcntl(number, F_GETSIG) }
+}

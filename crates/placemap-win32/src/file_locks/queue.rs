@@ -5,18 +5,17 @@
 
 use super::borrowed;
 use super::byte_lock::{self, Kind};
-use super::holder::{self, Holder, Lock};
+use super::holder::{Holder, Lock};
 use super::marks::{self, Lane, OLDEST};
 use crate::abi::error::require;
 use placemap::{Result, os::Descriptor};
-use rustix::fs::OFlags;
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 use windows_sys::Win32::Foundation::ERROR_LOCK_VIOLATION;
 
 /// For so long a waiter stays behind one that is kept out by others, so that a stream of shared
 /// locks ends. It is not for ever, since the program may need the lock to let that one in.
-const COURTESY: Duration = Duration::from_millis(50);
+const COURTESY: Duration = Duration::from_secs(1);
 const SHORTEST_NAP: Duration = Duration::from_micros(50);
 const LONGEST_NAP: Duration = Duration::from_millis(5);
 
@@ -26,22 +25,29 @@ fn age_after(waited: Duration) -> u32 {
 }
 
 /// A waiter's mark. It has a description of its own, which other threads of the handle see too.
-struct Place(Descriptor);
+struct Place<'a> {
+    holder: &'a Holder,
+    description: Option<Descriptor>,
+}
 
-impl Place {
-    fn take(fd: BorrowedFd, lane: Lane, lock: &Lock) -> Option<Self> {
-        let own = holder::reopen(fd, OFlags::RDONLY).ok()?;
-        let is_set =
-            byte_lock::set(own.get().ok()?, Some(Kind::Shared), &lane.picture(&lock.bytes));
-        (is_set == Ok(true)).then(|| Self(own))
+impl Place<'_> {
+    /// If that fails, it waits all the same.
+    fn show(&mut self, lane: Lane, lock: &Lock) -> Result<()> {
+        let own = self.description.take().map_or_else(|| self.holder.take_spare(), Ok)?;
+        let (fd, mark) = (self.description.insert(own).get()?, lane.picture(&lock.bytes));
+        byte_lock::set(fd, Some(Kind::Shared), &mark)?;
+        // The marks of its earlier ages lie below.
+        byte_lock::set(fd, None, &(0..mark.start)).map(drop)
     }
 }
 
-/// A child that another thread is just starting shares the description, so closing is not enough.
-impl Drop for Place {
+impl Drop for Place<'_> {
     fn drop(&mut self) {
-        // If this fails, the mark goes with the description.
-        _ = self.0.get().and_then(|fd| byte_lock::set(fd, None, &(0..byte_lock::END)));
+        if let Some(own) = self.description.take()
+            && own.get().and_then(|fd| byte_lock::set(fd, None, &(0..byte_lock::END))).is_ok()
+        {
+            self.holder.keep_spare(own);
+        }
     }
 }
 
@@ -63,7 +69,7 @@ fn must_yield(holder: &Holder, fd: BorrowedFd, lock: &Lock, age: u32, is_courteo
 
 pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
     let start = Instant::now();
-    let (mut age, mut _place) = (0, None);
+    let (mut age, mut place) = (0, Place { holder, description: None });
     loop {
         let (fd, waited) = (holder.fd()?, start.elapsed());
         let is_courteous = waits && waited < COURTESY && holder.has_none();
@@ -77,8 +83,7 @@ pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
         require(waits, ERROR_LOCK_VIOLATION)?;
         if age_after(waited) > age {
             age = age_after(waited);
-            // Without a mark it waits all the same.
-            _place = Place::take(fd, Lane::Wanted { kind: holder.to_others(lock.kind), age }, lock);
+            _ = place.show(Lane::Wanted { kind: holder.to_others(lock.kind), age }, lock);
         }
         // The kernel's own wait would see neither the marks nor the locks of this handle.
         std::thread::sleep((waited / 8).clamp(SHORTEST_NAP, LONGEST_NAP));

@@ -139,9 +139,13 @@ impl Transfer {
 
     fn transfer(&self, file: &OpenFile, place: Place, done: &mut usize) -> Result<()> {
         let fd = file.fd()?;
-        let stat = rustix::fs::fstat(fd).map_err(os_error)?;
-        match FileType::from_raw_mode(stat.st_mode) {
-            FileType::RegularFile => self.with_disk(file, fd, stat.st_size as u64, place, done),
+        // Only a file on a disk has a sharing mode.
+        let kind = match file.sharing {
+            Some(_) => FileType::RegularFile,
+            None => FileType::from_raw_mode(rustix::fs::fstat(fd).map_err(os_error)?.st_mode),
+        };
+        match kind {
+            FileType::RegularFile => self.with_disk(file, fd, place, done),
             FileType::Fifo | FileType::Socket if self.reading => {
                 self.repeat(fd, Place::Position, Until::Some, done)?;
                 require(*done != 0 || self.len == 0, ERROR_BROKEN_PIPE)
@@ -158,24 +162,24 @@ impl Transfer {
         &self,
         file: &OpenFile,
         fd: BorrowedFd,
-        size: u64,
         place: Place,
         done: &mut usize,
     ) -> Result<()> {
+        let size = || rustix::fs::fstat(fd).map(|stat| stat.st_size as u64).map_err(os_error);
         let first = match place {
             Place::Position => rustix::fs::tell(fd).map_err(os_error)?,
             Place::Offset(BEYOND_ANY_FILE..) => return fail(ERROR_INVALID_PARAMETER),
             Place::Offset(offset) => offset,
-            Place::End => size,
+            Place::End => size()?,
         };
-        range_lock::admit(file, first..first + self.len as u64, self.reading)?;
+        range_lock::admit(file, fd, first..first + self.len as u64, self.reading)?;
         // Beyond this limit the kernel would end the process.
         if let Some(limit) =
             (!self.reading && self.len != 0).then(|| getrlimit(Resource::Fsize).current).flatten()
         {
             let appends = rustix::fs::fcntl_getfl(fd).map_err(os_error)?.contains(OFlags::APPEND);
             require(
-                if appends { size } else { first } + self.len as u64 <= limit,
+                if appends { size()? } else { first } + self.len as u64 <= limit,
                 ERROR_DISK_FULL,
             )?;
         }

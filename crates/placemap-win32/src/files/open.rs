@@ -25,8 +25,6 @@ use windows_sys::Win32::Storage::FileSystem::*;
 exports!(_get_osfhandle; text CreateFile, DeleteFile);
 
 const SHARED: u32 = READ | WRITE | DELETE;
-/// So often an open may find that its file has just been deleted.
-const MOST_TRIES: u32 = 1000;
 
 extern "C" fn CreateFile<U: Unit>(
     name: Pointer<U>,
@@ -82,8 +80,12 @@ pub fn path_error(errno: Errno, path: &Path) -> Error {
     })
 }
 
+fn uses_of(rights: u32) -> u32 {
+    rights & SHARED | if rights & EXECUTE != 0 { READ } else { 0 }
+}
+
 fn mode_of(rights: u32, share: u32) -> sharing::Mode {
-    sharing::Mode::new(rights & SHARED | if rights & EXECUTE != 0 { READ } else { 0 }, share)
+    sharing::Mode::new(uses_of(rights), share)
 }
 
 /// Checks that a new handle and those of this process allow each other.
@@ -161,11 +163,13 @@ impl Request {
         how
     }
 
-    fn open_once(&self, entry: &Path) -> Result<Opened> {
+    /// With `is_made`, this call has created the file already. A success takes `shown`.
+    fn open_entry(&self, entry: &Path, is_made: bool, shown: &mut Share) -> Result<Opened> {
         let Self { ref path, rights, share, disposition, flags } = *self;
         let mode =
             Mode::from_raw_mode(if flags & FILE_ATTRIBUTE_READONLY != 0 { 0o444 } else { 0o666 });
-        let (mut shown, mut existed) = (Share::prepare(entry)?, false);
+        let disposition = if is_made { OPEN_EXISTING } else { disposition };
+        let mut existed = false;
         let kept = Descriptor::open(|| {
             let fd;
             (fd, existed) = open_or_create(path, self.open_flags(), mode, disposition)?;
@@ -175,6 +179,7 @@ impl Request {
             Errno::from_io_error(&error)
                 .map_or_else(|| error::io_error(error), |errno| path_error(errno, path))
         })?;
+        let existed = existed && !is_made;
         let stat = rustix::fs::fstat(kept.get()?).map_err(os_error)?;
         let used = os::file_use(stat.st_dev, stat.st_ino);
         // An image lets its file be appended to, and be renamed, but not be changed or deleted.
@@ -188,29 +193,33 @@ impl Request {
         require(!(existed && changes && is_read_only(&stat)), ERROR_ACCESS_DENIED)?;
         let for_now = rights | if truncates { WRITE } else { 0 };
         check_sharing(identity(&stat), for_now, share)?;
-        shown.claim(&stat, mode_of(rights, share), mode_of(for_now, share))?;
         require(!(truncates && used.mapped), ERROR_USER_MAPPED_FILE)?;
+        if existed && self.dooms() {
+            doom::require_right(entry, &stat)?;
+        }
+        let dooms = if self.dooms() { sharing::Mode::DOOMS } else { 0 };
+        let mode = sharing::Mode::new(uses_of(rights) | dooms, share);
+        // Any mode that a new file seems to have is that of a dying holder of its inode's last use.
+        shown.claim(&stat, mode, mode_of(if existed { for_now } else { 0 }, share))?;
         let mut file = OpenFile::new(Source::Kept(kept));
-        (file.sharing, file.share) = (Some((identity(&stat), share)), Some(shown));
+        (file.sharing, file.share) = (Some((identity(&stat), share)), std::mem::take(shown));
         Ok(Opened { file, identity: identity(&stat), existed })
     }
 
-    /// Opens what has the name once the sharing mode holds. Until then another process can delete
-    /// the file, or be killed and leave a doomed one.
+    /// The result still has the turn at the name.
     fn open(&self, entry: &Path) -> Result<Opened> {
-        for _ in 0..MOST_TRIES {
-            let attempt = self.open_once(entry);
-            if doom::remove_if_abandoned(entry)? {
-                continue;
-            }
-            let opened = attempt?;
-            let has_name = rustix::fs::fstat(opened.file.fd()?).map_err(os_error)?.st_nlink != 0;
-            // A path through `/proc` can lead to a file that has no name.
-            if has_name || leads_to(&self.path, opened.identity) {
-                return Ok(opened);
-            }
+        let mut shown = Share::new(entry)?;
+        shown.take_turn()?;
+        doom::remove_if_abandoned(entry, &shown)?;
+        let creates = matches!(self.disposition, CREATE_NEW | CREATE_ALWAYS | OPEN_ALWAYS);
+        let is_writable = self.flags & FILE_ATTRIBUTE_READONLY == 0;
+        let is_made =
+            self.dooms() && creates && is_writable && doom::create(entry, &shown).is_some();
+        let opened = self.open_entry(entry, is_made, &mut shown);
+        if is_made && opened.is_err() {
+            doom::remove_if_abandoned(entry, &shown)?;
         }
-        fail(ERROR_SHARING_VIOLATION)
+        opened
     }
 }
 
@@ -241,7 +250,9 @@ fn create<U: Unit>(
     let (_held, entry) = (handle::lock(), sharing::entry_of(&request.path));
     let Opened { file, identity, existed } = request.open(&entry)?;
     let file = Arc::new(file);
-    let doom = || _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry));
+    let doom = || {
+        _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry, &file.share))
+    };
     // A file that existed is cut and doomed last, so that a failure leaves it whole.
     if request.dooms() && !existed {
         doom();
@@ -254,13 +265,10 @@ fn create<U: Unit>(
     if request.dooms() {
         doom();
     }
+    file.share.end_turn();
     let reused = existed && matches!(disposition, CREATE_ALWAYS | OPEN_ALWAYS);
     error::set_last(if reused { ERROR_ALREADY_EXISTS } else { 0 });
     Ok(handle)
-}
-
-fn leads_to(path: &Path, file: Identity) -> bool {
-    rustix::fs::stat(path).is_ok_and(|now| identity(&now) == file)
 }
 
 fn is_read_only(stat: &rustix::fs::Stat) -> bool {
@@ -304,11 +312,13 @@ fn delete<U: Unit>(name: Pointer<U>) -> Result<()> {
     let path = path_of(name)?;
     require(!is_nul(name, &path)?, ERROR_ACCESS_DENIED)?;
     let _held = handle::lock();
-    doom::remove_if_abandoned(&path)?;
-    let mut shown = Share::prepare(&path)?;
+    // A program that has run out of descriptors can still clean up.
+    let mut shown = Share::new(&path).unwrap_or_default();
+    shown.take_turn()?;
+    doom::remove_if_abandoned(&path, &shown)?;
     let stat = rustix::fs::lstat(&path).map_err(|errno| path_error(errno, &path))?;
     check_sharing(identity(&stat), DELETE, SHARED)?;
-    shown.claim(&stat, mode_of(DELETE, SHARED), mode_of(DELETE, SHARED))?;
+    shown.check(&stat, mode_of(DELETE, SHARED))?;
     require(
         !is_read_only(&stat) && !os::file_use(stat.st_dev, stat.st_ino).image,
         ERROR_ACCESS_DENIED,

@@ -5,14 +5,14 @@ use crate::file_locks::holder::{Holder, Lock};
 use crate::file_locks::{borrowed, byte_lock::Kind, marks, queue};
 use crate::objects::open_file::{OpenFile, Source};
 use placemap::Result;
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, os::fd::BorrowedFd, sync::Arc};
 use windows_sys::Win32::Foundation::{ERROR_LOCK_VIOLATION, ERROR_NOT_LOCKED};
 
 /// The holder, if this process has tried to lock through the file.
-fn holder_of(file: &OpenFile) -> Option<Arc<Holder>> {
+fn holder_of(file: &OpenFile) -> Result<Option<Arc<Holder>>> {
     match file.source {
-        Source::Kept(_) => file.locks.get().cloned(),
-        Source::Borrowed(_) => borrowed::find(file.fd().ok()?),
+        Source::Kept(_) => Ok(file.locks.get().cloned()),
+        Source::Borrowed(_) => borrowed::find(file.fd()?),
     }
 }
 
@@ -25,13 +25,13 @@ pub fn lock(file: &OpenFile, range: Range<u64>, kind: Kind, waits: bool) -> Resu
 }
 
 pub fn unlock(file: &OpenFile, range: Range<u64>) -> Result<()> {
-    holder_of(file).map_or_else(|| fail(ERROR_NOT_LOCKED), |holder| holder.unlock(&range))
+    holder_of(file)?.map_or_else(|| fail(ERROR_NOT_LOCKED), |holder| holder.unlock(&range))
 }
 
-/// Windows holds reads and writes to the locks. A read needs what a shared lock does.
-pub fn admit(file: &OpenFile, bytes: Range<u64>, reading: bool) -> Result<()> {
-    let holder = holder_of(file);
-    let fd = holder.as_ref().map_or_else(|| file.fd(), |holder| holder.fd())?;
+/// Windows holds reads and writes to the locks. A read needs what a shared lock does. `fd` is the file's.
+pub fn admit(file: &OpenFile, fd: BorrowedFd, bytes: Range<u64>, reading: bool) -> Result<()> {
+    let holder = holder_of(file)?;
+    let fd = holder.as_ref().map_or(Ok(fd), |holder| holder.fd())?;
     let kind = if reading { Kind::Shared } else { Kind::Exclusive };
     // Classic `fcntl` locks stay advisory.
     let is_locked = marks::in_the_way(fd, kind, &bytes).is_some_and(|lock| !lock.is_classic);

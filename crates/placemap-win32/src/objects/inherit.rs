@@ -3,6 +3,7 @@
 //! Two descriptors stay open across it: one of the object, and an empty memfd whose name describes
 //! the handle. The name is `placemap-handle`, the version, and the [`Ticket`]'s numbers, in
 //! hexadecimal with colons between. A child looks for such names when it first uses a handle.
+//! A file's handle has a third, of the folder that shows its sharing mode.
 
 use super::object::{Handle, Object, section_rights};
 use super::open_file::OpenFile;
@@ -10,7 +11,7 @@ use super::table;
 use crate::abi::error::{fail, io_error, os_error};
 use crate::abi::headroom;
 use crate::abi::once::Once;
-use crate::file_locks::identity;
+use crate::file_locks::{identity, sharing::Share};
 use placemap::os::{Descriptor, Waitable};
 use placemap::raw::{self, SectionRequest};
 use placemap::{Access, Protection, Result, SectionKind};
@@ -28,11 +29,11 @@ const FILE_SECTION: u64 = 2;
 const FILE: u64 = 3;
 const WAITABLE: u64 = 4;
 
-/// The handle's value; the kind and its rights; a section's length; and the object's descriptor,
-/// with its device and inode.
+/// The handle's value; the kind and its rights; a section's length, or the descriptor of a file's
+/// folder or 0; and the object's descriptor, with its device and inode.
 type Ticket = [u64; 7];
 
-fn bequeath(handle: Handle, object: &Object) -> Result<Option<[Descriptor; 2]>> {
+fn bequeath(handle: Handle, object: &Object) -> Result<Option<table::Bequest>> {
     let (kind, rights, len, fd) = match object {
         Object::Section(section) => {
             let all = [
@@ -54,12 +55,17 @@ fn bequeath(handle: Handle, object: &Object) -> Result<Option<[Descriptor; 2]>> 
             )
         }
         Object::File(file, rights) => (FILE, *rights, 0, file.fd()?),
-        Object::Waitable(waitable, rights) => (WAITABLE, *rights, 0, waitable.as_fd()),
+        Object::Waitable(waitable, rights) => (WAITABLE, *rights, 0, waitable.descriptor()?),
         // The others mean nothing in another process.
         _ => return Ok(None),
     };
     headroom::check()?;
     let copy = Descriptor::duplicate(fd)?;
+    let folder = match object {
+        Object::File(file, _) => file.share.bequeath().map(Descriptor::duplicate).transpose()?,
+        _ => None,
+    };
+    let len = folder.as_ref().map_or(Ok(len), |it| it.get().map(|fd| fd.as_raw_fd() as u64))?;
     let (device, inode) = identity(&rustix::fs::fstat(fd).map_err(os_error)?);
     let ticket: Ticket =
         [handle as u64, kind, rights.into(), len, copy.get()?.as_raw_fd() as u64, device, inode];
@@ -68,10 +74,11 @@ fn bequeath(handle: Handle, object: &Object) -> Result<Option<[Descriptor; 2]>> 
         .fold(format!("placemap-handle:{VERSION:x}"), |name, word| format!("{name}:{word:x}"));
     let ticket = Descriptor::open(|| Ok(rustix::fs::memfd_create(&name[..], MemfdFlags::CLOEXEC)?))
         .map_err(io_error)?;
-    for kept in [&copy, &ticket] {
+    let all = [folder, Some(copy), Some(ticket)];
+    for kept in all.iter().flatten() {
         rustix::io::fcntl_setfd(kept.get()?, FdFlags::empty()).map_err(os_error)?;
     }
-    Ok(Some([copy, ticket]))
+    Ok(Some(all))
 }
 
 pub fn set(handle: Handle, inherit: bool) -> Result<()> {
@@ -83,10 +90,26 @@ pub fn set(handle: Handle, inherit: bool) -> Result<()> {
     Ok(())
 }
 
+fn take_share(number: u64) -> Result<Share> {
+    let Ok(number @ 3..) = i32::try_from(number) else { return Ok(Share::default()) };
+    // SAFETY: the number is not negative, and the next steps only ask what it is.
+    let fd = unsafe { BorrowedFd::borrow_raw(number) };
+    // The program may have closed it and reused the number.
+    if !Share::is_bequest(fd) {
+        return Ok(Share::default());
+    }
+    // SAFETY: the parent's library left the descriptor for this one, which is done with it.
+    Share::inherit(fd).inspect(|_| drop(unsafe { OwnedFd::from_raw_fd(number) }))
+}
+
 fn revive([_, kind, rights, len, ..]: Ticket, fd: BorrowedFd) -> Result<Object> {
     let (rights, access) = (rights as u32, section_rights(rights as u32));
     let section = match kind {
-        FILE => return Ok(Object::File(Arc::new(OpenFile::duplicate(fd)?), rights)),
+        FILE => {
+            let mut file = OpenFile::duplicate(fd)?;
+            file.share = take_share(len)?;
+            return Ok(Object::File(Arc::new(file), rights));
+        }
         WAITABLE => return Ok(Object::Waitable(Waitable::from_descriptor(fd)?, rights)),
         SECTION => placemap::os::section_from_descriptor(fd)?,
         _ => {

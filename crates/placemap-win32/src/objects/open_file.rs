@@ -48,11 +48,11 @@ pub enum Source {
 }
 
 pub struct OpenFile {
+    /// The sharing mode, for other processes. It is dropped before the file is closed.
+    pub share: Share,
     pub source: Source,
     /// The file, and the rights that other handles to it may have.
     pub sharing: Option<(Identity, u32)>,
-    /// The same for other processes. It outlasts a doomed file's name.
-    pub share: Option<Share>,
     pub doomed: OnceLock<Doom>,
     /// What `LockFileEx` has locked, unless the file is borrowed.
     pub locks: PerProcess<Arc<Holder>>,
@@ -63,7 +63,7 @@ impl OpenFile {
         Self {
             source,
             sharing: None,
-            share: None,
+            share: Share::default(),
             doomed: OnceLock::new(),
             locks: PerProcess::new(),
         }
@@ -95,7 +95,7 @@ impl OpenFile {
 
     pub fn delete_if_doomed(&self) {
         if let Some(doom) = self.doomed.get() {
-            doom.carry_out(self.fd());
+            doom.carry_out(self.fd(), &self.share);
         }
     }
 

@@ -24,10 +24,12 @@ const OPEN: u64 = 1 << 31;
 const TAKEN: u64 = 1 << 30;
 const READERS: u64 = TAKEN - 1;
 
+/// The descriptors that carry an inheritable handle across `exec`.
+pub type Bequest = [Option<Descriptor>; 3];
+
 pub struct Entry {
     pub object: Object,
-    /// The descriptors that carry an inheritable handle across `exec`.
-    pub bequest: Mutex<Option<[Descriptor; 2]>>,
+    pub bequest: Mutex<Option<Bequest>>,
 }
 
 #[derive(Default)]

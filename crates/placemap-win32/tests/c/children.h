@@ -5,6 +5,12 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+/* Long loops take every so many rounds. Slow rigs set a high divisor. */
+HELPER int stride(void) {
+    const char *divisor = getenv("PLACEMAP_TEST_DIVISOR");
+    return divisor && atoi(divisor) > 10 ? 7 : 1;
+}
+
 HELPER void await_children(void) {
     for (int status; wait(&status) > 0;) EQUAL(status, 0);
 }

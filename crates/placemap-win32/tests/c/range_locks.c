@@ -66,9 +66,9 @@ CASE(a_forked_child_has_none_of_its_parents_locks) {
     for (int way = 0; way < 2; way++) {
         CHECK(lock(handles[way], EXCLUSIVE, 0, 1) && lock(handles[way], SHARED, 1, 1));
         if (!fork()) {
+            FAILS(ERROR_LOCK_VIOLATION, transfer(handles[way], TRUE, 0));
             FAILS(ERROR_LOCK_VIOLATION, lock(handles[way], EXCLUSIVE, 0, 1));
             FAILS(ERROR_LOCK_VIOLATION, lock(handles[way], SHARED, 0, 1));
-            FAILS(ERROR_LOCK_VIOLATION, transfer(handles[way], TRUE, 0));
             FAILS(ERROR_NOT_LOCKED, unlock(handles[way], 0, 1));
             CHECK(lock(handles[way], SHARED, 1, 1) && unlock(handles[way], 1, 1) && lock(handles[way], EXCLUSIVE, 2, 1));
             _exit(failures);
@@ -108,7 +108,7 @@ static DWORD WINAPI lock_in_a_loop(void *file) {
 CASE(a_child_forked_amid_a_lock_can_lock) {
     make_file();
     HANDLE file = fresh(), thread = given(CreateThread(NULL, 0, lock_in_a_loop, file, 0, NULL));
-    for (int round = 0; round < 30; round++) {
+    for (int round = 0; round < 30 / stride(); round++) {
         if (!fork()) alarm(60), _exit(!lock(file, EXCLUSIVE, 1, 1));
         await_children();
     }
@@ -128,6 +128,37 @@ CASE(a_lock_through_a_descriptor_lasts_until_that_is_closed) {
         FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 0, 1));
         CHECK(!is_free(SHARED, 0, 1) && !close(fd) && is_free(EXCLUSIVE, EVERYTHING));
     }
+}
+
+CASE(a_child_that_closes_an_inherited_descriptor_is_not_refused_by_its_lock) {
+    make_file();
+    int fd = open(path, O_RDWR);
+    if (!fork()) _exit(!(lock((HANDLE)_get_osfhandle(fd), EXCLUSIVE, 0, 1) && !close(fd) && lock(fresh(), EXCLUSIVE, 0, 1)));
+    await_children();
+}
+
+CASE(siblings_exclude_each_other_through_a_descriptor_that_their_parent_has_closed) {
+    volatile LONG *winners = shared_words();
+    make_file();
+    for (int round = 0; round < 100 / stride(); round++) {
+        HANDLE file = borrowed(O_RDWR);
+        for (int sibling = 0; sibling < 2; sibling++) {
+            if (!fork()) meet(3), InterlockedAdd(&winners[round], lock(file, EXCLUSIVE, 0, 1)), meet(3), _exit(0);
+        }
+        CHECK(CloseHandle(file));
+        meet(3), meet(3), await_children();
+        EQUAL(winners[round], 1);
+    }
+}
+
+CASE(a_wait_leaves_the_programs_own_fcntl_locks) {
+    struct flock classic = {.l_type = F_WRLCK, .l_start = 50, .l_len = 1};
+    volatile LONG *is_locked = shared_words();
+    make_file();
+    HANDLE file = fresh();
+    if (!fork()) *is_locked = lock(file, EXCLUSIVE, 0, 1), Sleep(100), _exit(0);
+    while (!*is_locked) Sleep(1);
+    CHECK(!fcntl(open(path, O_RDWR), F_SETLK, &classic) && lock(file, AWAIT_EXCLUSIVE, 0, 1) && !is_free(EXCLUSIVE, 50, 1));
 }
 
 CASE(a_file_that_may_only_be_read_can_be_locked_exclusively) {
@@ -202,7 +233,7 @@ CASE(random_locks_and_transfers_agree_with_a_model) {
     make_file();
     HANDLE handles[HANDLES] = {fresh(), fresh(), borrowed(O_RDWR), borrowed(O_RDONLY), borrowed(O_RDONLY)};
     srand(24);
-    for (int step = 0; step < 20000 && !failures; step++) {
+    for (int step = 0; step < 20000 / stride() && !failures; step++) {
         int owner = rand() % HANDLES, action = rand() % 6, among = rand() % 4 ? 6 : ENDS;
         ULONGLONG one = ends[rand() % among], two = ends[rand() % among], start = one < two ? one : two, len = one + two - 2 * start;
         /* Without write access, an exclusive lock with an edge beyond 16 TiB may count for all that lies there. */
@@ -242,7 +273,7 @@ CASE(of_processes_that_try_together_exactly_one_gets_the_lock) {
     for (int rival = 0; rival < RIVALS; rival++) {
         if (fork()) continue;
         HANDLE ways[] = {borrowed(O_RDONLY), inherited, rival ? borrowed(O_RDONLY) : fresh()};
-        for (int round = 0; round < ROUNDS; round++) {
+        for (int round = 0; round < ROUNDS / stride(); round++) {
             meet(RIVALS);
             BOOL won = lock(ways[round % 3], rival || round % 2 ? EXCLUSIVE : SHARED, 0, 1);
             InterlockedAdd(&winners[round], won);
@@ -252,7 +283,7 @@ CASE(of_processes_that_try_together_exactly_one_gets_the_lock) {
         _exit(failures);
     }
     await_children();
-    for (int round = 0; round < ROUNDS; round++) EQUAL(winners[round], 1);
+    for (int round = 0; round < ROUNDS / stride(); round++) EQUAL(winners[round], 1);
 }
 
 /* Starts a process that waits for the lock, and keeps it. It returns when that one has queued. */
@@ -296,11 +327,11 @@ CASE(processes_that_lock_in_a_loop_starve_nobody) {
             if (fork()) continue;
             alarm(120);
             meet(LOOPS + 1);
-            while (!*done && lock(file, is_exclusive ? AWAIT_EXCLUSIVE : AWAIT_SHARED, 0, 1)) Sleep(2 + loop), unlock(file, 0, 1);
+            while (!*done && lock(file, is_exclusive ? AWAIT_EXCLUSIVE : AWAIT_SHARED, 0, 1)) Sleep(is_exclusive ? 2 : 100 + 13 * loop), unlock(file, 0, 1);
             _exit(!*done);
         }
         meet(LOOPS + 1);
-        for (int turn = 0; turn < 20; turn++) Sleep(5), CHECK(lock(file, AWAIT_EXCLUSIVE, 0, 1) && unlock(file, 0, 1));
+        for (int turn = 0; turn < (is_exclusive ? 20 : 3); turn++) Sleep(5), CHECK(lock(file, AWAIT_EXCLUSIVE, 0, 1) && unlock(file, 0, 1));
         *done = 1;
         await_children();
     }

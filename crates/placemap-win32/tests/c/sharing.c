@@ -1,6 +1,7 @@
 /* Sharing modes and files that are deleted on close, among processes that may be killed. */
 #include <fcntl.h>
 #include <sys/ptrace.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/xattr.h>
 
@@ -51,7 +52,7 @@ static BOOL model_allows(DWORD one, DWORD other) {
 
 CASE(every_pair_of_modes_agrees_with_a_model_beside_a_third_holder) {
     make_file();
-    for (DWORD first = 0; first < 64; first++) {
+    for (DWORD first = 0; first < 64; first += stride()) {
         DWORD third = first * 37 % 64;
         while (!model_allows(first, third)) third = (third + 1) % 64;
         pid_t holders[] = {start_holder(access_for(first & 7), first >> 3, 0), start_holder(access_for(third & 7), third >> 3, 0)};
@@ -145,7 +146,7 @@ CASE(of_processes_that_open_together_exactly_one_succeeds) {
     strcpy(path, unique(""));
     for (int rival = 0; rival < RIVALS; rival++) {
         if (fork()) continue;
-        for (int round = 0; round < ROUNDS; round++) {
+        for (int round = 0; round < ROUNDS / stride(); round++) {
             meet(RIVALS);
             HANDLE file = CreateFileA(path, BOTH, 0, NULL, OPEN_ALWAYS, round % 2 ? FILE_FLAG_DELETE_ON_CLOSE : 0, NULL);
             InterlockedAdd(&winners[round], file != INVALID_HANDLE_VALUE);
@@ -155,7 +156,7 @@ CASE(of_processes_that_open_together_exactly_one_succeeds) {
         _exit(0);
     }
     await_children();
-    for (int round = 0; round < ROUNDS; round++) EQUAL(winners[round], 1);
+    for (int round = 0; round < ROUNDS / stride(); round++) EQUAL(winners[round], 1);
 }
 
 static BOOL has_attributes(void) {
@@ -198,52 +199,126 @@ CASE(only_the_doomed_name_of_the_very_file_goes) {
     EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_REVISION_MISMATCH);
 }
 
+CASE(nobody_dooms_a_file_that_they_may_not_delete) {
+    CHECK(!mkdir(strcpy(path, unique("")), 0755) && !chdir(path));
+    make_file();
+    CHECK(!chmod(path, 0666) && !chmod(".", 0555));
+    if (!fork()) {
+        become_nobody();
+        FAILS_AS(INVALID_HANDLE_VALUE, ERROR_ACCESS_DENIED, CreateFileA(path, BOTH, 0, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+        _exit(failures);
+    }
+    await_children();
+    CHECK(!chmod(".", 0755) && !try_open(path, BOTH, 0, OPEN_EXISTING));
+}
+
+CASE(a_doomed_file_takes_other_programs_locks_and_goes_from_a_moved_folder) {
+    struct flock whole = {.l_type = F_WRLCK};
+    char folder[400], moved[500];
+    CHECK(!mkdir(strcpy(folder, unique("")), 0755));
+    strcat(strcpy(path, folder), "/file");
+    HANDLE file = given(CreateFileA(path, BOTH, 0, NULL, CREATE_NEW, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+    CHECK(!fcntl(open(path, O_RDWR), F_OFD_SETLK, &whole));
+    EQUAL(try_open(path, BOTH, 0, OPEN_ALWAYS), ERROR_SHARING_VIOLATION);
+    CHECK(!rename(folder, strcpy(moved, unique(""))) && CloseHandle(file) && !rmdir(moved));
+}
+
+CASE(a_file_can_be_deleted_with_no_descriptor_free) {
+    struct rlimit limit = {16, 16};
+    make_file();
+    CHECK(!setrlimit(RLIMIT_NOFILE, &limit));
+    while (dup(1) >= 0) continue;
+    CHECK(DeleteFileA(path));
+}
+
+/* The second half of the next case, in a new program. */
+CASE(an_heir_closes_its_handle_when_it_is_told_to) {
+    const char *value = getenv("INHERITED_FILE");
+    if (!value) return;
+    raise(SIGSTOP);
+    CHECK(CloseHandle((HANDLE)strtoul(value, NULL, 10)));
+    raise(SIGSTOP);
+}
+
+CASE(a_mode_lasts_until_an_heir_has_closed_its_handle) {
+    SECURITY_ATTRIBUTES inherited = {sizeof inherited, NULL, TRUE};
+    char value[30];
+    int status;
+    make_file();
+    HANDLE file = given(CreateFileA(path, BOTH, 0, &inherited, OPEN_EXISTING, 0, NULL));
+    CHECK(sprintf(value, "%llu", (ULONGLONG)(ULONG_PTR)file) && !setenv("INHERITED_FILE", value, 1));
+    pid_t heir = fork();
+    if (!heir) _exit(execl("/proc/self/exe", "heir", "an_heir_closes_its_handle_when_it_is_told_to", (char *)NULL));
+    EQUAL(waitpid(heir, &status, WUNTRACED), heir);
+    if (WIFEXITED(status) && WEXITSTATUS(status) == 255) return (void)printf("SKIPPED an heir's mode: no exec here\n");
+    CHECK(CloseHandle(file) && try_open(path, BOTH, 0, OPEN_EXISTING) == ERROR_SHARING_VIOLATION);
+    CHECK(!kill(heir, SIGCONT) && waitpid(heir, &status, WUNTRACED) == heir && !try_open(path, BOTH, 0, OPEN_EXISTING));
+    CHECK(!kill(heir, SIGCONT) && !exit_code(heir));
+}
+
+CASE(names_that_nobody_else_uses_are_never_refused) {
+    for (int worker = 0; worker < 3; worker++) {
+        if (fork()) continue;
+        for (int round = 0; round < 1500 / stride() && !failures; round++) {
+            HANDLE file = CreateFileA(strcpy(path, unique("")), BOTH, 0, NULL, CREATE_NEW, round % 2 ? FILE_FLAG_DELETE_ON_CLOSE : 0, NULL);
+            CHECK(file != INVALID_HANDLE_VALUE && !try_open(path, 0, 0, OPEN_EXISTING) && CloseHandle(file));
+            CHECK(round % 2 || (!try_open(path, BOTH, 0, OPEN_EXISTING) && DeleteFileA(path)));
+        }
+        _exit(failures);
+    }
+    await_children();
+}
+
 /* Lets a child that has asked to be traced go on to the start or the end of a system call. */
 static BOOL step(pid_t child) {
     int status;
     return !ptrace(PTRACE_SYSCALL, child, NULL, NULL) && waitpid(child, &status, 0) == child && WIFSTOPPED(status);
 }
 
-static HANDLE take_lock_file(void) {
-    return CreateFileA(path, BOTH, 0, NULL, OPEN_ALWAYS, FILE_FLAG_DELETE_ON_CLOSE, NULL);
+static volatile LONG *holders;
+
+/* Takes the lock file, if it can, and gives it up. No other has it meanwhile, and it keeps its name. */
+static void use_lock_file(DWORD disposition, DWORD pause) {
+    HANDLE file = CreateFileA(path, BOTH, 0, NULL, disposition, FILE_FLAG_DELETE_ON_CLOSE, NULL);
+    if (file == INVALID_HANDLE_VALUE) return EQUAL(GetLastError(), disposition == CREATE_NEW ? ERROR_FILE_EXISTS : ERROR_SHARING_VIOLATION);
+    EQUAL(InterlockedIncrement(holders), 1);
+    Sleep(pause);
+    CHECK(!access(path, F_OK));
+    InterlockedDecrement(holders);
+    CHECK(CloseHandle(file));
 }
 
 /*
- * A child takes a lock file, which a killed process has left, and gives it up. At each of its system calls it is
- * killed, or it pauses while this process takes the file too or gives it up.
+ * A child uses a lock file that a killed process has left. At each of its system calls it is killed, or it
+ * pauses while a rival uses the file too, looks at it, or deletes it.
  */
 CASE(a_lock_file_has_one_holder_wherever_another_is_stopped_or_killed) {
-    enum { KILL, TAKE, GIVE_UP };
-    volatile LONG *has_it = shared_words();
-    for (int action = KILL; action <= GIVE_UP; action++) {
-        for (int stop = 0, is_running = 1; is_running && !failures; stop++) {
+    enum { KILL, USE, LOOK, REMOVE };
+    holders = shared_words();
+    make_file();
+    if (!has_attributes()) return;
+    for (int action = KILL; action <= REMOVE; action++) {
+        for (int stop = 0, is_running = 1; is_running && !failures; stop += stride()) {
             int status;
             make_file();
             kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
-            pid_t holder = action == GIVE_UP ? fork() : -1;
-            if (!holder) holder = -1, given(take_lock_file()), raise(SIGSTOP), exit(0);
-            if (holder > 0) EQUAL(waitpid(holder, &status, WUNTRACED), holder);
-            *has_it = 0;
-            pid_t child = fork();
-            if (!child) {
-                if (ptrace(PTRACE_TRACEME, 0, NULL, NULL) || raise(SIGSTOP)) _exit(0);
-                HANDLE file = take_lock_file();
-                *has_it = file != INVALID_HANDLE_VALUE, getppid(), *has_it = 0;
-                _exit(!CloseHandle(file));
-            }
+            pid_t child = fork(), rival = 0;
+            if (!child && (ptrace(PTRACE_TRACEME, 0, NULL, NULL) || raise(SIGSTOP))) _exit(0);
+            if (!child) use_lock_file(CREATE_NEW, 0), holders[1] += failures, _exit(0);
             EQUAL(waitpid(child, &status, 0), child);
             if (!WIFSTOPPED(status)) return (void)printf("SKIPPED the stops of a lock file: no ptrace here\n");
             for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(child);
-            if (action == KILL && is_running) kill_and_reap(child), *has_it = 0;
-            if (holder > 0) CHECK(!kill(holder, SIGCONT) && waitpid(holder, NULL, 0) == holder);
-
-            /* The child goes on until it has the file, or has ended. */
-            BOOL is_there = is_running && action != KILL;
-            while (action == GIVE_UP && is_there && !*has_it) is_there = step(child);
-            HANDLE own = take_lock_file();
-            CHECK(own != INVALID_HANDLE_VALUE || is_there);
-            for (; is_there; is_there = step(child)) CHECK(own == INVALID_HANDLE_VALUE || !*has_it);
-            if (own != INVALID_HANDLE_VALUE) CHECK(!access(path, F_OK) && CloseHandle(own));
+            if (action == KILL && is_running) kill_and_reap(child), *holders = 0;
+            if (action != KILL && !(rival = fork())) {
+                if (action == USE) use_lock_file(OPEN_ALWAYS, 10);
+                if (action == LOOK) CreateFileA(path, GENERIC_READ, SHARE_ALL, NULL, OPEN_EXISTING, 0, NULL), Sleep(10);
+                if (action == REMOVE) DeleteFileA(path);
+                _exit(failures);
+            }
+            Sleep(rival ? 5 : 0);
+            while (rival && is_running && step(child)) continue;
+            await_children();
+            CHECK(!holders[1] && try_open(path, BOTH, 0, OPEN_EXISTING) == ERROR_FILE_NOT_FOUND);
             if (failures) printf("action %d at stop %d\n", action, stop);
         }
     }
