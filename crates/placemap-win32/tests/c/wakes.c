@@ -1,0 +1,397 @@
+/* Who wakes, among threads and among processes that may be stopped or killed. */
+#include <fcntl.h>
+#include <pthread.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <ucontext.h>
+
+#define PLACEMAP_COMPANIONS
+#include "check.h"
+
+#include "children.h"
+
+/* Whether the thread, of any process, sleeps or has ended. */
+static BOOL is_at_rest(LONG id) {
+    char text[600] = "";
+    sprintf(text, "/proc/%d/stat", (int)id);
+    int fd = open(text, O_RDONLY);
+    if (fd < 0) return TRUE;
+    BOOL is_running = read(fd, text, sizeof text - 1) > 0 && !strchr("SZX", strrchr(text, ')')[2]);
+    close(fd);
+    return !is_running;
+}
+
+static void await_rest(volatile LONG *id) {
+    for (int looks = 0; looks < 3; usleep(300)) looks = *id && is_at_rest(*id) ? looks + 1 : 0;
+}
+
+enum { PENDING = -2 };
+
+/* It lies in memory that children share. */
+struct waiter {
+    volatile LONG id, result;
+    DWORD count;
+    BOOL needs_all, releases;
+    HANDLE objects[3];
+};
+
+static void *run_waiter(void *argument) {
+    struct waiter *self = argument;
+    self->id = (LONG)syscall(SYS_gettid);
+    DWORD result = WaitForMultipleObjects(self->count, self->objects, self->needs_all, INFINITE);
+    if (self->releases) CHECK(ReleaseMutex(self->objects[self->count - 1]));
+    self->result = (LONG)result;
+    return NULL;
+}
+
+/* Returns once it sleeps in its wait, or has ended that. */
+static struct waiter *start(struct waiter like, BOOL as_process) {
+    struct waiter *self = mmap(NULL, sizeof like, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    pthread_t thread;
+    *self = like, self->result = PENDING;
+    if (!as_process) CHECK(!pthread_create(&thread, NULL, run_waiter, self) && !pthread_detach(thread));
+    if (as_process && !fork()) alarm(300), run_waiter(self), _exit(0);
+    await_rest(&self->id);
+    return self;
+}
+
+static LONG result_of(struct waiter *waiter) {
+    for (int naps = 0; waiter->result == PENDING && naps < 300000; naps++) usleep(200);
+    return waiter->result;
+}
+
+/* The model: counts, and one queue in the order of coming. */
+enum { AUTO, OTHER_AUTO, MANUAL, SEMAPHORE, OBJECTS, MAXIMUM = 2, MOST_WAITERS = 7 };
+static int counts[OBJECTS], queued;
+static struct wait { int count, needs_all, objects[3]; struct waiter *waiter; } queue[MOST_WAITERS];
+
+static LONG model_takes(const struct wait *wait) {
+    int first = PENDING, there = 0;
+    for (int at = wait->count - 1; at >= 0; at--) {
+        if (counts[wait->objects[at]]) first = at, there++;
+    }
+    if (there < (wait->needs_all ? wait->count : 1)) return PENDING;
+    for (int at = 0; at < wait->count; at++) counts[wait->objects[at]] -= (wait->needs_all || at == first) && wait->objects[at] != MANUAL;
+    return first;
+}
+
+static struct { struct waiter *waiter; LONG result; } ended[1000];
+static int ended_count;
+
+static void model_signals(int object, int count) {
+    int kept = 0;
+    counts[object] = count;
+    for (int at = 0; at < queued; at++) {
+        LONG result = model_takes(&queue[at]);
+        if (result == PENDING) queue[kept++] = queue[at];
+        else ended[ended_count].waiter = queue[at].waiter, ended[ended_count++].result = result;
+    }
+    queued = kept;
+}
+
+static void signal_at_random(HANDLE *handles, int object) {
+    LONG before, count = 1 + rand() % 2;
+    if (object == SEMAPHORE) {
+        BOOL fits = counts[object] + count <= MAXIMUM;
+        EQUAL(ReleaseSemaphore(handles[object], count, &before), fits);
+        if (fits) EQUAL(before, counts[object]), model_signals(object, counts[object] + count);
+        return;
+    }
+    int how = rand() % 4;
+    CHECK((how == 0 ? ResetEvent : how == 1 ? PulseEvent : SetEvent)(handles[object]));
+    if (how != 0) model_signals(object, 1);
+    if (how < 2) counts[object] = 0;
+}
+
+/* No signal waits for the waiters of the one before. Processes come only later, so the objects move while in use. */
+CASE(random_signals_free_exactly_the_waiters_of_a_model) {
+    HANDLE handles[OBJECTS] = {CreateEventA(NULL, FALSE, FALSE, NULL), CreateEventA(NULL, FALSE, FALSE, unique("")), CreateEventA(NULL, TRUE, FALSE, NULL), CreateSemaphoreA(NULL, 0, MAXIMUM, NULL)};
+    int steps = 900 / stride();
+    srand(24);
+    for (int step = 0; (step < steps || queued) && !failures; step++) {
+        struct wait wait = {1 + rand() % 3, rand() % 3 == 0, {0}, NULL};
+        struct waiter like = {.count = wait.count, .needs_all = wait.needs_all};
+        for (int at = 0, first = rand(); at < wait.count; at++) like.objects[at] = handles[wait.objects[at] = (first + at) % OBJECTS];
+        int action = step < steps ? rand() % 8 : 7;
+        if (action < 3 && queued < MOST_WAITERS) {
+            wait.waiter = start(like, step > steps / 2 && action == 0);
+            /* It may have slept only for a lock that one of the others had. */
+            for (int at = 0; at < ended_count; at++) result_of(ended[at].waiter);
+            for (int at = 0; at < queued; at++) await_rest(&queue[at].waiter->id);
+            await_rest(&wait.waiter->id);
+            LONG result = model_takes(&wait);
+            if (result == PENDING) queue[queued++] = wait;
+            else EQUAL(result_of(wait.waiter), result);
+        } else if (action == 3) {
+            LONG result = model_takes(&wait);
+            EQUAL(WaitForMultipleObjects(like.count, like.objects, like.needs_all, 0), result == PENDING ? WAIT_TIMEOUT : result);
+        } else {
+            signal_at_random(handles, wait.objects[0]);
+        }
+        for (int at = 0; at < queued; at++) EQUAL(queue[at].waiter->result, PENDING);
+        if (failures) printf("step %d\n", step);
+    }
+    for (int at = 0; at < ended_count && !failures; at++) EQUAL(result_of(ended[at].waiter), ended[at].result);
+    CHECK(ended_count > steps / 20);
+}
+
+CASE(a_stopped_waiter_keeps_one_signal_and_a_killed_one_none) {
+    HANDLE first = given(CreateEventA(NULL, FALSE, FALSE, NULL)), second = given(CreateSemaphoreA(NULL, 0, 1, NULL));
+    struct waiter *any = start((struct waiter){.count = 2, .objects = {first, second}}, TRUE);
+    struct waiter *all = start((struct waiter){.count = 2, .objects = {first, second}, .needs_all = TRUE}, TRUE);
+    kill_and_reap(start((struct waiter){.count = 1, .objects = {second}}, TRUE)->id);
+    CHECK(!kill(any->id, SIGSTOP) && waitpid(any->id, NULL, WUNTRACED) && !kill(all->id, SIGSTOP) && waitpid(all->id, NULL, WUNTRACED));
+    CHECK(PulseEvent(first) && SetEvent(first) && ReleaseSemaphore(second, 1, NULL) && !kill(any->id, SIGCONT));
+    CHECK(result_of(any) == 0 && !kill(all->id, SIGCONT) && result_of(all) == 0);
+    CHECK(WaitForSingleObject(first, 0) == WAIT_TIMEOUT && WaitForSingleObject(second, 0) == WAIT_TIMEOUT);
+}
+
+CASE(a_released_mutex_goes_to_its_waiters_in_order) {
+    HANDLE mutex = given(CreateMutexA(NULL, TRUE, unique("")));
+    for (int round = 0; round < 20 / stride() && !failures; round++) {
+        struct waiter *first = start((struct waiter){.count = 1, .objects = {mutex}}, TRUE);
+        struct waiter *second = start((struct waiter){.count = 1, .objects = {mutex}, .releases = TRUE}, FALSE);
+        await_rest(&first->id), await_rest(&second->id);
+        CHECK(ReleaseMutex(mutex) && !WaitForSingleObject(mutex, INFINITE));
+        CHECK(result_of(first) == WAIT_OBJECT_0 && result_of(second) == WAIT_ABANDONED);
+    }
+}
+
+static HANDLE kept;
+
+static DWORD WINAPI take_and_release(void *is_done) {
+    while (!*(volatile LONG *)is_done && !failures) CHECK(!WaitForSingleObject(kept, 0) && !WaitForSingleObject(kept, 0) && ReleaseMutex(kept) && ReleaseMutex(kept));
+    return 0;
+}
+
+CASE(a_mutex_stays_its_owners_while_it_gets_its_shared_page) {
+    for (int round = 0; round < 400 / stride(); round++) {
+        LONG is_done = 0;
+        kept = given(CreateMutexA(NULL, FALSE, NULL));
+        HANDLE thread = given(CreateThread(NULL, 0, take_and_release, &is_done, 0, NULL));
+        CHECK(!usleep(200) && SetHandleInformation(kept, HANDLE_FLAG_INHERIT, HANDLE_FLAG_INHERIT) && !InterlockedExchange(&is_done, 1));
+        CHECK(!WaitForSingleObject(thread, INFINITE) && CloseHandle(thread) && CloseHandle(kept));
+    }
+}
+
+static volatile LONG step_of_handler;
+
+static void take_in_handler(int number) {
+    for (step_of_handler = 1; number == SIGUSR1 && step_of_handler == 1;) usleep(100);
+    CHECK(!WaitForSingleObject(kept, INFINITE) && ReleaseMutex(kept));
+}
+
+CASE(a_handler_may_take_the_mutex_that_its_thread_waits_for) {
+    alarm(120);
+    for (int number = SIGUSR1; number <= SIGUSR2; number += SIGUSR2 - SIGUSR1) {
+        kept = given(CreateMutexA(NULL, TRUE, NULL)), step_of_handler = 0;
+        struct waiter *waiter = start((struct waiter){.count = 1, .objects = {kept}, .releases = TRUE}, FALSE);
+        CHECK(signal(number, take_in_handler) != SIG_ERR && !syscall(SYS_tgkill, getpid(), waiter->id, number));
+        while (!step_of_handler) usleep(100);
+        await_rest(&waiter->id);
+        CHECK(ReleaseMutex(kept) && InterlockedIncrement(&step_of_handler) && result_of(waiter) == 0);
+    }
+}
+
+CASE(a_wait_beside_a_process_keeps_its_turn) {
+    HANDLE event = given(CreateEventA(NULL, FALSE, FALSE, NULL)), parent = given(OpenProcess(SYNCHRONIZE, FALSE, GetCurrentProcessId()));
+    struct waiter *first = start((struct waiter){.count = 2, .objects = {parent, event}}, FALSE);
+    struct waiter *second = start((struct waiter){.count = 1, .objects = {event}}, FALSE);
+    Sleep(30);
+    CHECK(SetEvent(event) && result_of(first) == 1 && second->result == PENDING);
+}
+
+CASE(a_child_that_holds_a_name_keeps_a_closed_mutex_owned) {
+    HANDLE mutex = given(CreateMutexA(NULL, TRUE, unique("")));
+    pid_t child = fork();
+    if (!child) raise(SIGSTOP), _exit(WaitForSingleObject(mutex, 0) != WAIT_TIMEOUT);
+    CHECK(waitpid(child, NULL, WUNTRACED) == child && CloseHandle(mutex) && !kill(child, SIGCONT) && !exit_code(child));
+}
+
+static void look_at_exit(void) {
+    _exit(!ReleaseMutex(kept));
+}
+
+CASE(a_mutex_is_abandoned_only_when_its_owner_ends) {
+    const char *name = unique("");
+    HANDLE mutex = given(CreateMutexA(NULL, FALSE, name));
+    if (!fork()) WaitForSingleObject(kept = mutex, 0), atexit(look_at_exit), exit(1);
+    await_children();
+    for (int way = 0; way < 2; way++) {
+        pid_t owner = fork();
+        if (!owner) {
+            EQUAL(WaitForSingleObject(mutex, 0), WAIT_OBJECT_0);
+            for (int fd = 3; way == 0 && fd < 100; fd++) close(fd);
+            if (way == 1) CloseHandle(mutex);
+            /* Its child keeps nothing alive. */
+            if (!fork()) sleep(3), _exit(0);
+            raise(SIGSTOP);
+        }
+        CHECK(waitpid(owner, NULL, WUNTRACED) && WaitForSingleObject(mutex, 50) == WAIT_TIMEOUT);
+        kill_and_reap(owner);
+        CHECK(WaitForSingleObject(mutex, 60000) == WAIT_ABANDONED && ReleaseMutex(mutex));
+    }
+}
+
+CASE(objects_with_no_name_need_no_descriptor) {
+    struct rlimit none = {0, 0};
+    HANDLE event = given(CreateEventA(NULL, TRUE, FALSE, NULL));
+    struct waiter *waiters[40];
+    for (int at = 0; at < 40; at++) waiters[at] = start((struct waiter){.count = 1, .objects = {event}}, FALSE);
+    CHECK(!setrlimit(RLIMIT_NOFILE, &none) && PulseEvent(event));
+    for (int at = 0; at < 40; at++) EQUAL(result_of(waiters[at]), WAIT_OBJECT_0);
+    for (int made = 0; made < 30000 / stride(); made++) given(made % 2 ? CreateMutexA(NULL, TRUE, NULL) : CreateSemaphoreA(NULL, 0, 1, NULL));
+    FAILS(ERROR_TOO_MANY_OPEN_FILES, SetHandleInformation(event, HANDLE_FLAG_INHERIT, HANDLE_FLAG_INHERIT));
+    if (!fork()) _exit(!SetEvent(event) || WaitForSingleObject(event, 0));
+    await_children();
+}
+
+static SRWLOCK slim = SRWLOCK_INIT;
+static volatile LONG turns, is_over;
+
+struct asker { volatile LONG id; BOOL is_writer; LONG turn; pthread_t thread; };
+
+static void *ask_for_slim_lock(void *argument) {
+    struct asker *self = argument;
+    self->id = (LONG)syscall(SYS_gettid);
+    (self->is_writer ? AcquireSRWLockExclusive : AcquireSRWLockShared)(&slim);
+    self->turn = InterlockedIncrement(&turns);
+    (self->is_writer ? ReleaseSRWLockExclusive : ReleaseSRWLockShared)(&slim);
+    return NULL;
+}
+
+static void queue_at_slim_lock(void) {
+    struct asker askers[] = {{.is_writer = TRUE}, {.is_writer = FALSE}, {.is_writer = TRUE}};
+    AcquireSRWLockShared(&slim);
+    for (int at = 0; at < 3; at++) CHECK(!pthread_create(&askers[at].thread, NULL, ask_for_slim_lock, &askers[at])), await_rest(&askers[at].id);
+    CHECK(!TryAcquireSRWLockShared(&slim));
+    if (!fork()) alarm(60), ReleaseSRWLockShared(&slim), AcquireSRWLockShared(&slim), _exit(0);
+    await_children();
+    ReleaseSRWLockShared(&slim);
+    for (int at = 0; at < 3; at++) CHECK(!pthread_join(askers[at].thread, NULL) && askers[at].turn == at + 1);
+}
+
+CASE(a_slim_lock_serves_its_waiters_in_order_and_a_child_has_none) {
+    for (int round = 0; round < 20 / stride() && !failures; round++) turns = 0, queue_at_slim_lock();
+}
+
+static void *hog_slim_lock(void *unused) {
+    while (!is_over) AcquireSRWLockExclusive(&slim), turns++, usleep(2000), ReleaseSRWLockExclusive(&slim);
+    return unused;
+}
+
+CASE(a_writer_in_a_loop_starves_nobody_at_a_slim_lock) {
+    pthread_t hog;
+    int passed_over = 0;
+    alarm(120);
+    CHECK(!pthread_create(&hog, NULL, hog_slim_lock, NULL));
+    for (int round = 0; round < 60; round++) {
+        struct asker asker = {.is_writer = round % 2};
+        for (LONG before = turns; turns == before;) usleep(100);
+        LONG before = turns;
+        ask_for_slim_lock(&asker);
+        passed_over += asker.turn - before > 4;
+    }
+    /* This thread may lose its processor before it has asked. */
+    CHECK(passed_over < 15);
+    is_over = 1;
+    pthread_join(hog, NULL);
+}
+
+#ifdef __x86_64__
+/* The shared pages are read-only, so each store to them faults. It is let through for one instruction. */
+static void *pages[16];
+static int page_count, stores_left;
+
+static void protect_pages(int protection) {
+    for (int at = 0; at < page_count; at++) mprotect(pages[at], PAGE, protection);
+}
+
+static void on_store(int number, siginfo_t *unused, void *context) {
+    enum { TRAP_FLAG = 0x100 };
+    (void)unused;
+    if (number == SIGSEGV && !stores_left--) raise(SIGKILL);
+    protect_pages(number == SIGSEGV ? PROT_READ | PROT_WRITE : PROT_READ);
+    ((ucontext_t *)context)->uc_mcontext.gregs[REG_EFL] ^= TRAP_FLAG;
+}
+
+static void die_before_store(int count) {
+    struct sigaction action = {.sa_sigaction = on_store, .sa_flags = SA_SIGINFO};
+    FILE *maps = fopen("/proc/self/maps", "r");
+    for (char line[400]; fgets(line, sizeof line, maps);) {
+        if (strstr(line, "rw-s") && strstr(line, "memfd:placemap")) pages[page_count++] = (void *)strtoul(line, NULL, 16);
+    }
+    stores_left = count;
+    sigaction(SIGSEGV, &action, NULL), sigaction(SIGTRAP, &action, NULL);
+    protect_pages(PROT_READ);
+}
+
+/* Tells whether it was killed. */
+static BOOL reap_victim(pid_t victim) {
+    int status;
+    CHECK(waitpid(victim, &status, 0) == victim && (!status || WTERMSIG(status) == SIGKILL));
+    return status != 0;
+}
+
+static int drain(HANDLE object) {
+    int count = 0;
+    while (count < 9 && WaitForSingleObject(object, 0) == WAIT_OBJECT_0) count++;
+    return count;
+}
+
+CASE(a_signaller_that_is_killed_at_any_store_has_done_all_or_nothing) {
+    enum { POST, PULSE, RELEASE };
+    HANDLE never = given(CreateEventA(NULL, TRUE, FALSE, NULL));
+    alarm(600);
+    for (int call = POST; call <= RELEASE; call++) {
+        int stores = 0;
+        for (BOOL was_killed = TRUE; was_killed && !failures; stores += stride()) {
+            HANDLE object = call == POST ? CreateSemaphoreA(NULL, 0, 9, NULL) : call == PULSE ? CreateEventA(NULL, TRUE, FALSE, NULL) : CreateMutexA(NULL, FALSE, NULL);
+            pid_t victim = fork();
+            if (!victim) {
+                WaitForSingleObject(object, 0), raise(SIGSTOP), die_before_store(stores);
+                _exit(!(call == POST ? ReleaseSemaphore(object, 2, NULL) : call == PULSE ? PulseEvent(object) : ReleaseMutex(object)));
+            }
+            EQUAL(waitpid(victim, NULL, WUNTRACED), victim);
+            struct waiter *one = start((struct waiter){.count = 2, .objects = {never, object}, .releases = call == RELEASE}, FALSE);
+            struct waiter *two = start((struct waiter){.count = 1, .objects = {object}, .releases = call == RELEASE}, FALSE);
+            kill(victim, SIGCONT);
+            was_killed = reap_victim(victim);
+            if (call != RELEASE) EQUAL(drain(object), 0), await_rest(&one->id);
+            /* If the first waiter has its signal, the second needs no help. */
+            BOOL helps = call != RELEASE && one->result == PENDING;
+            if (helps) CHECK(call == POST ? ReleaseSemaphore(object, 2, NULL) : PulseEvent(object));
+            CHECK(result_of(one) % WAIT_ABANDONED == 1 && result_of(two) % WAIT_ABANDONED == 0);
+            int left = call == RELEASE ? 0 : drain(object);
+            CHECK(left == 0 || (helps && call == POST && left == 2));
+            await_rest(&one->id), await_rest(&two->id), CloseHandle(object);
+            if (failures) printf("call %d, after %d stores\n", call, stores);
+        }
+        CHECK(stores > 10);
+    }
+}
+
+CASE(a_waiter_that_is_killed_at_any_store_takes_one_signal_at_most) {
+    HANDLE semaphore = given(CreateSemaphoreA(NULL, 0, 9, NULL)), others[] = {NULL, CreateEventA(NULL, TRUE, FALSE, NULL), CreateEventA(NULL, TRUE, TRUE, NULL)};
+    alarm(600);
+    for (int manner = 0; manner < 3; manner++) {
+        int stores = 0;
+        for (BOOL was_killed = TRUE; was_killed && !failures; stores += stride()) {
+            HANDLE objects[] = {semaphore, others[manner]};
+            LONG victim = fork();
+            if (!victim) die_before_store(stores), _exit(WaitForMultipleObjects(manner ? 2 : 1, objects, manner == 2, INFINITE));
+            await_rest(&victim);
+            struct waiter *behind = start((struct waiter){.count = 1, .objects = {semaphore}}, FALSE);
+            CHECK(ReleaseSemaphore(semaphore, 2, NULL) && result_of(behind) == 0);
+            was_killed = reap_victim(victim);
+            CHECK(drain(semaphore) <= was_killed);
+            if (failures) printf("manner %d, after %d stores\n", manner, stores);
+        }
+        CHECK(stores > 10);
+    }
+}
+#else
+CASE(a_process_that_is_killed_at_any_store_leaves_its_objects_whole) {
+    printf("SKIPPED a kill at each store: no trap flag here\n");
+}
+#endif
