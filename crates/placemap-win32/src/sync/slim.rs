@@ -23,7 +23,7 @@ const FRONT: u32 = 15 << 24;
 const QUEUED: u32 = 1 << 28;
 /// Only the front may take the lock.
 const URGENT: u32 = 1 << 29;
-/// The front sleeps until the lock is free.
+/// A front sleeps until the lock is free. [`FRONT`] stays set meanwhile.
 const SLEEPS: u32 = 1 << 30;
 const WRITER: u32 = 1 << 31;
 
@@ -49,7 +49,7 @@ impl Mode {
 
     /// The bits that keep a newcomer out.
     fn kept_out_by(self) -> u32 {
-        self.excluded_by() | if self == Self::Shared { FRONT | SLEEPS } else { URGENT }
+        self.excluded_by() | if self == Self::Shared { FRONT } else { URGENT }
     }
 
     fn share(self) -> u32 {
@@ -147,8 +147,9 @@ impl SlimLock {
         }
     }
 
+    /// If another sleeps at the front, the queue is left to that one.
     fn leave_front(&self, mode: Mode) {
-        if self.0.load(Relaxed) & QUEUED != 0 {
+        if self.0.load(Relaxed) & (QUEUED | SLEEPS) == QUEUED {
             if mode == Mode::Shared {
                 self.wake(ALL, READERS_BEHIND);
             }
@@ -156,8 +157,9 @@ impl SlimLock {
                 return;
             }
         }
+        let clear = |state| (state & SLEEPS == 0).then_some(state & !(FRONT | QUEUED | URGENT));
         // One may have gone to sleep just now.
-        if self.0.fetch_and(!(FRONT | QUEUED | URGENT), Relaxed) & QUEUED != 0 {
+        if self.0.fetch_update(Relaxed, Relaxed, clear).is_ok_and(|state| state & QUEUED != 0) {
             self.wake(ALL, BEHIND);
         }
     }

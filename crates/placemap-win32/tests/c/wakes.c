@@ -298,6 +298,24 @@ CASE(a_writer_in_a_loop_starves_nobody_at_a_slim_lock) {
     pthread_join(hog, NULL);
 }
 
+static void *read_in_a_loop(void *unused) {
+    while (!is_over) AcquireSRWLockShared(&slim), usleep(3000), ReleaseSRWLockShared(&slim);
+    return unused;
+}
+
+static void *write_often(void *unused) {
+    for (int round = 0; round < 100 / stride(); round++) ask_for_slim_lock(&(struct asker){.is_writer = TRUE}), usleep(round % 7 * 300);
+    return unused;
+}
+
+CASE(readers_that_overlap_starve_no_writer_at_a_slim_lock) {
+    enum { WRITERS = 2, THREADS = 26 };
+    pthread_t threads[THREADS];
+    alarm(120);
+    for (int at = THREADS - 1; at >= 0; at--) CHECK(!pthread_create(&threads[at], NULL, at < WRITERS ? write_often : read_in_a_loop, NULL));
+    for (int at = 0; at < THREADS; at++) is_over = at >= WRITERS, CHECK(!pthread_join(threads[at], NULL));
+}
+
 #ifdef __x86_64__
 /* The shared pages are read-only, so each store to them faults. It is let through for one instruction. */
 static void *pages[16];
