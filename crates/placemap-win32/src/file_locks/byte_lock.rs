@@ -6,6 +6,7 @@ use crate::abi::error::io_error;
 use placemap::Result;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
 
 /// One more than the highest offset that the kernel takes.
 pub const END: u64 = 1 << 63;
@@ -72,8 +73,10 @@ pub fn any(fd: BorrowedFd, bytes: &Range<u64>) -> Option<Found> {
     in_the_way(fd, Kind::Exclusive, bytes)
 }
 
-/// Two that have locked together may each see the other. Both step back, and this parts them.
-pub fn pause_at_random() {
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-    std::thread::sleep(std::time::Duration::from_micros(u64::from(now.subsec_nanos() % 499)));
+/// Two that have locked together may each see the other. Both step back, and this parts them. The
+/// pause grows with the time that a call has taken, so that a crowd thins out.
+pub fn pause_at_random(taken: Duration) {
+    let longest = taken.clamp(Duration::from_micros(500), Duration::from_millis(100));
+    let nanoseconds = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
+    std::thread::sleep(longest * (nanoseconds % 499) / 499);
 }

@@ -13,6 +13,7 @@ use rustix::fs::{FileType, Mode, OFlags};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 use windows_sys::Win32::Foundation::{ERROR_INVALID_FUNCTION, ERROR_NOT_LOCKED};
 
 #[derive(Clone)]
@@ -212,7 +213,7 @@ impl Holder {
             if !is_granted? {
                 break;
             }
-            byte_lock::pause_at_random();
+            byte_lock::pause_at_random(Duration::ZERO);
         }
         Ok(false)
     }

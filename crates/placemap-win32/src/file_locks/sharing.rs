@@ -111,13 +111,17 @@ fn enter(folder: BorrowedFd, slot: &Range<u64>, mode: Mode, for_now: Mode) -> Re
     let (opening, start) = (mode.bytes(slot, 1), Instant::now());
     // Each locks first and looks second: of two that come together, one at least sees the other.
     while byte_lock::set(folder, Some(Kind::Shared), &opening) == Ok(true) {
-        let rival = find_rival(folder, slot.clone(), for_now)?;
+        let mut rival = find_rival(folder, slot.clone(), for_now)?;
         if rival < Rival::Opener {
             break;
         }
         byte_lock::set(folder, None, &opening)?;
-        require(rival == Rival::Opener && start.elapsed() < PATIENCE, ERROR_SHARING_VIOLATION)?;
-        byte_lock::pause_at_random();
+        // It only looks meanwhile, since a lock would turn others back.
+        while rival >= Rival::Opener {
+            require(rival == Rival::Opener && start.elapsed() < PATIENCE, ERROR_SHARING_VIOLATION)?;
+            byte_lock::pause_at_random(start.elapsed());
+            rival = find_rival(folder, slot.clone(), for_now)?;
+        }
     }
     Ok(())
 }

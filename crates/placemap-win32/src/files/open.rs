@@ -88,20 +88,24 @@ fn mode_of(rights: u32, share: u32) -> sharing::Mode {
     sharing::Mode::new(uses_of(rights), share)
 }
 
+/// Open files that a call has looked at. They are dropped after its turn at the name, since one that
+/// another thread has closed meanwhile may need that turn to delete its file.
+type Seen = Vec<Arc<OpenFile>>;
+
 /// Checks that a new handle and those of this process allow each other.
-fn check_sharing(file: Identity, rights: u32, share: u32) -> Result<()> {
-    let clashes = |other: &OpenFile, theirs: u32| {
-        other.sharing.is_some_and(|(id, allowed)| {
-            id == file && mode_of(rights, share).clashes(mode_of(theirs, allowed))
-        })
-    };
+fn check_sharing(file: Identity, rights: u32, share: u32, seen: &mut Seen) -> Result<()> {
     let by_section = os::file_use(file.0, file.1).writable && share & WRITE == 0;
-    let by_handle = || {
-        table::all().any(
-            |entry| matches!(&entry.object, Object::File(other, theirs) if clashes(other, *theirs)),
-        )
-    };
-    require(!by_section && !by_handle(), ERROR_SHARING_VIOLATION)
+    require(!by_section, ERROR_SHARING_VIOLATION)?;
+    for entry in table::all() {
+        let Object::File(other, theirs) = &entry.object else { continue };
+        let Some((_, allowed)) = other.sharing.filter(|&(id, _)| id == file) else { continue };
+        if other.doomed.get().is_some() && seen.try_reserve(1).is_ok() {
+            seen.push(other.clone());
+        }
+        let clashes = mode_of(rights, share).clashes(mode_of(*theirs, allowed));
+        require(!clashes, ERROR_SHARING_VIOLATION)?;
+    }
+    Ok(())
 }
 
 /// Also tells whether the file existed.
@@ -164,7 +168,13 @@ impl Request {
     }
 
     /// With `is_made`, this call has created the file already. A success takes `shown`.
-    fn open_entry(&self, entry: &Path, is_made: bool, shown: &mut Share) -> Result<Opened> {
+    fn open_entry(
+        &self,
+        entry: &Path,
+        is_made: bool,
+        shown: &mut Share,
+        seen: &mut Seen,
+    ) -> Result<Opened> {
         let Self { ref path, rights, share, disposition, flags } = *self;
         let mode =
             Mode::from_raw_mode(if flags & FILE_ATTRIBUTE_READONLY != 0 { 0o444 } else { 0o666 });
@@ -192,7 +202,7 @@ impl Request {
         let changes = rights & WRITE != 0 || truncates || self.dooms();
         require(!(existed && changes && is_read_only(&stat)), ERROR_ACCESS_DENIED)?;
         let for_now = rights | if truncates { WRITE } else { 0 };
-        check_sharing(identity(&stat), for_now, share)?;
+        check_sharing(identity(&stat), for_now, share, seen)?;
         require(!(truncates && used.mapped), ERROR_USER_MAPPED_FILE)?;
         if existed && self.dooms() {
             doom::require_right(entry, &stat)?;
@@ -207,7 +217,7 @@ impl Request {
     }
 
     /// The result still has the turn at the name.
-    fn open(&self, entry: &Path) -> Result<Opened> {
+    fn open(&self, entry: &Path, seen: &mut Seen) -> Result<Opened> {
         let mut shown = Share::new(entry)?;
         shown.take_turn()?;
         doom::remove_if_abandoned(entry, &shown)?;
@@ -215,7 +225,7 @@ impl Request {
         let is_writable = self.flags & FILE_ATTRIBUTE_READONLY == 0;
         let is_made =
             self.dooms() && creates && is_writable && doom::create(entry, &shown).is_some();
-        let opened = self.open_entry(entry, is_made, &mut shown);
+        let opened = self.open_entry(entry, is_made, &mut shown, seen);
         if is_made && opened.is_err() {
             doom::remove_if_abandoned(entry, &shown)?;
         }
@@ -248,7 +258,8 @@ fn create<U: Unit>(
     }
 
     let (_held, entry) = (handle::lock(), sharing::entry_of(&request.path));
-    let Opened { file, identity, existed } = request.open(&entry)?;
+    let mut seen = Seen::new();
+    let Opened { file, identity, existed } = request.open(&entry, &mut seen)?;
     let file = Arc::new(file);
     let doom = || {
         _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry, &file.share))
@@ -312,12 +323,13 @@ fn delete<U: Unit>(name: Pointer<U>) -> Result<()> {
     let path = path_of(name)?;
     require(!is_nul(name, &path)?, ERROR_ACCESS_DENIED)?;
     let _held = handle::lock();
+    let mut seen = Seen::new();
     // A program that has run out of descriptors can still clean up.
     let mut shown = Share::new(&path).unwrap_or_default();
     shown.take_turn()?;
     doom::remove_if_abandoned(&path, &shown)?;
     let stat = rustix::fs::lstat(&path).map_err(|errno| path_error(errno, &path))?;
-    check_sharing(identity(&stat), DELETE, SHARED)?;
+    check_sharing(identity(&stat), DELETE, SHARED, &mut seen)?;
     shown.check(&stat, mode_of(DELETE, SHARED))?;
     require(
         !is_read_only(&stat) && !os::file_use(stat.st_dev, stat.st_ino).image,
