@@ -10,12 +10,11 @@ use super::sharing::{Share, folder_of};
 use super::{Identity, identity};
 use crate::abi::error::{fail, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
-use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, XattrFlags};
+use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
-use std::fs::Metadata;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::{ffi::OsStrExt, ffi::OsStringExt, fs::MetadataExt};
-use std::{path::Path, time::UNIX_EPOCH};
+use std::path::Path;
 use windows_sys::Win32::Foundation::ERROR_ACCESS_DENIED;
 
 const NOTE: &CStr = c"user.placemap.doomed";
@@ -35,9 +34,14 @@ const LOCAL_FILE_SYSTEMS: [u32; 8] = [
     0xCA45_1A4E,
 ];
 
-fn note_for(entry: &Path, file: &Metadata) -> Option<Vec<u8>> {
-    let birth = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-    let (folder, birth) = (folder_of(entry).metadata().ok()?, birth.unwrap_or_default().as_nanos());
+/// The note that the file at `now` has if it is doomed under that entry.
+fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
+    // With musl, the standard library knows no time of birth.
+    let facts = rustix::fs::statx(CWD, now, AtFlags::empty(), StatxFlags::BTIME).ok();
+    let time =
+        facts.filter(|it| it.stx_mask & StatxFlags::BTIME.bits() != 0).map(|it| it.stx_btime);
+    let birth = time.map_or(0, |it| i128::from(it.tv_sec) * 1_000_000_000 + i128::from(it.tv_nsec));
+    let (folder, file) = (folder_of(entry).metadata().ok()?, now.metadata().ok()?);
     let numbers = format!("{VERSION}{}:{}:{birth}:", folder.ino(), file.ino());
     Some([numbers.as_bytes(), entry.file_name()?.as_bytes()].concat())
 }
@@ -50,7 +54,7 @@ fn path_of(fd: BorrowedFd) -> String {
 fn write_note(fd: BorrowedFd, entry: &Path, share: &Share) -> Option<()> {
     let kind = rustix::fs::fstatfs(share.folder()?).ok()?.f_type as u32;
     LOCAL_FILE_SYSTEMS.contains(&kind).then_some(())?;
-    let note = note_for(entry, &std::fs::metadata(path_of(fd)).ok()?)?;
+    let note = note_for(entry, path_of(fd).as_ref())?;
     rustix::fs::fsetxattr(fd, NOTE, &note, XattrFlags::empty()).ok()
 }
 
@@ -127,7 +131,7 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<()> {
         return Err(ErrorKind::UnknownVersion.into());
     }
     let Ok(file) = entry.symlink_metadata() else { return Ok(()) };
-    let is_doomed = note_for(entry, &file).is_some_and(|own| own == note[..len]);
+    let is_doomed = note_for(entry, entry).is_some_and(|own| own == note[..len]);
     if !is_doomed || !share.finds_none_that_dooms((file.dev(), file.ino())) {
         return Ok(());
     }
