@@ -48,9 +48,12 @@ impl Drop for Handle {
             && object.shape.kind == Kind::Mutex
             && object.is_owned_here()
             && has_other_users()
-            && !object.is_orphan.swap(true, AcqRel)
         {
-            std::mem::forget(object.clone());
+            // The reference is counted before the flag shows, since the owner may take it over at once.
+            let own = object.clone();
+            if !object.is_orphan.swap(true, AcqRel) {
+                std::mem::forget(own);
+            }
         }
     }
 }
