@@ -7,12 +7,12 @@
 //! nanoseconds, and its name, with colons between. So it holds for no copy and no other name.
 
 use super::sharing::{Share, folder_of};
-use super::{Identity, identity};
+use super::{Identity, identity, link_to};
 use crate::abi::error::{fail, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::os::unix::{ffi::OsStrExt, ffi::OsStringExt, fs::MetadataExt};
 use std::path::Path;
 use windows_sys::Win32::Foundation::ERROR_ACCESS_DENIED;
@@ -46,15 +46,11 @@ fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
     Some([numbers.as_bytes(), entry.file_name()?.as_bytes()].concat())
 }
 
-fn path_of(fd: BorrowedFd) -> String {
-    format!("/proc/thread-self/fd/{}", fd.as_raw_fd())
-}
-
 /// Without the note, the file still goes at its close.
 fn write_note(fd: BorrowedFd, entry: &Path, share: &Share) -> Option<()> {
     let kind = rustix::fs::fstatfs(share.folder()?).ok()?.f_type as u32;
     LOCAL_FILE_SYSTEMS.contains(&kind).then_some(())?;
-    let note = note_for(entry, path_of(fd).as_ref())?;
+    let note = note_for(entry, link_to(fd).as_ref())?;
     rustix::fs::fsetxattr(fd, NOTE, &note, XattrFlags::empty()).ok()
 }
 
@@ -67,7 +63,7 @@ pub fn create(entry: &Path, share: &Share) -> Option<()> {
         Descriptor::open(|| Ok(rustix::fs::openat(folder, c".", how, 0o666.into())?)).ok()?;
     let fd = file.get().ok()?;
     write_note(fd, entry, share)?;
-    rustix::fs::linkat(CWD, path_of(fd), CWD, entry, AtFlags::SYMLINK_FOLLOW).ok()
+    rustix::fs::linkat(CWD, link_to(fd), CWD, entry, AtFlags::SYMLINK_FOLLOW).ok()
 }
 
 /// Nobody dooms a file that they may not delete, since another user might then do it.

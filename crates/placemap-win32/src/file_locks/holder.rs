@@ -5,7 +5,7 @@
 
 use super::byte_lock::{self, Kind};
 use super::marks::{self, Lane};
-use super::{Identity, identity};
+use super::{Identity, identity, link_to};
 use crate::abi::error::{fail, io_error, os_error, require};
 use crate::abi::{headroom, per_process::apart_from_forks};
 use placemap::{Result, os::Descriptor};
@@ -56,7 +56,7 @@ fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
 /// Another description of the same file, which a forked child closes.
 fn reopen(fd: BorrowedFd, access: OFlags) -> Result<Descriptor> {
     headroom::check()?;
-    let path = format!("/proc/thread-self/fd/{}", fd.as_raw_fd());
+    let path = link_to(fd);
     let how = access | OFlags::CLOEXEC | OFlags::NONBLOCK;
     apart_from_forks(|| {
         let own = Descriptor::open(|| Ok(rustix::fs::open(&path, how, Mode::empty())?));

@@ -13,10 +13,17 @@ pub mod marks;
 pub mod queue;
 pub mod sharing;
 
+use std::os::fd::{AsRawFd, BorrowedFd};
+
 pub type Identity = (u64, u64);
 
 pub fn identity(stat: &rustix::fs::Stat) -> Identity {
     (stat.st_dev, stat.st_ino)
+}
+
+/// A path to the descriptor's file, whatever has become of its name.
+pub fn link_to(fd: BorrowedFd) -> String {
+    format!("/proc/thread-self/fd/{}", fd.as_raw_fd())
 }
 
 /// The description's number for `F_SETSIG`, which has no effect on these files. A new one has 0.

@@ -4,6 +4,7 @@ use super::{pipe, range_lock};
 use crate::abi::argument::{Array, Bool, Pointer, pointer};
 use crate::abi::error::{fail, io_error, os_error, require, succeeds};
 use crate::abi::{export::exports, headroom, status};
+use crate::file_locks::link_to;
 use crate::objects::handle;
 use crate::objects::object::{Handle, Object};
 use crate::objects::open_file::{ONLY_APPENDS, OpenFile, READ, WRITE};
@@ -259,7 +260,7 @@ fn append(fd: BorrowedFd, bytes: libc::iovec) -> Result<usize, Errno> {
     // Emulators lack it too. A description of its own appends as well, and changes nobody's flags.
     headroom::check().or(Err(Errno::NOMEM))?;
     let how = OFlags::WRONLY | OFlags::APPEND | OFlags::CLOEXEC;
-    let own = rustix::fs::open(format!("/proc/thread-self/fd/{number}"), how, Mode::empty())?;
+    let own = rustix::fs::open(link_to(fd), how, Mode::empty())?;
     // SAFETY: the kernel checks the pages, and only reads them.
     let written = counted(unsafe { libc::write(own.as_raw_fd(), bytes.iov_base, bytes.iov_len) })?;
     rustix::fs::seek(fd, SeekFrom::Start(rustix::fs::tell(&own)?)).map(|_| written)
