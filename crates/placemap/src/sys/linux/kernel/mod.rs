@@ -25,3 +25,4 @@ pub mod syscall;
 pub mod table;
 pub mod userfault;
 pub mod weak;
+pub mod writer_token;
