@@ -91,6 +91,38 @@ fn a_writer_that_is_refused_a_socket_opens_without_it() {
     });
 }
 
+#[test]
+fn a_writer_under_both_kinds_of_lock_keeps_out_one_that_cannot_reach_its_socket() {
+    fn leave_the_network() -> bool {
+        // SAFETY: the call takes a number.
+        unsafe { libc::unshare(libc::CLONE_NEWNET) == 0 }
+    }
+    isolated(|| {
+        let mut ways: Vec<fn()> = vec![|| forbid(libc::SYS_socket)];
+        if available("network namespaces", leave_the_network()) {
+            ways.push(|| assert!(leave_the_network()));
+        }
+        for cut_off in ways {
+            for file in [tempfile::tempfile().unwrap(), NamedTempFile::new().unwrap().into_file()] {
+                flock(&file, FlockOperation::LockExclusive).unwrap();
+                fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
+                let first = Forked::holding(|| {
+                    cut_off();
+                    writer(&file).unwrap()
+                });
+                assert_eq!(kind(writer(&file)), ErrorKind::Busy);
+                drop(first);
+                let _second = writer(&file).unwrap();
+                let third = || {
+                    cut_off();
+                    assert_eq!(kind(writer(&file)), ErrorKind::Busy);
+                };
+                Forked::run(third).succeeds();
+            }
+        }
+    });
+}
+
 /// A reader's lock keeps the first writer from the byte, and goes at any of its system calls.
 #[test]
 fn of_two_writers_under_the_callers_flock_one_opens_whenever_a_readers_lock_goes() {

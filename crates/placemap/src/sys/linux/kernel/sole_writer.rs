@@ -80,7 +80,7 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
     let (fd, is_locked_by_caller) = (claim.description.get()?, has_flock(given));
     if !is_own {
         // On a shared description the locks would be a rival's too, so this comes first.
-        claim.token = Token::take(identity)?;
+        claim.token = Token::take(fd, identity)?;
     }
     let needs_byte = is_locked_by_caller || !is_own;
     claim.has_byte = needs_byte && file::try_lock(fd, true, BYTE, 1)?;
@@ -101,14 +101,14 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
     let (lock, is_unseen) = (lock_on_byte(fd), needs_byte && !claim.has_byte);
     let may_miss_rival = lock == Some(BYTE) || is_marked(fd).unwrap_or(lock.is_some());
     if is_own && (is_unseen || may_miss_rival) {
-        claim.token = Token::take(identity)?;
+        claim.token = Token::take(fd, identity)?;
     }
     if is_unseen && claim.token.is_some() {
         // Without it, the token is looked for only while the whole file is locked.
         _ = rustix::fs::fsetxattr(fd, MARK, &[], XattrFlags::empty());
     }
     // A rival takes the byte and then looks for the mark, so one of the two sees the other.
-    if has_rival() || lock == Some(BYTE) && claim.token.is_none() {
+    if has_rival() || lock == Some(BYTE) && !claim.token.as_ref().is_some_and(Token::has_socket) {
         return Err(BUSY);
     }
     Ok(claim)

@@ -1,27 +1,89 @@
 //! A third kind of lock for a file, which Linux lacks.
+//!
+//! It has two parts, and a writer takes those that it can. The name of a socket is seen throughout a
+//! network namespace. A lock on the file's folder is seen by all who may list that.
 
 use super::descriptor::kept::{Descriptor, Role};
 use super::descriptor::number;
-use super::file;
+use super::file::{self, Identity};
+use super::proc::ShortPath;
 use super::syscall::os_error;
 use crate::model::{Error, ErrorKind, Result};
-use rustix::fd::OwnedFd;
+use rustix::fd::{BorrowedFd, OwnedFd};
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 pub const BUSY: Error = Error::new(ErrorKind::Busy, "the file has a writer already");
+const SCATTER: u64 = 0x9E37_79B9_7F4A_7C15;
+
+#[derive(Debug)]
+pub struct Token {
+    /// It is taken last and given up first, so the socket decides between two that come together.
+    _folder: Option<FolderLock>,
+    socket: Option<Socket>,
+}
+
+impl Token {
+    /// Where there can be none, the writer goes without.
+    pub fn take(fd: BorrowedFd, identity: Identity) -> Result<Option<Self>> {
+        let socket = Socket::take(identity)?;
+        let folder = FolderLock::take(fd, identity)?;
+        Ok((socket.is_some() || folder.is_some()).then_some(Self { _folder: folder, socket }))
+    }
+
+    pub fn has_socket(&self) -> bool {
+        self.socket.is_some()
+    }
+}
+
+/// A shared lock on a byte of the folder, which follows from the file's inode. A folder takes no other kind.
+#[derive(Debug)]
+struct FolderLock(Descriptor);
+
+impl FolderLock {
+    fn take(fd: BorrowedFd, (_, inode): Identity) -> Result<Option<Self>> {
+        // The link of a deleted file still names its folder.
+        let name = ShortPath::of(fd).get().to_str().ok().and_then(|it| std::fs::read_link(it).ok());
+        let Some(path) = name.as_deref().and_then(|name| name.parent()) else { return Ok(None) };
+        let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let lock = match number::open(|| rustix::fs::open(path, how, Mode::empty())) {
+            Ok(folder) => Self(Descriptor::new(folder, Role::Private)?),
+            Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => {
+                return Err(os_error(errno));
+            }
+            Err(_) => return Ok(None),
+        };
+        // It is scattered, to meet none of the locks that show sharing modes.
+        let (folder, byte) = (lock.0.get()?, (inode.wrapping_mul(SCATTER) >> 2) as i64);
+        // Each locks first and looks second: of two that come together, one at least sees the other.
+        if file::try_lock(folder, false, byte, 1) != Ok(true) {
+            return Ok(None);
+        }
+        if file::find_lock(folder, byte, 1) == Ok(Some(byte)) { Err(BUSY) } else { Ok(Some(lock)) }
+    }
+}
+
+/// A forked child has closed its copy, and so gives nothing up.
+impl Drop for FolderLock {
+    fn drop(&mut self) {
+        if let Ok(folder) = self.0.get() {
+            file::unlock(folder);
+        }
+    }
+}
 
 /// A socket with one of the file's [`NAMES`].
 ///
-/// A child that another thread is starting keeps a copy for a while. So a token is given up by
+/// A child that another thread is starting keeps a copy for a while. So it is given up by
 /// connecting it to itself, after which it refuses everybody else.
 #[derive(Debug)]
-pub struct Token {
+struct Socket {
     socket: Descriptor,
     name: SocketAddrUnix,
 }
 
-/// Some may be kept by copies of tokens that have been given up.
+/// Some may be kept by copies of sockets that have been given up.
 const NAMES: usize = 16;
 
 /// It gives `None` in a process that may have no sockets.
@@ -34,9 +96,8 @@ fn new_socket() -> Result<Option<OwnedFd>> {
     }
 }
 
-impl Token {
-    /// Where there can be none, the writer goes without.
-    pub fn take((device, inode): file::Identity) -> Result<Option<Self>> {
+impl Socket {
+    fn take((device, inode): Identity) -> Result<Option<Self>> {
         let name = |index| {
             SocketAddrUnix::new_abstract_name(
                 format!("placemap-writer-{device}-{inode}-{index}").as_bytes(),
@@ -55,16 +116,16 @@ impl Token {
                 Err(_) => return Ok(None),
             }
         }
-        let token =
+        let own =
             Self { socket: Descriptor::new(socket, Role::Private)?, name: names.remove(index) };
         // Where a sandbox refuses every connection, a name that is taken may be live.
-        let is_in_doubt = index > 0 && !is_live(&token.name);
-        if is_in_doubt || names.iter().any(is_live) { Err(BUSY) } else { Ok(Some(token)) }
+        let is_in_doubt = index > 0 && !is_live(&own.name);
+        if is_in_doubt || names.iter().any(is_live) { Err(BUSY) } else { Ok(Some(own)) }
     }
 }
 
 /// A forked child has closed its copy, and so gives nothing up.
-impl Drop for Token {
+impl Drop for Socket {
     fn drop(&mut self) {
         if let Ok(socket) = self.socket.get() {
             // If this fails, the name goes with the last copy.
