@@ -45,9 +45,9 @@ pub use crate::sys::handlers::{Fault, HandlerOrder};
 pub(crate) use crate::sys::native::Bell;
 pub use crate::sys::trap::Trap;
 pub(crate) use crate::sys::{
-    Event, FileClaim, allot_file, claim_file, close_file, create_event, file_identity, from_io,
-    is_sealed, live_identity, open_event, read_note, reopen_to_write, set_event, wait_for_either,
-    wait_for_event, write_file, write_note,
+    Event, FileClaim, FileEnd, allot_file, claim_file, close_file, create_event, file_identity,
+    from_io, is_beyond_file, is_sealed, live_identity, open_event, read_note, reopen_to_write,
+    set_event, wait_for_either, wait_for_event, write_file, write_note,
 };
 pub(crate) use advice::advise;
 pub(crate) use atomic::{load, update};

@@ -26,7 +26,7 @@ use std::{ffi::c_void, fs::File, fs::Metadata, sync::atomic::AtomicU32, time::Du
 
 #[cfg(target_os = "linux")]
 pub(crate) use chosen::native;
-pub(crate) use chosen::{Endpoint, Event, FileClaim, Process, Section};
+pub(crate) use chosen::{Endpoint, Event, FileClaim, FileEnd, Process, Section};
 
 /// Exports each function of the chosen system, if it has exactly the signature given.
 macro_rules! contract {
@@ -109,6 +109,8 @@ contract! {
     /// Sets or removes those, and tells whether it could.
     write_note: fn(&File, Option<&[u8]>) -> bool;
     is_sealed: fn(&File) -> bool;
+    /// Whether a byte of a view is known to lie beyond the end of its file.
+    is_beyond_file: fn(&FileEnd, usize) -> bool;
 
     lock: fn(Span) -> Result<()>;
     unlock: fn(Span) -> Result<()>;

@@ -5,6 +5,53 @@ use placemap::{ErrorKind, Protection::*, Section, View};
 use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 
+/// Cuts the file at each byte of a word, and at the bytes before it.
+fn assert_that_no_atomic_passes_the_end(view: &View, lead: usize, cut: impl Fn(usize)) {
+    for at in [8, page_size() - lead + 8, view.len() - 8] {
+        for (end, old) in (at - 3..at + 8).flat_map(|end| [(end, 0_u64), (end, 5)]) {
+            cut(lead + view.len());
+            view.store(at, old).unwrap();
+            cut(lead + end);
+            let kept = view.load::<u64>(at).unwrap();
+            let errors = [
+                failure(view.store(at, u64::MAX)),
+                failure(view.fetch_add(at, 1_u64 << 56)),
+                failure(view.compare_exchange(at, kept, u64::MAX)),
+            ];
+            let expected = (ErrorKind::InPage, Some(at as u64));
+            assert_eq!(errors.map(|it| (it.kind(), it.offset())), [expected; 3]);
+            assert_eq!(view.load(at), Ok(kept));
+            if end <= at {
+                assert_eq!(kind(view.store(at, 0_u64)), ErrorKind::InPage);
+                assert_eq!(kind(view.compare_exchange(at, 1_u8, 2)), ErrorKind::InPage);
+            }
+            assert_eq!(view.store(end - 1, 7_u8).and(view.load(end - 1)), Ok(7_u8));
+        }
+    }
+}
+
+#[test]
+fn an_atomic_in_the_rest_of_the_page_in_which_a_file_ends_is_refused() {
+    let (lead, len) = (24, 3 * page_size() as u64);
+    let unnamed = file_with(&pattern(len as usize));
+    let view = View::options(&unnamed).range(lead as u64..).protection(ReadWrite).map().unwrap();
+    assert_that_no_atomic_passes_the_end(&view, lead, |to| unnamed.set_len(to as u64).unwrap());
+
+    let folder = tempfile::tempdir().unwrap();
+    let mut path = folder.path().join("first");
+    std::fs::write(&path, pattern(len as usize)).unwrap();
+    let open = |path: &_| std::fs::File::options().read(true).write(true).open(path).unwrap();
+    let view = View::options(&open(&path)).protection(ReadWrite).map().unwrap();
+    for name in ["second", "third"] {
+        assert_that_no_atomic_passes_the_end(&view, 0, |to| {
+            open(&path).set_len(to as u64).unwrap()
+        });
+        std::fs::rename(&path, folder.path().join(name)).unwrap();
+        // Another file takes the name, and is not mistaken for it.
+        std::fs::write(std::mem::replace(&mut path, folder.path().join(name)), b"").unwrap();
+    }
+}
+
 #[test]
 fn a_shrunk_file_gives_an_error_with_the_offset() {
     let file = file_with(&pattern(16 * page_size()));

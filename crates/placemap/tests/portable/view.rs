@@ -237,8 +237,6 @@ fn atomics_and_a_resize_give_an_error_once_the_file_is_truncated() {
         errors.map(|it| (it.kind(), it.offset())),
         [(ErrorKind::InPage, Some(BLOCK as u64)); 3]
     );
-    // The kernel tells nobody where in its last page a file ends. The file gets none of this.
-    assert_eq!((view.fetch_add(16, 1_u64), on_disk(&file)), (Ok(0), pattern(10)));
     assert!(view.resize(&file, BLOCK).is_err());
     view.resize(&file, 10).unwrap();
     assert_eq!(contents(&view), pattern(10));

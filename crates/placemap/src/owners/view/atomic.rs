@@ -1,7 +1,7 @@
 //! Atomic accesses to a view, which survive the truncation of its file.
 
 use super::View;
-use crate::{Error, Plain, Result, plain, raw};
+use crate::{Error, ErrorKind, Plain, Result, plain, raw};
 use std::ops::Add;
 
 /// Both processors put the low bytes first.
@@ -14,6 +14,12 @@ fn widen<T: Plain>(value: T) -> u64 {
 fn narrow<T: Plain>(word: u64) -> T {
     // SAFETY: any bytes are a `T`, and `access` admits none that is longer than the word.
     unsafe { std::mem::transmute_copy(&word) }
+}
+
+/// What is left of the page in which a file ends is zeros. So the file reaches to each other byte,
+/// and keeps a new value that has none beyond those of the old.
+fn is_sure_to_be_kept(old: u64, new: u64) -> bool {
+    old != 0 && new.leading_zeros() / 8 >= old.leading_zeros() / 8
 }
 
 impl View {
@@ -31,8 +37,32 @@ impl View {
     }
 
     fn update<T: Plain>(&self, offset: usize, change: impl Fn(u64) -> u64 + Copy) -> Result<T> {
-        // SAFETY: the bytes are in the view, of which safe code can borrow only atomics.
-        self.access(offset, |address| unsafe { raw::update(address, size_of::<T>(), change) })
+        let len = size_of::<T>();
+        let needs_no_look = |old| {
+            let new = widen(narrow::<T>(change(old)));
+            self.is_memory || self.copy_on_write || is_sure_to_be_kept(old, new)
+        };
+        let if_sure = |old| if needs_no_look(old) { change(old) } else { old };
+        self.access(offset, |address| {
+            // SAFETY: the bytes are in the view, of which safe code can borrow only atomics.
+            let old = unsafe { raw::update(address, len, if_sure) }?;
+            if needs_no_look(old) {
+                return Ok(old);
+            }
+            if self.is_cut_off(address + len - 1) {
+                return Err(Error::from(ErrorKind::InPage).with_offset(0));
+            }
+            // SAFETY: as above.
+            unsafe { raw::update(address, len, change) }
+        })
+    }
+
+    /// For a byte whose page the file still reaches. If it reaches a later one, no call is needed.
+    fn is_cut_off(&self, address: usize) -> bool {
+        let (last, page) = (self.extent.address + self.len() - 1, crate::page_size());
+        // SAFETY: the byte is in the view, of which safe code can have no `&mut`.
+        let reaches_further = last / page > address / page && unsafe { raw::load(last, 1) }.is_ok();
+        !reaches_further && raw::is_beyond_file(&self.file_end, address)
     }
 
     /// Loads one aligned value of up to 8 bytes as an atomic would, with acquire ordering. The view
@@ -43,8 +73,11 @@ impl View {
     }
 
     /// Stores one aligned value of up to 8 bytes as an atomic would, with sequentially consistent
-    /// ordering. The view may be of a file. It fails like [`write_at`](Self::write_at), by the
-    /// page: a store to the rest of the page in which a shrunk file now ends is lost.
+    /// ordering. The view may be of a file. It fails like [`write_at`](Self::write_at), and also in
+    /// the rest of the page in which a shrunk file now ends.
+    ///
+    /// To learn that on Linux, it may read the view's last page. Within that page, it makes a system
+    /// call if the old value is 0 or the new one needs more bytes.
     #[doc(alias = "InterlockedExchange")]
     pub fn store<T: Plain>(&self, offset: usize, value: T) -> Result<()> {
         self.update::<T>(offset, |_| widen(value)).map(drop)

@@ -38,6 +38,7 @@ pub struct View {
     is_memory: bool,
     /// What it takes to map the file again, if the view may be resized.
     origin: Option<Origin>,
+    file_end: raw::FileEnd,
 }
 
 impl View {
@@ -50,6 +51,7 @@ impl View {
             copy_on_write: protection.is_copy_on_write(),
             is_memory: false,
             origin: None,
+            file_end: raw::FileEnd::default(),
         }
     }
 

@@ -100,3 +100,11 @@ pub(crate) fn write_note(_: &File, _: Option<&[u8]>) -> bool {
 pub(crate) fn is_sealed(_: &File) -> bool {
     false
 }
+
+/// Windows does not let a mapped file shrink, so there is nothing to keep.
+#[derive(Debug, Default)]
+pub(crate) struct FileEnd(());
+
+pub(crate) fn is_beyond_file(_: &FileEnd, _: usize) -> bool {
+    false
+}

@@ -23,8 +23,8 @@ pub(crate) use fault::{
     catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,
 };
 pub(crate) use file::{
-    FileClaim, allot_file, claim_file, close_file, file_identity, is_sealed, live_identity,
-    read_note, reopen_to_write, write_file, write_note,
+    FileClaim, FileEnd, allot_file, claim_file, close_file, file_identity, is_beyond_file,
+    is_sealed, live_identity, read_note, reopen_to_write, write_file, write_note,
 };
 pub(crate) use frames::{allocate_frames, free_frame, map_frames};
 pub(crate) use machine::{

@@ -6,6 +6,7 @@ pub mod cgroup;
 pub mod descriptor;
 pub mod faulting;
 pub mod file;
+pub mod file_end;
 pub mod large;
 pub mod machine;
 pub mod maps;
