@@ -37,12 +37,12 @@ impl Token {
     }
 }
 
-/// A shared lock on a byte of the folder, which follows from the file's inode. A folder takes no other kind.
+/// A shared lock on a byte of the folder, which follows from the file's identity. A folder takes no other kind.
 #[derive(Debug)]
 struct FolderLock(Descriptor);
 
 impl FolderLock {
-    fn take(fd: BorrowedFd, (_, inode): Identity) -> Result<Option<Self>> {
+    fn take(fd: BorrowedFd, (device, inode): Identity) -> Result<Option<Self>> {
         // The link of a deleted file still names its folder.
         let name = ShortPath::of(fd).get().to_str().ok().and_then(|it| std::fs::read_link(it).ok());
         let Some(path) = name.as_deref().and_then(|name| name.parent()) else { return Ok(None) };
@@ -55,7 +55,8 @@ impl FolderLock {
             Err(_) => return Ok(None),
         };
         // It is scattered, to meet none of the locks that show sharing modes.
-        let (folder, byte) = (lock.0.get()?, (inode.wrapping_mul(SCATTER) >> 2) as i64);
+        let hash = (inode ^ device.wrapping_mul(SCATTER)).wrapping_mul(SCATTER);
+        let (folder, byte) = (lock.0.get()?, (hash >> 2) as i64);
         // Each locks first and looks second: of two that come together, one at least sees the other.
         if file::try_lock(folder, false, byte, 1) != Ok(true) {
             return Ok(None);
@@ -70,6 +71,7 @@ impl Drop for FolderLock {
         if let Ok(folder) = self.0.get() {
             file::unlock(folder);
         }
+        self.0.set_role(Role::ProgramFile);
     }
 }
 
