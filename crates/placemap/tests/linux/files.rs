@@ -12,19 +12,17 @@ fn assert_that_no_atomic_passes_the_end(view: &View, lead: usize, cut: impl Fn(u
             cut(lead + view.len());
             view.store(at, old).unwrap();
             cut(lead + end);
+            // What a copy leaves behind the end proves nothing.
+            view.write_at(at, &old.to_le_bytes()).unwrap();
             let kept = view.load::<u64>(at).unwrap();
             let errors = [
-                failure(view.store(at, u64::MAX)),
-                failure(view.fetch_add(at, 1_u64 << 56)),
+                failure(view.store(at, 0_u64)),
+                failure(view.fetch_add(at, 1_u64)),
                 failure(view.compare_exchange(at, kept, u64::MAX)),
             ];
             let expected = (ErrorKind::InPage, Some(at as u64));
             assert_eq!(errors.map(|it| (it.kind(), it.offset())), [expected; 3]);
             assert_eq!(view.load(at), Ok(kept));
-            if end <= at {
-                assert_eq!(kind(view.store(at, 0_u64)), ErrorKind::InPage);
-                assert_eq!(kind(view.compare_exchange(at, 1_u8, 2)), ErrorKind::InPage);
-            }
             assert_eq!(view.store(end - 1, 7_u8).and(view.load(end - 1)), Ok(7_u8));
         }
     }
@@ -50,6 +48,11 @@ fn an_atomic_in_the_rest_of_the_page_in_which_a_file_ends_is_refused() {
         // Another file takes the name, and is not mistaken for it.
         std::fs::write(std::mem::replace(&mut path, folder.path().join(name)), b"").unwrap();
     }
+    // Only a descriptor of another name is left.
+    let other = folder.path().join("linked");
+    std::fs::hard_link(&path, &other).and_then(|()| std::fs::remove_file(&path)).unwrap();
+    let linked = open(&other);
+    assert_that_no_atomic_passes_the_end(&view, 0, |to| linked.set_len(to as u64).unwrap());
 }
 
 #[test]

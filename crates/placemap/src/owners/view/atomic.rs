@@ -16,12 +16,6 @@ fn narrow<T: Plain>(word: u64) -> T {
     unsafe { std::mem::transmute_copy(&word) }
 }
 
-/// What is left of the page in which a file ends is zeros. So the file reaches to each other byte,
-/// and keeps a new value that has none beyond those of the old.
-fn is_sure_to_be_kept(old: u64, new: u64) -> bool {
-    old != 0 && new.leading_zeros() / 8 >= old.leading_zeros() / 8
-}
-
 impl View {
     /// Gives `act` the address of the `T` at `offset`, and makes a `T` of its result.
     fn access<T: Plain>(&self, offset: usize, act: impl FnOnce(usize) -> Result<u64>) -> Result<T> {
@@ -37,32 +31,22 @@ impl View {
     }
 
     fn update<T: Plain>(&self, offset: usize, change: impl Fn(u64) -> u64 + Copy) -> Result<T> {
-        let len = size_of::<T>();
-        let needs_no_look = |old| {
-            let new = widen(narrow::<T>(change(old)));
-            self.is_memory || self.copy_on_write || is_sure_to_be_kept(old, new)
-        };
-        let if_sure = |old| if needs_no_look(old) { change(old) } else { old };
         self.access(offset, |address| {
-            // SAFETY: the bytes are in the view, of which safe code can borrow only atomics.
-            let old = unsafe { raw::update(address, len, if_sure) }?;
-            if needs_no_look(old) {
-                return Ok(old);
-            }
-            if self.is_cut_off(address + len - 1) {
+            if self.is_cut_off(address + size_of::<T>() - 1) {
                 return Err(Error::from(ErrorKind::InPage).with_offset(0));
             }
-            // SAFETY: as above.
-            unsafe { raw::update(address, len, change) }
+            // SAFETY: the bytes are in the view, of which safe code can borrow only atomics.
+            unsafe { raw::update(address, size_of::<T>(), change) }
         })
     }
 
-    /// For a byte whose page the file still reaches. If it reaches a later one, no call is needed.
+    /// If the file reaches a later page, no system call is needed.
     fn is_cut_off(&self, address: usize) -> bool {
+        let Some(file_end) = &self.file_end else { return false };
         let (last, page) = (self.extent.address + self.len() - 1, crate::page_size());
         // SAFETY: the byte is in the view, of which safe code can have no `&mut`.
         let reaches_further = last / page > address / page && unsafe { raw::load(last, 1) }.is_ok();
-        !reaches_further && raw::is_beyond_file(&self.file_end, address)
+        !reaches_further && raw::is_beyond_file(file_end, address)
     }
 
     /// Loads one aligned value of up to 8 bytes as an atomic would, with acquire ordering. The view
@@ -73,11 +57,11 @@ impl View {
     }
 
     /// Stores one aligned value of up to 8 bytes as an atomic would, with sequentially consistent
-    /// ordering. The view may be of a file. It fails like [`write_at`](Self::write_at), and also in
-    /// the rest of the page in which a shrunk file now ends.
+    /// ordering. The view may be of a file. It fails like [`write_at`](Self::write_at), and in a
+    /// shared view also in the rest of the page in which a shrunk file now ends.
     ///
-    /// To learn that on Linux, it may read the view's last page. Within that page, it makes a system
-    /// call if the old value is 0 or the new one needs more bytes.
+    /// To learn that on Linux, it reads the view's last page. Within that page, or if that cannot be
+    /// read, it makes a system call. So map one more page behind values that change often.
     #[doc(alias = "InterlockedExchange")]
     pub fn store<T: Plain>(&self, offset: usize, value: T) -> Result<()> {
         self.update::<T>(offset, |_| widen(value)).map(drop)

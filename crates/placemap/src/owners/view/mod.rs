@@ -38,7 +38,8 @@ pub struct View {
     is_memory: bool,
     /// What it takes to map the file again, if the view may be resized.
     origin: Option<Origin>,
-    file_end: raw::FileEnd,
+    /// For a shared view of an ordinary file.
+    file_end: Option<raw::FileEnd>,
 }
 
 impl View {
@@ -51,7 +52,7 @@ impl View {
             copy_on_write: protection.is_copy_on_write(),
             is_memory: false,
             origin: None,
-            file_end: raw::FileEnd::default(),
+            file_end: None,
         }
     }
 
@@ -283,12 +284,13 @@ impl View {
     /// Turns a view that [replaced](ViewOptions::replace) a placeholder back into it.
     #[doc(alias = "UnmapViewOfFile2", alias = "MEM_PRESERVE_PLACEHOLDER")]
     #[inline]
-    pub fn into_placeholder(self) -> Result<Placeholder, Rejected<Self>> {
+    pub fn into_placeholder(mut self) -> Result<Placeholder, Rejected<Self>> {
         // SAFETY: the view is ours, and taking `self` excludes any borrow. The address of an empty
         // view lies in the first page, where no view can be.
         if let Err(error) = unsafe { raw::unmap_to_placeholder(self.extent.address) } {
             return Err(Rejected::new(error, self));
         }
+        self.file_end = None;
         let Extent { address, len } = std::mem::ManuallyDrop::new(self).extent;
         // SAFETY: a view in a placeholder starts with it and fills its pages, and is not dropped.
         Ok(unsafe {

@@ -229,6 +229,7 @@ impl<'a> ViewOptions<'a> {
                 large_pages,
             });
         }
+        let is_device = metadata.as_ref().is_some_and(|it| !it.is_file());
         if self.start == end {
             return Ok(view);
         }
@@ -254,6 +255,9 @@ impl<'a> ViewOptions<'a> {
         view.extent = Extent { address: mapping.address + lead, len: request.len - lead };
         view.node = mapping.node;
         view.is_memory = matches!(self.source, Source::Section(section) if !section.has_file());
+        if !(view.is_memory || view.copy_on_write || is_device) {
+            view.file_end = Some(raw::FileEnd::default());
+        }
         Ok(view)
     }
 }

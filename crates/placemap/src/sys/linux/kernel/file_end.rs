@@ -5,8 +5,9 @@
 
 use super::file::{Identity, identity_of};
 use super::maps::{self, Maps};
-use rustix::fs::{FileType, Stat};
-use std::path::PathBuf;
+use super::proc;
+use rustix::fs::{Dir, Stat};
+use std::path::{Path, PathBuf};
 use std::sync::RwLock;
 
 #[derive(Debug)]
@@ -22,11 +23,11 @@ enum Known {
     #[default]
     Nothing,
     Way(Box<Way>),
-    /// It is a device, or has neither a name nor a descriptor here.
+    /// It has neither a name nor a descriptor here.
     OutOfReach,
 }
 
-/// For one view. Nobody waits for the lock, so that a signal handler and a forked child get by.
+/// For one view. Nobody waits for the lock, which a forked child may find taken.
 #[derive(Debug, Default)]
 pub struct FileEnd(RwLock<Known>);
 
@@ -43,18 +44,25 @@ fn search(address: usize) -> Option<Known> {
     let mapping = Maps::open().ok()?.at(address).ok()??;
     let link = maps::link_to_file(mapping.span);
     let name = std::fs::read_link(link.get().to_str().ok()?).ok()?;
-    let way_by = |path: PathBuf| {
+    let way_by = |path: PathBuf, has_its_name: bool| {
         let is_it =
-            |it: &Stat| it.st_ino == mapping.inode && FileType::from_raw_mode(it.st_mode).is_file();
+            |it: &Stat| it.st_ino == mapping.inode && (has_its_name || it.st_dev == mapping.device);
         let file = identity_of(&rustix::fs::stat(&path).ok().filter(is_it)?);
         let shift = mapping.offset.wrapping_sub(mapping.span.start as u64);
         Some(Known::Way(Box::new(Way { path, file, shift })))
     };
-    way_by(name.clone()).or_else(|| {
-        let links = std::fs::read_dir("/proc/thread-self/fd").ok()?.flatten().map(|it| it.path());
-        let mut alike = links.filter(|link| link.read_link().is_ok_and(|target| target == name));
-        Some(alike.find_map(way_by).unwrap_or(Known::OutOfReach))
-    })
+    if let Some(way) = way_by(name.clone(), true) {
+        return Some(way);
+    }
+    let folder = c"/proc/thread-self/fd";
+    for entry in Dir::new(proc::open(folder).ok()?).ok()? {
+        let link = Path::new(folder.to_str().ok()?).join(entry.ok()?.file_name().to_str().ok()?);
+        let has_its_name = link.read_link().is_ok_and(|target| target == name);
+        if let Some(way) = way_by(link, has_its_name) {
+            return Some(way);
+        }
+    }
+    Some(Known::OutOfReach)
 }
 
 impl Known {

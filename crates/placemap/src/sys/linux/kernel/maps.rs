@@ -19,6 +19,8 @@ pub struct Vma {
     pub shared: bool,
     /// 0 if no file is behind it.
     pub inode: u64,
+    /// That of the file system. On Btrfs and overlayfs, `stat` gives another.
+    pub device: u64,
     pub offset: u64,
 }
 
@@ -104,6 +106,7 @@ fn ask(fd: BorrowedFd, address: usize) -> Result<Vma, Errno> {
         prot: ProtFlags::from_bits_retain(query.vma_flags as u32 & 7),
         shared: query.vma_flags & SHARED != 0,
         inode: query.inode,
+        device: rustix::fs::makedev(query.dev_major, query.dev_minor),
         offset: query.vma_offset,
     })
 }
@@ -130,7 +133,11 @@ pub fn sizes<const N: usize>(
 
 /// The link to the file of a whole kernel mapping.
 pub fn link_to_file(Span { start, end }: Span) -> ShortPath {
-    let thread = rustix::thread::gettid().as_raw_pid();
+    // `/proc` may be that of another PID namespace, where this thread has another id.
+    let mut path = [0; 32];
+    let len = rustix::fs::readlinkat_raw(CWD, c"/proc/thread-self", &mut path[..]).unwrap_or(0);
+    let id = path[..len].rsplit(|&byte| byte == b'/').next().and_then(|id| parse(id, 10));
+    let thread = id.unwrap_or(0);
     ShortPath::new(format_args!("/proc/{thread}/map_files/{start:x}-{end:x}"))
 }
 
@@ -170,6 +177,9 @@ fn parse_line(line: &[u8]) -> Option<Vma> {
     prot.set(ProtFlags::READ, mode.contains(&b'r'));
     prot.set(ProtFlags::WRITE, mode.contains(&b'w'));
     prot.set(ProtFlags::EXEC, mode.contains(&b'x'));
-    let (offset, inode) = (parse(fields.next()?, 16)? as u64, parse(fields.nth(1)?, 10)? as u64);
-    Some(Vma { span, prot, shared: mode.contains(&b's'), inode, offset })
+    let offset = parse(fields.next()?, 16)? as u64;
+    let mut halves = fields.next()?.split(|&byte| byte == b':').map(|digits| parse(digits, 16));
+    let device = rustix::fs::makedev(halves.next()?? as u32, halves.next()?? as u32);
+    let inode = parse(fields.next()?, 10)? as u64;
+    Some(Vma { span, prot, shared: mode.contains(&b's'), inode, device, offset })
 }
