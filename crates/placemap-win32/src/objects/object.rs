@@ -63,6 +63,8 @@ pub struct Registration {
     /// A forked child has the registration, but not its thread.
     pub process: u32,
     pub thread: AtomicU32,
+    /// 1 once the thread has had its place among the object's waiters.
+    pub has_begun: AtomicU32,
     pub state: AtomicU32,
     /// The event to set after the last callback, or 0. It is stored before the cancelling.
     pub completion: AtomicUsize,

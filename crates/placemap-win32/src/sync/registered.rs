@@ -1,14 +1,14 @@
 //! Registered waits. Each has a thread, which waits and calls back in turn.
 //!
 //! An allocator may register while it starts, from inside `malloc`. So nothing here holds a lock,
-//! and registering does not wait for the new thread.
+//! and registering waits for the new thread only for a while.
 
 use super::futex::{ALL, acquired, releasing, sleep, thread_id, wake};
 use super::waitables::{
-    CreateEvent, ResetEvent, SetEvent, WaitForMultipleObjects, WaitForSingleObject,
+    self, CreateEvent, ResetEvent, SetEvent, WaitForMultipleObjects, WaitForSingleObject,
 };
 use crate::abi::argument::{Bool, Pointer};
-use crate::abi::error::{self, fail, require, succeeds};
+use crate::abi::error::{self, fail, reply_or, require, succeeds};
 use crate::abi::export::companions;
 use crate::abi::headroom;
 use crate::memory::facts::is_memory_low;
@@ -29,6 +29,9 @@ companions!(RegisterWaitForSingleObject, UnregisterWait, UnregisterWaitEx);
 const WAIT_HANDLE: Handle = 1 << 40;
 /// The least time between two looks at a memory notification, each of which reads several files.
 const POLL: Duration = Duration::from_millis(100);
+
+/// The new thread may need a lock that the caller has, as in an allocator.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// What the thread is doing. Only it changes that: from `IDLE` to `WAITING`, to `CALLING` and back.
 const IDLE: u32 = 0;
@@ -58,8 +61,29 @@ impl Registration {
         WaitForSingleObject(self.stop, time.as_nanos().div_ceil(1_000_000) as u32) == WAIT_OBJECT_0
     }
 
+    fn announce_beginning(&self) {
+        if self.has_begun.swap(1, SeqCst) == 0 {
+            wake(&self.has_begun, ALL);
+        }
+    }
+
+    /// So the wait misses no signal that comes after its registering.
+    fn await_beginning(&self) {
+        let start = Instant::now();
+        while self.has_begun.load(SeqCst) == 0 && start.elapsed() < PATIENCE {
+            sleep(&self.has_begun, 0, Some(PATIENCE));
+        }
+    }
+
     fn wait(&self) -> Outcome {
-        match wait_for_either([self.object, self.stop], self.milliseconds) {
+        let code = reply_or(WAIT_FAILED, || {
+            let (objects, time) =
+                ([handle::get(self.object)?, handle::get(self.stop)?], timeout(self.milliseconds));
+            let woken = waitables::wait(&objects, false, time, Some(&|| self.announce_beginning()));
+            Ok(waitables::code(&objects, woken?))
+        });
+        self.announce_beginning();
+        match code {
             WAIT_OBJECT_0 | WAIT_ABANDONED_0 => Outcome::Signalled,
             WAIT_TIMEOUT => Outcome::TimedOut,
             WAIT_FAILED => {
@@ -202,7 +226,9 @@ unsafe extern "C" fn RegisterWaitForSingleObject(
         let Some(callback) = callback else { return fail(ERROR_INVALID_PARAMETER) };
         let (out, last_error) = (out.output(1)?, error::last());
         headroom::check()?;
-        let object = handle::insert(handle::get(object)?, false)?;
+        let object = handle::get(object)?;
+        let can_be_missed = matches!(object, Object::Waitable(..));
+        let object = handle::insert(object, false)?;
         let stop = stop_event_for(object).inspect_err(|_| close_all(&[object]))?;
         let registration = Arc::new(Registration {
             object,
@@ -213,6 +239,7 @@ unsafe extern "C" fn RegisterWaitForSingleObject(
             only_once: flags & WT_EXECUTEONLYONCE != 0,
             process: std::process::id(),
             thread: AtomicU32::new(0),
+            has_begun: AtomicU32::new(0),
             state: AtomicU32::new(IDLE),
             completion: AtomicUsize::new(0),
         });
@@ -220,10 +247,14 @@ unsafe extern "C" fn RegisterWaitForSingleObject(
             .inspect_err(|_| close_all(&[object, stop]))?;
         // The first callback may want the handle, and may run before this call returns.
         out.put(entry | WAIT_HANDLE);
-        if let Err(error) = helper::spawn(c"placemap-wait", move || registration.serve()) {
+        let served = registration.clone();
+        if let Err(error) = helper::spawn(c"placemap-wait", move || served.serve()) {
             out.put(0);
             close_all(&[entry, object, stop]);
             return Err(error);
+        }
+        if can_be_missed {
+            registration.await_beginning();
         }
         error::set_last(last_error);
         Ok(())

@@ -195,8 +195,14 @@ fn waitable(object: &Object) -> Option<Result<&Waitable>> {
     }
 }
 
-/// An event stands in for each object that must be polled.
-fn wait(objects: &[Object], all: bool, timeout: Option<Duration>) -> Result<Option<Woken>> {
+/// An event stands in for each object that must be polled. `has_begun` is called, maybe often, once
+/// the wait has its place.
+pub fn wait(
+    objects: &[Object],
+    all: bool,
+    timeout: Option<Duration>,
+    has_begun: Option<&dyn Fn()>,
+) -> Result<Option<Woken>> {
     let stand_in = |object| {
         if let Some(own) = waitable(object) {
             return own.cloned();
@@ -207,7 +213,8 @@ fn wait(objects: &[Object], all: bool, timeout: Option<Duration>) -> Result<Opti
     let waitables = objects.iter().map(stand_in).collect::<Result<List<_>>>()?;
     let waitables = List::from_iter(&waitables);
     let polled = || objects.iter().zip(&waitables).filter(|(object, _)| waitable(object).is_none());
-    if polled().next().is_none() {
+    let polls = polled().next().is_some();
+    if !polls && has_begun.is_none() {
         return Waitable::wait(&waitables, all, timeout);
     }
     let look = || {
@@ -216,11 +223,26 @@ fn wait(objects: &[Object], all: bool, timeout: Option<Duration>) -> Result<Opti
         )
     };
     look()?;
-    // What the first look has accepted fails later only if the program closes its descriptor.
-    Waitable::wait_polling(&waitables, all, timeout, || _ = look())
+    Waitable::wait_polling(&waitables, all, timeout, || {
+        has_begun.inspect(|tell| tell());
+        // What the first look has accepted fails later only if the program closes its descriptor.
+        _ = look();
+        polls
+    })
 }
 
-fn code(objects: &[Object], woken: Option<Woken>) -> u32 {
+/// For the objects that get a stand-in. The wait itself refuses the others.
+fn has_one_twice(objects: &[Object]) -> bool {
+    let is_same = |a: &Object, b: &Object| match (a, b) {
+        (Object::Process(a), Object::Process(b)) => a.id == b.id,
+        (Object::File(a, _), Object::File(b, _)) => std::sync::Arc::ptr_eq(a, b),
+        (Object::MemoryNotification(a), Object::MemoryNotification(b)) => a == b,
+        _ => false,
+    };
+    (0..objects.len()).any(|at| objects[..at].iter().any(|earlier| is_same(earlier, &objects[at])))
+}
+
+pub fn code(objects: &[Object], woken: Option<Woken>) -> u32 {
     acquired(&ORDER);
     for object in objects {
         if let Object::Thread(thread) = object {
@@ -237,7 +259,7 @@ pub extern "C" fn WaitForSingleObject(object: Handle, milliseconds: u32) -> u32 
         let objects = [handle::get(object)?];
         let woken = match waitable(&objects[0]) {
             Some(only) => Waitable::wait(&[only?], false, timeout(milliseconds)),
-            None => wait(&objects, false, timeout(milliseconds)),
+            None => wait(&objects, false, timeout(milliseconds), None),
         };
         Ok(code(&objects, woken?))
     })
@@ -257,7 +279,8 @@ pub extern "C" fn WaitForMultipleObjects(
         };
         let objects =
             handles.input(count as usize)?.iter().map(find).collect::<Result<List<_>>>()?;
-        Ok(code(&objects, wait(&objects, all != 0, timeout(milliseconds))?))
+        require(all == 0 || !has_one_twice(&objects), ERROR_INVALID_PARAMETER)?;
+        Ok(code(&objects, wait(&objects, all != 0, timeout(milliseconds), None)?))
     })
 }
 

@@ -1,6 +1,7 @@
 /* Who wakes, among threads and among processes that may be stopped or killed. */
 #include <fcntl.h>
 #include <pthread.h>
+#include <setjmp.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <ucontext.h>
@@ -146,6 +147,17 @@ CASE(a_stopped_waiter_keeps_one_signal_and_a_killed_one_none) {
     CHECK(WaitForSingleObject(first, 0) == WAIT_TIMEOUT && WaitForSingleObject(second, 0) == WAIT_TIMEOUT);
 }
 
+CASE(a_stopped_waiter_brings_back_no_signal_and_takes_no_second_one_to_its_grave) {
+    for (int is_killed = 0; is_killed < 2; is_killed++) {
+        HANDLE first = given(CreateEventA(NULL, FALSE, FALSE, NULL)), second = given(CreateEventA(NULL, FALSE, FALSE, NULL));
+        struct waiter *any = start((struct waiter){.count = 2, .objects = {first, second}}, TRUE);
+        CHECK(!kill(any->id, SIGSTOP) && waitpid(any->id, NULL, WUNTRACED) && SetEvent(second) && SetEvent(first));
+        if (is_killed) kill_and_reap(any->id);
+        else CHECK(ResetEvent(first) && !kill(any->id, SIGCONT) && result_of(any) == 1);
+        EQUAL(WaitForSingleObject(first, 0), is_killed ? WAIT_OBJECT_0 : WAIT_TIMEOUT);
+    }
+}
+
 CASE(a_released_mutex_goes_to_its_waiters_in_order) {
     HANDLE mutex = given(CreateMutexA(NULL, TRUE, unique("")));
     for (int round = 0; round < 20 / stride() && !failures; round++) {
@@ -190,6 +202,63 @@ CASE(a_handler_may_take_the_mutex_that_its_thread_waits_for) {
         while (!step_of_handler) usleep(100);
         await_rest(&waiter->id);
         CHECK(ReleaseMutex(kept) && InterlockedIncrement(&step_of_handler) && result_of(waiter) == 0);
+    }
+}
+
+static sigjmp_buf way_out;
+
+static void jump_out(int number) {
+    if (number == SIGUSR2) CHECK(SetEvent(kept));
+    siglongjmp(way_out, 1);
+}
+
+static void *wait_until_jump(void *argument) {
+    if (!sigsetjmp(way_out, 1)) run_waiter(argument);
+    ((struct waiter *)argument)->result = -1;
+    for (;;) pause();
+    return NULL;
+}
+
+CASE(a_wait_that_a_handler_jumps_out_of_takes_no_signal) {
+#ifndef __GLIBC__
+    printf("SKIPPED a jump out of a wait: this C library does not report it\n");
+    return;
+#endif
+    static struct waiter waiter;
+    signal(SIGUSR1, jump_out), signal(SIGUSR2, jump_out);
+    for (int way = 0; way < 6; way++) {
+        pthread_t thread;
+        kept = given(CreateEventA(NULL, FALSE, FALSE, NULL));
+        waiter = (struct waiter){0, PENDING, way % 3 ? 2 : 1, way % 3 == 2, FALSE, {kept, CreateEventA(NULL, TRUE, way % 3 == 2, NULL)}};
+        CHECK(!pthread_create(&thread, NULL, wait_until_jump, &waiter));
+        await_rest(&waiter.id);
+        CHECK(!pthread_kill(thread, way < 3 ? SIGUSR1 : SIGUSR2) && result_of(&waiter) == -1);
+        CHECK((way >= 3 || SetEvent(kept)) && WaitForSingleObject(kept, 0) == WAIT_OBJECT_0);
+    }
+}
+
+CASE(a_process_that_has_ended_comes_before_an_event_that_is_set_later) {
+    for (int round = 0; round < 20 / stride(); round++) {
+        pid_t child = fork();
+        if (!child) pause();
+        HANDLE event = given(CreateEventA(NULL, FALSE, FALSE, NULL)), process = given(OpenProcess(SYNCHRONIZE, FALSE, child));
+        HANDLE twice[] = {process, process};
+        FAILS_AS(WAIT_FAILED, ERROR_INVALID_PARAMETER, WaitForMultipleObjects(2, twice, TRUE, 0));
+        struct waiter *waiter = start((struct waiter){.count = 2, .objects = {process, event}}, FALSE);
+        kill_and_reap(child);
+        CHECK(SetEvent(event) && result_of(waiter) == 0 && WaitForSingleObject(event, 0) == WAIT_OBJECT_0);
+    }
+}
+
+static void CALLBACK release_once(void *semaphore, BOOLEAN timed_out) {
+    CHECK(!timed_out && ReleaseSemaphore(semaphore, 1, NULL));
+}
+
+CASE(a_registered_wait_sees_a_pulse_that_comes_at_once) {
+    HANDLE event = given(CreateEventA(NULL, FALSE, FALSE, NULL)), calls = given(CreateSemaphoreA(NULL, 0, 9, NULL)), wait;
+    for (int round = 0; round < 20 && !failures; round++) {
+        CHECK(RegisterWaitForSingleObject(&wait, event, release_once, calls, INFINITE, WT_EXECUTEONLYONCE) && PulseEvent(event));
+        CHECK(WaitForSingleObject(calls, 15000) == WAIT_OBJECT_0 && UnregisterWaitEx(wait, INVALID_HANDLE_VALUE));
     }
 }
 
@@ -244,6 +313,16 @@ CASE(objects_with_no_name_need_no_descriptor) {
     FAILS(ERROR_TOO_MANY_OPEN_FILES, SetHandleInformation(event, HANDLE_FLAG_INHERIT, HANDLE_FLAG_INHERIT));
     if (!fork()) _exit(!SetEvent(event) || WaitForSingleObject(event, 0));
     await_children();
+    EQUAL(WaitForSingleObject(event, 0), WAIT_OBJECT_0);
+}
+
+CASE(a_fork_shares_an_object_that_can_have_no_file) {
+    struct rlimit small = {4096, 4096};
+    HANDLE mutex = given(CreateMutexA(NULL, TRUE, NULL));
+    CHECK(!setrlimit(RLIMIT_FSIZE, &small));
+    struct waiter *child = start((struct waiter){.count = 1, .objects = {mutex}}, TRUE);
+    CHECK(child->result == PENDING && ReleaseMutex(mutex) && result_of(child) == WAIT_OBJECT_0);
+    EQUAL(WaitForSingleObject(mutex, 15000), WAIT_ABANDONED);
 }
 
 static SRWLOCK slim = SRWLOCK_INIT;

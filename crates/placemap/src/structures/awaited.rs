@@ -1,6 +1,7 @@
 //! A task's wait for an event. No event loop can poll an event, so a thread waits for the task.
 
 use crate::{Result, raw};
+use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::thread::JoinHandle;
@@ -23,8 +24,11 @@ impl Errand {
         self.news.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn run(&self) {
-        let outcome = raw::wait_for_either(&self.cancel, &self.event).map(|index| index == 1);
+    fn run(&self, begun: Sender<()>) {
+        // The receiver is there until this is sent or dropped.
+        let has_begun = || _ = begun.send(());
+        let outcome = raw::wait_for_either(&self.cancel, &self.event, &has_begun).map(|it| it == 1);
+        drop(begun);
         let waker = {
             let mut news = self.news();
             news.outcome = Some(outcome);
@@ -44,16 +48,22 @@ pub(super) struct Awaited {
 }
 
 impl Awaited {
+    /// It returns once the thread waits, so that no later set is missed.
     pub fn start(event: Arc<raw::Event>) -> Result<Self> {
         let (cancel, _) = raw::create_event(None, true)?;
         let errand = Arc::new(Errand { event, cancel, news: Mutex::default() });
-        let own = errand.clone();
+        let (own, (begun, beginning)) = (errand.clone(), mpsc::channel());
         let thread = std::thread::Builder::new().name("placemap-event".into());
-        let thread = thread.spawn(move || own.run()).map_err(raw::from_io)?;
+        let thread = thread.spawn(move || own.run(begun)).map_err(raw::from_io)?;
+        // It fails if the wait has ended at once.
+        _ = beginning.recv();
         Ok(Self { errand, thread: Some(thread), process: std::process::id() })
     }
 
-    pub fn poll(&self, context: &Context) -> Poll<Result<()>> {
+    pub fn poll(&mut self, context: &Context) -> Poll<Result<()>> {
+        if self.process != std::process::id() {
+            *self = Self::start(self.errand.event.clone())?;
+        }
         // Cloning and dropping a waker run the executor's code, so they stay outside the lock.
         let mut waker = Some(context.waker().clone());
         let mut news = self.errand.news();

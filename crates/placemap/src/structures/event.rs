@@ -69,9 +69,8 @@ impl Event {
     }
 
     /// Waits like [`wait`](Self::wait), in a task of any executor. If it is not set at once, a thread
-    /// waits for the task. That begins a moment after the first poll, so it misses a set that is reset
-    /// at once, and two sets in that moment count as one. A wait that is dropped sets the event again,
-    /// if it had taken it. One that is pending at a `fork` never ends in the child.
+    /// waits for the task. On Windows that begins a moment after the first poll, so it can miss a set
+    /// that is reset at once. A wait that is dropped sets the event again, if it had taken it.
     ///
     /// ```
     /// # tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
@@ -85,7 +84,7 @@ impl Event {
         if self.wait_timeout(Duration::ZERO)? {
             return Ok(());
         }
-        let awaited = Awaited::start(self.0.clone())?;
+        let mut awaited = Awaited::start(self.0.clone())?;
         std::future::poll_fn(|context| awaited.poll(context)).await
     }
 

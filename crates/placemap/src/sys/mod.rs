@@ -139,8 +139,9 @@ contract! {
     open_event: fn(&Name) -> Result<Event>;
     set_event: fn(&Event, bool) -> Result<()>;
     wait_for_event: fn(&Event, Option<Duration>) -> Result<bool>;
-    /// Gives the index of the one that it has taken: the first if both are set.
-    wait_for_either: fn(&Event, &Event) -> Result<usize>;
+    /// Gives the index of the one that it has taken: the first if both are set. If it must
+    /// wait, it calls the function, where it can once it has its place among the waiters.
+    wait_for_either: fn(&Event, &Event, &dyn Fn()) -> Result<usize>;
 
     join_endpoint: fn(&Section, u64, bool) -> Result<Endpoint>;
     peer_is_present: fn(&Endpoint) -> bool;

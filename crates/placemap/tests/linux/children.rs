@@ -7,6 +7,43 @@ use placemap::{
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 #[test]
+fn a_wait_that_is_pending_at_a_fork_ends_in_the_child_too() {
+    isolated(|| {
+        if !available(
+            "threads in a forked child",
+            std::env::var_os("PLACEMAP_TEST_RUNNER").is_none(),
+        ) {
+            return;
+        }
+        let event = placemap::Event::new().unwrap();
+        let mut context = std::task::Context::from_waker(std::task::Waker::noop());
+        let mut wait = Box::pin(event.wait_async());
+        assert!(wait.as_mut().poll(&mut context).is_pending());
+        Forked::run(|| {
+            // The parent's wait takes the first.
+            event.set().and(event.set()).unwrap();
+            crate::waiting::wait_until("it never ends", || {
+                wait.as_mut().poll(&mut context).is_ready()
+            });
+        })
+        .succeeds();
+    });
+}
+
+#[test]
+fn a_wait_whose_poll_panics_takes_no_signal() {
+    use placemap::os::{Waitable, WaitableKind};
+    let event =
+        Waitable::create(None, WaitableKind::Event { manual_reset: false, set: false }).unwrap().0;
+    let wait = || {
+        Waitable::wait_polling(&[&event], false, None, || std::panic::resume_unwind(Box::new(())))
+    };
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(wait)).is_err());
+    event.set().unwrap();
+    assert!(Waitable::wait(&[&event], false, Some(std::time::Duration::ZERO)).unwrap().is_some());
+}
+
+#[test]
 fn inherited_ends_and_windows_refuse_and_leave_the_parents_alone() {
     isolated(|| {
         let (mut ends, mut window) =

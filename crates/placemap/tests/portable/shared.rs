@@ -71,6 +71,24 @@ fn a_task_awaits_an_event_and_a_dropped_wait_loses_no_signal() {
     }
 }
 
+/// Windows does not tell when a thread has begun its wait.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_pending_wait_sees_a_set_that_is_reset_at_once() {
+    let (event, mut context) =
+        (Event::new().unwrap(), std::task::Context::from_waker(std::task::Waker::noop()));
+    for _ in 0..20 {
+        let mut wait = Box::pin(event.wait_async());
+        assert!(wait.as_mut().poll(&mut context).is_pending());
+        event.set().and(event.reset()).unwrap();
+        let start = std::time::Instant::now();
+        while wait.as_mut().poll(&mut context).is_pending() {
+            assert!(start.elapsed() < Duration::from_secs(20));
+            std::thread::yield_now();
+        }
+    }
+}
+
 #[test]
 fn an_address_space_raises_a_mapping_as_far_as_its_section_allows() {
     let (mut space, len) = (AddressSpace::reserve(1 << 20).unwrap(), 1 << 16);

@@ -97,13 +97,14 @@ impl Waitable {
         Self::wait_with(objects, all, timeout, None)
     }
 
-    /// Like [`wait`](Self::wait), and calls `poll` at least every 5 ms without losing its turn. That
-    /// can set one of the events, which so stands for something that wakes nobody.
+    /// Like [`wait`](Self::wait), and calls `poll` once it has its place among the waiters. For as
+    /// long as that gives `true`, it calls it again every 5 ms, and before it takes another thread's
+    /// signal. `poll` can set one of the events, which so stands for something that wakes nobody.
     pub fn wait_polling(
         objects: &[&Self],
         all: bool,
         timeout: Option<Duration>,
-        poll: impl Fn(),
+        poll: impl Fn() -> bool,
     ) -> Result<Option<Woken>> {
         Self::wait_with(objects, all, timeout, Some(&poll))
     }
@@ -112,7 +113,7 @@ impl Waitable {
         objects: &[&Self],
         all: bool,
         timeout: Option<Duration>,
-        chore: Option<&dyn Fn()>,
+        chore: Option<&dyn Fn() -> bool>,
     ) -> Result<Option<Woken>> {
         match objects {
             [] => native::wait(&[], all, timeout, chore),

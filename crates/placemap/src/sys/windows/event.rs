@@ -48,7 +48,12 @@ pub(crate) fn wait_for_event(event: &Event, timeout: Option<Duration>) -> Result
     }
 }
 
-pub(crate) fn wait_for_either(first: &Event, second: &Event) -> Result<usize> {
+pub(crate) fn wait_for_either(
+    first: &Event,
+    second: &Event,
+    has_begun: &dyn Fn(),
+) -> Result<usize> {
+    has_begun();
     let handles = [first.0.as_raw_handle(), second.0.as_raw_handle()];
     // SAFETY: both handles are open, and the array outlives the call.
     match unsafe { WaitForMultipleObjects(2, handles.as_ptr(), 0, INFINITE) } {

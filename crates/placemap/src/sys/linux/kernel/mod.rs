@@ -8,6 +8,7 @@ pub mod faulting;
 pub mod file;
 pub mod file_end;
 pub mod large;
+pub mod leaving;
 pub mod machine;
 pub mod maps;
 pub mod memory;

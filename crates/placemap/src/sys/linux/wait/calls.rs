@@ -6,6 +6,7 @@ use super::page::{Kind, Slot, State, Thread, manner};
 use super::queue::{Decision, Locked, Obstacle, PULSE, with_lock};
 use super::sync::{self, AtomicU32, Blocked};
 use crate::model::{Error, ErrorKind, Result, Woken};
+use std::cell::RefCell;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::Duration;
 
@@ -13,8 +14,9 @@ pub const MOST_OBJECTS: usize = 64;
 /// How often a waiter looks for which an object has no slot left.
 const POLL: Duration = Duration::from_millis(5);
 
-/// What a waiter does after each sleep, and at least once in [`POLL`]. It keeps its places meanwhile.
-pub type Chore<'a> = Option<&'a dyn Fn()>;
+/// What a waiter does once it has its places, which it keeps meanwhile. For as long as that gives
+/// `true`, it does it again after each sleep, and at least once in [`POLL`].
+pub type Chore<'a> = Option<&'a dyn Fn() -> bool>;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Signal {
@@ -101,10 +103,26 @@ struct Place<'a> {
     bell: (&'a AtomicU32, u32),
 }
 
+/// What a look at the objects is for.
+#[derive(Clone, Copy, PartialEq)]
+enum Aim {
+    Wait,
+    /// A waiter with a chore has no decision. So each signaller asks it, and the chore comes first.
+    WaitWithChore,
+    /// The time has passed.
+    LastTry,
+    /// The thread has left the wait, by a panic or a jump.
+    GiveUp,
+}
+
+/// What was taken for a wait and does not end it, as the signal that gives it back.
+type Surplus<const N: usize> = [Option<Signal>; N];
+
 /// How one look at the objects ends.
-enum Step {
-    Done(Option<Woken>),
-    Sleep(Duration),
+enum Step<'a, const N: usize> {
+    Done(Option<Woken>, Surplus<N>),
+    Outwait(Obstacle, &'a Object),
+    Sleep { longest: Duration, places: [Option<Place<'a>>; N] },
 }
 
 /// One wait for at most `N` objects. An object that comes again has no lock and no place of its own.
@@ -114,8 +132,6 @@ struct Wait<'a, const N: usize> {
     /// It has a place in every queue, or in none.
     places: [Option<Place<'a>>; N],
     decision: Decision,
-    /// What was taken for it while it was stalled, beside the object that ends the wait.
-    surplus: [Option<Signal>; N],
 }
 
 type Locks<'a, const N: usize> = [Option<Locked<'a>>; N];
@@ -184,21 +200,25 @@ impl<'a, const N: usize> Wait<'a, N> {
         }
     }
 
-    fn take_one(&mut self, locks: &Locks<'a, N>) -> Option<Woken> {
-        let mut woken = None;
-        for (index, locked) in each(locks) {
-            let Some(abandoned) = self.granted(index, locked) else { continue };
-            if woken.is_none() {
-                woken = Some(Woken { index, abandoned });
-                continue;
-            }
-            self.surplus[index] = match locked.object.shape.kind {
+    /// All that was taken for it, apart from the object that ends it. A stalled one may have several.
+    fn surplus(&self, locks: &Locks<'a, N>, woken: Option<Woken>) -> Surplus<N> {
+        let mut surplus = [None; N];
+        for (index, locked) in each(locks).filter(|it| Some(it.0) != woken.map(|it| it.index)) {
+            let Some(is_abandoned) = self.granted(index, locked) else { continue };
+            surplus[index] = match locked.object.shape.kind {
                 Kind::ManualEvent => None,
                 Kind::AutoEvent => Some(Signal::Set),
                 Kind::Semaphore => Some(Signal::Post(1)),
-                Kind::Mutex => Some(Signal::Release { is_abandoned: abandoned }),
+                Kind::Mutex => Some(Signal::Release { is_abandoned }),
             };
         }
+        surplus
+    }
+
+    fn take_one(&self, locks: &Locks<'a, N>) -> Option<Woken> {
+        let woken = each(locks).find_map(|(index, locked)| {
+            self.granted(index, locked).map(|abandoned| Woken { index, abandoned })
+        });
         // A waiter in the queues waits for its turn.
         let is_due = |index, it: &Locked<'a>| {
             !self.is_queued()
@@ -237,12 +257,9 @@ impl<'a, const N: usize> Wait<'a, N> {
     }
 
     fn join_queues(&mut self, locks: &mut Locks<'a, N>) {
-        if self.manner == manner::ANY {
-            self.decision = Decision::open(locks[0].as_ref().map_or(0, |locked| locked.me.id()));
-        }
         for index in 0..self.objects.len() {
             let Some(locked) = &mut locks[index] else { continue };
-            let Some(number) = locked.enqueue(self.manner, index, &self.decision) else {
+            let Some(number) = locked.enqueue(self.manner, index) else {
                 return self.leave_queues(locks);
             };
             let bell = &locked.page.slots[number].bell;
@@ -259,6 +276,7 @@ impl<'a, const N: usize> Wait<'a, N> {
                 return POLL;
             };
             slot.is_stalled.store(0, Relaxed);
+            slot.decision.store(self.decision.number(), Relaxed);
             if self.is_asked(index, locked) {
                 locked.pass(slot);
             }
@@ -274,26 +292,28 @@ impl<'a, const N: usize> Wait<'a, N> {
         longest
     }
 
-    fn look(&mut self, is_last: bool) -> Step {
-        let blocked = Blocked::new();
-        let mut locks = match self.lock_all(&blocked) {
+    fn look(&mut self, aim: Aim, blocked: &Blocked) -> Step<'a, N> {
+        let mut locks = match self.lock_all(blocked) {
             Ok(locks) => locks,
-            Err((obstacle, object)) => {
-                drop(blocked);
-                obstacle.outwait(object);
-                return Step::Sleep(Duration::ZERO);
-            }
+            Err((obstacle, object)) => return Step::Outwait(obstacle, object),
         };
-        let woken =
-            if self.manner == manner::ALL { self.take_all(&locks) } else { self.take_one(&locks) };
-        if woken.is_some() || is_last {
+        let woken = match self.manner {
+            _ if aim == Aim::GiveUp => None,
+            manner::ALL => self.take_all(&locks),
+            _ => self.take_one(&locks),
+        };
+        if woken.is_some() || matches!(aim, Aim::LastTry | Aim::GiveUp) {
+            let surplus = self.surplus(&locks, woken);
             self.leave_queues(&locks);
-            return Step::Done(woken);
+            return Step::Done(woken, surplus);
+        }
+        if self.manner == manner::ANY && aim == Aim::Wait && !self.decision.is_open() {
+            self.decision = Decision::open(locks[0].as_ref().map_or(0, |locked| locked.me.id()));
         }
         if !self.is_queued() {
             self.join_queues(&mut locks);
         }
-        Step::Sleep(self.stay_in_queues(&locks))
+        Step::Sleep { longest: self.stay_in_queues(&locks), places: self.places }
     }
 
     #[inline(never)]
@@ -301,32 +321,50 @@ impl<'a, const N: usize> Wait<'a, N> {
         objects: &'a [&'a Object],
         manner: u8,
         timeout: Option<Duration>,
-        chore: Chore,
+        mut chore: Chore,
     ) -> Option<Woken> {
-        let (places, surplus) = ([None; N], [None; N]);
-        let mut wait = Self { objects, manner, places, decision: Decision::NONE, surplus };
+        // It is borrowed only while signals are blocked, so a handler that jumps finds it whole.
+        let wait =
+            RefCell::new(Self { objects, manner, places: [None; N], decision: Decision::NONE });
+        let look = |aim| {
+            let blocked = Blocked::new();
+            wait.borrow_mut().look(aim, &blocked)
+        };
+        let give_up = || loop {
+            match look(Aim::GiveUp) {
+                Step::Outwait(obstacle, object) => obstacle.outwait(object),
+                Step::Done(_, surplus) => return give_back(objects, &surplus),
+                Step::Sleep { .. } => return,
+            }
+        };
         let start = sync::now();
         let left =
             || timeout.map_or(Duration::MAX, |time| time.saturating_sub(sync::now() - start));
-        let woken = loop {
-            match wait.look(left().is_zero()) {
-                Step::Done(woken) => break woken,
-                Step::Sleep(Duration::ZERO) => {}
-                Step::Sleep(longest) => {
-                    let bells = wait.places.iter().flatten().map(|place| place.bell);
-                    let period = if chore.is_some() { POLL } else { Duration::MAX };
-                    sync::sleep_on_all(bells, longest.min(left()).min(period));
-                    if let Some(chore) = chore {
-                        chore();
+        let mut until_chore = if chore.is_some() { Duration::ZERO } else { Duration::MAX };
+        let (woken, surplus) = sync::if_left(&give_up, || {
+            loop {
+                let aim = if chore.is_some() { Aim::WaitWithChore } else { Aim::Wait };
+                match look(if left().is_zero() { Aim::LastTry } else { aim }) {
+                    Step::Done(woken, surplus) => return (woken, surplus),
+                    Step::Outwait(obstacle, object) => obstacle.outwait(object),
+                    Step::Sleep { longest, places } => {
+                        let bells = places.iter().flatten().map(|place| place.bell);
+                        sync::sleep_on_all(bells, longest.min(left()).min(until_chore));
+                        chore = chore.filter(|chore| chore());
+                        until_chore = if chore.is_some() { POLL } else { Duration::MAX };
                     }
                 }
             }
-        };
-        for (object, surplus) in objects.iter().zip(wait.surplus) {
-            // A semaphore may have been raised to its maximum meanwhile.
-            _ = surplus.map(|surplus| signal(object, surplus));
-        }
+        });
+        give_back(objects, &surplus);
         woken
+    }
+}
+
+fn give_back(objects: &[&Object], surplus: &[Option<Signal>]) {
+    for (object, surplus) in objects.iter().zip(surplus) {
+        // A semaphore may have been raised to its maximum meanwhile.
+        _ = surplus.map(|surplus| signal(object, surplus));
     }
 }
 

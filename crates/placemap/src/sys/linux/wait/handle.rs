@@ -2,12 +2,12 @@
 
 use super::calls::{self, Chore, MOST_OBJECTS, Signal};
 use super::ending::at_thread_end;
-use super::object::{File, OTHER_KIND, Object};
-use super::page::{Kind, Shape, State};
+use super::object::{File, OBJECTS, OTHER_KIND, Object};
+use super::page::{self, Kind, Shape, State};
 use super::queue::with_lock;
 use crate::model::{Access, Error, ErrorKind, Name, Result, WaitableKind, Woken};
-use crate::sys::linux::kernel::sanitizer;
-use crate::sys::linux::ledger::counted::{Counted, Registry};
+use crate::sys::linux::kernel::{proc, sanitizer};
+use crate::sys::linux::ledger::counted::Counted;
 use crate::sys::linux::ledger::lock;
 use crate::sys::linux::section::{handle::Section, names};
 use rustix::process::{Resource, getrlimit};
@@ -16,8 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::Duration;
 
-static OBJECTS: Registry<Object> = Registry::new();
-/// A `fork` gives no more objects than this a file, which takes a descriptor and two mappings.
+/// A `fork` gives no more objects than this a descriptor. Each then takes two mappings.
 const MOST_SHARED_BY_FORK: u64 = 8192;
 
 thread_local! {
@@ -80,9 +79,9 @@ fn abandon_all() {
 }
 
 /// Gives the object a file, unless it has one.
-fn share(object: &Object) -> Result<&File> {
+fn share(object: &Object, make: fn(Shape, State) -> Result<File>) -> Result<&File> {
     if !object.has_file() {
-        let mut prepared = Some(object.prepare_file()?);
+        let mut prepared = Some(object.prepare_file(make(object.shape, State::default())?));
         with_lock(object, |mut locked| {
             Ok(match prepared.take_if(|_| !object.has_file()) {
                 Some(prepared) => object.move_to(prepared).map(|()| locked.follow_move()),
@@ -93,16 +92,20 @@ fn share(object: &Object) -> Result<&File> {
     object.file().ok_or(OTHER_KIND)
 }
 
-/// A forked child shares the objects with its parent. Of those that get no file, it has a copy.
+/// A forked child shares the objects with its parent. Of those that get no page, it has a copy.
 pub fn prepare_fork() {
     if OBJECTS.all().all(|object| object.has_file()) {
         return;
     }
+    // The program needs descriptors, mappings and addresses too.
     let descriptors = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
+    let addresses = getrlimit(Resource::As).current.unwrap_or(u64::MAX);
+    let most_with_descriptor = (descriptors / 2).min(MOST_SHARED_BY_FORK) as usize;
+    let most = (proc::mapping_limit() / 2).min((addresses / 4) as usize / page::LEN);
     let shared = OBJECTS.all().filter(|object| object.has_file()).count();
-    let room = ((descriptors / 2).min(MOST_SHARED_BY_FORK) as usize).saturating_sub(shared);
-    for object in OBJECTS.all().filter(|object| !object.has_file()).take(room) {
-        if share(&object).is_err() {
+    for (object, count) in OBJECTS.all().filter(|object| !object.has_file()).zip(shared..most) {
+        let has_descriptor = count < most_with_descriptor && share(&object, File::create).is_ok();
+        if !has_descriptor && share(&object, File::without_descriptor).is_err() {
             break;
         }
     }
@@ -121,7 +124,9 @@ impl Waitable {
     pub fn from_section(section: Section) -> Result<Self> {
         let identity = section.object.identity;
         let is_it = |object: &Counted<Object>| {
-            object.file().is_some_and(|file| file.section.object.identity == identity)
+            object
+                .file()
+                .is_some_and(|file| file.section().is_ok_and(|it| it.object.identity == identity))
         };
         // Two threads that open one object must not each make a record of it.
         let _held = lock::on_file(identity)?;
@@ -152,7 +157,7 @@ impl Waitable {
         let fresh = Cell::new(None);
         let make_file = || {
             let made = make(Some(File::create(shape, State { value, ..State::default() })?))?;
-            let file = share(&made.0.object)?.section.object.clone();
+            let file = share(&made.0.object, File::create)?.section()?.object.clone();
             fresh.set(Some(made));
             Ok(file)
         };
@@ -196,7 +201,7 @@ impl Waitable {
     /// What another process needs. An object with no name gets its file now.
     pub fn section(&self) -> Result<&Section> {
         self.0.object.is_given.store(true, Relaxed);
-        self.0.named.as_ref().map_or_else(|| Ok(&share(&self.0.object)?.section), Ok)
+        self.0.named.as_ref().map_or_else(|| share(&self.0.object, File::create)?.section(), Ok)
     }
 
     #[inline]
@@ -297,6 +302,11 @@ pub fn wait_for_event(event: &Waitable, timeout: Option<Duration>) -> Result<boo
     wait(&[event], false, timeout, None).map(|woken| woken.is_some())
 }
 
-pub fn wait_for_either(first: &Waitable, second: &Waitable) -> Result<usize> {
-    wait(&[first, second], false, None, None).map(|woken| woken.map_or(0, |woken| woken.index))
+pub fn wait_for_either(first: &Waitable, second: &Waitable, has_begun: &dyn Fn()) -> Result<usize> {
+    let once = || {
+        has_begun();
+        false
+    };
+    wait(&[first, second], false, None, Some(&once))
+        .map(|woken| woken.map_or(0, |woken| woken.index))
 }

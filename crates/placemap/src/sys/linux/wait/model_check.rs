@@ -72,6 +72,10 @@ mod sync {
         sleepers.len() < before
     }
 
+    pub fn if_left<T>(_: &dyn Fn(), body: impl FnOnce() -> T) -> T {
+        body()
+    }
+
     pub fn is_runnable(_: u32) -> bool {
         true
     }
@@ -107,6 +111,10 @@ mod object {
         }
 
         pub fn has_file(&self) -> bool {
+            false
+        }
+
+        pub fn is_granted_elsewhere(&self, _: &Slot) -> bool {
             false
         }
 

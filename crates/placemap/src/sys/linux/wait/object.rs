@@ -6,7 +6,7 @@
 //! A process shows that it lives by a lock on the file, on the byte whose number is its token. A
 //! mapping holds the lock's description, so no closing of descriptors ends it, and a kill does.
 
-use super::page::{self, Header, Page, Shape, Slot, State, Thread};
+use super::page::{self, Header, Page, Shape, Slot, State, Thread, manner, standing};
 use super::sync;
 use crate::model::{Access, Error, ErrorKind, Protection, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
@@ -14,16 +14,19 @@ use crate::sys::linux::kernel::memory::{Contents, READ_WRITE, Scratch};
 use crate::sys::linux::kernel::signals::Blocked;
 use crate::sys::linux::kernel::syscall::{os_error, pointer};
 use crate::sys::linux::kernel::{file, machine, proc};
-use crate::sys::linux::ledger::lock::Guarded;
+use crate::sys::linux::ledger::{counted::Registry, lock::Guarded};
 use crate::sys::linux::section::layout::{Backing, DAMAGED, Layout};
 use crate::sys::linux::section::{create, handle::Section, object::Open};
-use rustix::mm::ProtFlags;
+use rustix::io::Errno;
+use rustix::mm::{MapFlags, ProtFlags};
 use std::cell::Cell;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 pub const OTHER_KIND: Error = Error::new(ErrorKind::InvalidHandle, "the object is of another kind");
+
+pub static OBJECTS: Registry<Object> = Registry::new();
 
 const _: () = assert!(size_of::<Header>() == 64 && size_of::<Slot>() == 32);
 
@@ -54,21 +57,34 @@ impl Mapping {
 
 #[derive(Debug)]
 pub struct File {
-    /// It has no name, which is the handles' to keep.
-    pub section: Section,
+    /// It has no name, which is the handles' to keep. Without it, only `fork` passes the page on.
+    section: Option<Section>,
     mapping: Mapping,
 }
 
 impl File {
     pub fn create(shape: Shape, state: State) -> Result<Self> {
         let layout = Layout::new(Backing::Waitable, page::LEN as u64, Protection::ReadWrite);
-        let made = Self::map(create::with_layout(layout)?)?;
-        let header = made.mapping.page().header;
+        Ok(Self::map(create::with_layout(layout)?)?.filled(shape, state))
+    }
+
+    pub fn without_descriptor(shape: Shape, state: State) -> Result<Self> {
+        let flags = MapFlags::SHARED | MapFlags::NORESERVE;
+        let contents = Contents { flags, ..Contents::private(READ_WRITE) };
+        Ok(Self { section: None, mapping: Mapping::new(&contents)? }.filled(shape, state))
+    }
+
+    fn filled(self, shape: Shape, state: State) -> Self {
+        let header = self.mapping.page().header;
         for (word, value) in header.label.iter().zip(shape.to_label()) {
             word.store(value, Relaxed);
         }
         header.word.store(state.to_word(), Release);
-        Ok(made)
+        self
+    }
+
+    pub fn section(&self) -> Result<&Section> {
+        self.section.as_ref().ok_or(os_error(Errno::MFILE))
     }
 
     pub fn open(object: Open) -> Result<(Self, Shape)> {
@@ -86,12 +102,12 @@ impl File {
 
     fn map(object: Open) -> Result<Self> {
         let mapping = Mapping::new(&Contents::file(object.fd()?, 0, READ_WRITE, false))?;
-        Ok(Self { section: Section::new(object, Access::ALL, None), mapping })
+        Ok(Self { section: Some(Section::new(object, Access::ALL, None)), mapping })
     }
 
     /// Locks the byte of that token, for as long as the result lasts.
     fn show_presence(&self, token: u32) -> Result<Scratch> {
-        let object = &self.section.object;
+        let object = &self.section()?.object;
         let reopened = proc::reopen(object.fd()?, true).map_err(os_error)?;
         let own = Descriptor::own(reopened, Role::Private, object.identity)?;
         if !file::try_lock(own.get()?, true, token.into(), 1)? {
@@ -101,9 +117,9 @@ impl File {
         Scratch::anywhere(machine::page_size(), &contents).map_err(os_error)
     }
 
-    /// Whether a process has the token, or `None` if the program has closed the file.
+    /// Whether a process has the token, or `None` if this one has no descriptor to ask by.
     fn has_presence(&self, token: u32) -> Option<bool> {
-        let found = file::find_lock(self.section.object.fd().ok()?, token.into(), 1);
+        let found = file::find_lock(self.section.as_ref()?.object.fd().ok()?, token.into(), 1);
         found.ok().map(|found| found.is_some())
     }
 }
@@ -192,16 +208,15 @@ impl Object {
         self.longer.set(longer).is_ok()
     }
 
-    /// Makes the file for [`move_to`](Self::move_to), in which this process keeps its token.
-    pub fn prepare_file(&self) -> Result<(File, Option<Scratch>)> {
-        let file = File::create(self.shape, State::default())?;
+    /// Readies a new file for [`move_to`](Self::move_to). This process keeps its token there.
+    pub fn prepare_file(&self, file: File) -> (File, Option<Scratch>) {
         let (header, presence) =
             (file.mapping.page().header, file.show_presence(local_token()).ok());
         header.tokens.store(local_token(), Relaxed);
         if presence.is_none() {
             header.unshown_token.store(local_token(), Relaxed);
         }
-        Ok((file, presence))
+        (file, presence)
     }
 
     /// Copies the object to the file. The caller has the lock, and the object has no file.
@@ -252,11 +267,29 @@ impl Object {
             if self.known_token().is_none() {
                 let token = token_after(self.page().header.tokens.fetch_add(1, Relaxed));
                 *kept = file.show_presence(token).ok();
-                self.set_token(if kept.is_some() { token } else { Thread::ANONYMOUS });
+                let can_tell = kept.is_some() || file.section.is_none();
+                self.set_token(if can_tell { token } else { Thread::ANONYMOUS });
             }
             Ok(self.known_token())
         });
         taken.ok().flatten().unwrap_or(Thread::ANONYMOUS)
+    }
+
+    /// Whether another object of this process has been taken for the wait that has this slot.
+    #[cold]
+    pub fn is_granted_elsewhere(&self, slot: &Slot) -> bool {
+        let wait_of = |it: &Slot| (Thread(it.waiter.load(Relaxed)).id(), it.decision.load(Relaxed));
+        let is_it = |other: &Slot| {
+            other.standing.load(Acquire) >= standing::GRANTED
+                && other.manner.load(Relaxed) == manner::ANY
+                && wait_of(other) == wait_of(slot)
+        };
+        OBJECTS.all().any(|object| {
+            // A killed waiter leaves its slot, and its id may be another's by now.
+            let is_live =
+                |it: &Slot| object.is_alive(Thread(it.waiter.load(Relaxed)), object.this_thread());
+            object.page().used_slots().iter().any(|it| is_it(it) && is_live(it))
+        })
     }
 
     /// In a forked child, which owns nothing, and whose mapping would keep the parent's token alive.

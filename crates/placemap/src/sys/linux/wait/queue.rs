@@ -39,6 +39,15 @@ impl Decision {
         Self(numbers.find(is_taken).map(|number| number as u32))
     }
 
+    pub fn is_open(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// What a slot holds for it.
+    pub fn number(&self) -> u32 {
+        self.0.unwrap_or(u32::MAX)
+    }
+
     fn word(number: u32) -> Option<&'static AtomicU8> {
         sync::decisions().get(number as usize)
     }
@@ -261,7 +270,9 @@ impl<'a> Locked<'a> {
                 Decision::make(decision, slot.index.load(Relaxed))
             }
             // It gives back what it does not need. One that waits for all looks by itself, later.
-            (manner, _) if cannot_answer => manner == manner::ANY,
+            (manner, _) if cannot_answer => {
+                manner == manner::ANY && !self.object.is_granted_elsewhere(slot)
+            }
             _ => {
                 self.page.header.asked_at.store(milliseconds(), Release);
                 return self.page.header.asked.store(number as u32 + 1, Release);
@@ -279,7 +290,7 @@ impl<'a> Locked<'a> {
     }
 
     /// Gives the number of its slot, unless all are taken.
-    pub fn enqueue(&mut self, manner: u8, index: usize, decision: &Decision) -> Option<usize> {
+    pub fn enqueue(&mut self, manner: u8, index: usize) -> Option<usize> {
         let number = self.vacant_slot().or_else(|| {
             self.object.enlarge().then(|| self.follow_move())?;
             self.vacant_slot()
@@ -288,7 +299,7 @@ impl<'a> Locked<'a> {
         slot.manner.store(manner, Relaxed);
         slot.index.store(index as u8, Relaxed);
         slot.is_stalled.store(0, Relaxed);
-        slot.decision.store(decision.0.unwrap_or(u32::MAX), Relaxed);
+        slot.decision.store(Decision::NONE.number(), Relaxed);
         slot.waiter.store(self.me.0, Relaxed);
         slot.ticket.store(header.tickets.fetch_add(1, Relaxed).into(), Relaxed);
         self.pass(slot);

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use rustix::thread::futex::{self, Flags};
 use std::{os::fd::AsFd, time::Duration};
 
-pub use crate::sys::linux::kernel::signals::Blocked;
+pub use crate::sys::linux::kernel::{leaving::if_left, signals::Blocked};
 pub use machine::uptime as now;
 pub use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
