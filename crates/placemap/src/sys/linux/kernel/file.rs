@@ -17,6 +17,13 @@ pub fn identity_of(stat: &Stat) -> Identity {
     (stat.st_dev, stat.st_ino)
 }
 
+/// An offset below 2^62 that stands for the file, for locks on its folder. Those of two uses meet
+/// only by chance.
+pub fn scattered((device, inode): Identity) -> i64 {
+    const SCATTER: u64 = 0x9E37_79B9_7F4A_7C15;
+    ((inode ^ device.wrapping_mul(SCATTER)).wrapping_mul(SCATTER) >> 2) as i64
+}
+
 pub fn stat(fd: BorrowedFd) -> Result<Stat> {
     rustix::fs::fstat(fd).map_err(os_error)
 }

@@ -6,7 +6,7 @@ use super::signals::uninterrupted;
 use super::syscall::os_error;
 use crate::model::{Error, ErrorKind, Result};
 use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{CWD, Mode, OFlags};
 use rustix::io::Errno;
 use std::{ffi::CStr, fmt, io::Write};
 
@@ -47,6 +47,17 @@ pub fn reopen(fd: impl AsFd, writable: bool) -> Result<OwnedFd, Errno> {
     let mode = if writable { OFlags::RDWR } else { OFlags::RDONLY };
     let link = ShortPath::of(fd.as_fd());
     number::open(|| rustix::fs::open(link.get(), mode | OFlags::CLOEXEC, Mode::empty()))
+}
+
+/// Opens the folder that the file is in now. The link of a deleted file still names its last one.
+pub fn open_folder_of(fd: BorrowedFd) -> Result<OwnedFd, Errno> {
+    let mut name = [0; 4097];
+    let len = rustix::fs::readlinkat_raw(CWD, ShortPath::of(fd).get(), &mut name[..4096])?;
+    let slash = name[..len].iter().rposition(|&byte| byte == b'/').ok_or(Errno::NOENT)?;
+    name[slash + 1] = 0;
+    let path = CStr::from_bytes_until_nul(&name).or(Err(Errno::NOENT))?;
+    let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    number::open(|| rustix::fs::open(path, how, Mode::empty()))
 }
 
 /// Offers the first 512 bytes of each line to `visit`, until it gives an answer.

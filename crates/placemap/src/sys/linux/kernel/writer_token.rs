@@ -6,16 +6,14 @@
 use super::descriptor::kept::{Descriptor, Role};
 use super::descriptor::number;
 use super::file::{self, Identity};
-use super::proc::ShortPath;
+use super::proc;
 use super::syscall::os_error;
 use crate::model::{Error, ErrorKind, Result};
 use rustix::fd::{BorrowedFd, OwnedFd};
-use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 pub const BUSY: Error = Error::new(ErrorKind::Busy, "the file has a writer already");
-const SCATTER: u64 = 0x9E37_79B9_7F4A_7C15;
 
 #[derive(Debug)]
 pub struct Token {
@@ -42,21 +40,15 @@ impl Token {
 struct FolderLock(Descriptor);
 
 impl FolderLock {
-    fn take(fd: BorrowedFd, (device, inode): Identity) -> Result<Option<Self>> {
-        // The link of a deleted file still names its folder.
-        let name = ShortPath::of(fd).get().to_str().ok().and_then(|it| std::fs::read_link(it).ok());
-        let Some(path) = name.as_deref().and_then(|name| name.parent()) else { return Ok(None) };
-        let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let lock = match number::open(|| rustix::fs::open(path, how, Mode::empty())) {
+    fn take(fd: BorrowedFd, identity: Identity) -> Result<Option<Self>> {
+        let lock = match proc::open_folder_of(fd) {
             Ok(folder) => Self(Descriptor::new(folder, Role::Private)?),
             Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => {
                 return Err(os_error(errno));
             }
             Err(_) => return Ok(None),
         };
-        // It is scattered, to meet none of the locks that show sharing modes.
-        let hash = (inode ^ device.wrapping_mul(SCATTER)).wrapping_mul(SCATTER);
-        let (folder, byte) = (lock.0.get()?, (hash >> 2) as i64);
+        let (folder, byte) = (lock.0.get()?, file::scattered(identity));
         // Each locks first and looks second: of two that come together, one at least sees the other.
         if file::try_lock(folder, false, byte, 1) != Ok(true) {
             return Ok(None);
