@@ -7,5 +7,6 @@ pub mod forking;
 pub mod headroom;
 pub mod once;
 pub mod per_process;
+pub mod signals;
 pub mod status;
 pub mod text;

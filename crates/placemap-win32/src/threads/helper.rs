@@ -1,8 +1,8 @@
 //! Threads that the library starts to run a program's callbacks.
 
 use super::life::{C_LIBRARY_SHARE, DEFAULT_STACK, take_after_process};
-use crate::abi::error::fail;
-use libc::{SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP, c_void};
+use crate::abi::{error::fail, signals::Blocked};
+use libc::c_void;
 use placemap::Result;
 use std::ffi::CStr;
 use windows_sys::Win32::Foundation::ERROR_NOT_ENOUGH_MEMORY;
@@ -31,17 +31,7 @@ extern "C" fn start<F: FnOnce()>(packet: *mut c_void) -> *mut c_void {
 pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, run: F) -> Result<()> {
     placemap::os::pin_module();
     let packet = Box::into_raw(Box::new(Start { name, run }));
-    // SAFETY: both sets are locals, for which zeros are valid.
-    let before = unsafe {
-        let (mut blocked, mut before) = (std::mem::zeroed(), std::mem::zeroed());
-        libc::sigfillset(&mut blocked);
-        // A fault whose signal is blocked would end the process, and not reach its handler.
-        for fault in [SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS] {
-            libc::sigdelset(&mut blocked, fault);
-        }
-        libc::pthread_sigmask(libc::SIG_SETMASK, &blocked, &mut before);
-        before
-    };
+    let blocked = Blocked::new();
     // SAFETY: the attributes are initialised before use, and the box is of the type that `start` takes.
     let failure = unsafe {
         let (mut attributes, mut native) = (std::mem::zeroed(), std::mem::zeroed());
@@ -52,8 +42,7 @@ pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, run: F) -> Resul
         libc::pthread_attr_destroy(&mut attributes);
         failure
     };
-    // SAFETY: the set is the one that the first call has filled.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut()) };
+    drop(blocked);
     if failure != 0 {
         // SAFETY: no thread has started, so the box is still this one's.
         drop(unsafe { Box::from_raw(packet) });
