@@ -3,7 +3,7 @@
 use crate::sys::native::{self, Role, number};
 use crate::{Error, Result};
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 /// A descriptor that stays out of the program's way, as a handle does on Windows.
 ///
@@ -50,5 +50,14 @@ impl Descriptor {
     /// program has closed it.
     pub fn get(&self) -> Result<BorrowedFd<'_>, Error> {
         self.0.get()
+    }
+}
+
+/// Unlike [`get`](Descriptor::get), this makes no system call, and so does not notice that the
+/// program has closed or reused the number. One that is known to be lost is given as `i32::MAX`.
+impl AsRawFd for Descriptor {
+    #[inline]
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.unchecked_number().unwrap_or(RawFd::MAX)
     }
 }

@@ -28,6 +28,20 @@ pub fn grow_file(file: BorrowedFd, len: u64) -> Result<()> {
     native::grow_file(file, len)
 }
 
+/// Cuts the file to `len` bytes. As on Windows, that fails with
+/// [`MappedFile`](crate::ErrorKind::MappedFile) while a section maps it: one of this process, or one
+/// that another has [announced](announce_mappings).
+pub fn shrink_file(file: BorrowedFd, len: u64) -> Result<()> {
+    native::shrink_file(file, len)
+}
+
+/// Lets other processes see the sections that this one has over the file now, until those and their
+/// views are gone. That takes one descriptor for each folder, and does nothing where the file's
+/// folder cannot be listed.
+pub fn announce_mappings(file: BorrowedFd) -> Result<()> {
+    native::announce_mappings(file)
+}
+
 /// Gives the process a duplicate of `file` and a `tag` of your own, as
 /// [`Process::give_section`] gives a section. It passes the value to [`take_file`].
 pub fn give_file(process: &Process, file: BorrowedFd, tag: u32) -> Result<usize> {

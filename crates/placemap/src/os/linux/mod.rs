@@ -9,7 +9,9 @@ mod waitable;
 
 pub use crate::model::{CommitLimit, MemoryStatus, WaitableKind, Woken};
 pub use descriptor::Descriptor;
-pub use files::{FileUse, file_use, give_file, grow_file, take_file};
+pub use files::{
+    FileUse, announce_mappings, file_use, give_file, grow_file, shrink_file, take_file,
+};
 pub use memory::{
     check_call_target, is_placeholder, is_valid_call_target, memory_status, pin_module,
     preferred_node, probe, release_part, set_commit_limit,

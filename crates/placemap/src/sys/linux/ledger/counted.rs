@@ -62,7 +62,7 @@ impl<T: Send + Sync> Registry<T> {
         Counted { home: self, cell: self.0.cell(index.get()), index: index.get() }
     }
 
-    pub fn all(&'static self) -> impl Iterator<Item = Counted<T>> {
+    pub fn all(&'static self) -> impl DoubleEndedIterator<Item = Counted<T>> {
         (1..=self.0.used() as u32).filter_map(|index| self.find(NonZeroU32::new(index)?))
     }
 }

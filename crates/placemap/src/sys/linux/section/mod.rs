@@ -9,6 +9,7 @@ pub mod holder;
 mod image;
 pub mod layout;
 pub mod names;
+pub mod notice;
 pub mod object;
 mod orphans;
 pub mod record;

@@ -1,7 +1,8 @@
 //! What all handles and views of a section share in one process.
 
 use super::layout::{Backing, DAMAGED, Layout};
-use super::usage::Usage;
+use super::notice::{self, Notice};
+use super::usage::{self, Usage};
 use crate::model::{Access, Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::file::{self, Identity};
@@ -12,6 +13,7 @@ use crate::sys::linux::ledger::lock;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FallocateFlags, FileType, SealFlags, SeekFrom, Stat};
 use std::ops::Deref;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
@@ -34,6 +36,7 @@ pub struct Object {
     pub is_plain: bool,
     /// The file that it maps, or that an image was read from.
     pub usage: Option<Usage>,
+    notice: OnceLock<Notice>,
     /// How far commits in reserved views have taken a file section.
     grown: AtomicU64,
     /// How many need the descriptor. It is closed once this is 0.
@@ -42,11 +45,12 @@ pub struct Object {
 }
 
 impl Object {
+    /// The descriptor has just been made.
     fn new(file: Descriptor, layout: Layout, stat: &Stat) -> Result<Self> {
         Ok(Self {
             huge_page: match layout.backing {
                 Backing::Large | Backing::File => {
-                    file::huge_page_size(file.get()?, stat.st_blksize as usize)?
+                    file::huge_page_size(file.unchecked(), stat.st_blksize as usize)?
                 }
                 _ => None,
             },
@@ -57,6 +61,7 @@ impl Object {
             is_plain: false,
             charge: Charge::new(),
             usage: None,
+            notice: OnceLock::new(),
             grown: AtomicU64::new(0),
             users: AtomicUsize::new(1),
             is_retained: AtomicBool::new(false),
@@ -236,6 +241,35 @@ pub fn grow_file(fd: BorrowedFd, len: u64) -> Result<()> {
     }
     let _lock = lock::on_file(file::identity_of(&stat))?;
     file::grow(fd, stat.st_size as u64, len)
+}
+
+/// Gives a notice to each section of this process that maps the file.
+pub fn announce_mappings(fd: BorrowedFd) -> Result<()> {
+    let identity = file::identity(fd)?;
+    let maps_it = |object: &Counted<Object>| object.is_file() && object.identity == identity;
+    // The newest are most often the last.
+    for object in OBJECTS.all().rev().filter(maps_it).take(usage::data_sections(identity)) {
+        if object.notice.get().is_none() {
+            // If another thread has been quicker, this one goes again.
+            _ = Notice::post(fd, identity).map(|notice| object.notice.set(notice));
+        }
+    }
+    Ok(())
+}
+
+/// Cuts the file to `len` bytes, unless it is known to be mapped.
+pub fn shrink_file(fd: BorrowedFd, len: u64) -> Result<()> {
+    let stat = file::stat(fd)?;
+    let identity = file::identity_of(&stat);
+    if (stat.st_size as u64) < len {
+        return Err(Error::invalid("the file is shorter already").beyond(len, stat.st_size as u64));
+    }
+    if stat.st_size as u64 > len
+        && (usage::data_sections(identity) != 0 || notice::is_posted(fd, identity)?)
+    {
+        return Err(Error::new(ErrorKind::MappedFile, "a section maps the file"));
+    }
+    rustix::fs::ftruncate(fd, len).map_err(os_error)
 }
 
 fn no_memory(errno: rustix::io::Errno) -> Error {

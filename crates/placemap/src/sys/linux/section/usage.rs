@@ -43,3 +43,8 @@ impl Drop for Usage {
 pub fn of(file: Identity) -> [bool; 3] {
     std::array::from_fn(|kind| COUNTS.get(first_index(file) + kind) != 0)
 }
+
+/// How many sections map the file's bytes.
+pub fn data_sections(file: Identity) -> usize {
+    (COUNTS.get(first_index(file)) + COUNTS.get(first_index(file) + 1)) as usize
+}

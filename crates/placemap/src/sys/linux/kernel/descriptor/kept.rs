@@ -148,7 +148,7 @@ impl Descriptor {
     }
 
     #[inline]
-    fn unchecked(&self) -> BorrowedFd<'_> {
+    pub fn unchecked(&self) -> BorrowedFd<'_> {
         // SAFETY: the number is not negative. Callers have just made it, or only ask what it is.
         unsafe { BorrowedFd::borrow_raw(self.number as i32) }
     }
@@ -199,6 +199,12 @@ impl Descriptor {
             // SAFETY: the caller has no borrow.
             unsafe { self.close() };
         }
+    }
+
+    /// The number, unless the library itself has been given that again.
+    #[inline]
+    pub fn unchecked_number(&self) -> Option<i32> {
+        self.entry().ok().map(|_| self.number as i32)
     }
 
     pub fn number(&self) -> u32 {
