@@ -3,7 +3,7 @@
 //! A [`Pointer`] comes only from C, whose caller lends what it points to for the length of the
 //! call. Each use first checks that the memory is there, as Windows' kernel does.
 
-use super::error::require;
+use super::{error::require, program_heap};
 use placemap::{GRANULARITY, Result, os};
 use windows_sys::Win32::Foundation::ERROR_NOACCESS;
 
@@ -24,7 +24,7 @@ impl<T> Copy for Pointer<T> {}
 
 /// Whether the bytes lie in the frames of this thread's callers, as most arguments do.
 #[inline]
-fn is_on_stack(address: usize, len: usize) -> bool {
+pub fn is_on_stack(address: usize, len: usize) -> bool {
     let here = (&raw const address).addr();
     // SAFETY: the call only reads a register. A thread's record lies at the top of its stack.
     let record = unsafe { libc::pthread_self() } as usize;
@@ -78,6 +78,15 @@ impl<T> Pointer<T> {
     /// An output that the caller may leave out. Storing to it then does nothing.
     pub fn optional_output(self) -> Result<Array<T, true>> {
         self.output(usize::from(!self.is_null()))
+    }
+
+    /// Like [`optional_output`](Self::optional_output), for one that Windows writes unchecked. So
+    /// there is no need to check one on the heap.
+    pub fn usual_output(self) -> Result<Array<T, true>> {
+        if program_heap::holds(self.address(), size_of::<T>()) {
+            return Ok(Array { first: self.0, count: 1 });
+        }
+        self.optional_output()
     }
 
     /// For the paths that cannot afford a system call: it refuses only what can be no memory.

@@ -7,6 +7,7 @@ pub mod forking;
 pub mod headroom;
 pub mod once;
 pub mod per_process;
+pub mod program_heap;
 pub mod signals;
 pub mod status;
 pub mod text;

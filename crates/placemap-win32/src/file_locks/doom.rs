@@ -105,9 +105,9 @@ impl Doom {
         if self.process != std::process::id() {
             return;
         }
-        // A close cannot fail, so it goes on without the turn.
-        _ = share.take_turn();
         let (folder, name) = share.folder().map_or((CWD, &self.path), |it| (it, &self.name));
+        // A close cannot fail, so it goes on without the turn.
+        let has_turn = share.folder().is_some() && share.take_turn().is_ok();
         let found = rustix::fs::statat(folder, name, AtFlags::empty());
         if found.is_ok_and(|now| identity(&now) == self.file) {
             // Windows does not report a failure here either.
@@ -115,7 +115,9 @@ impl Doom {
         }
         // The file may have another name, and get its old one back. It may have no note.
         _ = fd.map(|fd| rustix::fs::fremovexattr(fd, NOTE));
-        share.end_turn();
+        if has_turn {
+            share.end_turn();
+        }
     }
 }
 

@@ -4,7 +4,7 @@
 //! So they are listed here, and the kernel is told the strongest for each byte.
 
 use super::byte_lock::{self, Kind};
-use super::marks::{self, Lane};
+use super::marks::{self, CALM, Calm, Lane};
 use super::{Identity, identity, link_to};
 use crate::abi::error::{fail, io_error, os_error, require};
 use crate::abi::{headroom, per_process::apart_from_forks};
@@ -43,6 +43,8 @@ pub struct Holder {
     description: Description,
     /// That of the description.
     access: OFlags,
+    is_anchored: bool,
+    calm: Calm,
     /// While nobody has the mutex, the kernel's locks are those that [`Holder::tell_kernel`] sets.
     locks: Mutex<Vec<Lock>>,
     /// Descriptions that waiters have used. Closing one would end the program's `fcntl` locks.
@@ -87,23 +89,28 @@ impl Holder {
         let reopened = [OFlags::RDWR, OFlags::RDONLY, OFlags::WRONLY]
             .into_iter()
             .find_map(|access| reopen(fd, access).ok());
+        let is_anchored =
+            reopened.as_ref().is_some_and(|own| own.get().is_ok_and(byte_lock::anchor));
         let own = match reopened {
             Some(own) => own,
             None => Descriptor::duplicate(fd).inspect(Descriptor::close_on_fork)?,
         };
-        Self::new(access_of(own.get()?)?, Description::Own(own))
+        Self::new(access_of(own.get()?)?, Description::Own(own), is_anchored)
     }
 
     /// The caller uses the result only while that number stands for this description.
     pub fn borrowing(fd: BorrowedFd) -> Result<Arc<Self>> {
-        Self::new(access_of(fd)?, Description::Borrowed(fd.as_raw_fd()))
+        let is_anchored = false;
+        Self::new(access_of(fd)?, Description::Borrowed(fd.as_raw_fd()), is_anchored)
     }
 
-    fn new(access: OFlags, description: Description) -> Result<Arc<Self>> {
+    fn new(access: OFlags, description: Description, is_anchored: bool) -> Result<Arc<Self>> {
         headroom::check()?;
         Ok(Arc::new(Self {
             description,
             access,
+            is_anchored,
+            calm: Calm::default(),
             locks: Mutex::default(),
             spares: Mutex::default(),
         }))
@@ -142,6 +149,20 @@ impl Holder {
         }
     }
 
+    /// Whether another description may have a mark that matters to this one.
+    pub fn sees_marks(&self) -> Result<bool> {
+        Ok(!self.calm.lasts() && self.calm.look(self.fd()?)?)
+    }
+
+    fn set(&self, kind: Option<Kind>, bytes: &Range<u64>) -> Result<bool> {
+        if let (Description::Own(own), true) = (&self.description, self.is_anchored)
+            && let Some(is_granted) = byte_lock::set_if_anchored(own.as_raw_fd(), kind, bytes)
+        {
+            return Ok(is_granted);
+        }
+        byte_lock::set(self.fd()?, kind, bytes)
+    }
+
     fn list(&self) -> MutexGuard<'_, Vec<Lock>> {
         self.locks.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -167,7 +188,7 @@ impl Holder {
     }
 
     /// Makes the kernel's locks on `bytes` agree with `locks`. Gives `false` if it refuses one.
-    fn tell_kernel(&self, fd: BorrowedFd, locks: &[Lock], bytes: &Range<u64>) -> Result<bool> {
+    fn tell_kernel(&self, locks: &[Lock], bytes: &Range<u64>) -> Result<bool> {
         let cannot_write = self.access == OFlags::RDONLY;
         let in_kernel = |kind| if cannot_write { Kind::Shared } else { self.to_others(kind) };
         let all = locks.iter().map(|lock| (lock.bytes.clone(), in_kernel(lock.kind)));
@@ -178,15 +199,14 @@ impl Holder {
         let marks = exclusive.map(|lock| (Lane::Exclusive.picture(&lock.bytes), Kind::Shared));
 
         for (part, kind) in on_bytes.chain(parts(to_mark, marks)) {
-            if !byte_lock::set(fd, kind, &part)? {
+            if !self.set(kind, &part)? {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// `fd` is from [`Holder::fd`].
-    pub fn try_lock(&self, fd: BorrowedFd, lock: &Lock) -> Result<bool> {
+    pub fn try_lock(&self, lock: &Lock) -> Result<bool> {
         let mut locks = self.list();
         // An exclusive lock excludes those of its own handle too.
         if lock.kind == Kind::Exclusive && locks.iter().any(|it| overlap(&it.range, &lock.range)) {
@@ -197,19 +217,24 @@ impl Holder {
         }
         // The kernel lets two shared locks in, though a mark makes one exclusive. So each holder
         // locks first and looks second: of two that come together, one at least sees the other.
-        let is_shared_in_kernel =
-            self.access == OFlags::RDONLY || self.to_others(lock.kind) == Kind::Shared;
-        let has_rival =
-            || is_shared_in_kernel && marks::in_the_way(fd, lock.kind, &lock.bytes).is_some();
+        let needs_mark = self.access == OFlags::RDONLY && lock.kind == Kind::Exclusive;
+        let has_rival = || {
+            let is_shared = self.to_others(lock.kind) == Kind::Shared;
+            (needs_mark || is_shared && !self.calm.lasts())
+                && self.fd().is_ok_and(|fd| marks::in_the_way(fd, lock.kind, &lock.bytes).is_some())
+        };
         // Only this look refuses, so that one of those two gets the lock in the end.
         while !has_rival() {
             locks.push(lock.clone());
-            let is_granted = self.tell_kernel(fd, &locks, &lock.bytes);
+            let is_granted = self.tell_kernel(&locks, &lock.bytes);
+            if is_granted == Ok(true) && needs_mark {
+                std::thread::sleep(CALM);
+            }
             if is_granted == Ok(true) && !has_rival() {
                 return Ok(true);
             }
             locks.pop();
-            self.tell_kernel(fd, &locks, &lock.bytes)?;
+            self.tell_kernel(&locks, &lock.bytes)?;
             if !is_granted? {
                 break;
             }
@@ -226,7 +251,7 @@ impl Holder {
             return fail(ERROR_NOT_LOCKED);
         };
         let gone = locks.swap_remove(index);
-        self.tell_kernel(self.fd()?, &locks, &gone.bytes).map(drop)
+        self.tell_kernel(&locks, &gone.bytes).map(drop)
     }
 }
 
@@ -238,7 +263,7 @@ impl Drop for Holder {
         }
         for lock in self.list().iter() {
             // If this fails, the lock goes with the description.
-            _ = self.fd().and_then(|fd| self.tell_kernel(fd, &[], &lock.bytes));
+            _ = self.tell_kernel(&[], &lock.bytes);
         }
     }
 }

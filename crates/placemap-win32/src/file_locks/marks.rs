@@ -7,6 +7,8 @@ use super::byte_lock::{self, Found, Kind};
 use placemap::{ErrorKind, Result};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 const LANE_LEN: u64 = 1 << 44;
 /// Higher offsets all have this place in a lane. So the marks of two lanes never touch.
@@ -55,14 +57,35 @@ impl Lane {
     }
 }
 
-/// Whether another description may have a mark. Most often none has, and one call tells.
-pub fn are_present(fd: BorrowedFd) -> Result<bool> {
-    if byte_lock::any(fd, &ZONE).is_none() {
-        return Ok(false);
+/// A holder that has found no mark takes shared locks for so long with no other look. So whoever
+/// sets an [exclusive](Lane::Exclusive) mark lets this time pass, and then sees those locks.
+pub const CALM: Duration = Duration::from_micros(200);
+
+/// Until when a holder goes by its last look, in nanoseconds of the monotonic clock.
+#[derive(Default)]
+pub struct Calm(AtomicU64);
+
+fn now() -> u64 {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+impl Calm {
+    pub fn lasts(&self) -> bool {
+        now() < self.0.load(Relaxed)
     }
-    match byte_lock::any(fd, &OTHER_VERSION) {
-        Some(lock) if lock.bytes == OTHER_VERSION => Err(ErrorKind::UnknownVersion.into()),
-        _ => Ok(true),
+
+    /// Whether another description may have a mark. Most often none has, and one call tells.
+    pub fn look(&self, fd: BorrowedFd) -> Result<bool> {
+        let before = now();
+        if byte_lock::any(fd, &ZONE).is_none() {
+            self.0.store(before + CALM.as_nanos() as u64, Relaxed);
+            return Ok(false);
+        }
+        match byte_lock::any(fd, &OTHER_VERSION) {
+            Some(lock) if lock.bytes == OTHER_VERSION => Err(ErrorKind::UnknownVersion.into()),
+            _ => Ok(true),
+        }
     }
 }
 

@@ -71,10 +71,11 @@ pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
     let start = Instant::now();
     let (mut age, mut place) = (0, Place { holder, description: None });
     loop {
-        let (fd, waited) = (holder.fd()?, start.elapsed());
-        let is_courteous = waits && waited < COURTESY && holder.has_none();
-        let yields = marks::are_present(fd)? && must_yield(holder, fd, lock, age, is_courteous);
-        if !yields && holder.try_lock(fd, lock)? {
+        let waited = start.elapsed();
+        let is_courteous = || waits && waited < COURTESY && holder.has_none();
+        let yields =
+            holder.sees_marks()? && must_yield(holder, holder.fd()?, lock, age, is_courteous());
+        if !yields && holder.try_lock(lock)? {
             return Ok(());
         }
         if borrowed::forget_closed() {

@@ -197,18 +197,25 @@ impl Share {
         self.folder.as_ref()?.get().ok()
     }
 
+    /// For the call that has opened the folder, or has just had it from [`folder`](Self::folder).
+    fn unchecked(folder: &Option<Descriptor>) -> Option<BorrowedFd<'_>> {
+        // SAFETY: the number is not negative, and this call has seen that it is ours.
+        folder.as_ref().map(|folder| unsafe { BorrowedFd::borrow_raw(folder.as_raw_fd()) })
+    }
+
     /// No other process opens or deletes the name until [`end_turn`](Self::end_turn), or the drop.
     pub fn take_turn(&self) -> Result<()> {
-        self.folder().map_or(Ok(()), |folder| enter(folder, &self.name, Mode::TURN, Mode::TURN))
+        Self::unchecked(&self.folder)
+            .map_or(Ok(()), |folder| enter(folder, &self.name, Mode::TURN, Mode::TURN))
     }
 
     pub fn end_turn(&self) {
         // It fails only where there are no locks.
-        _ = self.folder().map(|folder| byte_lock::set(folder, None, &self.name));
+        _ = Self::unchecked(&self.folder).map(|folder| byte_lock::set(folder, None, &self.name));
     }
 
     fn folders(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        [&self.folder, &self.root].into_iter().filter_map(|folder| folder.as_ref()?.get().ok())
+        [&self.folder, &self.root].into_iter().filter_map(Self::unchecked)
     }
 
     fn add_root_for(&mut self, file: &Stat) -> Result<()> {
@@ -263,7 +270,8 @@ impl Share {
 impl Drop for Share {
     fn drop(&mut self) {
         if self.generation == generation() && !self.has_heirs.load(Relaxed) {
-            for folder in self.folders() {
+            for folder in [&self.folder, &self.root].into_iter().flatten().flat_map(Descriptor::get)
+            {
                 // If this fails, the locks go with the description.
                 _ = byte_lock::set(folder, None, &(0..byte_lock::END));
             }

@@ -1,9 +1,9 @@
 //! Reading and writing. Every call completes before it returns.
 
 use super::{pipe, range_lock};
-use crate::abi::argument::{Array, Bool, Pointer, pointer};
+use crate::abi::argument::{Array, Bool, Pointer, is_on_stack, pointer};
 use crate::abi::error::{fail, io_error, os_error, require, succeeds};
-use crate::abi::{export::exports, headroom, status};
+use crate::abi::{export::exports, headroom, program_heap, status};
 use crate::file_locks::link_to;
 use crate::objects::handle;
 use crate::objects::object::{Handle, Object};
@@ -38,7 +38,9 @@ pub fn complete(
             status::of_code(result.map_or_else(|error| error.win32_code(), |()| 0)) as u32 as usize;
         overlapped.put(Overlapped { status, count, ..before });
         // Ports leave this field unset where they wait for nothing. The lowest bit is a flag.
-        if let Ok(Object::Waitable(event, _)) = handle::get(before.event & !1) {
+        if before.event > 1
+            && let Ok(Object::Waitable(event, _)) = handle::get(before.event & !1)
+        {
             event.set()?;
         }
     }
@@ -106,22 +108,38 @@ impl Transfer {
         }
     }
 
+    /// Whether the kernel moves either none of the bytes for a fault, or all. A read must also mark
+    /// each watched page that it may reach.
+    fn fails_whole(&self) -> bool {
+        let (first, page) = (self.buffer, placemap::page_size());
+        first % page + self.len <= page
+            || !self.reading
+                && (is_on_stack(first, self.len) || program_heap::holds(first, self.len))
+    }
+
     fn run(
         &self,
         handle: Handle,
         count: Pointer<u32>,
         overlapped: Pointer<Overlapped>,
     ) -> Result<()> {
-        let (count, overlapped) = (count.optional_output()?, overlapped.optional_output()?);
+        let (count, overlapped) = (count.usual_output()?, overlapped.usual_output()?);
         count.put(0);
         let (file, rights) = handle::file_and_rights(
             handle,
             if self.reading { READ } else { WRITE | ONLY_APPENDS },
         )?;
         let place = self.place(overlapped.iter().next().map(|position| position.offset), rights);
-        self.probe(0)?;
+        let tries_first = file.is_on_disk() && self.fails_whole();
+        if !tries_first {
+            self.probe(0)?;
+        }
         let mut done = 0;
         let result = self.transfer(&file, place, &mut done);
+        // A bad buffer comes before any other error, and before the end of the file.
+        if tries_first && done == 0 {
+            self.probe(0)?;
+        }
         count.put(done as u32);
         complete(&overlapped, result, done)
     }
@@ -139,14 +157,12 @@ impl Transfer {
     }
 
     fn transfer(&self, file: &OpenFile, place: Place, done: &mut usize) -> Result<()> {
+        if file.is_on_disk() {
+            return self.with_disk(file, place, done);
+        }
         let fd = file.fd()?;
-        // Only a file on a disk has a sharing mode.
-        let kind = match file.sharing {
-            Some(_) => FileType::RegularFile,
-            None => FileType::from_raw_mode(rustix::fs::fstat(fd).map_err(os_error)?.st_mode),
-        };
-        match kind {
-            FileType::RegularFile => self.with_disk(file, fd, place, done),
+        match FileType::from_raw_mode(rustix::fs::fstat(fd).map_err(os_error)?.st_mode) {
+            FileType::RegularFile => self.with_disk(file, place, done),
             FileType::Fifo | FileType::Socket if self.reading => {
                 self.repeat(fd, Place::Position, Until::Some, done)?;
                 require(*done != 0 || self.len == 0, ERROR_BROKEN_PIPE)
@@ -159,37 +175,43 @@ impl Transfer {
         }
     }
 
-    fn with_disk(
-        &self,
-        file: &OpenFile,
-        fd: BorrowedFd,
-        place: Place,
-        done: &mut usize,
-    ) -> Result<()> {
-        let size = || rustix::fs::fstat(fd).map(|stat| stat.st_size as u64).map_err(os_error);
-        let first = match place {
-            Place::Position => rustix::fs::tell(fd).map_err(os_error)?,
-            Place::Offset(BEYOND_ANY_FILE..) => return fail(ERROR_INVALID_PARAMETER),
-            Place::Offset(offset) => offset,
-            Place::End => size()?,
-        };
-        range_lock::admit(file, fd, first..first + self.len as u64, self.reading)?;
-        // Beyond this limit the kernel would end the process.
-        if let Some(limit) =
-            (!self.reading && self.len != 0).then(|| getrlimit(Resource::Fsize).current).flatten()
-        {
-            let appends = rustix::fs::fcntl_getfl(fd).map_err(os_error)?.contains(OFlags::APPEND);
-            require(
-                if appends { size()? } else { first } + self.len as u64 <= limit,
-                ERROR_DISK_FULL,
-            )?;
+    fn with_disk(&self, file: &OpenFile, place: Place, done: &mut usize) -> Result<()> {
+        match place {
+            Place::Offset(BEYOND_ANY_FILE..) => fail(ERROR_INVALID_PARAMETER),
+            Place::Offset(first) => {
+                let bytes = first..first + self.len as u64;
+                let fd = match range_lock::admit_quickly(file, &bytes) {
+                    Some(fd) => fd,
+                    None => file.fd().and_then(|fd| {
+                        range_lock::admit(file, fd, bytes, self.reading).map(|()| fd)
+                    })?,
+                };
+                self.require_room(fd, first)?;
+                self.repeat(fd, place, Until::All, done)?;
+                require(!self.reading || *done != 0 || self.len == 0, ERROR_HANDLE_EOF)?;
+                file.position.move_to(fd, first + *done as u64)
+            }
+            Place::Position | Place::End => file.with_position(|fd| {
+                let first = match place {
+                    Place::End => size_of_file(fd)?,
+                    _ => rustix::fs::tell(fd).map_err(os_error)?,
+                };
+                range_lock::admit(file, fd, first..first + self.len as u64, self.reading)?;
+                self.require_room(fd, first)?;
+                self.repeat(fd, place, Until::All, done)
+            }),
         }
-        self.repeat(fd, place, Until::All, done)?;
-        if let Place::Offset(offset) = place {
-            require(!self.reading || *done != 0 || self.len == 0, ERROR_HANDLE_EOF)?;
-            rustix::fs::seek(fd, SeekFrom::Start(offset + *done as u64)).map_err(os_error)?;
+    }
+
+    /// Beyond `RLIMIT_FSIZE` the kernel would end the process.
+    fn require_room(&self, fd: BorrowedFd, first: u64) -> Result<()> {
+        if self.reading || self.len == 0 {
+            return Ok(());
         }
-        Ok(())
+        let Some(limit) = getrlimit(Resource::Fsize).current else { return Ok(()) };
+        let appends = rustix::fs::fcntl_getfl(fd).map_err(os_error)?.contains(OFlags::APPEND);
+        let first = if appends { size_of_file(fd)? } else { first };
+        require(first + self.len as u64 <= limit, ERROR_DISK_FULL)
     }
 
     fn repeat(&self, fd: BorrowedFd, place: Place, until: Until, done: &mut usize) -> Result<()> {
@@ -230,6 +252,10 @@ impl Transfer {
             }
         })
     }
+}
+
+fn size_of_file(fd: BorrowedFd) -> Result<u64> {
+    rustix::fs::fstat(fd).map(|stat| stat.st_size as u64).map_err(os_error)
 }
 
 fn counted(result: isize) -> Result<usize, Errno> {

@@ -47,16 +47,17 @@ extern "C" fn GetFileSizeEx(file: Handle, out: Pointer<u64>) -> Bool {
 
 /// Moves the position, unless it would pass `limit`.
 fn seek(handle: Handle, distance: i64, method: u32, limit: u64) -> Result<u64> {
-    let file = handle::file(handle, 0)?;
-    let from = match method {
-        FILE_BEGIN => 0,
-        FILE_CURRENT => rustix::fs::tell(file.fd()?).map_err(os_error)?,
-        FILE_END => stat(handle)?.st_size as u64,
-        _ => return fail(ERROR_INVALID_PARAMETER),
-    };
-    let Some(to) = from.checked_add_signed(distance) else { return fail(ERROR_NEGATIVE_SEEK) };
-    require(to <= limit, ERROR_INVALID_PARAMETER)?;
-    rustix::fs::seek(file.fd()?, SeekFrom::Start(to)).map_err(os_error)
+    handle::file(handle, 0)?.with_position(|fd| {
+        let from = match method {
+            FILE_BEGIN => 0,
+            FILE_CURRENT => rustix::fs::tell(fd).map_err(os_error)?,
+            FILE_END => rustix::fs::fstat(fd).map_err(os_error)?.st_size as u64,
+            _ => return fail(ERROR_INVALID_PARAMETER),
+        };
+        let Some(to) = from.checked_add_signed(distance) else { return fail(ERROR_NEGATIVE_SEEK) };
+        require(to <= limit, ERROR_INVALID_PARAMETER)?;
+        rustix::fs::seek(fd, SeekFrom::Start(to)).map_err(os_error)
+    })
 }
 
 extern "C" fn SetFilePointer(file: Handle, low: i32, high: Pointer<u32>, method: u32) -> u32 {
@@ -81,13 +82,11 @@ extern "C" fn SetFilePointerEx(
 
 extern "C" fn SetEndOfFile(handle: Handle) -> Bool {
     succeeds(|| {
-        let (file, stat) = (handle::file(handle, WRITE)?, stat(handle)?);
-        let end = rustix::fs::tell(file.fd()?).map_err(os_error)?;
-        if end >= stat.st_size as u64 {
-            return os::grow_file(file.fd()?, end);
-        }
-        require(!os::file_use(stat.st_dev, stat.st_ino).mapped, ERROR_USER_MAPPED_FILE)?;
-        rustix::fs::ftruncate(file.fd()?, end).map_err(os_error)
+        handle::file(handle, WRITE)?.with_position(|fd| {
+            let end = rustix::fs::tell(fd).map_err(os_error)?;
+            let grows = end >= rustix::fs::fstat(fd).map_err(os_error)?.st_size as u64;
+            if grows { os::grow_file(fd, end) } else { os::shrink_file(fd, end) }
+        })
     })
 }
 

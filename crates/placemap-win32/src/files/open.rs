@@ -10,6 +10,7 @@ use crate::objects::object::{Handle, Object};
 use crate::objects::open_file::{
     DELETE, EXECUTE, ONLY_APPENDS, OpenFile, READ, Source, WRITE, rights, writes_anywhere,
 };
+use crate::objects::position::Position;
 use crate::objects::security::{self, Security};
 use crate::objects::{handle, table};
 use placemap::os::{self, Descriptor};
@@ -212,6 +213,7 @@ impl Request {
         // Any mode that a new file seems to have is that of a dying holder of its inode's last use.
         shown.claim(&stat, mode, mode_of(if existed { for_now } else { 0 }, share))?;
         let mut file = OpenFile::new(Source::Kept(kept));
+        file.position = Position::default();
         (file.sharing, file.share) = (Some((identity(&stat), share)), std::mem::take(shown));
         Ok(Opened { file, identity: identity(&stat), existed })
     }
@@ -270,7 +272,7 @@ fn create<U: Unit>(
     }
     let handle = handle::insert(Object::File(file.clone(), rights), inheritable)?;
     if request.truncates() && existed {
-        let cut = file.fd().and_then(|fd| rustix::fs::ftruncate(fd, 0).map_err(os_error));
+        let cut = file.fd().and_then(|fd| os::shrink_file(fd, 0));
         cut.inspect_err(|_| _ = table::remove(handle))?;
     }
     if request.dooms() {

@@ -2,7 +2,7 @@
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, reply, require, succeeds};
-use crate::abi::export::exports;
+use crate::abi::{export::exports, program_heap};
 use crate::objects::handle::{self, CURRENT};
 use crate::objects::object::Handle;
 use placemap::raw::{self, PageProtection};
@@ -41,6 +41,7 @@ pub unsafe fn protect(
     old: Pointer<u32>,
 ) -> Result<()> {
     let (out, protection) = (old.output(1)?, PageProtection::from_bits(protect)?);
+    program_heap::distrust(address, size);
     handle::in_process(
         process,
         PROCESS_VM_OPERATION,

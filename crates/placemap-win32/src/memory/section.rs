@@ -10,7 +10,7 @@ use crate::objects::object::{Handle, Object, section_rights};
 use crate::objects::open_file::{EXECUTE, READ, WRITE};
 use crate::objects::security::{self, Security};
 use placemap::raw::{self, Caching, Name, PageProtection, SectionRequest};
-use placemap::{Access, Protection, Result, Section, SectionKind};
+use placemap::{Access, Protection, Result, Section, SectionKind, os};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use windows_sys::Win32::Foundation::*;
@@ -66,7 +66,12 @@ pub fn make(
         .into_iter()
         .filter(|&(right, _)| given.covers(right));
     let file = handle::file(file, needed.fold(READ, |rights, (_, right)| rights | right))?;
-    file.with_file(|file| raw::create_section(Some(file), request, name))
+    let made = file.with_file(|file| raw::create_section(Some(file), request, name))?;
+    // Otherwise that can wait for the file's close.
+    if !file.keeps_writers_out() {
+        os::announce_mappings(file.fd()?)?;
+    }
+    Ok(made)
 }
 
 pub fn insert(section: Section, inheritable: bool) -> Result<Handle> {
@@ -172,7 +177,7 @@ pub fn descriptor(fd: BorrowedFd) -> Result<i32> {
 extern "C" fn PlacemapGetDescriptor(handle: Handle) -> i32 {
     reply_or(-1, || match handle::get(handle)? {
         Object::Section(section) => descriptor(section.as_fd()),
-        Object::File(file, _) => descriptor(file.fd()?),
+        Object::File(file, _) => descriptor(file.exposed_fd()?),
         _ => fail(ERROR_INVALID_HANDLE),
     })
 }
@@ -182,7 +187,7 @@ pub fn from_descriptor(fd: i32) -> Result<Section> {
     require(fd >= 0, ERROR_INVALID_HANDLE)?;
     crate::abi::headroom::check()?;
     // SAFETY: the number is not negative, and the kernel checks that it is open.
-    placemap::os::section_from_descriptor(unsafe { BorrowedFd::borrow_raw(fd) })
+    os::section_from_descriptor(unsafe { BorrowedFd::borrow_raw(fd) })
 }
 
 extern "C" fn PlacemapSectionFromDescriptor(fd: i32) -> Handle {

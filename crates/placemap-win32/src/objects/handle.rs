@@ -38,6 +38,11 @@ pub fn lock() -> MutexGuard<'static, BTreeMap<Handle, Handle>> {
     }
     extern "C" fn prepare() {
         FORKING.with(|forking| forking.hold(lock));
+        for entry in table::all() {
+            if let Object::File(file, _) = &entry.object {
+                file.position.expose(|| file.fd());
+            }
+        }
     }
     extern "C" fn resume() {
         FORKING.with(Forking::release);
@@ -242,7 +247,7 @@ extern "C" fn DuplicateHandle(
         let made = in_process(to, PROCESS_DUP_HANDLE, |process| match object {
             _ if process.is_current() => insert(object, inherit != 0),
             Object::Section(section) => process.give_section(&section),
-            Object::File(file, rights) => os::give_file(process, file.fd()?, rights),
+            Object::File(file, rights) => os::give_file(process, file.exposed_fd()?, rights),
             Object::Waitable(waitable, _) => waitable.give(process),
             _ => fail(win::ERROR_NOT_SUPPORTED),
         });

@@ -54,7 +54,7 @@ fn bequeath(handle: Handle, object: &Object) -> Result<Option<table::Bequest>> {
                 section.as_fd(),
             )
         }
-        Object::File(file, rights) => (FILE, *rights, 0, file.fd()?),
+        Object::File(file, rights) => (FILE, *rights, 0, file.exposed_fd()?),
         Object::Waitable(waitable, rights) => (WAITABLE, *rights, 0, waitable.descriptor()?),
         // The others mean nothing in another process.
         _ => return Ok(None),

@@ -5,5 +5,6 @@ pub mod handle;
 pub mod inherit;
 pub mod object;
 pub mod open_file;
+pub mod position;
 pub mod security;
 pub mod table;

@@ -1,9 +1,10 @@
 //! An open file, which any number of handles share.
 
+use super::position::Position;
 use crate::abi::{error::os_error, per_process::PerProcess};
 use crate::file_locks::{Identity, doom::Doom, holder::Holder, sharing::Share};
 use placemap::Result;
-use placemap::os::Descriptor;
+use placemap::os::{self, Descriptor};
 use rustix::fs::OFlags;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
 use std::sync::{Arc, OnceLock};
@@ -51,6 +52,7 @@ pub struct OpenFile {
     /// The sharing mode, for other processes. It is dropped before the file is closed.
     pub share: Share,
     pub source: Source,
+    pub position: Position,
     /// The file, and the rights that other handles to it may have.
     pub sharing: Option<(Identity, u32)>,
     pub doomed: OnceLock<Doom>,
@@ -62,6 +64,7 @@ impl OpenFile {
     pub fn new(source: Source) -> Self {
         Self {
             source,
+            position: Position::exposed(),
             sharing: None,
             share: Share::default(),
             doomed: OnceLock::new(),
@@ -91,6 +94,28 @@ impl OpenFile {
             // SAFETY: the number is not negative, and the caller keeps it open while it uses the handle.
             Source::Borrowed(number) => Ok(unsafe { BorrowedFd::borrow_raw(*number) }),
         }
+    }
+
+    /// Runs `act`, which uses the kernel's position.
+    pub fn with_position<T>(&self, act: impl FnOnce(BorrowedFd) -> Result<T>) -> Result<T> {
+        let fd = self.fd()?;
+        self.position.in_kernel(fd, || act(fd))
+    }
+
+    /// The descriptor, for another process or for the program.
+    pub fn exposed_fd(&self) -> Result<BorrowedFd<'_>> {
+        self.position.expose(|| self.fd());
+        self.fd()
+    }
+
+    /// Whether it is known to be an ordinary file. Only those have a sharing mode.
+    pub fn is_on_disk(&self) -> bool {
+        self.sharing.is_some()
+    }
+
+    /// Whether, while it is open, no other process can open the file to cut it.
+    pub fn keeps_writers_out(&self) -> bool {
+        self.sharing.is_some_and(|(_, shared)| shared & WRITE == 0)
     }
 
     pub fn delete_if_doomed(&self) {
@@ -124,6 +149,13 @@ impl std::ops::Deref for FileInUse {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
+        if let Some(((device, inode), _)) = self.sharing
+            && self.keeps_writers_out()
+            && os::file_use(device, inode).mapped
+        {
+            // It fails only if the program has closed the descriptor.
+            _ = self.fd().and_then(os::announce_mappings);
+        }
         self.delete_if_doomed();
     }
 }

@@ -174,6 +174,28 @@ CASE(a_file_that_may_only_be_read_can_be_locked_exclusively) {
     FAILS(ERROR_LOCK_VIOLATION, lock(first, EXCLUSIVE, 0, 10));
 }
 
+/* The reader locks so often that it seldom looks for the other's mark. */
+CASE(a_busy_reader_never_shares_a_range_with_an_exclusive_lock_that_needs_a_mark) {
+    volatile LONG *words = shared_words(), *is_exclusive = words, *is_shared = words + 1, *is_over = words + 2;
+    make_file();
+    CHECK(!chmod(path, 0444) && !chmod(".", 0755));
+    become_nobody();
+    BOOL is_reader = !fork();
+    HANDLE file = given(open_file(path, GENERIC_READ, OPEN_EXISTING));
+    for (int rounds = 0; is_reader ? !*is_over : rounds < 300 / stride(); rounds++) {
+        if (!is_reader) usleep(300);
+        if (!lock(file, is_reader ? SHARED : EXCLUSIVE, 0, 1)) continue;
+        InterlockedExchange(is_reader ? is_shared : is_exclusive, 1);
+        for (int looks = is_reader ? 1 : 50000; looks && !failures; looks--) CHECK(!*(is_reader ? is_exclusive : is_shared));
+        InterlockedExchange(is_reader ? is_shared : is_exclusive, 0);
+        CHECK(unlock(file, 0, 1));
+        for (volatile int pause = 0; pause < 20000; pause++) {}
+    }
+    if (is_reader) _exit(failures);
+    *is_over = 1;
+    await_children();
+}
+
 CASE(only_a_file_on_a_disk_can_be_locked) {
     int ends[2];
     CHECK(!pipe(ends));

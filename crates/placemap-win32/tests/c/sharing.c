@@ -79,6 +79,62 @@ CASE(a_refused_process_neither_cuts_nor_deletes) {
     CHECK(DeleteFileA(path));
 }
 
+/* It has a view of the file, and with `closes` no handle. It unmaps that when it is continued. */
+static pid_t start_mapper(DWORD share, BOOL closes) {
+    pid_t mapper = fork();
+    if (!mapper) {
+        HANDLE file = given(CreateFileA(path, GENERIC_READ, share, NULL, OPEN_EXISTING, 0, NULL));
+        HANDLE section = given(try_section(file, PAGE_READONLY, 0)), second = given(try_section(file, PAGE_READONLY, 0));
+        char *view = view_of(section, FILE_MAP_READ);
+        if (closes) CloseHandle(file);
+        CloseHandle(section), CloseHandle(second);
+        /* What a child does with its copy does not matter. */
+        if (!fork()) _exit(!UnmapViewOfFile(view));
+        await_children(), raise(SIGSTOP), UnmapViewOfFile(view), raise(SIGSTOP);
+    }
+    CHECK(waitpid(mapper, NULL, WUNTRACED) == mapper);
+    return mapper;
+}
+
+CASE(no_process_cuts_a_file_that_another_maps) {
+    for (int way = 0; way < 6; way++) {
+        make_file();
+        pid_t mapper = start_mapper(way % 3 ? SHARE_ALL : FILE_SHARE_READ, way % 3 != 2);
+        HANDLE file = given(open_file(path, BOTH, OPEN_EXISTING));
+        EQUAL(try_open(path, BOTH, SHARE_ALL, CREATE_ALWAYS), ERROR_USER_MAPPED_FILE);
+        EQUAL(try_open(path, BOTH, SHARE_ALL, TRUNCATE_EXISTING), ERROR_USER_MAPPED_FILE);
+        FAILS(ERROR_USER_MAPPED_FILE, resize(file, 1));
+        CHECK(length_of(path) == 8 && resize(file, 9));
+        if (way < 3) CHECK(!kill(mapper, SIGCONT) && waitpid(mapper, NULL, WUNTRACED) == mapper && resize(file, 2));
+        kill_and_reap(mapper);
+        CHECK(resize(file, 1) && CloseHandle(file));
+    }
+}
+
+CASE(a_daemon_cuts_a_file_that_its_parent_had_mapped) {
+    volatile LONG *verdict = shared_words();
+    make_file();
+    if (!fork()) {
+        HANDLE file = given(open_file(path, BOTH, OPEN_EXISTING)), section = given(try_section(file, PAGE_READONLY, 0));
+        pid_t parent = getpid();
+        given(try_section(file_of(1, GENERIC_READ), PAGE_READONLY, 0));
+        if (fork()) _exit(0);
+        while (getppid() == parent) usleep(100);
+        *verdict = CloseHandle(section) && resize(file, 1) ? 1 : 2, _exit(0);
+    }
+    await_children();
+    while (!*verdict) usleep(100);
+    EQUAL(*verdict, 1);
+}
+
+CASE(views_of_many_files_take_few_descriptors) {
+    CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){40, 40}));
+    for (int count = 0; count < 100; count++) {
+        HANDLE file = file_of(1, GENERIC_READ), section = given(try_section(file, PAGE_READONLY, 0));
+        CHECK(view_of(section, FILE_MAP_READ) && CloseHandle(section) && CloseHandle(file));
+    }
+}
+
 CASE(a_mode_holds_under_every_name_and_for_another_user) {
     char folder[400], hard[500], soft[500], target[500];
     make_file();

@@ -1,9 +1,11 @@
 /* The C layer adds no system call. The kernel turns each one into a signal, which counts it. */
+#include <fcntl.h>
 #include <signal.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#define PLACEMAP_COMPANIONS
 #include "check.h"
 
 #ifdef __x86_64__
@@ -57,6 +59,20 @@ CASE(each_usual_call_takes_one_system_call_or_none) {
     TAKES(2, MapViewOfFile3FromApp(section, NULL, base, 0, BLOCK, MEM_REPLACE_PLACEHOLDER, PAGE_READWRITE, NULL, 0));
     TAKES(1, UnmapViewOfFileEx(base, MEM_PRESERVE_PLACEHOLDER));
     TAKES(0, VirtualFree(base, 2 * BLOCK, MEM_RELEASE | MEM_COALESCE_PLACEHOLDERS));
+
+    HANDLE file = file_of(100, GENERIC_READ | GENERIC_WRITE), mutex;
+    OVERLAPPED start = {0};
+    for (int round = 0; round < 40; round++) CHECK(WriteFile(file, "x", 1, NULL, &start));
+    if (lseek(open(unique(""), O_RDWR | O_CREAT, 0600), 15LL << 40, SEEK_SET) < 0) {
+        puts("SKIPPED the system calls of a transfer: files here are too short");
+        return;
+    }
+    /* The others look for locks, which also checks the descriptor, and ask for RLIMIT_FSIZE. */
+    TAKES(2, ReadFile(file, &info, 1, NULL, &start));
+    TAKES(3, WriteFile(file, "x", 1, NULL, &start));
+    CHECK(LockFile(file, 0, 0, 1, 0) && (mutex = CreateMutexA(NULL, TRUE, NULL)));
+    TAKES(1, UnlockFile(file, 0, 0, 1, 0));
+    TAKES(0, (mutex = CreateMutexA(NULL, TRUE, NULL)) && ReleaseMutex(mutex) && CloseHandle(mutex));
 }
 
 #else
