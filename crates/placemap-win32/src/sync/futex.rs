@@ -1,7 +1,7 @@
-//! Futexes, thread ids and the critical section. Nothing here allocates.
+//! Futexes and the critical section. Nothing here allocates.
 
+pub use super::thread_id::thread_id;
 use rustix::thread::futex::{self, Flags, Timespec};
-use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::time::Duration;
@@ -42,36 +42,6 @@ macro_rules! annotation {
 }
 annotation!(acquired, "__tsan_acquire");
 annotation!(releasing, "__tsan_release");
-
-thread_local! {
-    static ID: Cell<u32> = const { Cell::new(0) };
-}
-
-#[inline]
-pub fn thread_id() -> u32 {
-    #[cold]
-    fn ask() -> u32 {
-        ID.set(rustix::thread::gettid().as_raw_nonzero().get() as u32);
-        ID.get()
-    }
-    match ID.get() {
-        0 => ask(),
-        id => id,
-    }
-}
-
-#[used]
-#[unsafe(link_section = ".init_array")]
-static FORGET_ID_IN_CHILD: extern "C" fn() = {
-    extern "C" fn forget() {
-        ID.set(0);
-    }
-    extern "C" fn register() {
-        // SAFETY: the handler is a function of this library, and goes if that is unloaded.
-        unsafe { libc::pthread_atfork(None, None, Some(forget)) };
-    }
-    register
-};
 
 /// `CRITICAL_SECTION`. Programs read its owner and its depth.
 #[repr(C)]

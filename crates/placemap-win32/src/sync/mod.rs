@@ -6,4 +6,5 @@ pub mod locks;
 pub mod parking;
 pub mod registered;
 mod slim;
+pub mod thread_id;
 pub mod waitables;
