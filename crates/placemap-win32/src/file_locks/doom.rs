@@ -3,8 +3,9 @@
 //! Such a file has a note in an extended attribute. Whoever finds the note, and no handle whose
 //! sharing mode dooms the file, removes it. All of this happens in the turn at the file's name.
 //!
-//! The note is the version, the inodes of the folder and the file, the file's time of birth in
-//! nanoseconds, and its name, with colons between. So it holds for no copy and no other name.
+//! The note is the version, the time of its [surety](super::surety) in 20 digits, the inodes of the
+//! folder and the file, the file's time of birth in nanoseconds, and its name, with colons between.
+//! So it holds for no copy and no other name.
 
 use super::sharing::{Share, folder_of};
 use super::{Identity, identity, link_to};
@@ -12,6 +13,8 @@ use crate::abi::error::{fail, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
+use std::io::Write;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::os::unix::{ffi::OsStrExt, ffi::OsStringExt, fs::MetadataExt};
 use std::path::Path;
@@ -19,6 +22,8 @@ use windows_sys::Win32::Foundation::ERROR_ACCESS_DENIED;
 
 const NOTE: &CStr = c"user.placemap.doomed";
 const VERSION: &str = "1:";
+/// Where the time of the surety stands.
+const UNTIL: Range<usize> = 2..22;
 /// More than the numbers and a name take.
 const LONGEST_NOTE: usize = 512;
 /// Ext4, XFS, Btrfs, tmpfs, overlayfs, F2FS, ZFS and bcachefs. On any other, a live holder may be on
@@ -34,7 +39,8 @@ const LOCAL_FILE_SYSTEMS: [u32; 8] = [
     0xCA45_1A4E,
 ];
 
-/// The note that the file at `now` has if it is doomed under that entry.
+/// The note that the file at `now` has if it is doomed under that entry, with no surety beyond its
+/// last change.
 fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
     // With musl, the standard library knows no time of birth.
     let facts = rustix::fs::statx(CWD, now, AtFlags::empty(), StatxFlags::BTIME).ok();
@@ -42,7 +48,10 @@ fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
         facts.filter(|it| it.stx_mask & StatxFlags::BTIME.bits() != 0).map(|it| it.stx_btime);
     let birth = time.map_or(0, |it| i128::from(it.tv_sec) * 1_000_000_000 + i128::from(it.tv_nsec));
     let (folder, file) = (folder_of(entry).metadata().ok()?, now.metadata().ok()?);
-    let numbers = format!("{VERSION}{}:{}:{birth}:", folder.ino(), file.ino());
+    let changed =
+        u64::try_from(i128::from(file.mtime()) * 1_000_000_000 + i128::from(file.mtime_nsec()))
+            .unwrap_or(0);
+    let numbers = format!("{VERSION}{changed:020}:{}:{}:{birth}:", folder.ino(), file.ino());
     Some([numbers.as_bytes(), entry.file_name()?.as_bytes()].concat())
 }
 
@@ -50,8 +59,24 @@ fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
 fn write_note(fd: BorrowedFd, entry: &Path, share: &Share) -> Option<()> {
     let kind = rustix::fs::fstatfs(share.folder()?).ok()?.f_type as u32;
     LOCAL_FILE_SYSTEMS.contains(&kind).then_some(())?;
-    let note = note_for(entry, link_to(fd).as_ref())?;
+    let (mut note, mut old) = (note_for(entry, link_to(fd).as_ref())?, [0; LONGEST_NOTE]);
+    // Another holder's surety stands.
+    if rustix::fs::fgetxattr(fd, NOTE, &mut old).is_ok() && old[UNTIL] > note[UNTIL] {
+        note[UNTIL].copy_from_slice(&old[UNTIL]);
+    }
     rustix::fs::fsetxattr(fd, NOTE, &note, XattrFlags::empty()).ok()
+}
+
+/// Raises the time in the file's note, if it has one. If that fails, the file may outlast a kill.
+pub fn postpone(fd: BorrowedFd, until: u64) {
+    let (mut note, mut digits) = ([0; LONGEST_NOTE], [0; UNTIL.end - UNTIL.start]);
+    if let Ok(len) = rustix::fs::fgetxattr(fd, NOTE, &mut note)
+        && write!(&mut digits[..], "{until:020}").is_ok()
+        && digits[..] > note[UNTIL]
+    {
+        note[UNTIL].copy_from_slice(&digits);
+        _ = rustix::fs::fsetxattr(fd, NOTE, &note[..len], XattrFlags::REPLACE);
+    }
 }
 
 /// Makes an empty file that has its note before its name, so that no kill leaves it for good.
@@ -121,17 +146,26 @@ impl Doom {
     }
 }
 
-/// Removes a doomed file that has no holder left.
-pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<()> {
+/// Removes a doomed file that has no holder left. Tells whether there is one that has.
+pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
     let mut note = [0; LONGEST_NOTE];
-    let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else { return Ok(()) };
+    let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else { return Ok(false) };
     if !note.starts_with(VERSION.as_bytes()) {
         return Err(ErrorKind::UnknownVersion.into());
     }
-    let Ok(file) = entry.symlink_metadata() else { return Ok(()) };
-    let is_doomed = note_for(entry, entry).is_some_and(|own| own == note[..len]);
-    if !is_doomed || !share.finds_none_that_dooms((file.dev(), file.ino())) {
-        return Ok(());
+    let (Ok(file), Some(own)) = (entry.symlink_metadata(), note_for(entry, entry)) else {
+        return Ok(false);
+    };
+    if own.get(UNTIL.end..) != note.get(UNTIL.end..len) {
+        return Ok(false);
+    }
+    if !share.finds_none_that_dooms((file.dev(), file.ino())) {
+        return Ok(true);
+    }
+    if own[UNTIL] > note[UNTIL] {
+        // It is another program's by now. If the note stays, it says the same next time.
+        _ = rustix::fs::lremovexattr(entry, NOTE);
+        return Ok(false);
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
     let open = || Descriptor::open(|| Ok(rustix::fs::open(entry, how, Mode::empty())?)).ok();
@@ -140,5 +174,5 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<()> {
     rustix::fs::unlink(entry).or_else(|_| fail(ERROR_ACCESS_DENIED))?;
     // If this fails, the note holds again only if the file gets its old name back.
     _ = linked.map(|linked| linked.get().map(|fd| rustix::fs::fremovexattr(fd, NOTE)));
-    Ok(())
+    Ok(false)
 }

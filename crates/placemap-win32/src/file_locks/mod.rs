@@ -3,7 +3,7 @@
 //!
 //! For ranges, a [`holder::Holder`] has the locks of one handle. [`marks`] tell other processes what
 //! the kernel's locks cannot, and [`queue`] uses them to let no waiter starve.
-//! [`sharing`] has the sharing modes, and [`doom`] the files that are deleted on close.
+//! [`sharing`] has the sharing modes, and [`doom`] and [`surety`] the files that are deleted on close.
 
 pub mod borrowed;
 pub mod byte_lock;
@@ -12,6 +12,7 @@ pub mod holder;
 pub mod marks;
 pub mod queue;
 pub mod sharing;
+pub mod surety;
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 

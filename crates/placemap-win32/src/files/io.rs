@@ -176,6 +176,9 @@ impl Transfer {
     }
 
     fn with_disk(&self, file: &OpenFile, place: Place, done: &mut usize) -> Result<()> {
+        if !self.reading {
+            file.surety.for_a_change(|| file.fd());
+        }
         match place {
             Place::Offset(BEYOND_ANY_FILE..) => fail(ERROR_INVALID_PARAMETER),
             Place::Offset(first) => {

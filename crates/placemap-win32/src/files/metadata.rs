@@ -82,7 +82,9 @@ extern "C" fn SetFilePointerEx(
 
 extern "C" fn SetEndOfFile(handle: Handle) -> Bool {
     succeeds(|| {
-        handle::file(handle, WRITE)?.with_position(|fd| {
+        let file = handle::file(handle, WRITE)?;
+        file.with_position(|fd| {
+            file.surety.for_a_change(|| Ok(fd));
             let end = rustix::fs::tell(fd).map_err(os_error)?;
             let grows = end >= rustix::fs::fstat(fd).map_err(os_error)?.st_size as u64;
             if grows { os::grow_file(fd, end) } else { os::shrink_file(fd, end) }
@@ -105,7 +107,9 @@ extern "C" fn SetFileTime(
     succeeds(|| {
         let times =
             Timestamps { last_access: convert(accessed)?, last_modification: convert(written)? };
-        rustix::fs::futimens(handle::file(file, 0)?.fd()?, &times).map_err(os_error)
+        let file = handle::file(file, 0)?;
+        file.surety.for_ever(|| file.fd());
+        rustix::fs::futimens(file.fd()?, &times).map_err(os_error)
     })
 }
 

@@ -222,7 +222,7 @@ impl Request {
     fn open(&self, entry: &Path, seen: &mut Seen) -> Result<Opened> {
         let mut shown = Share::new(entry)?;
         shown.take_turn()?;
-        doom::remove_if_abandoned(entry, &shown)?;
+        let is_doomed = doom::remove_if_abandoned(entry, &shown)?;
         let creates = matches!(self.disposition, CREATE_NEW | CREATE_ALWAYS | OPEN_ALWAYS);
         let is_writable = self.flags & FILE_ATTRIBUTE_READONLY == 0;
         let is_made =
@@ -230,6 +230,9 @@ impl Request {
         let opened = self.open_entry(entry, is_made, &mut shown, seen);
         if is_made && opened.is_err() {
             doom::remove_if_abandoned(entry, &shown)?;
+        }
+        if let (Ok(Opened { file, .. }), true) = (&opened, is_doomed) {
+            file.surety.begin(file.fd());
         }
         opened
     }
@@ -264,7 +267,8 @@ fn create<U: Unit>(
     let Opened { file, identity, existed } = request.open(&entry, &mut seen)?;
     let file = Arc::new(file);
     let doom = || {
-        _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry, &file.share))
+        _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry, &file.share));
+        file.surety.begin(file.fd());
     };
     // A file that existed is cut and doomed last, so that a failure leaves it whole.
     if request.dooms() && !existed {
@@ -272,6 +276,7 @@ fn create<U: Unit>(
     }
     let handle = handle::insert(Object::File(file.clone(), rights), inheritable)?;
     if request.truncates() && existed {
+        file.surety.for_a_change(|| file.fd());
         let cut = file.fd().and_then(|fd| os::shrink_file(fd, 0));
         cut.inspect_err(|_| _ = table::remove(handle))?;
     }

@@ -66,6 +66,9 @@ pub fn make(
         .into_iter()
         .filter(|&(right, _)| given.covers(right));
     let file = handle::file(file, needed.fold(READ, |rights, (_, right)| rights | right))?;
+    if given.covers(Access::WRITE) {
+        file.surety.for_ever(|| file.fd());
+    }
     let made = file.with_file(|file| raw::create_section(Some(file), request, name))?;
     // Otherwise that can wait for the file's close.
     if !file.keeps_writers_out() {

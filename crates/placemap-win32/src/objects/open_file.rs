@@ -2,7 +2,7 @@
 
 use super::position::Position;
 use crate::abi::{error::os_error, per_process::PerProcess};
-use crate::file_locks::{Identity, doom::Doom, holder::Holder, sharing::Share};
+use crate::file_locks::{Identity, doom::Doom, holder::Holder, sharing::Share, surety::Surety};
 use placemap::Result;
 use placemap::os::{self, Descriptor};
 use rustix::fs::OFlags;
@@ -56,6 +56,7 @@ pub struct OpenFile {
     /// The file, and the rights that other handles to it may have.
     pub sharing: Option<(Identity, u32)>,
     pub doomed: OnceLock<Doom>,
+    pub surety: Surety,
     /// What `LockFileEx` has locked, unless the file is borrowed.
     pub locks: PerProcess<Arc<Holder>>,
 }
@@ -68,6 +69,7 @@ impl OpenFile {
             sharing: None,
             share: Share::default(),
             doomed: OnceLock::new(),
+            surety: Surety::default(),
             locks: PerProcess::new(),
         }
     }
@@ -105,6 +107,7 @@ impl OpenFile {
     /// The descriptor, for another process or for the program.
     pub fn exposed_fd(&self) -> Result<BorrowedFd<'_>> {
         self.position.expose(|| self.fd());
+        self.surety.for_ever(|| self.fd());
         self.fd()
     }
 

@@ -8,6 +8,8 @@
 #define PLACEMAP_COMPANIONS
 #include "check.h"
 
+#include <placemap.h>
+
 #include "children.h"
 
 #define BOTH (GENERIC_READ | GENERIC_WRITE)
@@ -237,6 +239,36 @@ CASE(the_next_open_finds_a_killed_holders_doomed_file_gone) {
     }
 }
 
+static void write_as_another_program(void) {
+    FILE *stream = fopen(path, "w");
+    CHECK(fputs("mine", stream) >= 0 && !fclose(stream));
+}
+
+CASE(a_doomed_file_goes_with_its_holders_changes_and_stays_with_a_later_programs) {
+    enum { NOTHING, WRITES, RESIZES, MAPS, SETS_TIME, SHOWS_DESCRIPTOR, WRITES_THROUGH_ANOTHER, WAYS };
+    for (int way = 0; way < WAYS + 2; way++) {
+        DWORD done;
+        make_file();
+        if (!has_attributes()) return;
+        pid_t holder = fork();
+        if (!holder) {
+            HANDLE file = given(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+            Sleep(20);
+            if (way % WAYS == WRITES) WriteFile(file, "x", 1, &done, NULL);
+            if (way == RESIZES) resize(file, 3);
+            if (way == MAPS) *view_of(given(try_section(file, PAGE_READWRITE, 0)), FILE_MAP_WRITE) = 1;
+            if (way == SETS_TIME) SetFileTime(file, NULL, NULL, &(FILETIME){0, 0x2000000});
+            if (way == SHOWS_DESCRIPTOR) CHECK(write(PlacemapGetDescriptor(file), "x", 1) == 1);
+            if (way == WRITES_THROUGH_ANOTHER) WriteFile(open_file(path, BOTH, CREATE_ALWAYS), "x", 1, &done, NULL);
+            raise(SIGKILL);
+        }
+        EQUAL(waitpid(holder, NULL, 0), holder);
+        if (way >= WAYS) Sleep(way % WAYS == WRITES ? 2100 : 0), write_as_another_program();
+        for (int twice = 0; twice < 2; twice++) EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), way < WAYS ? ERROR_FILE_NOT_FOUND : 0);
+        EQUAL(length_of(path), way < WAYS ? -1 : 4);
+    }
+}
+
 CASE(only_the_doomed_name_of_the_very_file_goes) {
     char note[600], other[400];
     make_file();
@@ -310,6 +342,31 @@ CASE(a_mode_lasts_until_an_heir_has_closed_its_handle) {
     CHECK(CloseHandle(file) && try_open(path, BOTH, 0, OPEN_EXISTING) == ERROR_SHARING_VIOLATION);
     CHECK(!kill(heir, SIGCONT) && waitpid(heir, &status, WUNTRACED) == heir && !try_open(path, BOTH, 0, OPEN_EXISTING));
     CHECK(!kill(heir, SIGCONT) && !exit_code(heir));
+}
+
+static DWORD WINAPI open_and_doom(void *unused) {
+    (void)unused;
+    for (int round = 0; round < 3000 / stride() && !failures; round++) CHECK(CloseHandle(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_ALWAYS, FILE_FLAG_DELETE_ON_CLOSE, NULL)));
+    return 0;
+}
+
+/* An open that dropped the other thread's file within its own turn would wait five seconds for itself. */
+CASE(threads_that_doom_one_name_never_wait_for_their_own_turn) {
+    strcpy(path, unique(""));
+    alarm(120);
+    HANDLE other = given(CreateThread(NULL, 0, open_and_doom, NULL, 0, NULL));
+    CHECK(!open_and_doom(NULL) && !WaitForSingleObject(other, INFINITE));
+}
+
+CASE(a_crowd_at_one_name_is_never_refused) {
+    int gate[2];
+    make_file();
+    CHECK(!pipe(gate));
+    for (int count = 0; count < 200 / stride(); count++) {
+        if (!fork()) close(gate[1]), _exit(read(gate[0], &count, 1) || try_open(path, BOTH, SHARE_ALL, OPEN_EXISTING));
+    }
+    close(gate[1]);
+    await_children();
 }
 
 CASE(names_that_nobody_else_uses_are_never_refused) {

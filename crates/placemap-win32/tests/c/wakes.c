@@ -302,6 +302,15 @@ CASE(a_mutex_is_abandoned_only_when_its_owner_ends) {
     }
 }
 
+CASE(an_owner_that_has_closed_its_descriptors_abandons_its_mutex_before_it_is_reaped) {
+    HANDLE mutex = given(CreateMutexA(NULL, FALSE, NULL));
+    pid_t owner = fork();
+    for (int fd = 3; !owner && fd < 100; fd++) close(fd);
+    if (!owner) WaitForSingleObject(mutex, 0), raise(SIGSTOP);
+    CHECK(waitpid(owner, NULL, WUNTRACED) && WaitForSingleObject(mutex, 0) == WAIT_TIMEOUT && !kill(owner, SIGKILL));
+    EQUAL(WaitForSingleObject(mutex, 60000), WAIT_ABANDONED);
+}
+
 CASE(objects_with_no_name_need_no_descriptor) {
     struct rlimit none = {0, 0};
     HANDLE event = given(CreateEventA(NULL, TRUE, FALSE, NULL));
