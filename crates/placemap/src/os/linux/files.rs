@@ -36,8 +36,8 @@ pub fn shrink_file(file: BorrowedFd, len: u64) -> Result<()> {
 }
 
 /// Lets other processes see the sections that this one has over the file now, until those and their
-/// views are gone. That takes one descriptor for each folder, and does nothing where the file's
-/// folder cannot be listed.
+/// views are gone. That takes one descriptor for each folder. It does nothing where the file's
+/// folder cannot be listed, or beyond 256 sections in one folder, or 16 folders.
 pub fn announce_mappings(file: BorrowedFd) -> Result<()> {
     native::announce_mappings(file)
 }

@@ -86,7 +86,16 @@ impl<T: Send + Sync> Counted<T> {
 
     /// Whether anything else refers to the value.
     pub fn is_shared(&self) -> bool {
-        self.cell.count.load(Acquire) > 1
+        self.references() > 1
+    }
+
+    pub fn references(&self) -> u64 {
+        self.cell.count.load(Acquire)
+    }
+
+    /// A small number that no other value of the registry has now.
+    pub fn place(&self) -> u32 {
+        self.index
     }
 }
 

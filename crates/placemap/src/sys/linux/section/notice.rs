@@ -10,29 +10,21 @@ use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::proc;
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use rustix::fd::{AsFd, BorrowedFd};
-use rustix::process::{Pid, getpid, getppid};
-use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 const HALF_SLOT: i64 = 1 << 17;
+/// Views must not use the descriptors up.
+const MOST_FOLDERS: usize = 16;
+/// Each lock call on a folder, in any process, walks all its locks.
+const MOST_IN_A_FOLDER: u64 = 256;
 
-/// The notices of one folder share a description, so that views take no descriptors.
+/// The notices of one folder share a description. A forked child closes that, so they are the parent's alone.
 #[derive(Debug)]
 struct Folder {
     description: Descriptor,
     identity: Identity,
-    /// It takes no new notice after a `fork`, since the child would keep that alive.
-    forks: usize,
-    opener: Pid,
 }
 
 static FOLDERS: Registry<Folder> = Registry::new();
-static FORKS: AtomicUsize = AtomicUsize::new(0);
-/// Each notice has a byte of its own, so that it can go alone.
-static ISSUED: AtomicI64 = AtomicI64::new(0);
-
-pub fn prepare_fork() {
-    FORKS.fetch_add(1, Relaxed);
-}
 
 fn slot_of(file: Identity) -> i64 {
     file::scattered(file) / (2 * HALF_SLOT) * (2 * HALF_SLOT) + (1 << 62)
@@ -45,30 +37,30 @@ pub struct Notice {
 }
 
 impl Notice {
-    /// Gives `None` where the folder cannot be listed or locked.
-    pub fn post(fd: BorrowedFd, file: Identity) -> Option<Self> {
-        let (forks, opened) = (FORKS.load(Relaxed), proc::open_folder_of(fd).ok()?);
+    /// No other notice of this process has that `number`. It gives `None` where the folder cannot be
+    /// listed or locked, and beyond the limits.
+    pub fn post(fd: BorrowedFd, file: Identity, number: u32) -> Option<Self> {
+        let opened = proc::open_folder_of(fd).ok()?;
         let identity = file::identity(opened.as_fd()).ok()?;
-        let suits = |it: &Counted<Folder>| {
-            (it.identity, it.forks) == (identity, forks) && it.description.get().is_ok()
-        };
-        let folder = FOLDERS.all().find(suits).or_else(|| {
-            let description = Descriptor::own(opened, Role::Plain, identity).ok()?;
-            FOLDERS.share(Folder { description, identity, forks, opener: getpid() }).ok()
-        })?;
+        let own = || FOLDERS.all().filter(|it| it.description.unchecked_number().is_some());
+        let folder = own()
+            .find(|it| it.identity == identity && it.description.get().is_ok())
+            .or_else(|| {
+                (own().count() < MOST_FOLDERS).then_some(())?;
+                let description = Descriptor::own(opened, Role::Private, identity).ok()?;
+                FOLDERS.share(Folder { description, identity }).ok()
+            })?;
         // With a gap between them, the kernel merges no two.
-        let byte = slot_of(file) + ISSUED.fetch_add(2, Relaxed).rem_euclid(HALF_SLOT);
-        let is_posted = file::try_lock(folder.description.get().ok()?, false, byte, 1) == Ok(true);
+        let byte = slot_of(file) + 2 * i64::from(number) % HALF_SLOT;
+        let is_posted = folder.references() <= MOST_IN_A_FOLDER
+            && file::try_lock(folder.description.get().ok()?, false, byte, 1) == Ok(true);
         is_posted.then(|| Self { folder, byte })
     }
 }
 
-/// A forked child leaves it to a parent that lives.
 impl Drop for Notice {
     fn drop(&mut self) {
-        if getppid() != Some(self.folder.opener)
-            && let Ok(folder) = self.folder.description.get()
-        {
+        if let Ok(folder) = self.folder.description.get() {
             file::unlock_range(folder, self.byte, 1);
         }
     }

@@ -251,7 +251,7 @@ pub fn announce_mappings(fd: BorrowedFd) -> Result<()> {
     for object in OBJECTS.all().rev().filter(maps_it).take(usage::data_sections(identity)) {
         if object.notice.get().is_none() {
             // If another thread has been quicker, this one goes again.
-            _ = Notice::post(fd, identity).map(|notice| object.notice.set(notice));
+            _ = Notice::post(fd, identity, object.place()).map(|notice| object.notice.set(notice));
         }
     }
     Ok(())
