@@ -22,10 +22,12 @@ mod own_record {
             libc::prctl(libc::PR_GET_TID_ADDRESS, &raw mut address);
             libc::pthread_self() as usize
         };
-        let offset = address.wrapping_sub(record);
+        let (offset, id) =
+            (address.wrapping_sub(record), rustix::thread::gettid().as_raw_pid() as u32);
+        // Newer versions give the kernel a thread's state instead, which is a small number.
+        let is_telling = id >= 16;
         // SAFETY: the kernel has that address as this thread's word.
-        if offset < 2048 && unsafe { read(offset) } == rustix::thread::gettid().as_raw_pid() as u32
-        {
+        if is_telling && offset < 2048 && unsafe { read(offset) } == id {
             OFFSET.store(offset, Relaxed);
         }
     }
