@@ -190,7 +190,9 @@ impl Transfer {
                     })?,
                 };
                 self.require_room(fd, first)?;
-                self.repeat(fd, place, Until::All, done)?;
+                // A folder that has been listed can pass for an anchored file.
+                self.repeat(fd, place, Until::All, done)
+                    .or_else(|error| file.fd().and(Err(error)))?;
                 require(!self.reading || *done != 0 || self.len == 0, ERROR_HANDLE_EOF)?;
                 file.position.move_to(fd, first + *done as u64)
             }

@@ -179,7 +179,13 @@ pub fn descriptor(fd: BorrowedFd) -> Result<i32> {
 /// The descriptor stays the handle's.
 extern "C" fn PlacemapGetDescriptor(handle: Handle) -> i32 {
     reply_or(-1, || match handle::get(handle)? {
-        Object::Section(section) => descriptor(section.as_fd()),
+        Object::Section(section) => {
+            // It may have the description of the file's handle.
+            if section.has_file() {
+                handle::expose_positions();
+            }
+            descriptor(section.as_fd())
+        }
         Object::File(file, _) => descriptor(file.exposed_fd()?),
         _ => fail(ERROR_INVALID_HANDLE),
     })

@@ -38,11 +38,7 @@ pub fn lock() -> MutexGuard<'static, BTreeMap<Handle, Handle>> {
     }
     extern "C" fn prepare() {
         FORKING.with(|forking| forking.hold(lock));
-        for entry in table::all() {
-            if let Object::File(file, _) = &entry.object {
-                file.position.expose(|| file.fd());
-            }
-        }
+        expose_positions();
     }
     extern "C" fn resume() {
         FORKING.with(Forking::release);
@@ -54,6 +50,15 @@ pub fn lock() -> MutexGuard<'static, BTreeMap<Handle, Handle>> {
         unsafe { libc::pthread_atfork(Some(prepare), Some(resume), Some(resume)) };
     });
     RECEIVED.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// It comes before somebody may get the description of any file.
+pub fn expose_positions() {
+    for entry in table::all() {
+        if let Object::File(file, _) = &entry.object {
+            file.position.expose(|| file.fd());
+        }
+    }
 }
 
 pub fn insert(object: Object, inheritable: bool) -> Result<Handle> {

@@ -67,6 +67,7 @@ CASE(whoever_gets_the_file_finds_its_position) {
     int fd = PlacemapGetDescriptor(shown);
     CHECK(lseek(fd, 0, SEEK_CUR) == 11 && lseek(fd, 0, SEEK_SET) == 0 && after_streak(shown) && lseek(fd, 0, SEEK_CUR) == 11);
     CHECK(SetHandleInformation(inherited, HANDLE_FLAG_INHERIT, HANDLE_FLAG_INHERIT) && after_streak(inherited));
+    CHECK(lseek(PlacemapGetDescriptor(try_section(after_streak(file_of(SIZE, BOTH)), PAGE_READWRITE, 0)), 0, SEEK_CUR) == 11);
     for (fd = 3; fd < 100; fd++) CHECK(lseek(fd, 0, SEEK_CUR) <= SIZE);
 }
 
