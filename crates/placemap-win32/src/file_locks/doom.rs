@@ -3,7 +3,7 @@
 //! Such a file has a note in an extended attribute. Whoever finds the note, and no handle whose
 //! sharing mode dooms the file, removes it. All of this happens in the turn at the file's name.
 //!
-//! The note is the version, the time of its [surety](super::surety) in 20 digits, the inodes of the
+//! The note is the version, the end and the start of its [surety](super::surety) in 20 digits each, the inodes of the
 //! folder and the file, the file's time of birth in nanoseconds, and its name, with colons between.
 //! So it holds for no copy and no other name.
 
@@ -22,8 +22,9 @@ use windows_sys::Win32::Foundation::ERROR_ACCESS_DENIED;
 
 const NOTE: &CStr = c"user.placemap.doomed";
 const VERSION: &str = "1:";
-/// Where the time of the surety stands.
+/// Where the times of the surety stand.
 const UNTIL: Range<usize> = 2..22;
+const SINCE: Range<usize> = 23..43;
 /// More than the numbers and a name take.
 const LONGEST_NOTE: usize = 512;
 /// Ext4, XFS, Btrfs, tmpfs, overlayfs, F2FS, ZFS and bcachefs. On any other, a live holder may be on
@@ -51,7 +52,8 @@ fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
     let changed =
         u64::try_from(i128::from(file.mtime()) * 1_000_000_000 + i128::from(file.mtime_nsec()))
             .unwrap_or(0);
-    let numbers = format!("{VERSION}{changed:020}:{}:{}:{birth}:", folder.ino(), file.ino());
+    let numbers =
+        format!("{VERSION}{changed:020}:{changed:020}:{}:{}:{birth}:", folder.ino(), file.ino());
     Some([numbers.as_bytes(), entry.file_name()?.as_bytes()].concat())
 }
 
@@ -60,6 +62,12 @@ fn write_note(fd: BorrowedFd, entry: &Path, share: &Share) -> Option<()> {
     let kind = rustix::fs::fstatfs(share.folder()?).ok()?.f_type as u32;
     LOCAL_FILE_SYSTEMS.contains(&kind).then_some(())?;
     let (mut note, mut old) = (note_for(entry, link_to(fd).as_ref())?, [0; LONGEST_NOTE]);
+    // The holders' changes have the clock's time, which may lie before the file's.
+    let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+    let now = format!("{:011}{:09}", now.tv_sec, now.tv_nsec);
+    if now.as_bytes() < &note[SINCE] {
+        note[SINCE].copy_from_slice(now.as_bytes());
+    }
     // Another holder's surety stands.
     if rustix::fs::fgetxattr(fd, NOTE, &mut old).is_ok() && old[UNTIL] > note[UNTIL] {
         note[UNTIL].copy_from_slice(&old[UNTIL]);
@@ -156,13 +164,14 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
     let (Ok(file), Some(own)) = (entry.symlink_metadata(), note_for(entry, entry)) else {
         return Ok(false);
     };
-    if own.get(UNTIL.end..) != note.get(UNTIL.end..len) {
+    if own.get(SINCE.end..) != note.get(SINCE.end..len) {
         return Ok(false);
     }
     if !share.finds_none_that_dooms((file.dev(), file.ino())) {
         return Ok(true);
     }
-    if own[UNTIL] > note[UNTIL] {
+    let is_for_ever = note[UNTIL] == *u64::MAX.to_string().as_bytes();
+    if !is_for_ever && (own[UNTIL] > note[UNTIL] || own[SINCE] < note[SINCE]) {
         // It is another program's by now. If the note stays, it says the same next time.
         _ = rustix::fs::lremovexattr(entry, NOTE);
         return Ok(false);

@@ -20,6 +20,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use windows_sys::Win32::Foundation::ERROR_SHARING_VIOLATION;
+use windows_sys::Win32::Storage::FileSystem::FILE_SHARE_WRITE;
 
 const MODE_LEN: u64 = 4;
 const SLOT_LEN: u64 = 256 * MODE_LEN;
@@ -257,11 +258,18 @@ impl Share {
         Ok(())
     }
 
+    /// Whether another open of the file may write to it.
+    pub fn may_have_a_writer(&self, file: Identity) -> bool {
+        self.rival_with_use(file, FILE_SHARE_WRITE) != Some(Ok(Rival::Nobody))
+    }
+
+    fn rival_with_use(&self, file: Identity, denies: u32) -> Option<Result<Rival>> {
+        self.folder().map(|it| find_rival(it, slot_of_file(file), Mode { uses: 0, denies }))
+    }
+
     /// Whether it is certain that no handle would delete the file on close.
     pub fn finds_none_that_dooms(&self, file: Identity) -> bool {
-        let against_them = Mode { uses: 0, denies: Mode::DOOMS };
-        let rival = self.folder().map(|it| find_rival(it, slot_of_file(file), against_them));
-        rival == Some(Ok(Rival::Nobody))
+        self.rival_with_use(file, Mode::DOOMS) == Some(Ok(Rival::Nobody))
     }
 }
 

@@ -1,8 +1,8 @@
 //! Telling the changes of a doomed file's holders from those of a program that comes after them.
 //!
 //! On Windows the file goes with a killed holder, so what `fopen` writes afterwards is a new file.
-//! Here it is the same one. So its note has a time that the holders' changes do not pass, and a file
-//! that was changed later stays.
+//! Here it is the same one. So its note has the span of time of the holders' changes, and a file
+//! whose last change lies outside that stays.
 
 use super::doom;
 use placemap::Result;

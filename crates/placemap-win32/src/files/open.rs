@@ -268,6 +268,10 @@ fn create<U: Unit>(
     let file = Arc::new(file);
     let doom = || {
         _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry, &file.share));
+        // One that is open already does not know of the note.
+        if existed && file.share.may_have_a_writer(identity) {
+            file.surety.for_ever(|| file.fd());
+        }
         file.surety.begin(file.fd());
     };
     // A file that existed is cut and doomed last, so that a failure leaves it whole.

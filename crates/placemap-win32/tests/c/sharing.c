@@ -91,7 +91,7 @@ static pid_t start_mapper(DWORD share, BOOL closes) {
         if (closes) CloseHandle(file);
         CloseHandle(section), CloseHandle(second);
         /* What a child does with its copy does not matter. */
-        if (!fork()) _exit(!UnmapViewOfFile(view));
+        if (!fork()) _exit(fork() ? wait(NULL) < 0 : !UnmapViewOfFile(view));
         await_children(), raise(SIGSTOP), UnmapViewOfFile(view), raise(SIGSTOP);
     }
     CHECK(waitpid(mapper, NULL, WUNTRACED) == mapper);
@@ -120,9 +120,10 @@ CASE(a_daemon_cuts_a_file_that_its_parent_had_mapped) {
         HANDLE file = given(open_file(path, BOTH, OPEN_EXISTING)), section = given(try_section(file, PAGE_READONLY, 0));
         pid_t parent = getpid();
         given(try_section(file_of(1, GENERIC_READ), PAGE_READONLY, 0));
-        if (fork()) _exit(0);
+        if (fork()) Sleep(50), _exit(0);
+        CloseHandle(section);
         while (getppid() == parent) usleep(100);
-        *verdict = CloseHandle(section) && resize(file, 1) ? 1 : 2, _exit(0);
+        *verdict = resize(file, 1) ? 1 : 2, _exit(0);
     }
     await_children();
     while (!*verdict) usleep(100);
@@ -130,8 +131,10 @@ CASE(a_daemon_cuts_a_file_that_its_parent_had_mapped) {
 }
 
 CASE(views_of_many_files_take_few_descriptors) {
-    CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){40, 40}));
-    for (int count = 0; count < 100; count++) {
+    CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){60, 60}));
+    for (int count = 0; count < 200; count++) {
+        if (count < 100 && !fork()) _exit(0);
+        if (count >= 100) CHECK(!mkdir("d", 0700) && !chdir("d"));
         HANDLE file = file_of(1, GENERIC_READ), section = given(try_section(file, PAGE_READONLY, 0));
         CHECK(view_of(section, FILE_MAP_READ) && CloseHandle(section) && CloseHandle(file));
     }
@@ -245,15 +248,17 @@ static void write_as_another_program(void) {
 }
 
 CASE(a_doomed_file_goes_with_its_holders_changes_and_stays_with_a_later_programs) {
-    enum { NOTHING, WRITES, RESIZES, MAPS, SETS_TIME, SHOWS_DESCRIPTOR, WRITES_THROUGH_ANOTHER, WAYS };
-    for (int way = 0; way < WAYS + 2; way++) {
+    enum { NOTHING, WRITES, RESIZES, MAPS, SETS_TIME, SHOWS_DESCRIPTOR, WRITES_THROUGH_ANOTHER, WRITES_THROUGH_AN_EARLIER, WAYS };
+    for (int way = 0; way < WAYS + 3; way++) {
         DWORD done;
         make_file();
         if (!has_attributes()) return;
         pid_t holder = fork();
         if (!holder) {
+            HANDLE earlier = open_file(path, way == WRITES_THROUGH_AN_EARLIER ? BOTH : GENERIC_READ, OPEN_EXISTING);
             HANDLE file = given(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
             Sleep(20);
+            WriteFile(earlier, "x", 1, &done, NULL);
             if (way % WAYS == WRITES) WriteFile(file, "x", 1, &done, NULL);
             if (way == RESIZES) resize(file, 3);
             if (way == MAPS) *view_of(given(try_section(file, PAGE_READWRITE, 0)), FILE_MAP_WRITE) = 1;
@@ -264,6 +269,8 @@ CASE(a_doomed_file_goes_with_its_holders_changes_and_stays_with_a_later_programs
         }
         EQUAL(waitpid(holder, NULL, 0), holder);
         if (way >= WAYS) Sleep(way % WAYS == WRITES ? 2100 : 0), write_as_another_program();
+        /* As `cp -p` does. */
+        if (way == WAYS + 2) CHECK(!utimensat(AT_FDCWD, path, (struct timespec[]){{5, 0}, {5, 0}}, 0));
         for (int twice = 0; twice < 2; twice++) EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), way < WAYS ? ERROR_FILE_NOT_FOUND : 0);
         EQUAL(length_of(path), way < WAYS ? -1 : 4);
     }
