@@ -63,7 +63,7 @@ fn write_note(fd: BorrowedFd, entry: &Path, share: &Share) -> Option<()> {
     LOCAL_FILE_SYSTEMS.contains(&kind).then_some(())?;
     let (mut note, mut old) = (note_for(entry, link_to(fd).as_ref())?, [0; LONGEST_NOTE]);
     // The holders' changes have the clock's time, which may lie before the file's.
-    let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+    let now = crate::time::clock::read(libc::CLOCK_REALTIME_COARSE);
     let now = format!("{:011}{:09}", now.tv_sec, now.tv_nsec);
     if now.as_bytes() < &note[SINCE] {
         note[SINCE].copy_from_slice(now.as_bytes());

@@ -66,7 +66,7 @@ pub const CALM: Duration = Duration::from_micros(200);
 pub struct Calm(AtomicU64);
 
 fn now() -> u64 {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    let time = crate::time::clock::read(libc::CLOCK_MONOTONIC);
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
