@@ -32,7 +32,7 @@ impl View {
 
     fn update<T: Plain>(&self, offset: usize, change: impl Fn(u64) -> u64 + Copy) -> Result<T> {
         self.access(offset, |address| {
-            if self.is_cut_off(address + size_of::<T>() - 1) {
+            if self.can_be_cut && self.is_cut_off(address + size_of::<T>() - 1) {
                 return Err(Error::from(ErrorKind::InPage).with_offset(0));
             }
             // SAFETY: the bytes are in the view, of which safe code can borrow only atomics.
@@ -42,11 +42,10 @@ impl View {
 
     /// If the file reaches a later page, no system call is needed.
     fn is_cut_off(&self, address: usize) -> bool {
-        let Some(file_end) = &self.file_end else { return false };
         let (last, page) = (self.extent.address + self.len() - 1, crate::page_size());
         // SAFETY: the byte is in the view, of which safe code can have no `&mut`.
         let reaches_further = last / page > address / page && unsafe { raw::load(last, 1) }.is_ok();
-        !reaches_further && raw::is_beyond_file(file_end, address)
+        !reaches_further && raw::is_beyond_file(self.file_end.get_or_init(Box::default), address)
     }
 
     /// Loads one aligned value of up to 8 bytes as an atomic would, with acquire ordering. The view

@@ -11,7 +11,7 @@ use crate::{
     Advice, Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw,
 };
 use options::Origin;
-use std::{fs::File, ops::RangeBounds, sync::atomic::AtomicU64};
+use std::{fs::File, ops::RangeBounds, sync::OnceLock, sync::atomic::AtomicU64};
 
 /// A [`Section`](crate::Section) or a file, mapped into memory. Dropping it unmaps it.
 ///
@@ -38,8 +38,9 @@ pub struct View {
     is_memory: bool,
     /// What it takes to map the file again, if the view may be resized.
     origin: Option<Origin>,
-    /// For a shared view of an ordinary file.
-    file_end: Option<raw::FileEnd>,
+    /// It is a shared view of an ordinary file.
+    can_be_cut: bool,
+    file_end: OnceLock<Box<raw::FileEnd>>,
 }
 
 impl View {
@@ -52,7 +53,8 @@ impl View {
             copy_on_write: protection.is_copy_on_write(),
             is_memory: false,
             origin: None,
-            file_end: None,
+            can_be_cut: false,
+            file_end: OnceLock::new(),
         }
     }
 
@@ -290,7 +292,7 @@ impl View {
         if let Err(error) = unsafe { raw::unmap_to_placeholder(self.extent.address) } {
             return Err(Rejected::new(error, self));
         }
-        self.file_end = None;
+        self.file_end.take();
         let Extent { address, len } = std::mem::ManuallyDrop::new(self).extent;
         // SAFETY: a view in a placeholder starts with it and fills its pages, and is not dropped.
         Ok(unsafe {

@@ -255,9 +255,7 @@ impl<'a> ViewOptions<'a> {
         view.extent = Extent { address: mapping.address + lead, len: request.len - lead };
         view.node = mapping.node;
         view.is_memory = matches!(self.source, Source::Section(section) if !section.has_file());
-        if !(view.is_memory || view.copy_on_write || is_device) {
-            view.file_end = Some(raw::FileEnd::default());
-        }
+        view.can_be_cut = !(view.is_memory || view.copy_on_write || is_device);
         Ok(view)
     }
 }
