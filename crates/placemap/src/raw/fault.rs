@@ -105,9 +105,10 @@ pub unsafe fn catch<T>(work: impl FnOnce() -> T) -> Result<Result<T, Trap>> {
 /// Lets this thread survive a fault in the stack that it runs on, such as a fiber's guard page.
 ///
 /// A thread that has set a guard or added a [`FaultHandler`] is prepared already. On Linux this
-/// gives it an alternate signal stack until it ends, unless it has one.
+/// gives it an alternate signal stack until it ends, unless it has one. There it also puts the
+/// library's signal handler back if another has displaced it, which then gets the faults that are left.
 pub fn prepare_thread() -> Result<()> {
-    sys::prepare_thread()
+    sys::prepare_thread_anew()
 }
 
 /// The processor names no address when it faults beyond the address space.

@@ -97,17 +97,14 @@ pub(crate) fn remove(rank: i64) -> bool {
     rank != FREE && rank != FILLING && SLOTS.iter().any(free)
 }
 
-/// Offers the fault to each handler in order, and then to the thread's trap, until one resumes it.
-pub(super) fn dispatch(fault: &Fault) -> bool {
+/// Offers the fault to each handler in order, until one resumes it.
+pub(super) fn offer(fault: &Fault) -> bool {
     let mut done = FILLING;
     loop {
         let ranked = SLOTS.iter().map(|slot| (slot.rank.load(SeqCst), slot));
         let waiting = ranked.filter(|&(rank, _)| rank != FREE && rank > done);
         let Some((rank, slot)) = waiting.min_by_key(|&(rank, _)| rank) else {
-            // SAFETY: a `Fault` exists only while its context is live, and it is this thread's.
-            return unsafe {
-                super::trap::spring(fault.kind, fault.access, fault.address, fault.context)
-            };
+            return false;
         };
         done = rank;
         let (callback, data) = (slot.callback.load(SeqCst), slot.data.load(SeqCst));

@@ -130,6 +130,8 @@ contract! {
     catch_faults: fn() -> Result<()>;
     /// Does that, also for faults in the stack that this thread runs on.
     prepare_thread: fn() -> Result<()>;
+    /// Does that, even if it has been done and somebody has undone it.
+    prepare_thread_anew: fn() -> Result<()>;
     instruction_pointer: unsafe fn(*mut c_void) -> *mut usize;
     stack_pointer: unsafe fn(*mut c_void) -> *mut usize;
 

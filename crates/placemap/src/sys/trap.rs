@@ -19,7 +19,7 @@ pub struct Trap {
     pub instruction: usize,
 }
 
-/// One running call of [`run`]. The first two words say where the thread goes on.
+/// One running call of [`run`]. The first two words say where the thread goes on. A fault clears the first.
 #[repr(C)]
 struct Landing {
     stack: usize,
@@ -59,7 +59,7 @@ pub(super) unsafe fn spring(
         let Some(landing) = INNERMOST.get().as_mut() else { return false };
         let instruction = super::instruction_pointer(context).replace(landing.instruction);
         landing.caught = Some(Trap { kind, access, address, instruction });
-        *super::stack_pointer(context) = landing.stack;
+        *super::stack_pointer(context) = std::mem::take(&mut landing.stack);
     }
     true
 }
@@ -81,12 +81,14 @@ unsafe extern "sysv64" fn call_with_landing(
     landing: *mut Landing,
 ) {
     std::arch::naked_asm!(
-        "push rbp; push rbx; push r12; push r13; push r14; push r15; push rax",
+        "push rbp; push rbx; push r12; push r13; push r14; push r15; push rdx",
         "mov [rdx], rsp",
         "lea rax, [rip + 2f]",
         "mov [rdx + 8], rax",
         "call rsi",
-        "2: pop rax; pop r15; pop r14; pop r13; pop r12; pop rbx; pop rbp",
+        // After a fault, the direction flag and the x87 registers are as some instruction left them.
+        "2: pop rax; cmp qword ptr [rax], 0; jne 3f; cld; fnclex; emms",
+        "3: pop r15; pop r14; pop r13; pop r12; pop rbx; pop rbp",
         "ret",
     )
 }

@@ -2,6 +2,7 @@
 //! and the parts of Windows' behaviour that the library supplies itself.
 
 mod descriptor;
+mod exceptions;
 mod files;
 mod memory;
 mod sections;
@@ -9,6 +10,7 @@ mod waitable;
 
 pub use crate::model::{CommitLimit, MemoryStatus, WaitableKind, Woken};
 pub use descriptor::Descriptor;
+pub use exceptions::{Exception, handle_exceptions};
 pub use files::{
     FileUse, announce_mappings, file_use, give_file, grow_file, shrink_file, take_file,
 };

@@ -29,7 +29,7 @@ pub(crate) use dispatch::{
     take_section, write_memory,
 };
 pub(crate) use fault::context::{flush_instruction_cache, instruction_pointer, stack_pointer};
-pub(crate) use fault::handler::{catch_faults, prepare_thread};
+pub(crate) use fault::handler::{catch_faults, prepare_thread, prepare_thread_anew};
 pub(crate) use kernel::file::{is_sealed, live_identity};
 pub(crate) use kernel::file_end::{FileEnd, is_beyond_file};
 pub(crate) use kernel::large::large_page_size;
@@ -67,6 +67,7 @@ pub(crate) use wait::handle::{
 /// What only this system has, for [`crate::os`].
 pub(crate) mod native {
     pub use super::dispatch::{give_file, give_section, is_placeholder, take_file};
+    pub use super::fault::{exception::Exception, handler::handle_exceptions};
     pub use super::kernel::bell::Bell;
     pub use super::kernel::descriptor::kept::{Descriptor, Role};
     pub use super::kernel::descriptor::number;

@@ -101,12 +101,13 @@ unsafe extern "system" fn handle(exception: *mut EXCEPTION_POINTERS) -> i32 {
         let [pc, watched, watched_len, first, second] = registers(context);
         if let Some((_, outcome)) = copy::intercept(*pc, (*watched, *watched_len), address, kind) {
             (*pc, *first, *second) = (leave_leaf(context), outcome.address, outcome.fault);
-        } else if !handlers::dispatch(&handlers::Fault {
+        } else if !handlers::offer(&handlers::Fault {
             kind,
             access,
             address,
             context: context.cast(),
-        }) {
+        }) && !crate::sys::trap::spring(kind, access, address, context.cast())
+        {
             return EXCEPTION_CONTINUE_SEARCH;
         }
         EXCEPTION_CONTINUE_EXECUTION

@@ -20,7 +20,8 @@ pub(crate) use event::{
     Event, create_event, open_event, set_event, wait_for_either, wait_for_event,
 };
 pub(crate) use fault::{
-    catch_faults, catch_faults as prepare_thread, instruction_pointer, stack_pointer,
+    catch_faults, catch_faults as prepare_thread, catch_faults as prepare_thread_anew,
+    instruction_pointer, stack_pointer,
 };
 pub(crate) use file::{
     FileClaim, FileEnd, allot_file, claim_file, close_file, file_identity, is_beyond_file,

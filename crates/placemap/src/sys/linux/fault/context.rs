@@ -5,6 +5,54 @@ use crate::model::{FaultAccess, Span};
 use crate::sys::linux::{kernel::syscall::pointer, pages::query::query};
 use std::ffi::c_void;
 
+/// What the kernel gives to a handler.
+#[derive(Clone, Copy, Debug)]
+pub struct Signal {
+    pub number: libc::c_int,
+    pub info: *mut libc::siginfo_t,
+    pub context: *mut libc::ucontext_t,
+}
+
+impl Signal {
+    /// Whether the details are sure to be those of this page fault. The kernel lays them out beside
+    /// the registers in any case, but fills them only for an action with `SA_SIGINFO`.
+    #[cfg(target_arch = "x86_64")]
+    pub fn is_described_page_fault(self) -> bool {
+        const KERNEL_CONTEXT_LEN: usize = 304;
+        const PAGE_FAULT: i64 = 14;
+        let above = self.context.addr().wrapping_sub((&raw const self).addr());
+        if above > 4096 || self.info.addr() != self.context.addr() + KERNEL_CONTEXT_LEN {
+            return false;
+        }
+        // SAFETY: both lie a little above this frame, where the kernel has put the signal's.
+        unsafe {
+            let (info, registers) = (&*self.info, &(*self.context).uc_mcontext.gregs);
+            (info.si_signo, info.si_errno) == (self.number, 0)
+                && (1..=2).contains(&info.si_code)
+                && registers[libc::REG_TRAPNO as usize] == PAGE_FAULT
+                && registers[libc::REG_CR2 as usize] as usize == info.si_addr().addr()
+                && registers[libc::REG_EFL as usize] & RESUME_FLAG != 0
+        }
+    }
+
+    #[cfg(target_arch = "aarch64")]
+    pub fn is_described_page_fault(self) -> bool {
+        false
+    }
+
+    /// The place in the context that points to the vector registers, if there is one.
+    pub fn pointer_to_vectors(self) -> Option<*mut usize> {
+        /// It follows the flags, the link, the stack and 23 registers.
+        const WORDS_BEFORE: usize = 5 + 23;
+        cfg!(target_arch = "x86_64")
+            .then(|| self.context.cast::<usize>().wrapping_add(WORDS_BEFORE))
+    }
+}
+
+/// The processor sets it for a fault only. An emulator may never set it.
+#[cfg(target_arch = "x86_64")]
+const RESUME_FLAG: i64 = 1 << 16;
+
 /// The registers that the fault-safe copy and its handler agree on.
 pub enum Register {
     Pc,
@@ -55,10 +103,8 @@ pub unsafe fn may_be_a_fault(context: *mut c_void) -> bool {
     // SAFETY: the kernel always passes the context here, whatever the action's flags say.
     #[cfg(target_arch = "x86_64")]
     unsafe {
-        const RESUME_FLAG: i64 = 1 << 16;
         let registers = &(*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs;
-        // A system call leaves its return address in RCX, and the processor sets the flag for a
-        // fault only. An emulator may never set it.
+        // A system call leaves its return address in RCX.
         registers[libc::REG_EFL as usize] & RESUME_FLAG != 0
             || registers[libc::REG_RCX as usize] != registers[libc::REG_RIP as usize]
     }

@@ -1,106 +1,87 @@
-//! The handler for `SIGSEGV` and `SIGBUS`. It is installed when a feature first needs it.
+//! The handler for the signals of faults. It is installed when a feature first needs it.
 
-use super::context::{self, Register, register};
-use super::stack;
+use super::actions::{self, Entries, SIGNALS};
+use super::context::{self, Register, Signal, register};
+use super::exception::{self, Chance};
+use super::{moving, stack};
 use crate::model::{FaultAccess, FaultKind, Result};
+use crate::sys::handlers::{self, Fault};
 use crate::sys::linux::kernel::module;
-use crate::sys::linux::kernel::syscall::{os_error, through_libc};
-use crate::sys::linux::{ledger::lock::Lock, pages::touch};
-use crate::sys::{copy, handlers};
-use libc::{SIGBUS, SIGSEGV, c_int, c_void, sigaction, siginfo_t};
-use std::cell::{Cell, UnsafeCell};
+use crate::sys::linux::pages::touch;
+use crate::sys::{copy, trap};
+use libc::{SIGBUS, SIGSEGV, c_int, c_void, siginfo_t};
+use std::cell::Cell;
 use std::mem::zeroed;
-use std::ptr::{null, null_mut};
+use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
-static INSTALLING: Lock = Lock::new();
+const OF_MEMORY: &[c_int] = SIGNALS.split_at(2).0;
+const OF_INSTRUCTIONS: &[c_int] = SIGNALS.split_at(2).1;
 
-/// The action that a signal had before ours.
-struct Earlier {
-    action: UnsafeCell<sigaction>,
-    /// Ours is installed, and `action` no longer changes.
-    installed: AtomicBool,
-    /// The action was for one signal only, and has had it.
-    spent: AtomicBool,
-}
-
-// SAFETY: `action` is written only under `INSTALLING`, before our handler can run.
-unsafe impl Sync for Earlier {}
-
-// SAFETY: all zeros is the default action, and `false` twice.
-static EARLIER: [Earlier; 2] = unsafe { zeroed() };
-const SIGNALS: [c_int; 2] = [SIGSEGV, SIGBUS];
-
-#[inline]
-pub fn install() -> Result<()> {
-    if EARLIER[1].installed.load(Ordering::Acquire) { Ok(()) } else { install_now() }
-}
+static ENTRIES: Entries = [
+    entry::<0>, entry::<1>, entry::<2>, entry::<3>, entry::<4>, entry::<5>, entry::<6>, entry::<7>,
+];
 
 #[cfg(target_arch = "aarch64")]
-use handle as entry;
+unsafe extern "C" fn entry<const LAYER: usize>(
+    signal: c_int,
+    info: *mut siginfo_t,
+    context: *mut c_void,
+) {
+    // SAFETY: the arguments are those of a signal handler.
+    unsafe { handle(signal, info, context, LAYER) }
+}
 
 /// Some versions of qemu-user start a handler on a misaligned stack.
 #[cfg(target_arch = "x86_64")]
 #[unsafe(naked)]
-unsafe extern "C" fn entry(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
+unsafe extern "C" fn entry<const LAYER: usize>(
+    signal: c_int,
+    info: *mut siginfo_t,
+    context: *mut c_void,
+) {
     std::arch::naked_asm!(
         ".cfi_startproc",
         "push rbp; mov rbp, rsp",
         ".cfi_def_cfa rbp, 16; .cfi_offset rbp, -16",
-        "and rsp, -16; call {}; leave",
+        "and rsp, -16; mov ecx, {}; call {}; leave",
         ".cfi_def_cfa rsp, 8",
         "ret",
         ".cfi_endproc",
+        const LAYER,
         sym handle,
     )
 }
 
-fn ours() -> usize {
-    entry as *const () as usize
-}
-
-fn current_action(signal: c_int) -> Result<sigaction> {
-    // SAFETY: the call fills the local, for which all zeros is valid.
-    unsafe {
-        let mut action = zeroed();
-        through_libc(|| libc::sigaction(signal, null(), &mut action) as isize)
-            .map(|_| action)
-            .map_err(os_error)
+/// Takes the signals, unless `is_done` says that this has been done.
+#[inline]
+fn take_once(signals: &[c_int], is_done: &AtomicBool) -> Result<()> {
+    #[cold]
+    fn take(signals: &[c_int]) -> Result<()> {
+        module::pin();
+        copy::tune();
+        stack::prepare();
+        signals.iter().try_for_each(|&signal| actions::take(signal, &ENTRIES))
     }
-}
-
-fn set_our_action(signal: c_int) -> Result<()> {
-    // SAFETY: the handler has the signature that the flags promise, and its module is pinned.
-    unsafe {
-        // A handler may itself touch a guard page or watched memory.
-        let action = sigaction {
-            sa_sigaction: ours(),
-            sa_flags: libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER,
-            ..zeroed()
-        };
-        through_libc(|| libc::sigaction(signal, &action, null_mut()) as isize)
-            .map(drop)
-            .map_err(os_error)
-    }
-}
-
-#[cold]
-fn install_now() -> Result<()> {
-    module::pin();
-    copy::tune();
-    let _held = INSTALLING.take()?;
-    stack::prepare();
-    for (signal, earlier) in SIGNALS.into_iter().zip(&EARLIER) {
-        // A `fork` may have come between the two steps.
-        let action = current_action(signal)?;
-        if !earlier.installed.load(Ordering::Acquire) && action.sa_sigaction != ours() {
-            // SAFETY: the lock is held, and our handler cannot run yet.
-            unsafe { *earlier.action.get() = action };
-            set_our_action(signal)?;
-        }
-        earlier.installed.store(true, Ordering::Release);
+    if !is_done.load(Ordering::Acquire) {
+        take(signals)?;
+        is_done.store(true, Ordering::Release);
     }
     Ok(())
+}
+
+#[inline]
+pub fn install() -> Result<()> {
+    static IS_DONE: AtomicBool = AtomicBool::new(false);
+    take_once(OF_MEMORY, &IS_DONE)
+}
+
+/// Like [`prepare_thread`], and also takes the signals of instructions, for `handler`.
+pub fn handle_exceptions(handler: exception::Handler) -> Result<()> {
+    static IS_DONE: AtomicBool = AtomicBool::new(false);
+    exception::set_handler(handler);
+    prepare_thread()?;
+    take_once(OF_INSTRUCTIONS, &IS_DONE).map(|()| unblock(OF_INSTRUCTIONS))
 }
 
 /// Like [`catch_faults`], and also for a fault in the stack that this thread runs on.
@@ -116,6 +97,16 @@ pub fn prepare_thread() -> Result<()> {
     Ok(())
 }
 
+/// Like [`prepare_thread`], and puts back what a host has displaced since.
+pub fn prepare_thread_anew() -> Result<()> {
+    prepare_thread()?;
+    for signal in SIGNALS.into_iter().filter(|&signal| actions::is_taken(signal)) {
+        actions::take(signal, &ENTRIES)?;
+        unblock(&[signal]);
+    }
+    stack::equip_thread()
+}
+
 /// How a signal was delivered.
 enum Delivery {
     Described,
@@ -126,24 +117,32 @@ enum Delivery {
     Relayed,
 }
 
-fn delivery(signal: c_int) -> Delivery {
+fn delivery(signal: Signal) -> Delivery {
     static REPAIRS: AtomicU32 = AtomicU32::new(0);
     thread_local! {
         static REPAIRS_SEEN: Cell<u32> = const { Cell::new(0) };
     }
-    let action =
-        current_action(signal).ok().filter(|action| action.sa_flags & libc::SA_SIGINFO == 0);
+    if signal.is_described_page_fault() {
+        return Delivery::Described;
+    }
+    let action = actions::current(signal.number).ok();
+    let action = action.filter(|action| action.sa_flags & libc::SA_SIGINFO == 0);
     // A later handler that has put the default back still passes on what it got.
     let action = action.filter(|action| action.sa_sigaction != libc::SIG_DFL);
     if let Some(action) = action {
         REPAIRS.fetch_add(1, Ordering::SeqCst);
-        if action.sa_sigaction != ours() || set_our_action(signal).is_err() {
+        let own = ENTRIES.iter().find(|&&entry| entry as usize == action.sa_sigaction);
+        // A breakpoint does not come again.
+        if own.is_none_or(|&own| actions::set_ours(signal.number, own).is_err())
+            || signal.number == libc::SIGTRAP
+        {
             return Delivery::Relayed;
         }
     }
     // Another thread may have mended the action after this signal was delivered.
     let repairs = REPAIRS.load(Ordering::SeqCst);
-    if REPAIRS_SEEN.replace(repairs) == repairs { Delivery::Described } else { Delivery::Bare }
+    let is_seen = signal.number == libc::SIGTRAP || REPAIRS_SEEN.replace(repairs) == repairs;
+    if is_seen { Delivery::Described } else { Delivery::Bare }
 }
 
 #[inline]
@@ -153,7 +152,7 @@ pub fn catch_faults() -> Result<()> {
     }
     if !READY.get() {
         install()?;
-        unblock();
+        unblock(OF_MEMORY);
         READY.set(true);
     }
     Ok(())
@@ -161,17 +160,39 @@ pub fn catch_faults() -> Result<()> {
 
 /// The kernel ends a process whose thread faults with the signal blocked.
 #[cold]
-fn unblock() {
+fn unblock(signals: &[c_int]) {
     // SAFETY: the set is a local, and an empty set is all zeros.
     unsafe {
         let mut set = zeroed();
-        libc::sigaddset(&mut set, SIGSEGV);
-        libc::sigaddset(&mut set, SIGBUS);
+        for &signal in signals {
+            libc::sigaddset(&mut set, signal);
+        }
         libc::pthread_sigmask(libc::SIG_UNBLOCK, &set, null_mut());
     }
 }
 
-unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
+/// A signal that none of ours has taken.
+#[derive(Clone, Copy)]
+enum Left {
+    /// It was sent, or its details are lost.
+    Foreign,
+    /// Another layer has passed it to a host, and goes on if the default is put back.
+    Returned,
+    Instruction,
+    Memory {
+        kind: FaultKind,
+        access: FaultAccess,
+        address: usize,
+    },
+}
+
+unsafe extern "C" fn handle(
+    number: c_int,
+    info: *mut siginfo_t,
+    context: *mut c_void,
+    layer: usize,
+) {
+    let signal = Signal { number, info, context: context.cast() };
     // SAFETY: the kernel passes a live `siginfo_t` and `ucontext_t`, and `errno` is this thread's.
     unsafe {
         let errno = *libc::__errno_location();
@@ -180,40 +201,20 @@ unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut c
             Delivery::Bare if context::may_be_a_fault(context) => return,
             // It was sent, so it comes again only if it is sent again.
             Delivery::Bare => {
-                libc::raise(signal);
+                libc::raise(number);
                 return;
             }
-            Delivery::Relayed => {
-                return relay(signal);
-            }
+            Delivery::Relayed => return relay(number, layer),
         }
-        let (code, address) = ((*info).si_code, (*info).si_addr().addr());
-        let sent = code <= 0;
-        let mut outcome = Err(None);
-        stack::with_room(context.cast(), &mut || {
-            outcome = match (signal, code) {
-                _ if sent => Err(None),
-                (SIGBUS, libc::BUS_ADRALN) => Err(None),
-                // The processor gives no address for a protection fault. Windows reports all ones.
-                (_, libc::SI_KERNEL) => {
-                    deliver(FaultKind::AccessViolation, FaultAccess::Read, usize::MAX, context)
-                }
-                (SIGBUS, _) => {
-                    deliver(FaultKind::InPage, context::access(context, address), address, context)
-                }
-                _ => {
-                    let access = context::access(context, address);
-                    touch::resolve(address, access)
-                        .map_or(Ok(()), |kind| deliver(kind, access, address, context))
-                }
-            }
-        });
-        if outcome.is_err() {
-            stack::restore(context.cast());
+        if let Some(upper) = actions::passed_by(signal) {
+            return pass_on(signal, upper.checked_sub(1).map(|it| it.min(layer)), Left::Returned);
         }
+        let is_sent = (*info).si_code <= 0;
+        let left =
+            if is_sent { Some(Left::Foreign) } else { moving::with_room(signal, offer, layer) };
         *libc::__errno_location() = errno;
-        if let Err(kind) = outcome {
-            pass_on(signal, info, context, !sent && kind != Some(FaultKind::GuardPage));
+        if let Some(left) = left {
+            pass_on(signal, Some(layer), left);
         }
     }
 }
@@ -221,84 +222,123 @@ unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut c
 /// Passes on a signal whose details are lost. Its frame is large, so it stands apart.
 #[cold]
 #[inline(never)]
-fn relay(signal: c_int) {
+fn relay(number: c_int, layer: usize) {
     // SAFETY: all zeros is valid for both structures, which outlive the call.
     unsafe {
         let (mut info, mut context) = (zeroed::<siginfo_t>(), zeroed::<libc::ucontext_t>());
-        (info.si_signo, info.si_code) = (signal, libc::SI_KERNEL);
-        pass_on(signal, &mut info, (&raw mut context).cast(), false);
+        (info.si_signo, info.si_code) = (number, libc::SI_KERNEL);
+        pass_on(
+            Signal { number, info: &mut info, context: &mut context },
+            Some(layer),
+            Left::Foreign,
+        );
     }
 }
 
-/// Gives the fault back if nobody takes it.
+/// Offers a signal that an instruction has raised to all of ours, and gives it back if none takes it.
 ///
 /// # Safety
-/// `context` is that of the fault that this thread is handling.
-unsafe fn deliver(
-    kind: FaultKind,
-    access: FaultAccess,
-    address: usize,
-    context: *mut c_void,
-) -> Result<(), Option<FaultKind>> {
-    // SAFETY: the context is live, and `intercept` matches only inside the copy routine.
+/// This thread is handling the signal.
+unsafe fn offer(signal: Signal, layer: usize) -> Option<Left> {
+    let (context, has_host) = (signal.context.cast(), actions::has_host(signal.number, layer));
+    // SAFETY: the details and the context are live.
     unsafe {
-        let watched =
-            (*register(context, Register::Watched), *register(context, Register::WatchedLen));
-        if let Some((resume, outcome)) =
-            copy::intercept(*register(context, Register::Pc), watched, address, kind)
-        {
-            *register(context, Register::Pc) = resume;
-            *register(context, Register::FirstResult) = outcome.address;
-            *register(context, Register::SecondResult) = outcome.fault;
-            return Ok(());
-        }
-    }
-    let handled = handlers::dispatch(&handlers::Fault { kind, access, address, context });
-    if handled { Ok(()) } else { Err(Some(kind)) }
-}
-
-/// Does what would have happened without our handler. `repeats` says that the instruction will
-/// fault again, which lets the kernel end the process with the original details.
-///
-/// # Safety
-/// `info` and `context` are live, and describe the signal.
-unsafe fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void, repeats: bool) {
-    let earlier = &EARLIER[usize::from(signal == SIGBUS)];
-    // SAFETY: the saved action no longer changes, and its flags say which signature it has.
-    unsafe {
-        let action = &*earlier.action.get();
-        let spent =
-            action.sa_flags & libc::SA_RESETHAND != 0 && earlier.spent.swap(true, Ordering::SeqCst);
-        match action.sa_sigaction {
-            libc::SIG_IGN if (*info).si_code <= 0 => return,
-            function if !spent && ![libc::SIG_DFL, libc::SIG_IGN].contains(&function) => {
-                let mut mask = action.sa_mask;
-                if action.sa_flags & libc::SA_NODEFER == 0 {
-                    libc::sigaddset(&mut mask, signal);
-                }
-                libc::pthread_sigmask(libc::SIG_BLOCK, &mask, null_mut());
-                if action.sa_flags & libc::SA_SIGINFO != 0 {
-                    std::mem::transmute::<usize, extern "C" fn(c_int, *mut siginfo_t, *mut c_void)>(
-                        function,
-                    )(signal, info, context);
-                } else {
-                    std::mem::transmute::<usize, extern "C" fn(c_int)>(function)(signal);
-                }
-                // A handler that declines a fault restores the default, and expects a repeat.
-                let mut now: sigaction = zeroed();
-                if repeats
-                    || libc::sigaction(signal, null(), &mut now) != 0
-                    || now.sa_sigaction != libc::SIG_DFL
-                {
-                    return;
-                }
+        let address = (*signal.info).si_addr().addr();
+        let (kind, access, address) = match (signal.number, (*signal.info).si_code) {
+            // The processor gives no address for a protection fault. Windows reports all ones.
+            (SIGSEGV | SIGBUS, libc::SI_KERNEL) => {
+                (FaultKind::AccessViolation, FaultAccess::Read, usize::MAX)
+            }
+            (SIGSEGV, _) => {
+                let access = context::access(context, address);
+                (touch::resolve(address, access)?, access, address)
+            }
+            (SIGBUS, code) if code != libc::BUS_ADRALN => {
+                (FaultKind::InPage, context::access(context, address), address)
             }
             _ => {
-                libc::signal(signal, libc::SIG_DFL);
+                return (!exception::offer(signal, None, Chance::First, has_host))
+                    .then_some(Left::Instruction);
+            }
+        };
+        let fault = Fault { kind, access, address, context };
+        let is_taken = ends_a_copy(&fault)
+            || handlers::offer(&fault)
+            || exception::offer(signal, Some(&fault), Chance::First, has_host)
+            || trap::spring(kind, access, address, context);
+        (!is_taken).then_some(Left::Memory { kind, access, address })
+    }
+}
+
+/// Sends a fault-safe copy to its end, if the fault is in one.
+fn ends_a_copy(fault: &Fault) -> bool {
+    // SAFETY: a fault's context is live, and `intercept` matches only inside the copy routine.
+    unsafe {
+        let at = |name| register(fault.context, name);
+        let watched = (*at(Register::Watched), *at(Register::WatchedLen));
+        let Some((resume, outcome)) =
+            copy::intercept(*at(Register::Pc), watched, fault.address, fault.kind)
+        else {
+            return false;
+        };
+        *at(Register::Pc) = resume;
+        *at(Register::FirstResult) = outcome.address;
+        *at(Register::SecondResult) = outcome.fault;
+    }
+    true
+}
+
+/// # Safety
+/// This thread is handling the signal.
+unsafe fn offer_last_chance(signal: Signal, (left, has_host): (Left, bool)) -> bool {
+    let fault = match left {
+        Left::Foreign | Left::Returned => return false,
+        Left::Instruction => None,
+        Left::Memory { kind, access, address } => {
+            Some(Fault { kind, access, address, context: signal.context.cast() })
+        }
+    };
+    // SAFETY: the conditions are the same.
+    unsafe { exception::offer(signal, fault.as_ref(), Chance::Last, has_host) }
+}
+
+/// Does what would have happened without that layer. With none, the signal ends the process.
+///
+/// # Safety
+/// The details and the context are live.
+unsafe fn pass_on(signal: Signal, layer: Option<usize>, left: Left) {
+    let number = signal.number;
+    // SAFETY: the conditions are the same.
+    unsafe {
+        if let Some(layer) = layer {
+            let is_ignored = (*signal.info).si_code <= 0 && actions::is_ignored(number, layer);
+            if is_ignored || actions::call_host(signal, layer) {
+                return;
+            }
+            let errno = *libc::__errno_location();
+            if moving::with_room(
+                signal,
+                offer_last_chance,
+                (left, actions::has_host(number, layer)),
+            ) {
+                // A host that has declined has put the default back.
+                if actions::current(number).is_ok_and(|now| now.sa_sigaction == libc::SIG_DFL) {
+                    // It fails only for a bad number.
+                    _ = actions::set_ours(number, ENTRIES[layer]);
+                }
+                return *libc::__errno_location() = errno;
             }
         }
+        libc::signal(number, libc::SIG_DFL);
+        // An instruction that faults again lets the kernel end the process with the original details.
+        let repeats = match left {
+            Left::Foreign => false,
+            Left::Returned => true,
+            Left::Instruction => number != libc::SIGTRAP,
+            Left::Memory { kind, .. } => kind != FaultKind::GuardPage,
+        };
         if !repeats {
-            libc::raise(signal);
+            libc::raise(number);
         }
     }
 }

@@ -1,5 +1,16 @@
 //! The signal handler, its stacks, and the registers of an interrupted thread.
+//!
+//! A memory fault is offered in turn to the engine, a safe copy, the fault handlers, the handler of
+//! exceptions, the thread's trap, the host's handler, and the handler of exceptions again.
+
+pub mod handler;
+
+pub mod exception;
+
+mod actions;
+
+mod moving;
+
+mod stack;
 
 pub mod context;
-pub mod handler;
-mod stack;
