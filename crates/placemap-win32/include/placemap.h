@@ -14,8 +14,15 @@ PLACEMAP_BEGIN
 BOOL PlacemapTry(void (*callback)(void *), void *argument, EXCEPTION_RECORD *record);
 
 /*
+ * Runs callback(argument), in which the enclosing __try blocks catch nothing. It is for a call into a
+ * runtime's managed code, whose faults are that runtime's to handle.
+ */
+void PlacemapCallHost(void (*callback)(void *), void *argument);
+
+/*
  * Gives this thread a stack for fault handlers, unless it has one. A thread needs it before it touches a
  * guard page in the stack that it runs on. Adding a handler, PlacemapTry and __try do it for their thread.
+ * Only this call also puts placemap's signal handler back, if another has displaced it.
  */
 BOOL PlacemapPrepareThread(void);
 

@@ -21,6 +21,8 @@ mod more {
 static ALL: &[&[Export]] = &[
     EXPORTS,
     more::EXPORTS,
+    faults::caught::EXPORTS,
+    faults::dispatch::EXPORTS,
     faults::exception::EXPORTS,
     faults::raise::EXPORTS,
     faults::structured::EXPORTS,

@@ -1,11 +1,88 @@
 //! A thread's registers, between Linux's `ucontext_t` and Windows' `CONTEXT`.
 
-use libc::mcontext_t;
+use libc::{mcontext_t, ucontext_t};
 use windows_sys::Win32::System::Diagnostics::Debug::*;
 
 /// `windows-sys` leaves out the alignment that C code may rely on.
 #[repr(C, align(16))]
 pub struct Context(pub CONTEXT);
+
+/// The modes of floating point from before [`Context::lend_float_modes`], which its drop puts back.
+pub struct FloatModes {
+    #[cfg(target_arch = "x86_64")]
+    vector_and_x87: (u32, u16),
+}
+
+#[cfg(target_arch = "x86_64")]
+fn exchange_float_modes((vector, x87): (u32, u16)) -> (u32, u16) {
+    let mut before = (0, 0);
+    // SAFETY: the modes are ones that this thread has had. Only the program's code computes under them.
+    unsafe {
+        std::arch::asm!(
+            "stmxcsr [{}]; fnstcw [{}]; ldmxcsr [{}]; fldcw [{}]",
+            in(reg) &raw mut before.0, in(reg) &raw mut before.1, in(reg) &raw const vector, in(reg) &raw const x87,
+            options(nostack),
+        )
+    };
+    before
+}
+
+impl Drop for FloatModes {
+    fn drop(&mut self) {
+        #[cfg(target_arch = "x86_64")]
+        exchange_float_modes(self.vector_and_x87);
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+impl Context {
+    /// Each step is asked for anew, as on Windows.
+    pub fn start_at(&mut self, instruction: usize) {
+        const TRAP_FLAG: u32 = 1 << 8;
+        (self.0.Rip, self.0.EFlags) = (instruction as u64, self.0.EFlags & !TRAP_FLAG);
+    }
+
+    /// Linux starts a signal handler in the default modes, and a filter expects its function's.
+    pub fn lend_float_modes(&self) -> FloatModes {
+        // SAFETY: both members of the union are plain integers.
+        let x87 = unsafe { self.0.Anonymous.FltSave.ControlWord };
+        FloatModes { vector_and_x87: exchange_float_modes((self.0.MxCsr, x87)) }
+    }
+}
+
+#[cfg(target_arch = "aarch64")]
+impl Context {
+    pub fn start_at(&mut self, instruction: usize) {
+        self.0.Pc = instruction as u64;
+    }
+
+    /// A signal handler has the thread's already.
+    pub fn lend_float_modes(&self) -> FloatModes {
+        FloatModes {}
+    }
+}
+
+/// # Safety
+/// The context is that of a signal that is being handled.
+pub unsafe fn stack_pointer(signal: *const ucontext_t) -> usize {
+    // SAFETY: the context is live.
+    let machine = unsafe { &(*signal).uc_mcontext };
+    #[cfg(target_arch = "x86_64")]
+    return machine.gregs[libc::REG_RSP as usize] as usize;
+    #[cfg(target_arch = "aarch64")]
+    return machine.sp as usize;
+}
+
+/// # Safety
+/// The context is that of a signal that is being handled.
+pub unsafe fn instruction_pointer(signal: *const ucontext_t) -> usize {
+    // SAFETY: the context is live.
+    let machine = unsafe { &(*signal).uc_mcontext };
+    #[cfg(target_arch = "x86_64")]
+    return machine.gregs[libc::REG_RIP as usize] as usize;
+    #[cfg(target_arch = "aarch64")]
+    return machine.pc as usize;
+}
 
 /// Copies `len` bytes one way or the other.
 ///

@@ -50,6 +50,16 @@ unsafe extern "C" fn return_to(place: *const Place, value: i32, stack: usize) ->
     );
 }
 
+/// [`return_to`] from any instruction. The x87 registers must be empty, with no exception pending.
+#[cfg(target_arch = "x86_64")]
+#[unsafe(naked)]
+unsafe extern "C" fn land_at(place: *const Place, value: i32, stack: usize) -> ! {
+    naked_asm!("fnclex; emms; jmp {}", sym return_to);
+}
+
+#[cfg(target_arch = "aarch64")]
+use return_to as land_at;
+
 /// Saves this place in `back`, and returns `value` at `place` with a stack below this one. It gives
 /// the value with which the other side [resumes](Place::resume) `back`.
 ///
@@ -75,9 +85,11 @@ impl Place {
     /// Changes an interrupted thread's registers, so that it goes on as if it called `resume`.
     pub fn aim(&self, context: &mut CONTEXT, value: i32) {
         let (place, stack, code) =
-            (std::ptr::from_ref(self) as u64, self.0[0] as u64, return_to as *const () as u64);
+            (std::ptr::from_ref(self) as u64, self.0[0] as u64, land_at as *const () as u64);
         #[cfg(target_arch = "x86_64")]
         {
+            const DIRECTION_AND_ALIGNMENT_CHECK: u32 = 1 << 10 | 1 << 18;
+            context.EFlags &= !DIRECTION_AND_ALIGNMENT_CHECK;
             (context.Rdi, context.Rsi, context.Rdx, context.Rsp, context.Rip) =
                 (place, value as u64, stack, stack, code);
         }

@@ -18,12 +18,22 @@ unsafe extern "C" fn RaiseException(code: i32, flags: u32, count: u32, arguments
             .for_each(|(slot, value)| *slot = value);
     }
     // SAFETY: this function has nothing to drop, and C has called it.
-    unsafe { crate::faults::exception::raise(record) }
+    unsafe { super::dispatch::raise(record) }
 }
 
 extern "C" fn DebugBreak() {
-    // SAFETY: the call takes a number.
-    unsafe { libc::raise(libc::SIGTRAP) };
+    // SAFETY: either way only raises `SIGTRAP`, and this function has nothing to drop.
+    unsafe {
+        // On AArch64 the instruction would come again after a debugger or a signal handler.
+        if !super::dispatch::is_asked_for() {
+            libc::raise(libc::SIGTRAP);
+            return;
+        }
+        #[cfg(target_arch = "x86_64")]
+        std::arch::asm!("int3");
+        #[cfg(target_arch = "aarch64")]
+        std::arch::asm!("brk #0xF000");
+    }
 }
 
 extern "C" fn IsDebuggerPresent() -> Bool {

@@ -1,13 +1,15 @@
-//! A fault, in the structures that Windows' handlers take.
+//! A signal, in the structures that Windows' handlers take.
 
 use super::context::{self, Context};
+use libc::{c_void, ucontext_t};
+use placemap::os::Exception;
 use placemap::raw::{Fault, FaultAccess, FaultKind};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::System::Diagnostics::Debug::*;
 
 pub type Handler = unsafe extern "C" fn(*mut EXCEPTION_POINTERS) -> i32;
 
-pub fn record_of(
+pub fn of_access(
     kind: FaultKind,
     access: FaultAccess,
     address: usize,
@@ -37,14 +39,93 @@ pub fn record_of(
     record
 }
 
-/// Shows the fault to `judge`. If that returns `true`, the thread takes on the registers it has left.
-pub fn present(fault: &Fault, judge: impl FnOnce(*mut EXCEPTION_POINTERS) -> bool) -> bool {
-    let mut record = record_of(fault.kind, fault.access, fault.address, fault.instruction());
+/// Whether the thread has run out of stack: the access is just below its stack pointer, or above one
+/// that has itself left the stack.
+fn is_stack_overflow(fault: &Fault) -> bool {
+    /// As far as a push, a call or a compiler's probe reaches.
+    const BELOW: usize = 4096;
+    const LONGEST_FRAME: usize = 16 << 20;
+    // SAFETY: a fault's context is live.
+    let stack = unsafe { context::stack_pointer(fault.context().cast()) };
+    // Unlike our probe, this one lets the main stack grow, and trips no guard. It changes no mask.
+    let has_left = || {
+        // SAFETY: the kernel only tries to read the set, before it refuses the first argument.
+        let result =
+            unsafe { libc::syscall(libc::SYS_rt_sigprocmask, -1_isize, stack, 0_usize, 8_usize) };
+        result != 0 && std::io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT)
+    };
+    fault.kind == FaultKind::AccessViolation
+        && fault.access != FaultAccess::Execute
+        && match fault.address.checked_sub(stack) {
+            None => stack - fault.address <= BELOW,
+            Some(above) => above < LONGEST_FRAME && has_left(),
+        }
+}
+
+pub fn of_fault(fault: &Fault) -> EXCEPTION_RECORD {
+    let mut record = of_access(fault.kind, fault.access, fault.address, fault.instruction());
+    if is_stack_overflow(fault) {
+        record.ExceptionCode = EXCEPTION_STACK_OVERFLOW;
+    }
+    record
+}
+
+/// Gives `None` for a signal that Windows has no exception for.
+pub fn of_exception(exception: &Exception) -> Option<EXCEPTION_RECORD> {
+    use libc::{SI_KERNEL, SIGBUS, SIGFPE, SIGILL, SIGTRAP};
+    if let Some(fault) = exception.fault {
+        return Some(of_fault(fault));
+    }
+    // The kernel's values of `si_code`.
+    const ILL_PRVOPC: i32 = 5;
+    const ARITHMETIC: [i32; 7] = [
+        EXCEPTION_INT_DIVIDE_BY_ZERO,
+        EXCEPTION_INT_OVERFLOW,
+        EXCEPTION_FLT_DIVIDE_BY_ZERO,
+        EXCEPTION_FLT_OVERFLOW,
+        EXCEPTION_FLT_UNDERFLOW,
+        EXCEPTION_FLT_INEXACT_RESULT,
+        EXCEPTION_FLT_INVALID_OPERATION,
+    ];
+    let code = match (exception.signal, exception.code) {
+        (SIGILL, ILL_PRVOPC) => EXCEPTION_PRIV_INSTRUCTION,
+        (SIGILL, _) => EXCEPTION_ILLEGAL_INSTRUCTION,
+        (SIGFPE, cause) => *ARITHMETIC.get(cause as usize - 1)?,
+        (SIGTRAP, SI_KERNEL | libc::TRAP_BRKPT) => EXCEPTION_BREAKPOINT,
+        (SIGTRAP, libc::TRAP_TRACE) => EXCEPTION_SINGLE_STEP,
+        (SIGBUS, _) => EXCEPTION_DATATYPE_MISALIGNMENT,
+        _ => return None,
+    };
+    // SAFETY: an exception's context is live.
+    let instruction = unsafe { context::instruction_pointer(exception.context().cast()) };
+    // Linux reports the address after an `int3`, and Windows its own.
+    let is_behind = cfg!(target_arch = "x86_64") && code == EXCEPTION_BREAKPOINT;
+    Some(EXCEPTION_RECORD {
+        ExceptionCode: code,
+        ExceptionAddress: std::ptr::with_exposed_provenance_mut(
+            instruction - usize::from(is_behind),
+        ),
+        NumberParameters: (code == EXCEPTION_BREAKPOINT).into(),
+        ..EXCEPTION_RECORD::default()
+    })
+}
+
+/// Shows the exception to `judge`. If that returns `true`, the thread takes on the registers it has left.
+///
+/// # Safety
+/// `signal` is the context of the signal that this thread is handling.
+pub unsafe fn present(
+    mut record: EXCEPTION_RECORD,
+    signal: *mut c_void,
+    judge: impl FnOnce(*mut EXCEPTION_POINTERS) -> bool,
+) -> bool {
     let mut context = Context(CONTEXT::default());
-    // SAFETY: a fault's context is the live `ucontext_t` of the signal that is being handled.
+    // SAFETY: the signal's context is a live `ucontext_t`.
     unsafe {
-        let machine = &raw mut (*fault.context().cast::<libc::ucontext_t>()).uc_mcontext;
+        let machine = &raw mut (*signal.cast::<ucontext_t>()).uc_mcontext;
         context::transfer(&mut context.0, &mut *machine, false);
+        context.start_at(record.ExceptionAddress.addr());
+        let _modes = context.lend_float_modes();
         let resumes = judge(&mut EXCEPTION_POINTERS {
             ExceptionRecord: &mut record,
             ContextRecord: &mut context.0,

@@ -113,7 +113,7 @@ unsafe fn block_or_raise(heap: Handle, flags: u32, result: Result<usize>) -> usi
     {
         // SAFETY: this function has nothing to drop either.
         unsafe {
-            crate::faults::exception::raise(EXCEPTION_RECORD {
+            crate::faults::dispatch::raise(EXCEPTION_RECORD {
                 ExceptionCode: STATUS_NO_MEMORY,
                 ..Default::default()
             })

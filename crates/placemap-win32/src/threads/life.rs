@@ -5,6 +5,7 @@ use super::record::{EXIT_CODE, GetCurrentThread, attach, key, new_thread, thread
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, reply, reply_or, require, succeeds};
 use crate::abi::export::companions;
+use crate::faults::{blocks, dispatch};
 use crate::machine::affinity;
 use crate::objects::object::{Handle, Object, Thread};
 use crate::objects::{handle, security};
@@ -75,6 +76,10 @@ unsafe extern "C-unwind" fn start(start: *mut c_void) -> *mut c_void {
             sleep(&thread.is_suspended, 1, None);
         }
         acquired(&thread.is_suspended);
+        if dispatch::is_asked_for() {
+            // Without a second stack, an overflow ends the process before any handler sees it.
+            _ = dispatch::ask_for_exceptions();
+        }
         (routine, argument)
     };
     // SAFETY: the routine and its argument are the program's.
@@ -131,8 +136,24 @@ unsafe extern "C" fn CreateThread(
 
 unsafe extern "C-unwind" fn ExitThread(code: u32) -> ! {
     EXIT_CODE.set(code);
+    blocks::forget_all();
     // SAFETY: the frames of this library on the stack have nothing to drop.
-    unsafe { unwinding::pthread_exit(pointer(0)) }
+    unsafe { exit_without_unwinding() }
+}
+
+/// To the unwinder, this is the thread's first frame. So no destructor and no `catch` sees the exit.
+#[unsafe(naked)]
+unsafe extern "C-unwind" fn exit_without_unwinding() -> ! {
+    #[cfg(target_arch = "x86_64")]
+    std::arch::naked_asm!(
+        ".cfi_startproc; .cfi_undefined rip; push rax; xor edi, edi; call {}@PLT; ud2; .cfi_endproc",
+        sym unwinding::pthread_exit,
+    );
+    #[cfg(target_arch = "aarch64")]
+    std::arch::naked_asm!(
+        ".cfi_startproc\n.cfi_undefined x30\nmov x0, #0\nbl {}\nudf #0\n.cfi_endproc",
+        sym unwinding::pthread_exit,
+    );
 }
 
 extern "C" fn ResumeThread(handle: Handle) -> u32 {
