@@ -1,7 +1,13 @@
 /* __try and __except. It is also built as C++, with Clang, and at other levels of optimisation. */
 #define PLACEMAP_COMPANIONS
 #define PLACEMAP_SEH
+#ifdef __x86_64__
+#include <emmintrin.h>
+#endif
 #include <placemap.h>
+#include <fcntl.h>
+#include <pthread.h>
+#include <signal.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -100,4 +106,161 @@ CASE(the_last_filter_can_continue_or_end_the_process) {
     EQUAL(*(volatile char *)reserve(BLOCK), 0);
     if (!fork()) *nowhere = 1;
     CHECK(wait(&status) > 0 && WIFEXITED(status) && WEXITSTATUS(status) == (EXCEPTION_ACCESS_VIOLATION & 0xFF));
+}
+
+static BOOL read_int(const int *from, int *to) {
+    BOOL is_read = FALSE;
+    __try {
+        *to = *from;
+        is_read = TRUE;
+    } __except (EXCEPTION_EXECUTE_HANDLER) {
+    }
+    return is_read;
+}
+
+CASE(a_flag_after_the_access_is_not_set_before_it) {
+    int value = 0;
+    CHECK(!read_int((int *)reserve(BLOCK), &value) && read_int(&case_count, &value));
+}
+
+CASE(inline_functions_that_count_on_being_optimised_still_compile) {
+    char bytes[8];
+    CHECK(read(open("/dev/zero", O_RDONLY), bytes, sizeof bytes) == 8);
+#ifdef __x86_64__
+    _mm_prefetch(bytes, _MM_HINT_T0);
+    EQUAL(_mm_cvtsi128_si32(_mm_srli_si128(_mm_slli_si128(_mm_set1_epi32(0x1234), 4), 2)), 0x12340000);
+#endif
+}
+
+static int descend(int depth) {
+    volatile char frame[300];
+    frame[0] = (char)depth;
+    return depth < 0 ? 0 : descend(depth + 1) + frame[0];
+}
+
+static DWORD WINAPI overflow(void *unused) {
+    (void)unused;
+    __try {
+        return descend(0);
+    } __except (EXCEPTION_EXECUTE_HANDLER) {
+        return _resetstkoflw() ? GetExceptionCode() : 0;
+    }
+}
+
+CASE(a_stack_overflow_has_its_own_code_each_time) {
+    DWORD code = 0;
+    for (int round = 0; round < 2; round++) EQUAL(overflow(NULL), EXCEPTION_STACK_OVERFLOW);
+    HANDLE thread = given(CreateThread(NULL, 0, overflow, NULL, 0, NULL));
+    CHECK(!WaitForSingleObject(thread, INFINITE) && GetExitCodeThread(thread, &code));
+    EQUAL(code, EXCEPTION_STACK_OVERFLOW);
+}
+
+#define RAISES(code, ...)                       \
+    __try {                                     \
+        __VA_ARGS__;                            \
+        CHECK(!"an exception");                 \
+    } __except (EXCEPTION_EXECUTE_HANDLER) {    \
+        EQUAL(GetExceptionCode(), code);        \
+    }
+
+CASE(instructions_raise_their_exceptions) {
+    RAISES(EXCEPTION_BREAKPOINT, DebugBreak())
+#ifdef __x86_64__
+    RAISES(EXCEPTION_ILLEGAL_INSTRUCTION, __asm__ volatile("ud2"))
+    RAISES(EXCEPTION_INT_DIVIDE_BY_ZERO, failures = 7 / failures)
+#else
+    RAISES(EXCEPTION_ILLEGAL_INSTRUCTION, __asm__ volatile("udf #0"))
+#endif
+}
+
+#ifdef __x86_64__
+/* It faults with the x87 registers full and the direction flag set. */
+static void fault_in_disorder(void *unused) {
+    __asm__ volatile("fld1; fld1; fld1; fld1; fld1; fld1; fld1; fld1; std; movb $0, (%0)" : : "r"(unused) : "memory");
+}
+
+static BOOL is_in_order(unsigned modes) {
+    volatile long double two = 2;
+    return two * two == 4 && !(__builtin_ia32_readeflags_u64() & 1 << 10) && (__builtin_ia32_stmxcsr() & ~63u) == modes;
+}
+#endif
+
+CASE(a_filter_and_a_handler_start_as_the_abi_demands) {
+#ifdef __x86_64__
+    enum { ROUNDS_UP = 0x5F80 };
+    BOOL was_in_order = FALSE;
+    __builtin_ia32_ldmxcsr(ROUNDS_UP);
+    __try {
+        fault_in_disorder(NULL);
+    } __except (was_in_order = is_in_order(ROUNDS_UP), EXCEPTION_EXECUTE_HANDLER) {
+        CHECK(was_in_order && is_in_order(ROUNDS_UP));
+    }
+    CHECK(!PlacemapTry(fault_in_disorder, NULL, NULL) && is_in_order(ROUNDS_UP));
+#else
+    enum { ROUNDS_UP = 1 << 22 };
+    ULONG_PTR in_filter = 0, in_handler = 0;
+    __asm__ volatile("msr fpcr, %0" : : "r"((ULONG_PTR)ROUNDS_UP));
+    __try {
+        *nowhere = 1;
+    } __except (__extension__({ __asm__ volatile("mrs %0, fpcr" : "=r"(in_filter)); EXCEPTION_EXECUTE_HANDLER; })) {
+        __asm__ volatile("mrs %0, fpcr" : "=r"(in_handler));
+    }
+    CHECK(in_filter == ROUNDS_UP && in_handler == ROUNDS_UP);
+#endif
+}
+
+static void (*volatile exit_thread)(DWORD) = ExitThread;
+
+static DWORD WINAPI exit_inside_blocks(void *unused) {
+    (void)unused;
+#ifdef __cplusplus
+    try {
+        exit_thread(7);
+    } catch (...) {
+    }
+#endif
+    __try {
+        exit_thread(7);
+    } __except (EXCEPTION_EXECUTE_HANDLER) {
+    }
+    return 0;
+}
+
+static void *exit_posix_thread(void *unused) { return (void *)(ULONG_PTR)(1 + exit_inside_blocks(unused)); }
+
+static void CALLBACK exit_in_callback(void *out, BOOLEAN timed_out) {
+    HANDLE self = GetCurrentProcess(), thread = NULL;
+    CHECK(timed_out && DuplicateHandle(self, GetCurrentThread(), self, &thread, 0, FALSE, DUPLICATE_SAME_ACCESS));
+    *(HANDLE volatile *)out = thread;
+    exit_inside_blocks(NULL);
+}
+
+static HANDLE event;
+
+static void raise_in_handler(int number) { RaiseException(number, 0, 0, NULL); }
+
+CASE(a_wait_that_an_exception_leaves_takes_no_signal) {
+#ifndef __GLIBC__
+    printf("SKIPPED an exception out of a wait: this C library does not list what is to be cleaned up\n");
+    return;
+#endif
+    sigset_t none;
+    event = given(CreateEventA(NULL, FALSE, FALSE, NULL));
+    signal(SIGALRM, raise_in_handler), ualarm(100000, 0);
+    RAISES(SIGALRM, WaitForSingleObject(event, INFINITE))
+    CHECK(!sigemptyset(&none) && !sigprocmask(SIG_SETMASK, &none, NULL) && SetEvent(event) && !WaitForSingleObject(event, 0));
+}
+
+CASE(exit_thread_ends_any_thread_whatever_would_catch_it) {
+    HANDLE volatile threads[] = {given(CreateThread(NULL, 0, exit_inside_blocks, NULL, 0, NULL)), NULL};
+    HANDLE wait;
+    pthread_t posix;
+    void *result = &result;
+    CHECK(RegisterWaitForSingleObject(&wait, CreateEventA(NULL, TRUE, FALSE, NULL), exit_in_callback, (void *)&threads[1], 0, WT_EXECUTEONLYONCE));
+    while (!threads[1]) Sleep(1);
+    for (int at = 0; at < 2; at++) {
+        DWORD code = 0;
+        CHECK(!WaitForSingleObject(threads[at], INFINITE) && GetExitCodeThread(threads[at], &code) && code == 7);
+    }
+    CHECK(!pthread_create(&posix, NULL, exit_posix_thread, NULL) && !pthread_join(posix, &result) && !result);
 }
