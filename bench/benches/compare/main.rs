@@ -4,6 +4,7 @@
 mod calls;
 mod copies;
 mod decommit;
+mod faults;
 mod objects;
 mod pages;
 mod plain;
@@ -12,10 +13,11 @@ mod rings;
 mod scale;
 mod win32;
 
-const GROUPS: [(&str, fn()); 19] = [
+const GROUPS: [(&str, fn()); 20] = [
     ("private", calls::private),
     ("views", calls::views),
     ("decommit", decommit::fast),
+    ("guard", faults::guard_page),
     ("watch", pages::write_watch),
     ("large", pages::large_pages),
     ("reads", pages::safe_reads),
