@@ -25,6 +25,12 @@ impl Fault {
         unsafe { *super::instruction_pointer(self.context) }
     }
 
+    /// Whether the thread has run out of stack. On Windows such a fault reaches no handler.
+    #[doc(alias = "EXCEPTION_STACK_OVERFLOW")]
+    pub fn is_stack_overflow(&self) -> bool {
+        super::is_stack_overflow(self)
+    }
+
     /// Makes the thread go on at `address`, once the handler has returned `true`.
     ///
     /// # Safety

@@ -132,6 +132,7 @@ contract! {
     prepare_thread: fn() -> Result<()>;
     /// Does that, even if it has been done and somebody has undone it.
     prepare_thread_anew: fn() -> Result<()>;
+    is_stack_overflow: fn(&handlers::Fault) -> bool;
     instruction_pointer: unsafe fn(*mut c_void) -> *mut usize;
     stack_pointer: unsafe fn(*mut c_void) -> *mut usize;
 

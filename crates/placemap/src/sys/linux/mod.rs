@@ -30,6 +30,7 @@ pub(crate) use dispatch::{
 };
 pub(crate) use fault::context::{flush_instruction_cache, instruction_pointer, stack_pointer};
 pub(crate) use fault::handler::{catch_faults, prepare_thread, prepare_thread_anew};
+pub(crate) use fault::overflow::is_stack_overflow;
 pub(crate) use kernel::file::{is_sealed, live_identity};
 pub(crate) use kernel::file_end::{FileEnd, is_beyond_file};
 pub(crate) use kernel::large::large_page_size;

@@ -113,3 +113,8 @@ unsafe extern "system" fn handle(exception: *mut EXCEPTION_POINTERS) -> i32 {
         EXCEPTION_CONTINUE_EXECUTION
     }
 }
+
+/// An overflow has a code of its own, which no handler of ours gets.
+pub(crate) fn is_stack_overflow(_: &handlers::Fault) -> bool {
+    false
+}

@@ -21,7 +21,7 @@ pub(crate) use event::{
 };
 pub(crate) use fault::{
     catch_faults, catch_faults as prepare_thread, catch_faults as prepare_thread_anew,
-    instruction_pointer, stack_pointer,
+    instruction_pointer, is_stack_overflow, stack_pointer,
 };
 pub(crate) use file::{
     FileClaim, FileEnd, allot_file, claim_file, close_file, file_identity, is_beyond_file,

@@ -19,7 +19,7 @@ pub const LAYERS: usize = 8;
 /// The first two are those of memory faults.
 pub const SIGNALS: [c_int; 5] =
     [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP];
-/// While a layer passes a signal on, its `si_errno` is this plus the layer. The kernel gives 0.
+/// While layers pass a signal on, its `si_errno` is this, with a bit for each of them. The kernel gives 0.
 const PASSED_BY: c_int = 0x706D_0000;
 
 pub type Entry = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
@@ -108,14 +108,13 @@ pub fn take(signal: c_int, entries: &Entries) -> Result<()> {
     set_ours(signal, entries[layer])
 }
 
-/// The layer that has passed this signal to a host, which has passed it back.
+/// A bit for each layer that has passed this signal to a host, which has passed it back.
 ///
 /// # Safety
 /// The signal is being handled.
-pub unsafe fn passed_by(signal: Signal) -> Option<usize> {
+pub unsafe fn passed_by(signal: Signal) -> u8 {
     // SAFETY: the details are live.
-    let layer = unsafe { (*signal.info).si_errno }.wrapping_sub(PASSED_BY) as usize;
-    (layer < LAYERS).then_some(layer)
+    u8::try_from(unsafe { (*signal.info).si_errno } ^ PASSED_BY).unwrap_or(0)
 }
 
 pub fn has_host(signal: c_int, layer: usize) -> bool {
@@ -156,7 +155,7 @@ pub unsafe fn call_host(signal: Signal, layer: usize) -> bool {
         let mut unmasked = zeroed();
         libc::pthread_sigmask(libc::SIG_BLOCK, &mask, &mut unmasked);
         if layers(signal.number)[1].get().is_some() {
-            (*signal.info).si_errno = PASSED_BY + layer as c_int;
+            (*signal.info).si_errno = PASSED_BY | c_int::from(passed_by(signal)) | 1 << layer;
         }
         if action.sa_flags & libc::SA_ONSTACK != 0 {
             call(signal, action);

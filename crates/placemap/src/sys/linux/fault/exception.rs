@@ -43,8 +43,8 @@ impl Exception<'_> {
         self.context
     }
 
-    /// Whether it seems to come from a runtime's managed code, and not from the code that has a local
-    /// at `frame`.
+    /// Whether it seems to come from a runtime's managed code, and not from a call that was made with
+    /// the stack pointer at `frame`.
     ///
     /// So it does if the process had a handler before ours, the memory is not the library's, and the
     /// thread is on another stack, or runs code that neither a file nor the library has supplied.

@@ -186,6 +186,13 @@ enum Left {
     },
 }
 
+impl Left {
+    fn fault(self, signal: Signal) -> Option<Fault> {
+        let Self::Memory { kind, access, address } = self else { return None };
+        Some(Fault { kind, access, address, context: signal.context.cast() })
+    }
+}
+
 unsafe extern "C" fn handle(
     number: c_int,
     info: *mut siginfo_t,
@@ -206,12 +213,20 @@ unsafe extern "C" fn handle(
             }
             Delivery::Relayed => return relay(number, layer),
         }
-        if let Some(upper) = actions::passed_by(signal) {
-            return pass_on(signal, upper.checked_sub(1).map(|it| it.min(layer)), Left::Returned);
+        if let passed_by @ 1.. = actions::passed_by(signal) {
+            // A host that has installed itself twice passes it back to the layer that it came from.
+            let next = (0..=layer).rev().find(|layer| passed_by >> layer & 1 == 0);
+            return pass_on(signal, next, Left::Returned);
         }
-        let is_sent = (*info).si_code <= 0;
-        let left =
-            if is_sent { Some(Left::Foreign) } else { moving::with_room(signal, offer, layer) };
+        if moving::has_overrun_alternate_stack(signal) {
+            return pass_on(signal, None, Left::Instruction);
+        }
+        let left = match (*info).si_code {
+            ..=0 => Some(Left::Foreign),
+            _ => moving::with_room(signal, offer_to_handlers, ()).filter(|&left| {
+                !moving::with_room_for_a_visit(signal, offer_to_blocks, (left, layer))
+            }),
+        };
         *libc::__errno_location() = errno;
         if let Some(left) = left {
             pass_on(signal, Some(layer), left);
@@ -235,16 +250,16 @@ fn relay(number: c_int, layer: usize) {
     }
 }
 
-/// Offers a signal that an instruction has raised to all of ours, and gives it back if none takes it.
+/// Gives the signal back unless the engine, a copy or a fault handler takes it.
 ///
 /// # Safety
-/// This thread is handling the signal.
-unsafe fn offer(signal: Signal, layer: usize) -> Option<Left> {
-    let (context, has_host) = (signal.context.cast(), actions::has_host(signal.number, layer));
+/// This thread is handling the signal, which an instruction has raised.
+unsafe fn offer_to_handlers(signal: Signal, (): ()) -> Option<Left> {
+    let context = signal.context.cast();
     // SAFETY: the details and the context are live.
-    unsafe {
+    let (kind, access, address) = unsafe {
         let address = (*signal.info).si_addr().addr();
-        let (kind, access, address) = match (signal.number, (*signal.info).si_code) {
+        match (signal.number, (*signal.info).si_code) {
             // The processor gives no address for a protection fault. Windows reports all ones.
             (SIGSEGV | SIGBUS, libc::SI_KERNEL) => {
                 (FaultKind::AccessViolation, FaultAccess::Read, usize::MAX)
@@ -256,17 +271,27 @@ unsafe fn offer(signal: Signal, layer: usize) -> Option<Left> {
             (SIGBUS, code) if code != libc::BUS_ADRALN => {
                 (FaultKind::InPage, context::access(context, address), address)
             }
-            _ => {
-                return (!exception::offer(signal, None, Chance::First, has_host))
-                    .then_some(Left::Instruction);
-            }
-        };
-        let fault = Fault { kind, access, address, context };
-        let is_taken = ends_a_copy(&fault)
-            || handlers::offer(&fault)
-            || exception::offer(signal, Some(&fault), Chance::First, has_host)
-            || trap::spring(kind, access, address, context);
-        (!is_taken).then_some(Left::Memory { kind, access, address })
+            _ => return Some(Left::Instruction),
+        }
+    };
+    let fault = Fault { kind, access, address, context };
+    (!ends_a_copy(&fault) && !handlers::offer(&fault)).then_some(Left::Memory {
+        kind,
+        access,
+        address,
+    })
+}
+
+/// Tells whether the handler of exceptions or the thread's trap takes it.
+///
+/// # Safety
+/// This thread is handling the signal.
+unsafe fn offer_to_blocks(signal: Signal, (left, layer): (Left, usize)) -> bool {
+    let (fault, has_host) = (left.fault(signal), actions::has_host(signal.number, layer));
+    // SAFETY: the conditions are the same.
+    unsafe {
+        exception::offer(signal, fault.as_ref(), Chance::First, has_host)
+            || fault.is_some_and(|it| trap::spring(it.kind, it.access, it.address, it.context))
     }
 }
 
@@ -291,15 +316,10 @@ fn ends_a_copy(fault: &Fault) -> bool {
 /// # Safety
 /// This thread is handling the signal.
 unsafe fn offer_last_chance(signal: Signal, (left, has_host): (Left, bool)) -> bool {
-    let fault = match left {
-        Left::Foreign | Left::Returned => return false,
-        Left::Instruction => None,
-        Left::Memory { kind, access, address } => {
-            Some(Fault { kind, access, address, context: signal.context.cast() })
-        }
-    };
+    let is_first_to_pass_it = matches!(left, Left::Instruction | Left::Memory { .. });
     // SAFETY: the conditions are the same.
-    unsafe { exception::offer(signal, fault.as_ref(), Chance::Last, has_host) }
+    is_first_to_pass_it
+        && unsafe { exception::offer(signal, left.fault(signal).as_ref(), Chance::Last, has_host) }
 }
 
 /// Does what would have happened without that layer. With none, the signal ends the process.
@@ -316,7 +336,7 @@ unsafe fn pass_on(signal: Signal, layer: Option<usize>, left: Left) {
                 return;
             }
             let errno = *libc::__errno_location();
-            if moving::with_room(
+            if moving::with_room_for_a_visit(
                 signal,
                 offer_last_chance,
                 (left, actions::has_host(number, layer)),

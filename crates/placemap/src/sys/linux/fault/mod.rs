@@ -7,6 +7,8 @@ pub mod handler;
 
 pub mod exception;
 
+pub mod overflow;
+
 mod actions;
 
 mod moving;

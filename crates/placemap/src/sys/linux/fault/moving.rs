@@ -7,7 +7,7 @@
 
 use super::context::{self, Signal};
 use super::stack::{self, Stack};
-use crate::sys::linux::kernel::signals::Blocked;
+use crate::sys::linux::kernel::{machine::page_size, signals::Blocked};
 use std::arch::naked_asm;
 use std::cell::Cell;
 use std::ops::Range;
@@ -66,6 +66,45 @@ pub unsafe fn with_room<A: Copy, T: Copy>(
         let result = Job { signal, work, argument, end, stays_from, result }.run_below(stack.top());
         LENT_TOPS.set(outer);
         result
+    }
+}
+
+/// Like [`with_room`], for work that may run code of the interrupted functions. If those are on the
+/// alternate stack, it stays there, since another signal would start over their locals.
+///
+/// # Safety
+/// As for [`with_room`].
+pub unsafe fn with_room_for_a_visit<A: Copy, T: Copy>(
+    signal: Signal,
+    work: unsafe fn(Signal, A) -> T,
+    argument: A,
+) -> T {
+    // SAFETY: the conditions are the same.
+    unsafe {
+        let interrupted = *context::stack_pointer(signal.context.cast());
+        if alternate_in_use(signal).is_some_and(|it| it.contains(&interrupted)) {
+            return work(signal, argument);
+        }
+        with_room(signal, work, argument)
+    }
+}
+
+/// Whether a handler has run off the end of the alternate stack. This signal lies over its frames then.
+///
+/// # Safety
+/// This thread is handling the signal.
+pub unsafe fn has_overrun_alternate_stack(signal: Signal) -> bool {
+    // SAFETY: the details and the context are live.
+    unsafe {
+        let (interrupted, address) =
+            (*context::stack_pointer(signal.context.cast()), (*signal.info).si_addr().addr());
+        let is_just_below =
+            |start: usize, at: usize| (1..=page_size()).contains(&start.wrapping_sub(at));
+        alternate_in_use(signal).is_some_and(|it| {
+            signal.number == libc::SIGSEGV
+                && is_just_below(it.start, interrupted)
+                && is_just_below(it.start, address)
+        })
     }
 }
 
