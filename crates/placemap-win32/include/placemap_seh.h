@@ -116,11 +116,14 @@ static const placemap_caught placemap_code = {0};
 static inline placemap_caught placemap_catch() { placemap_caught caught = {placemap_SehCaught()}; return caught; }
 #define GetExceptionCode() (placemap_code.value + 0)
 #else
-enum { placemap_code };
+/* A filter has the number 0, and its block's frame. This frame only lets a handler compile. */
+enum { placemap_code = -1 };
+extern PLACEMAP_SEH_FRAME placemap_frame;
 #define PLACEMAP_SEH_FILTER_CODE enum { placemap_code }
 #define PLACEMAP_SEH_HANDLER_CODE(number) \
     placemap_SehKeep((size_t[5]){0}, __builtin_dwarf_cfa(), __func__, 0 * sizeof(enum {placemap_code = number + 1}) + number + 1)
-#define GetExceptionCode() placemap_SehFind(__builtin_dwarf_cfa(), __func__, placemap_code)
+#define GetExceptionCode() \
+    __builtin_choose_expr(placemap_code, placemap_SehFind(__builtin_dwarf_cfa(), __func__, placemap_code), placemap_frame.exception->ExceptionRecord->ExceptionCode + 0)
 #endif
 
 /*

@@ -51,8 +51,10 @@ pub unsafe fn unlink(frame: *mut Frame) {
     INNERMOST.set(unsafe { (*frame).outer });
 }
 
+/// The stack pointer of the innermost block. A sanitizer may keep its frame elsewhere.
 pub fn innermost() -> Option<usize> {
-    Some(INNERMOST.get().addr()).filter(|&frame| frame != 0)
+    // SAFETY: a linked frame is alive.
+    unsafe { INNERMOST.get().as_ref() }.map(|frame| frame.place.stack())
 }
 
 /// For a thread that leaves them all.
@@ -91,7 +93,7 @@ fn remember(site: Site, code: i32) {
 /// # Safety
 /// The pointers are live.
 pub unsafe fn search<'a>(pointers: *mut EXCEPTION_POINTERS) -> Verdict<'a> {
-    let (innermost, outer_code) = (INNERMOST.get(), caught::IN_FILTER.get());
+    let innermost = INNERMOST.get();
     let mut frame = innermost;
     // SAFETY: linked frames are locals of functions that this thread is inside.
     unsafe {
@@ -103,15 +105,15 @@ pub unsafe fn search<'a>(pointers: *mut EXCEPTION_POINTERS) -> Verdict<'a> {
             ((*frame).back, (*frame).pointers) = (back, pointers);
             // A fault in the filter goes to the blocks around it.
             INNERMOST.set((*frame).outer);
-            caught::IN_FILTER.set(code);
             let verdict = jump::visit(back, RUN_FILTER, &raw const (*frame).place);
-            caught::IN_FILTER.set(outer_code);
             INNERMOST.set(innermost);
             match verdict {
                 ..0 => return Verdict::Continue,
                 0 => frame = (*frame).outer,
                 1.. => {
-                    cleanups::run_below(frame.addr());
+                    // The way to the handler may overflow again, which is then for the next block.
+                    unlink(frame);
+                    cleanups::run_below((*frame).place.stack());
                     caught::FOR_HANDLER.set(code);
                     return Verdict::Handle(&(*frame).place);
                 }

@@ -30,11 +30,10 @@ struct Kept {
 }
 
 thread_local! {
-    /// The code for the filter that runs, and that for the handler that is about to start.
-    pub static IN_FILTER: Cell<i32> = const { Cell::new(0) };
+    /// The code for the handler that is about to start.
     pub static FOR_HANDLER: Cell<i32> = const { Cell::new(0) };
-    /// It spares most searches.
-    static LATEST: Cell<Option<Kept>> = const { Cell::new(None) };
+    /// Latest first. They spare most searches, and serve where a sanitizer keeps the literal elsewhere.
+    static LATEST: Cell<[Option<Kept>; 16]> = const { Cell::new([None; 16]) };
 }
 
 extern "C" fn SehCaught() -> i32 {
@@ -49,23 +48,30 @@ unsafe extern "C" fn SehKeep(
 ) -> i32 {
     let handler = Handler { frame_end, function_name, number };
     let kept = Kept { own_address: literal.addr(), handler, code: FOR_HANDLER.get() as usize };
-    LATEST.set(Some(kept));
+    let mut latest = LATEST.get();
+    let stale = latest.iter().position(|it| it.is_some_and(|it| it.handler == handler));
+    let last = stale.unwrap_or(latest.len() - 1);
+    latest[..=last].rotate_right(1);
+    latest[0] = Some(kept);
+    LATEST.set(latest);
     // SAFETY: the macro passes a literal of that type.
     unsafe { literal.write(kept) };
     0
 }
 
-/// A number of 0 stands for a filter.
 unsafe extern "C" fn SehFind(frame_end: usize, function_name: usize, number: usize) -> i32 {
     let handler = Handler { frame_end, function_name, number };
-    if number == 0 {
-        return IN_FILTER.get();
-    }
     // SAFETY: from this function's locals to the end of its caller's frame, all is stack.
     let read = |address| unsafe { pointer::<Kept>(address).read_volatile() };
     let addresses =
         ((&raw const handler).addr()..frame_end - size_of::<Kept>() + 1).step_by(8).rev();
     let mut in_frame = addresses.filter_map(|at| Some(read(at)).filter(|it| it.own_address == at));
     let is_it = |kept: &Kept| kept.handler == handler;
-    LATEST.get().filter(is_it).or_else(|| in_frame.find(is_it)).map_or(0, |kept| kept.code as i32)
+    LATEST
+        .get()
+        .into_iter()
+        .flatten()
+        .find(is_it)
+        .or_else(|| in_frame.find(is_it))
+        .map_or(0, |kept| kept.code as i32)
 }

@@ -64,17 +64,6 @@ impl Context {
 
 /// # Safety
 /// The context is that of a signal that is being handled.
-pub unsafe fn stack_pointer(signal: *const ucontext_t) -> usize {
-    // SAFETY: the context is live.
-    let machine = unsafe { &(*signal).uc_mcontext };
-    #[cfg(target_arch = "x86_64")]
-    return machine.gregs[libc::REG_RSP as usize] as usize;
-    #[cfg(target_arch = "aarch64")]
-    return machine.sp as usize;
-}
-
-/// # Safety
-/// The context is that of a signal that is being handled.
 pub unsafe fn instruction_pointer(signal: *const ucontext_t) -> usize {
     // SAFETY: the context is live.
     let machine = unsafe { &(*signal).uc_mcontext };

@@ -75,6 +75,10 @@ pub unsafe extern "C" fn visit(back: *mut Place, value: i32, place: *const Place
 }
 
 impl Place {
+    pub fn stack(&self) -> usize {
+        self.0[0]
+    }
+
     /// # Safety
     /// The function of this place is still running, and what it has called can be left.
     pub unsafe fn resume(&self, value: i32) -> ! {

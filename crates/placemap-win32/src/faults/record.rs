@@ -39,32 +39,9 @@ pub fn of_access(
     record
 }
 
-/// Whether the thread has run out of stack: the access is just below its stack pointer, or above one
-/// that has itself left the stack.
-fn is_stack_overflow(fault: &Fault) -> bool {
-    /// As far as a push, a call or a compiler's probe reaches.
-    const BELOW: usize = 4096;
-    const LONGEST_FRAME: usize = 16 << 20;
-    // SAFETY: a fault's context is live.
-    let stack = unsafe { context::stack_pointer(fault.context().cast()) };
-    // Unlike our probe, this one lets the main stack grow, and trips no guard. It changes no mask.
-    let has_left = || {
-        // SAFETY: the kernel only tries to read the set, before it refuses the first argument.
-        let result =
-            unsafe { libc::syscall(libc::SYS_rt_sigprocmask, -1_isize, stack, 0_usize, 8_usize) };
-        result != 0 && std::io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT)
-    };
-    fault.kind == FaultKind::AccessViolation
-        && fault.access != FaultAccess::Execute
-        && match fault.address.checked_sub(stack) {
-            None => stack - fault.address <= BELOW,
-            Some(above) => above < LONGEST_FRAME && has_left(),
-        }
-}
-
 pub fn of_fault(fault: &Fault) -> EXCEPTION_RECORD {
     let mut record = of_access(fault.kind, fault.access, fault.address, fault.instruction());
-    if is_stack_overflow(fault) {
+    if fault.is_stack_overflow() {
         record.ExceptionCode = EXCEPTION_STACK_OVERFLOW;
     }
     record

@@ -3,6 +3,7 @@
 #define PLACEMAP_SEH
 #include <placemap.h>
 #include <setjmp.h>
+#include <pthread.h>
 #include <sys/resource.h>
 
 #include "probe.h"
@@ -66,6 +67,21 @@ CASE(a_hosts_signals_come_on_its_alternate_stack_amid_our_handlers) {
     given(AddVectoredExceptionHandler(0, be_interrupted));
     for (int round = 0; round < 50; round++) CHECK(host_recovers(store, (void *)1) && !host_recovers(store, (void *)2) && !raise(SIGUSR2));
     CHECK(our_calls >= 150 && host_calls == our_calls + 50 && host_calls_on_alternate == host_calls);
+}
+
+static void catch_in_handler(int number, siginfo_t *info, void *context) {
+    int step = 1;
+    __try {
+        store(NULL);
+    } __except (step += 10, ReadProcessMemory(GetCurrentProcess(), NULL, &number, 1, NULL), step += 100) {
+    }
+    CHECK(step == 111 && info->si_signo == SIGUSR1 && context);
+}
+
+CASE(a_filter_inside_a_signal_handler_may_fault) {
+    use_alternate();
+    set_handler(SIGUSR1, catch_in_handler, SA_ONSTACK, NULL);
+    CHECK(!raise(SIGUSR1));
 }
 
 static void step_over_it(int number, siginfo_t *info, void *context) {
@@ -171,6 +187,16 @@ CASE(preparing_a_thread_puts_the_handler_back_above_a_host_that_passes_faults_to
     CHECK(wait(&status) > 0 && WIFSIGNALED(status) && WTERMSIG(status) == SIGSEGV);
 }
 
+CASE(a_host_that_comes_back_above_another_still_passes_faults_to_that) {
+    CHECK(PlacemapPrepareThread());
+    set_handler(SIGSEGV, take_null_and_pass_on, 0, &displaced);
+    CHECK(PlacemapPrepareThread() && !sigaction(SIGSEGV, &displaced, NULL) && PlacemapPrepareThread());
+    set_handler(SIGSEGV, recover, 0, NULL);
+    CHECK(PlacemapPrepareThread());
+    set_handler(SIGSEGV, take_null_and_pass_on, 0, &displaced);
+    CHECK(PlacemapPrepareThread() && host_recovers(store, (void *)1));
+}
+
 static void illegal(void *unused) {
     (void)unused;
 #ifdef __x86_64__
@@ -206,4 +232,27 @@ CASE(a_vectored_handler_sees_the_overflow_of_a_new_thread) {
     given(AddVectoredExceptionHandler(0, exit_on_overflow));
     HANDLE thread = given(CreateThread(NULL, 0, descend, NULL, 0, NULL));
     CHECK(!WaitForSingleObject(thread, INFINITE) && GetExitCodeThread(thread, &code) && code == EXCEPTION_STACK_OVERFLOW);
+}
+
+static LONG WINAPI commit_on_demand(EXCEPTION_POINTERS *exception) {
+    EXCEPTION_RECORD *record = exception->ExceptionRecord;
+    our_calls++;
+    return -(record->ExceptionCode == VIOLATION && VirtualAlloc((void *)record->ExceptionInformation[1], 1, MEM_COMMIT, PAGE_READWRITE));
+}
+
+static void *grow(void *depth) {
+    volatile char frame[500];
+    frame[0] = (char)(depth ? grow((char *)depth - 1) != NULL : TRUE);
+    return frame[0] ? &failures : NULL;
+}
+
+static void *prepare_and_grow(void *depth) { return PlacemapPrepareThread() ? grow(depth) : NULL; }
+
+CASE(a_stack_of_reserved_pages_can_be_committed_on_demand) {
+    pthread_attr_t attributes;
+    pthread_t thread;
+    char *stack = reserve(16 * BLOCK);
+    CHECK(VirtualAlloc(stack + 12 * BLOCK, 4 * BLOCK, MEM_COMMIT, PAGE_READWRITE) && AddVectoredExceptionHandler(0, commit_on_demand));
+    CHECK(!pthread_attr_init(&attributes) && !pthread_attr_setstack(&attributes, stack, 16 * BLOCK));
+    CHECK(!pthread_create(&thread, &attributes, prepare_and_grow, (void *)1000) && !pthread_join(thread, NULL) && our_calls > 0);
 }

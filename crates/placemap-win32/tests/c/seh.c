@@ -155,6 +155,40 @@ CASE(a_stack_overflow_has_its_own_code_each_time) {
     EQUAL(code, EXCEPTION_STACK_OVERFLOW);
 }
 
+static void descend_in_blocks(int *handlers) {
+    __try {
+        if (handlers) descend_in_blocks(handlers);
+    } __except (GetExceptionCode() == EXCEPTION_STACK_OVERFLOW) {
+        ++*handlers;
+    }
+}
+
+CASE(an_overflow_among_blocks_reaches_one_handler) {
+    int handlers = 0;
+    alarm(120);
+    descend_in_blocks(&handlers);
+    EQUAL(handlers, 1);
+}
+
+static void catch_a_filters_fault(void) {
+    __try {
+        __try {
+            RaiseException(11, 0, 0, NULL);
+        } __except (*nowhere) {
+        }
+    } __except (EXCEPTION_EXECUTE_HANDLER) {
+    }
+}
+
+CASE(a_filter_keeps_its_code_when_another_filter_is_abandoned) {
+    DWORD code = 0;
+    __try {
+        RaiseException(10, 0, 0, NULL);
+    } __except (catch_a_filters_fault(), code = GetExceptionCode()) {
+    }
+    EQUAL(code, 10);
+}
+
 #define RAISES(code, ...)                       \
     __try {                                     \
         __VA_ARGS__;                            \
