@@ -11,7 +11,7 @@
 #include "children.h"
 
 static volatile char *nowhere;
-static char alternate[48 << 10];
+static char alternate[96 << 10];
 static sigjmp_buf recovery;
 static volatile int host_calls, host_calls_on_alternate, our_calls;
 
@@ -82,6 +82,23 @@ CASE(a_filter_inside_a_signal_handler_may_fault) {
     use_alternate();
     set_handler(SIGUSR1, catch_in_handler, SA_ONSTACK, NULL);
     CHECK(!raise(SIGUSR1));
+}
+
+static int use_much_stack(void) {
+    volatile char large[200000];
+    memset((char *)large, 1, sizeof large);
+    return large[0];
+}
+
+CASE(a_filter_has_room_when_a_signal_handler_faults_on_a_tiny_stack) {
+    CHECK(!sigaltstack(&(stack_t){.ss_sp = (char *)memset(alternate, 0, sizeof alternate) + (64 << 10), .ss_size = 24 << 10}, NULL));
+    set_handler(SIGUSR2, fault_in_handler, SA_ONSTACK, NULL);
+    __try {
+        raise(SIGUSR2);
+    } __except (use_much_stack()) {
+        our_calls++;
+    }
+    CHECK(our_calls == 1 && !memchr(alternate, 1, 64 << 10));
 }
 
 static void step_over_it(int number, siginfo_t *info, void *context) {

@@ -170,6 +170,19 @@ CASE(an_overflow_among_blocks_reaches_one_handler) {
     EQUAL(handlers, 1);
 }
 
+CASE(a_filter_that_overflows_leaves_that_to_the_next_block) {
+    DWORD code = 0;
+    __try {
+        __try {
+            *nowhere = 1;
+        } __except (descend(0)) {
+        }
+    } __except (EXCEPTION_EXECUTE_HANDLER) {
+        code = GetExceptionCode();
+    }
+    EQUAL(code, EXCEPTION_STACK_OVERFLOW);
+}
+
 static void catch_a_filters_fault(void) {
     __try {
         __try {

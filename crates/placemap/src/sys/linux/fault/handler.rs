@@ -219,7 +219,13 @@ unsafe extern "C" fn handle(
             return pass_on(signal, next, Left::Returned);
         }
         if moving::has_overrun_alternate_stack(signal) {
-            return pass_on(signal, None, Left::Instruction);
+            // A handler would only do the same again. A filter's fault goes to the next block.
+            let (kind, address) = (FaultKind::AccessViolation, (*info).si_addr().addr());
+            let left = Left::Memory { kind, access: FaultAccess::Write, address };
+            if !offer_to_blocks(signal, (left, layer)) {
+                pass_on(signal, None, left);
+            }
+            return;
         }
         let left = match (*info).si_code {
             ..=0 => Some(Left::Foreign),
@@ -336,7 +342,7 @@ unsafe fn pass_on(signal: Signal, layer: Option<usize>, left: Left) {
                 return;
             }
             let errno = *libc::__errno_location();
-            if moving::with_room_for_a_visit(
+            if moving::with_room(
                 signal,
                 offer_last_chance,
                 (left, actions::has_host(number, layer)),

@@ -14,6 +14,7 @@ use std::ops::Range;
 
 /// An alternate stack of this size is used as it is.
 const AMPLE: usize = 128 << 10;
+const ROOM_FOR_A_VISIT: usize = 24 << 10;
 /// A function may use so many bytes below its stack pointer.
 const RED_ZONE: usize = 128;
 /// The kernel's record of the vector registers needs it.
@@ -70,7 +71,7 @@ pub unsafe fn with_room<A: Copy, T: Copy>(
 }
 
 /// Like [`with_room`], for work that may run code of the interrupted functions. If those are on the
-/// alternate stack, it stays there, since another signal would start over their locals.
+/// alternate stack, it stays there if that has room, since another signal would start over their locals.
 ///
 /// # Safety
 /// As for [`with_room`].
@@ -82,7 +83,9 @@ pub unsafe fn with_room_for_a_visit<A: Copy, T: Copy>(
     // SAFETY: the conditions are the same.
     unsafe {
         let interrupted = *context::stack_pointer(signal.context.cast());
-        if alternate_in_use(signal).is_some_and(|it| it.contains(&interrupted)) {
+        let has_room =
+            |it: &Range<usize>| (&raw const interrupted).addr() - it.start >= ROOM_FOR_A_VISIT;
+        if alternate_in_use(signal).is_some_and(|it| it.contains(&interrupted) && has_room(&it)) {
             return work(signal, argument);
         }
         with_room(signal, work, argument)
