@@ -84,10 +84,12 @@ extern "C" fn GetPerformanceInfo(out: Pointer<PERFORMANCE_INFORMATION>, room: u3
     static PEAK: AtomicUsize = AtomicUsize::new(0);
     succeeds(|| {
         require(room as usize >= size_of::<PERFORMANCE_INFORMATION>(), ERROR_BAD_LENGTH)?;
-        let (status, kernel, pages) =
-            (memory_status(), fields("/proc/meminfo")?, |bytes: u64| bytes as usize / page_size());
+        // A hardened service is not shown the kernel's own use of memory.
+        let is_shown = std::path::Path::new("/proc/meminfo").exists();
+        let kernel = is_shown.then(|| fields("/proc/meminfo")).transpose()?;
+        let (status, pages) = (memory_status(), |bytes: u64| bytes as usize / page_size());
         let (kernel, committed) = (
-            |name| (kernel(name) << 10) / page_size(),
+            |name| (kernel.as_ref().map_or(0, |field| field(name)) << 10) / page_size(),
             pages(status.ullTotalPageFile.saturating_sub(status.ullAvailPageFile)),
         );
         let number = |path, index| {

@@ -5,7 +5,7 @@
 
 use super::directory::{Directory, RecordFile};
 use super::record::Record;
-use crate::model::Result;
+use crate::model::{ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::syscall::os_error;
@@ -42,8 +42,20 @@ pub fn find_descriptor(thread: u32, fd: u32) -> Result<OwnedFd, Errno> {
 
 /// The processes that have a lock like a holder's on any file.
 fn possible_holders() -> Result<Vec<u32>> {
+    let locks = match proc::open(c"/proc/locks") {
+        // A hardened service sees only the processes, so any of them may be one.
+        Err(error) if error.kind() == ErrorKind::Unsupported => {
+            let all = numbers_in(&ShortPath::new(format_args!("/proc")));
+            return if all.is_empty() {
+                Err(error)
+            } else {
+                Ok(all.into_iter().map(|pid| pid as u32).collect())
+            };
+        }
+        other => other?,
+    };
     let mut pids = Vec::new();
-    proc::find_in_lines(proc::open(c"/proc/locks")?.as_fd(), |line| {
+    proc::find_in_lines(locks.as_fd(), |line| {
         let mut fields = line.split(|&byte| byte == b' ').filter(|field| !field.is_empty());
         let (kind, start, end) = (fields.nth(1)?, fields.nth(4)?, fields.next()?);
         if kind == b"OFDLCK" && start == end {
