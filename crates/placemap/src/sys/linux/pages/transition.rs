@@ -5,14 +5,15 @@
 //! marks it stale: such pages are never lent, and each later call tries once more.
 
 use super::{notes, state};
-use crate::model::{Result, Span};
+use crate::model::{Error, ErrorKind, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Contents};
 use crate::sys::linux::kernel::syscall::{abi, os_error};
 use crate::sys::linux::kernel::{signals::Blocked, spare};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{change::Need, claim::Claim};
-use rustix::io::Errno;
+use crate::sys::linux::section::object::{OBJECTS, Open};
+use rustix::{io::Errno, mm::ProtFlags};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Until it is set, no stale page can have a stray guard marker.
@@ -90,10 +91,44 @@ unsafe fn protect(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
         let prot = edit.on_pages(run.pages).prot();
         let is_alike = |next: Run| edit.on_pages(next.pages).prot() == prot;
         if rest.len() == 0 || !claim.page(rest.start).is_some_and(is_alike) {
+            let stretch = Span::new(start, rest.start);
             // SAFETY: `prot` is that of the new states from `start` to here.
-            unsafe { memory::protect(Span::new(start, rest.start), prot) }?;
+            unsafe {
+                memory::protect(stretch, prot)
+                    .or_else(|error| map_as_code(claim, stretch, edit, error))
+            }?;
             start = rest.start;
         }
+    }
+    Ok(())
+}
+
+/// Under `MemoryDenyWriteExecute` no page becomes executable, but a new mapping can be. So the reserved
+/// pages of a shared view are mapped anew. For any others, this gives `refusal` back.
+///
+/// # Safety
+/// As for [`transition`].
+#[cold]
+unsafe fn map_as_code(claim: &Claim, span: Span, edit: Edit, refusal: Error) -> Result<()> {
+    for run in claim.runs(span) {
+        let (view, new) = (run.allocation(), edit.on_pages(run.pages));
+        let is_shared_code = new.prot().contains(ProtFlags::EXEC)
+            && view.has(Traits::RESERVED_VIEW)
+            && !new.contains(Pages::COPYING);
+        if refusal.kind() != ErrorKind::AccessDenied || !is_shared_code {
+            return Err(refusal);
+        }
+        if run.pages.prot() == new.prot() && !(run.pages | new).contains(Pages::STALE) {
+            continue;
+        }
+        let object = view.attachment.and_then(|index| Open::of(&OBJECTS.find(index)?));
+        let object = object.filter(|_| !run.is_committed()).ok_or(refusal)?;
+        // SAFETY: the pages are claimed, and their contents are in the section.
+        unsafe {
+            Contents::file(object.fd()?, view.offset_of(run.span.start), new.prot(), false)
+                .map_over(run.span)
+        }?;
+        state::restore_preferences(&view, run.span);
     }
     Ok(())
 }
