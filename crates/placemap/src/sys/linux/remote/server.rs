@@ -107,7 +107,7 @@ extern "C" fn run(buffers: *mut libc::c_void) -> *mut libc::c_void {
         if user != rustix::process::geteuid() && net::listen(listener, 128).is_ok() {
             user = rustix::process::geteuid();
         }
-        match number::beyond_streams(|| net::accept_with(listener, SocketFlags::CLOEXEC)) {
+        match number::open_once(|| net::accept_with(listener, SocketFlags::CLOEXEC)) {
             Ok(socket) if is_own_user(&socket) => {
                 waiting.extend(Descriptor::new(socket, Role::Private))
             }

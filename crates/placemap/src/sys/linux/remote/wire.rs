@@ -265,10 +265,11 @@ impl Message {
         let mut parts =
             [IoSliceMut::new(bytemuck::cast_slice_mut(&mut message.words)), IoSliceMut::new(bytes)];
         let flags = net::RecvFlags::DONTWAIT | net::RecvFlags::CMSG_CLOEXEC;
-        let received =
-            number::beyond_streams(|| net::recvmsg(socket, &mut parts, &mut control, flags))
-                .ok()
-                .filter(|got| got.bytes > 0);
+        let received = number::with_room_for_two(socket, || {
+            net::recvmsg(socket, &mut parts, &mut control, flags)
+        })
+        .ok()
+        .filter(|got| got.bytes > 0);
         let received =
             received.ok_or(Error::new(ErrorKind::AccessDenied, "the other process hung up"))?;
         let mut fds = Vec::new();

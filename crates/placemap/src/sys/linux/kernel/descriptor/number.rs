@@ -79,6 +79,13 @@ pub fn lift(fd: OwnedFd) -> Result<OwnedFd, Errno> {
     fcntl_dupfd_cloexec(fd, FIRST)
 }
 
+/// Runs `work`, which may receive two descriptors, and cannot be repeated if it finds no room.
+pub fn with_room_for_two<T>(any: BorrowedFd, mut work: impl FnMut() -> T) -> T {
+    let has_room = [(); 2].map(|()| fcntl_dupfd_cloexec(any, FIRST)).iter().all(Result::is_ok);
+    let mut work = || beyond_streams(&mut work);
+    if has_room { work() } else { limit::raised_aside(&mut work).unwrap_or_else(work) }
+}
+
 pub fn duplicate(fd: BorrowedFd) -> Result<OwnedFd, Errno> {
     open(|| fcntl_dupfd_cloexec(fd, FIRST))
 }
