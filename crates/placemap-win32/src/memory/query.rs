@@ -156,7 +156,9 @@ pub fn working_set(
     let entries = entries.output(len / 16)?;
     for (index, mut entry) in entries.iter().enumerate() {
         let (address, mut word) = (entry.VirtualAddress.addr(), 0);
-        if let Ok(info) = raw::query(address)
+        // An address beyond the address space is no error, but a page whose state is unknown is.
+        let info = (address <= raw::system_info().highest_address).then(|| raw::query(address));
+        if let Some(info) = info.transpose()?
             && let page = raw::page_info(address)?
             && page.resident
             && info.protection.is_none_or(|now| now.base().is_readable() && !now.is_guard())

@@ -116,6 +116,14 @@ pub fn sizes<const N: usize>(
     address: usize,
     labels: [&[&[u8]]; N],
 ) -> Result<Option<(Span, [usize; N])>> {
+    Ok(sizes_and_dump(address, labels)?.map(|(span, sums, _)| (span, sums)))
+}
+
+/// Like [`sizes`], and also tells whether a core dump has the mapping.
+pub fn sizes_and_dump<const N: usize>(
+    address: usize,
+    labels: [&[&[u8]]; N],
+) -> Result<Option<(Span, [usize; N], bool)>> {
     let (mut inside, mut sums) = (None, [0; N]);
     find_in_lines(proc::open(c"/proc/thread-self/smaps")?.as_fd(), |line| {
         if let Some(vma) = parse_line(line) {
@@ -125,7 +133,8 @@ pub fn sizes<const N: usize>(
                 *sum += labels.iter().filter_map(|label| number_after(line, label)).sum::<usize>()
                     << 10;
             }
-            return line.starts_with(b"VmFlags:").then_some((span, sums));
+            let flags = line.strip_prefix(b"VmFlags:")?;
+            return Some((span, sums, !flags.windows(3).any(|flag| flag == b" dd")));
         }
         None
     })

@@ -4,6 +4,7 @@
 //! protection then takes the marks off. If anything fails, the marked pages are switched back.
 
 use super::state::{self, CatchFaults};
+use super::tally;
 use super::transition::{self, transition_with};
 use crate::model::{Error, ErrorKind, PageProtection, Result, Span};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
@@ -18,15 +19,9 @@ use rustix::{fd::BorrowedFd, mm::ProtFlags};
 
 /// Whether the first page of `span` has a private copy, and where the pages that are like it end.
 fn written_stretch(span: Span) -> Result<(bool, usize)> {
-    Pagemap::open().and_then(|pagemap| pagemap.private_stretch(span)).or_else(|error| {
-        // Without the page map, only a mapping with no copy, or nothing but copies, is known.
-        match maps::sizes(span.start, [&[b"Anonymous:", b"Swap:"]])? {
-            Some((vma, [copied])) if copied == 0 || copied == vma.len() => {
-                Ok((copied != 0, vma.end.min(span.end)))
-            }
-            _ => Err(error),
-        }
-    })
+    Pagemap::open()
+        .and_then(|pagemap| pagemap.private_stretch(span))
+        .or_else(|_| tally::private_stretch(span))
 }
 
 /// The protection that a query shows at the start of `run`, and where that ends.

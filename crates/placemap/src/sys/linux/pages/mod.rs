@@ -22,6 +22,7 @@ pub mod reset;
 pub mod residency;
 mod scatter;
 mod state;
+mod tally;
 pub mod targets;
 pub mod touch;
 mod transition;

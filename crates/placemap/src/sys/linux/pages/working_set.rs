@@ -3,6 +3,7 @@
 //! Windows takes a page that is made inaccessible out of the working set, until its next touch.
 //! Linux cannot unmap private data that it keeps, so this follows the page's accessed bit instead.
 
+use super::tally;
 use crate::model::{PageInfo, Protection, Result, Span};
 use crate::sys::linux::kernel::memory::{self, Hint};
 use crate::sys::linux::kernel::pagemap::{Pagemap, Select};
@@ -48,17 +49,22 @@ fn is_untouched(page: Span) -> bool {
 pub fn page_info(address: usize) -> Result<PageInfo> {
     IS_ASKED.store(true, Relaxed);
     let (pagemap, page, run) =
-        (Pagemap::open()?, Span::at(address, page_size()), runs::get(address));
+        (Pagemap::open(), Span::at(address, page_size()), runs::get(address));
     let is_trimmed = |run: Run| {
         run.pages & Pages::PROTECTION == Pages::COMMITTED
             || run.has(Pages::TRIMMED) && is_untouched(page)
     };
-    let Some(shared) = pagemap.resident(address)?.filter(|_| !run.is_some_and(is_trimmed)) else {
+    let resident = match &pagemap {
+        Ok(pagemap) => pagemap.resident(address)?,
+        Err(_) if maps::Maps::open()?.at(address)?.is_none() => None,
+        Err(_) => tally::resident(page)?,
+    };
+    let Some(shared) = resident.filter(|_| !run.is_some_and(is_trimmed)) else {
         return Ok(PageInfo::default());
     };
-    let large = match pagemap.scan(page, Select::Large, 0, &mut [Pagemap::NO_REGION]) {
-        Ok(count) => count != 0,
-        Err(_) => maps::is_all_large(address)?,
+    let large = match pagemap.map(|it| it.scan(page, Select::Large, 0, &mut [Pagemap::NO_REGION])) {
+        Ok(Ok(count)) => count != 0,
+        _ => maps::is_all_large(address)?,
     };
     let shared =
         shared && runs::allocation(address).is_none_or(|found| found.shape != Shape::Window);
