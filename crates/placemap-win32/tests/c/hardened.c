@@ -1,0 +1,100 @@
+/* A service as systemd hardens it, or one that has dropped root. */
+#define PLACEMAP_COMPANIONS
+#include <fcntl.h>
+#include <placemap.h>
+#include <psapi.h>
+#include <sys/mount.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+
+#include "probe.h"
+
+#include "children.h"
+
+CASE(names_work_where_proc_shows_only_processes) {
+    const char *name = unique("");
+    if (unshare(CLONE_NEWNS) || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) || mount("proc", "/proc", "proc", 0, "subset=pid")) {
+        printf("SKIPPED a subset of /proc: it cannot be mounted here\n");
+        return;
+    }
+    CHECK(!setenv("PLACEMAP_NAMES_DIR", "names", 1));
+    *view_of(given(CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 1, name)), FILE_MAP_WRITE) = 7;
+    /* As at a logout. */
+    CHECK(!system("rm -r names"));
+    EQUAL(*view_of(given(OpenFileMappingA(FILE_MAP_READ, FALSE, name)), FILE_MAP_READ), 7);
+    PERFORMANCE_INFORMATION facts;
+    CHECK(GetPerformanceInfo(&facts, sizeof facts) && facts.PhysicalAvailable && facts.PhysicalAvailable <= facts.PhysicalTotal && facts.ProcessCount);
+}
+
+CASE(two_views_of_a_reserved_section_serve_a_jit_that_may_not_make_pages_executable) {
+    enum { SET_MDWE = 65 };
+    if (prctl(SET_MDWE, 1, 0, 0, 0)) {
+        printf("SKIPPED memory that may not become executable: it needs Linux 6.3\n");
+        return;
+    }
+    HANDLE section = section_of(PAGE_EXECUTE_READWRITE | SEC_RESERVE, 4 * BLOCK);
+    char *data = view_of(section, FILE_MAP_WRITE), *code = view_of(section, FILE_MAP_READ | FILE_MAP_EXECUTE);
+    CHECK(VirtualAlloc(data, 1, MEM_COMMIT, PAGE_READWRITE) && VirtualAlloc(code, 2 * PAGE, MEM_COMMIT, PAGE_EXECUTE_READ));
+    if (!fork()) _exit(!VirtualAlloc(data + BLOCK, 1, MEM_COMMIT, PAGE_READWRITE));
+    await_children();
+    SIZE_T offsets[] = {0, PAGE, BLOCK};
+    for (int at = 0; at < 3; at++) {
+        put_return(data + offsets[at]);
+        CHECK(FlushInstructionCache(GetCurrentProcess(), code + offsets[at], 4) && !try_call(code + offsets[at]));
+    }
+    CHECK(try_read(code + 2 * PAGE) == VIOLATION && try_write(code) == VIOLATION);
+    REGION(code, 2 * PAGE, MEM_COMMIT, PAGE_EXECUTE_READ);
+    /* The rule itself still holds. */
+    FAILS(ERROR_ACCESS_DENIED, protect(commit(1), 1, PAGE_EXECUTE_READ));
+}
+
+static PSAPI_WORKING_SET_EX_BLOCK state_of(void *page) {
+    PSAPI_WORKING_SET_EX_INFORMATION entry = {.VirtualAddress = page};
+    CHECK(QueryWorkingSetEx(GetCurrentProcess(), &entry, sizeof entry));
+    return entry.VirtualAttributes;
+}
+
+CASE(a_process_that_is_not_dumpable_knows_which_pages_it_has_copied) {
+    enum { PAGES = 24 };
+    BOOL is_written[PAGES + 1] = {0};
+    become_nobody();
+    CHECK(!prctl(PR_SET_DUMPABLE, 0));
+    HANDLE section = section_of(PAGE_READWRITE, PAGES * PAGE);
+    char *copy = view_of(section, FILE_MAP_COPY), *shared = view_of(section, FILE_MAP_WRITE), *fresh = commit(2 * PAGE);
+    srand(26);
+    for (int round = 0; round < 14 / stride(); round++) {
+        int page = rand() % PAGES, first = rand() % PAGES, end = first;
+        copy[page * PAGE] = is_written[page] = 1;
+        while (end < PAGES && is_written[end] == is_written[first]) end++;
+        REGION(copy + first * PAGE, (end - first) * PAGE, MEM_COMMIT, is_written[first] ? PAGE_READWRITE : PAGE_WRITECOPY);
+        CHECK(state_of(copy + page * PAGE).Valid && !state_of(copy + page * PAGE).Shared);
+    }
+    CHECK(protect(shared, 3 * PAGE, PAGE_WRITECOPY) && (shared[PAGE] = 2) && protect(shared, 3 * PAGE, PAGE_READWRITE));
+    shared[0] = fresh[0] = 3;
+    CHECK(shared[PAGE] == 2 && view_of(section, FILE_MAP_READ)[0] == 3 && !view_of(section, FILE_MAP_READ)[PAGE]);
+    CHECK(state_of(shared).Shared && state_of(fresh).Valid && !state_of(fresh + PAGE).Valid);
+}
+
+CASE(a_target_with_no_descriptor_left_below_its_soft_limit_answers) {
+    struct rlimit limit;
+    CHECK(!getrlimit(RLIMIT_NOFILE, &limit));
+    for (int spare = 0; spare < 3; spare++) {
+        volatile LONG *is_ready = shared_words();
+        pid_t target = fork();
+        if (!target) {
+            limit.rlim_cur = 40;
+            CHECK(!setrlimit(RLIMIT_NOFILE, &limit) && PlacemapServe());
+            while (open("/", O_RDONLY) >= 0) {}
+            for (int fd = 40 - spare; fd < 40; fd++) close(fd);
+            *is_ready = 1, pause();
+        }
+        while (!*is_ready) usleep(100);
+        HANDLE process = given(OpenProcess(PROCESS_ALL_ACCESS, FALSE, target)), given_away;
+        HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 16 * BLOCK, unique("")));
+        char *there = given(MapViewOfFile3(section, process, NULL, 0, 0, 0, PAGE_READWRITE, NULL, 0)), *here = commit(16 * BLOCK);
+        view_of(section, FILE_MAP_WRITE)[5] = 7;
+        CHECK(ReadProcessMemory(process, there, here, 16 * BLOCK, NULL) && here[5] == 7);
+        CHECK(DuplicateHandle(GetCurrentProcess(), section, process, &given_away, 0, FALSE, DUPLICATE_SAME_ACCESS));
+        kill_and_reap(target);
+    }
+}
