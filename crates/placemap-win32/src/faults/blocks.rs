@@ -51,6 +51,10 @@ pub unsafe fn unlink(frame: *mut Frame) {
     INNERMOST.set(unsafe { (*frame).outer });
 }
 
+pub fn innermost_address() -> usize {
+    INNERMOST.get().addr()
+}
+
 /// The stack pointer of the innermost block. A sanitizer may keep its frame elsewhere.
 pub fn innermost() -> Option<usize> {
     // SAFETY: a linked frame is alive.

@@ -73,6 +73,22 @@ pub unsafe fn instruction_pointer(signal: *const ucontext_t) -> usize {
     return machine.pc as usize;
 }
 
+/// Whether the signal has been laid over whatever was at that address. So it is if that is on the
+/// alternate stack, and the thread had left that or run off its end.
+///
+/// # Safety
+/// The context is that of a signal that is being handled.
+pub unsafe fn has_overwritten(signal: *const ucontext_t, address: usize) -> bool {
+    // SAFETY: the context is live.
+    let (alternate, machine) = unsafe { ((*signal).uc_stack, &(*signal).uc_mcontext) };
+    #[cfg(target_arch = "x86_64")]
+    let interrupted = machine.gregs[libc::REG_RSP as usize] as usize;
+    #[cfg(target_arch = "aarch64")]
+    let interrupted = machine.sp as usize;
+    let is_on_it = |at: usize| at.wrapping_sub(alternate.ss_sp.addr()) < alternate.ss_size;
+    is_on_it(address) && !is_on_it(interrupted)
+}
+
 /// Copies `len` bytes one way or the other.
 ///
 /// # Safety

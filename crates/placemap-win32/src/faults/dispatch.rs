@@ -37,6 +37,11 @@ pub fn ask_for_exceptions() -> Result<()> {
 /// Vectored handlers have seen a memory fault already, among the Rust ones.
 fn on_exception(exception: &Exception) -> bool {
     let Some(record) = record::of_exception(exception) else { return false };
+    // SAFETY: the context is that of the signal.
+    if unsafe { context::has_overwritten(exception.context().cast(), blocks::innermost_address()) }
+    {
+        blocks::forget_all();
+    }
     let is_for_vectored = exception.fault.is_none() && !exception.is_last_chance;
     // The blocks come after the host if a fault seems to be its own.
     let is_for_blocks = blocks::innermost()

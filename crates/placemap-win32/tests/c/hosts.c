@@ -240,8 +240,30 @@ CASE(the_signals_of_instructions_are_taken_only_on_request_and_passed_on) {
 static LONG WINAPI exit_on_overflow(EXCEPTION_POINTERS *exception) { ExitThread(exception->ExceptionRecord->ExceptionCode); }
 
 static DWORD WINAPI descend(void *above) {
-    volatile char frame[5000];
+    volatile char frame[300];
     return above == frame ? 0 : descend((void *)frame) + 1;
+}
+
+static void overflow_in_filter(int number, siginfo_t *info, void *context) {
+    __try {
+        __try {
+            store(NULL);
+        } __except (descend(info) + number) {
+        }
+    } __except (context != NULL) {
+    }
+}
+
+CASE(an_overflow_that_runs_over_the_blocks_on_the_alternate_stack_ends_the_process) {
+    int status;
+    pid_t child = fork();
+    if (!child) {
+        char *stack = given(VirtualAlloc(reserve(2 * BLOCK) + BLOCK, BLOCK, MEM_COMMIT, PAGE_READWRITE));
+        CHECK(!sigaltstack(&(stack_t){.ss_sp = stack, .ss_size = BLOCK}, NULL) && !setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) && !setrlimit(RLIMIT_CPU, &(struct rlimit){10, 10}));
+        set_handler(SIGUSR1, overflow_in_filter, SA_ONSTACK, NULL);
+        _exit(raise(SIGUSR1));
+    }
+    CHECK(waitpid(child, &status, 0) == child && WIFSIGNALED(status) && WTERMSIG(status) == SIGSEGV);
 }
 
 CASE(a_vectored_handler_sees_the_overflow_of_a_new_thread) {
