@@ -112,17 +112,19 @@ unsafe fn protect(claim: &Claim, span: Span, edit: Edit) -> Result<()> {
 unsafe fn map_as_code(claim: &Claim, span: Span, edit: Edit, refusal: Error) -> Result<()> {
     for run in claim.runs(span) {
         let (view, new) = (run.allocation(), edit.on_pages(run.pages));
-        let is_shared_code = new.prot().contains(ProtFlags::EXEC)
-            && view.has(Traits::RESERVED_VIEW)
-            && !new.contains(Pages::COPYING);
-        if refusal.kind() != ErrorKind::AccessDenied || !is_shared_code {
+        if refusal.kind() != ErrorKind::AccessDenied || !new.prot().contains(ProtFlags::EXEC) {
             return Err(refusal);
         }
-        if run.pages.prot() == new.prot() && !(run.pages | new).contains(Pages::STALE) {
+        // A filter refuses even a call that changes nothing.
+        let stays = run.pages.prot() == new.prot();
+        if stays && !(run.pages | new).contains(Pages::STALE) {
             continue;
         }
+        let is_due = stays || !run.is_committed() || run.has(Pages::GUARD);
+        let can_be_mapped =
+            is_due && view.has(Traits::RESERVED_VIEW) && !new.contains(Pages::COPYING);
         let object = view.attachment.and_then(|index| Open::of(&OBJECTS.find(index)?));
-        let object = object.filter(|_| !run.is_committed()).ok_or(refusal)?;
+        let object = object.filter(|_| can_be_mapped).ok_or(refusal)?;
         // SAFETY: the pages are claimed, and their contents are in the section.
         unsafe {
             Contents::file(object.fd()?, view.offset_of(run.span.start), new.prot(), false)

@@ -6,7 +6,7 @@ use super::{claims, departure, image_view, reserved_view, transition};
 use crate::model::{
     Access, Caching, Error, ErrorKind, Mapping, Protection, Result, Span, ViewRequest, align_up,
 };
-use crate::sys::linux::kernel::memory::Contents;
+use crate::sys::linux::kernel::memory::{Contents, Scratch};
 use crate::sys::linux::kernel::syscall::{os_error, pointer};
 use crate::sys::linux::kernel::{file, large, machine, numa};
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
@@ -15,7 +15,7 @@ use crate::sys::linux::section::handle::Section;
 use crate::sys::linux::section::layout::{Backing, Layout};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::fd::{AsFd, BorrowedFd};
-use rustix::mm::MsyncFlags;
+use rustix::{io::Errno, mm::MsyncFlags};
 use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 
@@ -104,6 +104,15 @@ unsafe fn map_data(
     let is_reserved = request.reserve || layout.backing == Backing::Reserved;
     let mut pages = state::protected(protection).on_pages(Pages::empty());
     if is_reserved {
+        if pages.contains(Pages::WRITE | Pages::EXECUTE) {
+            // A policy that forbids both would otherwise refuse each page when it is too late to say so.
+            let trial = Contents::file(source.fd, 0, pages.prot(), copy);
+            if let Err(errno @ (Errno::ACCESS | Errno::PERM)) =
+                Scratch::anywhere(machine::page_size(), &trial)
+            {
+                return Err(os_error(errno));
+            }
+        }
         allocation.traits |= Traits::RESERVED_VIEW;
         pages = pages & Pages::TARGETS | state::reserved(&allocation);
         catch_faults().and_then(|()| sparse::prepare())?;
