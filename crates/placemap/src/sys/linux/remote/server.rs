@@ -130,7 +130,9 @@ fn await_events(waiting: &[Descriptor]) -> [PollFlags; MAX_WAITING + 1] {
         PollFd::from_borrowed_fd(fd, PollFlags::IN)
     });
     // After a failure no event is set, and the caller looks again.
-    _ = rustix::event::poll(&mut polled[..=waiting.len()], Some(&PULSE));
+    if rustix::event::poll(&mut polled[..=waiting.len()], Some(&PULSE)).is_err() {
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
     polled.map(|fd| fd.revents())
 }
 
