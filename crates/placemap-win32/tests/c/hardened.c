@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <placemap.h>
 #include <psapi.h>
+#include <pthread.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -44,7 +45,10 @@ CASE(two_views_of_a_reserved_section_serve_a_jit_that_may_not_make_pages_executa
     }
     CHECK(try_read(code + 2 * PAGE) == VIOLATION && try_write(code) == VIOLATION);
     REGION(code, 2 * PAGE, MEM_COMMIT, PAGE_EXECUTE_READ);
+    CHECK(VirtualAlloc(code + 2 * BLOCK, 1, MEM_COMMIT, PAGE_EXECUTE_READ | PAGE_GUARD) && !IsBadReadPtr(code, 1));
+    CHECK(IsBadReadPtr(code + 2 * BLOCK, 1) && !IsBadReadPtr(code + 2 * BLOCK, 1));
     /* The rule itself still holds. */
+    FAILS(ERROR_ACCESS_DENIED, MapViewOfFile(section, FILE_MAP_WRITE | FILE_MAP_EXECUTE, 0, 0, 0));
     FAILS(ERROR_ACCESS_DENIED, protect(commit(1), 1, PAGE_EXECUTE_READ));
 }
 
@@ -73,6 +77,28 @@ CASE(a_process_that_is_not_dumpable_knows_which_pages_it_has_copied) {
     shared[0] = fresh[0] = 3;
     CHECK(shared[PAGE] == 2 && view_of(section, FILE_MAP_READ)[0] == 3 && !view_of(section, FILE_MAP_READ)[PAGE]);
     CHECK(state_of(shared).Shared && state_of(fresh).Valid && !state_of(fresh + PAGE).Valid);
+    CHECK(!*(volatile char *)(fresh + PAGE) && state_of(fresh + PAGE).Valid);
+}
+
+static void *write_soon(void *page) {
+    usleep(rand() % 1500);
+    *(char *)page = 1;
+    return NULL;
+}
+
+CASE(a_write_amid_a_query_of_such_a_process_makes_no_answer_false) {
+    become_nobody();
+    CHECK(!prctl(PR_SET_DUMPABLE, 0));
+    HANDLE section = section_of(PAGE_READWRITE, 64 * PAGE);
+    for (int round = 0; round < 70 / stride() / stride() && !failures; round++) {
+        pthread_t writer;
+        char *copy = view_of(section, FILE_MAP_COPY);
+        memset(copy + PAGE, 1, 63 * PAGE);
+        CHECK(!pthread_create(&writer, NULL, write_soon, copy));
+        MEMORY_BASIC_INFORMATION info = query(copy);
+        EQUAL(info.RegionSize, info.Protect == PAGE_WRITECOPY ? PAGE : 64 * PAGE);
+        CHECK(!pthread_join(writer, NULL) && UnmapViewOfFile(copy));
+    }
 }
 
 CASE(a_target_with_no_descriptor_left_below_its_soft_limit_answers) {

@@ -33,10 +33,16 @@ pub fn all_allow(span: Span, write: bool) -> bool {
 
 /// Whether the page is sure to be mapped, whatever it allows.
 pub fn is_mapped(page: usize) -> bool {
+    is_in_core(page).is_ok()
+}
+
+/// For a page of a file, it tells of the cache, and not of this mapping.
+pub fn is_in_core(page: usize) -> Result<bool, Errno> {
     let mut resident = 0_u8;
     let out = (&raw mut resident).expose_provenance();
     // SAFETY: for one page the call writes one byte, and it touches nothing else.
-    unsafe { syscall(abi::__NR_mincore, [page, page_size(), out, 0, 0, 0]) }.is_ok()
+    unsafe { syscall(abi::__NR_mincore, [page, page_size(), out, 0, 0, 0]) }?;
+    Ok(resident & 1 != 0)
 }
 
 /// Runs `trial` on a page that holds data. Without room for the page, the answer is not kept.

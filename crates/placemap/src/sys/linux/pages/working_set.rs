@@ -56,7 +56,6 @@ pub fn page_info(address: usize) -> Result<PageInfo> {
     };
     let resident = match &pagemap {
         Ok(pagemap) => pagemap.resident(address)?,
-        Err(_) if maps::Maps::open()?.at(address)?.is_none() => None,
         Err(_) => tally::resident(page)?,
     };
     let Some(shared) = resident.filter(|_| !run.is_some_and(is_trimmed)) else {
