@@ -80,6 +80,6 @@ pub(crate) mod native {
     pub use super::pages::{query::preferred_node, targets::is_valid_call_target, touch::probe};
     pub use super::remote::received_handles::take_section;
     pub use super::section::object::{announce_mappings, grow_file, shrink_file};
-    pub use super::section::{layout::Backing, names::list, usage};
+    pub use super::section::{layout::Backing, names::lookup::list, usage};
     pub use super::wait::handle::{Waitable, wait};
 }

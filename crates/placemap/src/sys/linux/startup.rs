@@ -6,7 +6,7 @@
 use super::kernel::{descriptor::kept, machine};
 use super::ledger::charge;
 use super::pages::fork;
-use super::{remote::server, section::holder, wait};
+use super::{remote::server, section::names::holder, wait};
 use crate::model::SystemInfo;
 
 /// It runs before other constructors, so a child is in order before their fork handlers run.

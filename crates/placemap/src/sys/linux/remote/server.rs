@@ -6,7 +6,7 @@ use crate::model::{Call, Error, ErrorKind, Op, Result, Span};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::{hidden::Hidden, number};
 use crate::sys::linux::kernel::{bulk, large::large_page_size, machine, module, syscall::os_error};
-use crate::sys::linux::section::{handle::Section, layout::Layout, names, object::Object};
+use crate::sys::linux::section::{handle::Section, layout::Layout, names::lookup, object::Object};
 use crate::sys::linux::{local, pages::query};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -167,7 +167,7 @@ fn obey(
     let mut section = |request: &mut Message| {
         let layout = Layout::from_words(std::array::from_fn(|_| request.take()))?;
         let object = Object::adopt(fds.next().ok_or(missing)?, layout)?;
-        let name = fds.next().map(|record| names::join(record.as_fd(), &object)).transpose()?;
+        let name = fds.next().map(|record| lookup::join(record.as_fd(), &object)).transpose()?;
         Ok::<_, Error>(Section::new(object, request.take_access(), name))
     };
     // SAFETY: by opting in, the program has let its user's other processes change its memory,

@@ -1,8 +1,9 @@
 //! One handle to a section: its object, its rights, and its share in a name.
 
+use super::create;
 use super::layout::{Backing, Layout};
+use super::names::{holder::Hold, lookup};
 use super::object::{Object, Open};
-use super::{create, holder::Hold, names};
 use crate::model::{
     Access, Error, ErrorKind, Name, Protection, Result, SectionKind, SectionRequest,
 };
@@ -127,7 +128,7 @@ pub fn create_section(
 ) -> Result<(Section, bool)> {
     let create = || create(file, request);
     let (object, hold, existed) = match name {
-        Some(name) => names::open_or_create(name, Some(&create))
+        Some(name) => lookup::open_or_create(name, Some(&create))
             .map(|(object, hold, existed)| (object, Some(hold), existed))?,
         None => (create()?, None, false),
     };
@@ -140,7 +141,7 @@ pub fn create_section(
 }
 
 pub fn open_section(name: &Name, access: Access) -> Result<Section> {
-    let (object, hold, _) = names::open_or_create(name, None)?;
+    let (object, hold, _) = lookup::open_or_create(name, None)?;
     Section::new(object, access, Some(hold)).checked()
 }
 

@@ -9,7 +9,7 @@ use crate::model::{Access, Error, ErrorKind, Name, Result, WaitableKind, Woken};
 use crate::sys::linux::kernel::{proc, sanitizer};
 use crate::sys::linux::ledger::counted::Counted;
 use crate::sys::linux::ledger::lock;
-use crate::sys::linux::section::{handle::Section, names};
+use crate::sys::linux::section::{handle::Section, names::lookup};
 use rustix::process::{Resource, getrlimit};
 use std::cell::Cell;
 use std::sync::Arc;
@@ -161,7 +161,7 @@ impl Waitable {
             fresh.set(Some(made));
             Ok(file)
         };
-        let opened = names::open_or_create(name, Some(&make_file));
+        let opened = lookup::open_or_create(name, Some(&make_file));
         let fresh = fresh.take();
         if let Some(unused) = fresh.as_ref().filter(|_| !matches!(opened, Ok((.., false))))
             && kind == (WaitableKind::Mutex { owned: true })
@@ -177,7 +177,7 @@ impl Waitable {
     }
 
     pub fn open(name: &Name) -> Result<Self> {
-        let (object, hold, _) = names::open_or_create(name, None)?;
+        let (object, hold, _) = lookup::open_or_create(name, None)?;
         Self::from_section(Section::new(object, Access::ALL, Some(hold)))
     }
 

@@ -1,13 +1,13 @@
 //! This process's share in a name, and what `fork` does to it.
 
 use super::directory::{Directory, RecordFile};
-use super::object::Open;
 use super::record;
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::{kept::Role, number};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::{file, machine, signals};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
+use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use rustix::pipe::PipeFlags;
 use std::cell::Cell;

@@ -5,10 +5,10 @@
 //! kernel drops that lock when the holder dies, so the locks are the exact list of holders. A
 //! record is removed only under an exclusive lock on all of it, which proves that it has none.
 
-use super::{layout::Layout, object::Object};
 use crate::model::{Error, ErrorKind, Name, Result};
 use crate::sys::linux::kernel::file::{Identity, find_lock, try_lock};
 use crate::sys::linux::kernel::syscall::os_error;
+use crate::sys::linux::section::{layout::Layout, object::Object};
 use bytemuck::{Pod, Zeroable};
 use rustix::fd::BorrowedFd;
 

@@ -1,17 +1,17 @@
-//! Names that live exactly as long as some process holds a handle, with no daemon.
+//! Opening, making and listing names.
 //!
 //! An opener asks the [record](super::record) for the holders, and reopens one's descriptor
 //! through `/proc`. The holder takes no part, so it may be stopped.
 
 use super::directory::{Directory, RecordFile, is_linked};
 use super::holder::{self, Hold};
-use super::layout::{Backing, Layout};
-use super::object::{Object, Open};
 use super::orphans;
 use super::record::{self, Record};
 use crate::model::{Access, Error, ErrorKind, Name, Result};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::{descriptor::number, file, syscall::os_error};
+use crate::sys::linux::section::layout::{Backing, Layout};
+use crate::sys::linux::section::object::{Object, Open};
 use rustix::fd::{AsFd, BorrowedFd};
 use rustix::io::Errno;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -1,12 +1,12 @@
 //! The folder of this user's [records](super::record).
 
-use super::object::Object;
 use super::record::{self, Record};
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::proc::ShortPath;
 use crate::sys::linux::kernel::{file, machine, syscall::os_error};
+use crate::sys::linux::section::object::Object;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
