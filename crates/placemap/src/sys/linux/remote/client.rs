@@ -7,11 +7,11 @@ use crate::model::{
 };
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::signals::wait_to_read;
-use crate::sys::linux::kernel::{bulk, descriptor::number, file, syscall::os_error};
+use crate::sys::linux::kernel::{bulk, descriptor::number, file, socket, syscall::os_error};
 use crate::sys::linux::section::handle::Section;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::io::Errno;
-use rustix::net::{self, SocketFlags};
+use rustix::net;
 use rustix::process::{Pid, PidfdFlags};
 use std::time::Duration;
 
@@ -49,7 +49,7 @@ impl Target {
     }
 
     fn connect(&self) -> Result<OwnedFd> {
-        let socket = wire::socket(SocketFlags::NONBLOCK)?;
+        let socket = socket::new()?;
         let connected = net::connect(&socket, &wire::address_of(self.pid.as_raw_pid() as u32)?);
         if wait_to_read(self.pidfd.get()?, Duration::ZERO) {
             return Err(ENDED);

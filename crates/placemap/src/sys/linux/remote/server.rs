@@ -3,21 +3,18 @@
 use super::received_handles::{self, Received};
 use super::wire::{self, CHUNK, Message, Verb};
 use crate::model::{Call, Error, ErrorKind, Op, Result, Span};
-use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
-use crate::sys::linux::kernel::descriptor::{hidden::Hidden, number};
-use crate::sys::linux::kernel::{bulk, large::large_page_size, machine, module, syscall::os_error};
+use crate::sys::linux::kernel::descriptor::hidden::Hidden;
+use crate::sys::linux::kernel::socket::{self, Callers};
+use crate::sys::linux::kernel::{bulk, large::large_page_size, machine, syscall::os_error, thread};
 use crate::sys::linux::section::{handle::Section, layout::Layout, names::lookup, object::Object};
 use crate::sys::linux::{local, pages::query};
-use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
-use rustix::net::{self, SocketFlags};
+use rustix::net;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-
-/// Connections that have not yet sent a request. Beyond this many, the oldest is dropped.
-const MAX_WAITING: usize = 64;
+use std::time::Duration;
 
 /// How often the thread looks whether the program has closed its socket, or changed its user.
-const PULSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
+const PULSE: Duration = Duration::from_millis(250);
 
 /// The process that has a serving thread. A forked child has none.
 static SERVING: AtomicU32 = AtomicU32::new(0);
@@ -26,7 +23,7 @@ static SERVING: AtomicU32 = AtomicU32::new(0);
 fn listener() -> Result<BorrowedFd<'static>> {
     static LISTENER: Hidden = Hidden::new();
     let make = || {
-        let listener = wire::socket(SocketFlags::NONBLOCK)?;
+        let listener = socket::new()?;
         net::bind(&listener, &wire::address_of(std::process::id())?).map_err(os_error)?;
         net::listen(&listener, 128).map(|()| listener).map_err(os_error)
     };
@@ -51,93 +48,23 @@ pub fn serve() -> Result<()> {
 fn start() -> Result<()> {
     const STACK: usize = 2 << 20;
     listener()?;
-    module::pin();
-    let buffers = Buffers { waiting: Vec::with_capacity(MAX_WAITING + 1), bytes: vec![0; CHUNK] };
-    let buffers = Box::into_raw(Box::new(buffers));
-    // The thread inherits this mask, so the program's signals never go to it.
-    // SAFETY: the sets, the id and the attributes are locals, and the old mask is restored at once. The box goes to
-    // the thread if there is one.
-    unsafe {
-        let (mut all, mut old, mut thread, mut attributes) = std::mem::zeroed();
-        libc::pthread_attr_init(&mut attributes);
-        let stack = STACK + module::taken_from_stacks(&attributes);
-        libc::pthread_attr_setstacksize(&mut attributes, stack);
-        libc::sigfillset(&mut all);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut old);
-        let failure = libc::pthread_create(&mut thread, &attributes, run, buffers.cast());
-        libc::pthread_attr_destroy(&mut attributes);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &old, std::ptr::null_mut());
-        if failure != 0 {
-            drop(Box::from_raw(buffers));
-            return Err(Error::new(ErrorKind::Other, "no thread could be started"));
-        }
-        libc::pthread_detach(thread);
-    }
-    Ok(())
+    let mut bytes = vec![0; CHUNK];
+    thread::start(c"placemap", STACK, move || run(&mut bytes))
 }
 
-/// All that the thread needs of `malloc`. The program may be out of memory by the time that it runs,
-/// which one of Rust's threads would not survive.
-struct Buffers {
-    waiting: Vec<Descriptor>,
-    bytes: Vec<u8>,
-}
-
-extern "C" fn run(buffers: *mut libc::c_void) -> *mut libc::c_void {
-    // SAFETY: `start` has given this thread the box for good.
-    let Buffers { waiting, bytes } = unsafe { &mut *buffers.cast() };
-    // The name only helps a debugger.
-    _ = rustix::thread::set_name(c"placemap");
-    let mut user = rustix::process::geteuid();
+fn run(bytes: &mut [u8]) {
+    let (mut callers, mut user) = (Callers::new(), rustix::process::geteuid());
     loop {
-        waiting.retain(|socket| socket.get().is_ok());
-        let mut events = await_events(waiting).into_iter();
-        waiting.retain(|socket| {
-            let events = events.next().unwrap_or(PollFlags::empty());
-            // A caller that has given up was told that nothing happened, so nothing may.
-            if events == PollFlags::IN
-                && let Ok(socket) = socket.get()
-            {
-                answer(socket, bytes);
-            }
-            events.is_empty()
-        });
+        // `poll` skips a negative number.
+        callers
+            .answer(listener().unwrap_or(rustix::fs::ABS), PULSE, |socket| answer(socket, bytes));
         let Ok(listener) = listener() else { continue };
         // Callers see the user that last listened.
         if user != rustix::process::geteuid() && net::listen(listener, 128).is_ok() {
             user = rustix::process::geteuid();
         }
-        match number::open_once(|| net::accept_with(listener, SocketFlags::CLOEXEC)) {
-            Ok(socket) if is_own_user(&socket) => {
-                waiting.extend(Descriptor::new(socket, Role::Private))
-            }
-            Ok(_) | Err(rustix::io::Errno::AGAIN) => {}
-            Err(_) => std::thread::sleep(std::time::Duration::from_millis(10)),
-        }
-        if waiting.len() > MAX_WAITING {
-            waiting.remove(0);
-        }
+        callers.accept(listener, |caller| caller == rustix::process::geteuid().as_raw());
     }
-}
-
-/// Sleeps until the listener or a socket has an event, and gives those of the sockets in order.
-fn await_events(waiting: &[Descriptor]) -> [PollFlags; MAX_WAITING + 1] {
-    // `poll` skips a negative number.
-    let listener = listener().unwrap_or(rustix::fs::ABS);
-    let mut polled: [_; MAX_WAITING + 1] = std::array::from_fn(|index| {
-        let fd =
-            waiting.get(index).map_or(listener, |socket| Descriptor::get_or_invalid(Ok(socket)));
-        PollFd::from_borrowed_fd(fd, PollFlags::IN)
-    });
-    // After a failure no event is set, and the caller looks again.
-    if rustix::event::poll(&mut polled[..=waiting.len()], Some(&PULSE)).is_err() {
-        std::thread::sleep(std::time::Duration::from_millis(10));
-    }
-    polled.map(|fd| fd.revents())
-}
-
-fn is_own_user(socket: &OwnedFd) -> bool {
-    net::sockopt::socket_peercred(socket).is_ok_and(|peer| peer.uid == rustix::process::geteuid())
 }
 
 fn answer(socket: BorrowedFd, bytes: &mut [u8]) {
@@ -158,11 +85,11 @@ fn obey(
     mut request: Message,
     bytes: &mut [u8],
     len: usize,
-    fds: Vec<OwnedFd>,
+    fds: [Option<OwnedFd>; 2],
     answer_len: &mut usize,
 ) -> Result<Message> {
     let (system, done) = (&machine::system(), Message::new().put(0));
-    let mut fds = fds.into_iter();
+    let mut fds = fds.into_iter().flatten();
     let missing = Error::from(ErrorKind::InvalidHandle);
     let mut section = |request: &mut Message| {
         let layout = Layout::from_words(std::array::from_fn(|_| request.take()))?;

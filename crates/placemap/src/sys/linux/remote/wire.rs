@@ -8,11 +8,10 @@ use crate::model::{
     Op, PageProtection, Placement, Result, State, ViewRequest,
 };
 use crate::sys::linux::kernel::proc::ShortPath;
-use crate::sys::linux::kernel::{descriptor::number, syscall::os_error};
+use crate::sys::linux::kernel::{socket, syscall::os_error};
 use rustix::fd::{BorrowedFd, OwnedFd};
 use rustix::io::{Errno, IoSlice, IoSliceMut};
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
-use std::mem::MaybeUninit;
+use rustix::net::{self, SocketAddrUnix};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"plmp\0\0\0\0");
 const VERSION: u64 = 1;
@@ -22,7 +21,7 @@ pub const CHUNK: usize = 1 << 15;
 
 const MALFORMED: Error = Error::invalid("the message is malformed");
 
-/// Only a message with descriptors needs `malloc`, for them and for the object that they stand for.
+/// Only a message with descriptors needs `malloc`, for the object that they stand for.
 /// A process that is out of memory must not be ended by another's request.
 fn require_heap() -> Result<()> {
     let mut trial = Vec::<u8>::new();
@@ -37,18 +36,6 @@ pub fn address_of(pid: u32) -> Result<SocketAddrUnix> {
     let space = rustix::fs::stat(c"/proc/thread-self/ns/pid").map_or(0, |stat| stat.st_ino);
     let name = ShortPath::new(format_args!("placemap/{space}/{pid}"));
     SocketAddrUnix::new_abstract_name(name.get().to_bytes()).map_err(os_error)
-}
-
-pub fn socket(flags: SocketFlags) -> Result<OwnedFd> {
-    number::open(|| {
-        net::socket_with(
-            AddressFamily::UNIX,
-            SocketType::SEQPACKET,
-            flags | SocketFlags::CLOEXEC,
-            None,
-        )
-    })
-    .map_err(os_error)
 }
 
 /// A value that is sent as its index in `ALL`, so that list only ever grows at its end.
@@ -247,37 +234,21 @@ impl Message {
     }
 
     pub fn send(&self, socket: BorrowedFd, bytes: &[u8], fds: &[BorrowedFd]) -> Result<(), Errno> {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
-        let mut control = net::SendAncillaryBuffer::new(&mut space);
-        if !fds.is_empty() {
-            control.push(net::SendAncillaryMessage::ScmRights(fds));
-        }
         let parts = [IoSlice::new(bytemuck::cast_slice(&self.words)), IoSlice::new(bytes)];
-        let flags = net::SendFlags::NOSIGNAL | net::SendFlags::DONTWAIT;
-        net::sendmsg(socket, &parts, &mut control, flags).map(drop)
+        socket::send(socket, &parts, fds)
     }
 
     /// Takes a message that is waiting. Also gives the number of bytes, and the descriptors.
-    pub fn receive(socket: BorrowedFd, bytes: &mut [u8]) -> Result<(Self, usize, Vec<OwnedFd>)> {
+    pub fn receive(
+        socket: BorrowedFd,
+        bytes: &mut [u8],
+    ) -> Result<(Self, usize, [Option<OwnedFd>; 2])> {
         let mut message = Self { words: [0; WORDS], at: 0 };
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
-        let mut control = net::RecvAncillaryBuffer::new(&mut space);
         let mut parts =
             [IoSliceMut::new(bytemuck::cast_slice_mut(&mut message.words)), IoSliceMut::new(bytes)];
-        let flags = net::RecvFlags::DONTWAIT | net::RecvFlags::CMSG_CLOEXEC;
-        let received = number::with_room_for_two(socket, || {
-            net::recvmsg(socket, &mut parts, &mut control, flags)
-        })
-        .ok()
-        .filter(|got| got.bytes > 0);
-        let received =
-            received.ok_or(Error::new(ErrorKind::AccessDenied, "the other process hung up"))?;
-        let mut fds = Vec::new();
-        for item in control.drain() {
-            if let net::RecvAncillaryMessage::ScmRights(rights) = item {
-                require_heap()?;
-                fds.extend(rights.filter_map(|fd| number::lift(fd).ok()));
-            }
+        let received = socket::receive(socket, &mut parts)?;
+        if received.fds[0].is_some() {
+            require_heap()?;
         }
         let head = message.take();
         if head as u32 == MAGIC as u32 && head >> 32 != VERSION {
@@ -286,10 +257,10 @@ impl Message {
         if received.flags.contains(net::ReturnFlags::CTRUNC) {
             return Err(ErrorKind::DescriptorLimit.into());
         }
-        let len = received.bytes.checked_sub(WORDS * 8).ok_or(MALFORMED)?;
+        let len = received.len.checked_sub(WORDS * 8).ok_or(MALFORMED)?;
         if head as u32 != MAGIC as u32 || received.flags.contains(net::ReturnFlags::TRUNC) {
             return Err(MALFORMED);
         }
-        Ok((message, len, fds))
+        Ok((message, len, received.fds))
     }
 }

@@ -1,0 +1,138 @@
+//! Unix sockets that carry whole messages, with descriptors. No call on one waits.
+
+use super::descriptor::kept::{Descriptor, Role};
+use super::{descriptor::number, syscall::os_error};
+use crate::model::{Error, ErrorKind, Result};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use rustix::io::{Errno, IoSlice, IoSliceMut};
+use rustix::net::{self, AddressFamily, ReturnFlags, SocketFlags, SocketType};
+use std::{mem::MaybeUninit, time::Duration};
+
+pub fn new() -> Result<OwnedFd> {
+    let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+    number::open(|| net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, flags, None))
+        .map_err(os_error)
+}
+
+/// The user that the other end had when it connected, or listened.
+pub fn peer_user(socket: BorrowedFd) -> Option<u32> {
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let mut len = size_of::<libc::ucred>() as libc::socklen_t;
+    let (fd, out) = (socket.as_raw_fd(), (&raw mut peer).cast());
+    // SAFETY: the call fills that many bytes of the local. Unlike rustix's type, it can hold the id
+    // 0, which a process in another PID namespace has.
+    let result =
+        unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, out, &mut len) };
+    (result == 0).then_some(peer.uid)
+}
+
+/// Sends one message, with up to two descriptors.
+pub fn send(socket: BorrowedFd, parts: &[IoSlice], fds: &[BorrowedFd]) -> Result<(), Errno> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    let mut control = net::SendAncillaryBuffer::new(&mut space);
+    if !fds.is_empty() {
+        control.push(net::SendAncillaryMessage::ScmRights(fds));
+    }
+    let flags = net::SendFlags::NOSIGNAL | net::SendFlags::DONTWAIT;
+    net::sendmsg(socket, parts, &mut control, flags).map(drop)
+}
+
+pub struct Received {
+    pub len: usize,
+    pub fds: [Option<OwnedFd>; 2],
+    pub flags: ReturnFlags,
+}
+
+/// Takes a message that is waiting.
+pub fn receive(socket: BorrowedFd, parts: &mut [IoSliceMut]) -> Result<Received> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    let mut control = net::RecvAncillaryBuffer::new(&mut space);
+    let flags = net::RecvFlags::DONTWAIT | net::RecvFlags::CMSG_CLOEXEC;
+    let got =
+        number::with_room_for_two(socket, || net::recvmsg(socket, parts, &mut control, flags));
+    let Some(got) = got.ok().filter(|got| got.bytes > 0) else {
+        return Err(Error::new(ErrorKind::AccessDenied, "the other process hung up"));
+    };
+    let mut fds = [None, None];
+    for item in control.drain() {
+        if let net::RecvAncillaryMessage::ScmRights(mut rights) = item {
+            fds = [(); 2].map(|()| number::lift(rights.next()?).ok());
+        }
+    }
+    Ok(Received { len: got.bytes, fds, flags: got.flags })
+}
+
+const MOST_CALLERS: usize = 64;
+
+/// Connections that have not yet sent their one request. So no caller can stall the others.
+pub struct Callers {
+    waiting: [Option<Descriptor>; MOST_CALLERS],
+    /// Whose place a new caller takes when none is free.
+    next: usize,
+}
+
+impl Callers {
+    pub fn new() -> Self {
+        Self { waiting: [const { None }; MOST_CALLERS], next: 0 }
+    }
+
+    /// Sleeps until there is news, or for `longest`. It then answers each request that has come.
+    pub fn answer(
+        &mut self,
+        listener: BorrowedFd,
+        longest: Duration,
+        mut answer: impl FnMut(BorrowedFd),
+    ) {
+        let mut polled =
+            [(); MOST_CALLERS + 1].map(|()| PollFd::from_borrowed_fd(listener, PollFlags::IN));
+        let (mut places, mut count) = ([0; MOST_CALLERS], 0);
+        for caller in &mut self.waiting {
+            caller.take_if(|socket| socket.get().is_err());
+        }
+        for (place, caller) in self.waiting.iter().enumerate() {
+            let Some(socket) = caller else { continue };
+            (polled[count], places[count]) =
+                (PollFd::from_borrowed_fd(socket.unchecked(), PollFlags::IN), place);
+            count += 1;
+        }
+        // After a failure no event is set, and the caller comes again.
+        if rustix::event::poll(&mut polled[..=count], Timespec::try_from(longest).ok().as_ref())
+            .is_err()
+        {
+            rest();
+        }
+        for (events, &place) in polled.map(|fd| fd.revents()).into_iter().zip(&places[..count]) {
+            let Some(socket) = self.waiting[place].take_if(|_| !events.is_empty()) else {
+                continue;
+            };
+            // A caller that has given up was told that nothing happened, so nothing may.
+            if events == PollFlags::IN
+                && let Ok(socket) = socket.get()
+            {
+                answer(socket);
+            }
+        }
+    }
+
+    /// Takes one new caller, if there is one and its user is welcome.
+    pub fn accept(&mut self, listener: BorrowedFd, is_welcome: impl Fn(u32) -> bool) {
+        // The call below takes a number for a moment, even if nobody is there.
+        if !super::signals::wait_to_read(listener, Duration::ZERO) {
+            return;
+        }
+        match number::open_once(|| net::accept_with(listener, SocketFlags::CLOEXEC)) {
+            Ok(socket) if peer_user(socket.as_fd()).is_some_and(is_welcome) => {
+                let place = self.waiting.iter().position(Option::is_none).unwrap_or(self.next);
+                self.waiting[place] = Descriptor::new(socket, Role::Private).ok();
+                self.next = (self.next + 1) % MOST_CALLERS;
+            }
+            Ok(_) | Err(Errno::AGAIN) => {}
+            Err(_) => rest(),
+        }
+    }
+}
+
+fn rest() {
+    std::thread::sleep(Duration::from_millis(10));
+}
