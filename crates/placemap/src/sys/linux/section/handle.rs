@@ -87,14 +87,16 @@ impl Section {
     fn reopen_read_only(&self) -> Result<Descriptor> {
         let (fd, identity) = (self.object.fd()?, self.object.identity);
         let role = if self.object.is_file() { Role::ProgramFile } else { Role::Plain };
-        if role == Role::Plain {
+        if role == Role::Plain && !self.object.is_public() {
             // Anyone may reopen a new memfd for writing, given any descriptor for it. Only its
             // owner can change that, and has done so before it gave out a read-only one.
             match rustix::fs::fchmod(fd, Mode::RUSR | Mode::WUSR) {
                 Ok(()) | Err(rustix::io::Errno::PERM) => {}
                 Err(errno) => return Err(os_error(errno)),
             }
-        } else if let Some(parked) = Descriptor::unpark(identity, || Some(false)) {
+        } else if role == Role::ProgramFile
+            && let Some(parked) = Descriptor::unpark(identity, || Some(false))
+        {
             return Ok(parked);
         }
         number::check_streams();

@@ -61,6 +61,11 @@ impl Layout {
         }
     }
 
+    /// Whether any view may write to it.
+    pub fn is_writable(&self) -> bool {
+        self.protection.access_given().covers(Access::WRITE)
+    }
+
     pub fn to_words(self) -> [u64; 4] {
         let flags = (self.backing as u64) << 16 | self.protection as u64 | self.caching as u64;
         [flags, self.len, self.node.map_or(0, |node| u64::from(node) + 1), self.image_base as u64]

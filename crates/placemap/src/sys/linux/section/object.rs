@@ -3,7 +3,7 @@
 use super::layout::{Backing, DAMAGED, Layout};
 use super::notice::{self, Notice};
 use super::usage::{self, Usage};
-use crate::model::{Access, Error, ErrorKind, Result};
+use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::{machine, proc, syscall::os_error};
@@ -11,7 +11,7 @@ use crate::sys::linux::ledger::charge::{self, Charge};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use crate::sys::linux::ledger::lock;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
-use rustix::fs::{FallocateFlags, FileType, SealFlags, SeekFrom, Stat};
+use rustix::fs::{FallocateFlags, FileType, Mode, SealFlags, SeekFrom, Stat};
 use std::ops::Deref;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
@@ -34,6 +34,9 @@ pub struct Object {
     pub huge_page: Option<usize>,
     /// It is small-page memory whose seals are final, so it never refuses a shared mapping.
     pub is_plain: bool,
+    /// The user who owns the memory or the file.
+    owner: u32,
+    is_public: AtomicBool,
     /// The file that it maps, or that an image was read from.
     pub usage: Option<Usage>,
     notice: OnceLock<Notice>,
@@ -59,6 +62,8 @@ impl Object {
             identity: file::identity_of(stat),
             is_writable: true,
             is_plain: false,
+            owner: stat.st_uid,
+            is_public: AtomicBool::new(false),
             charge: Charge::new(),
             usage: None,
             notice: OnceLock::new(),
@@ -87,9 +92,8 @@ impl Object {
             return Err(ErrorKind::InvalidFile.into());
         }
         let mut object = Self::new(file, layout, stat)?;
-        let writes = layout.protection.access_given().covers(Access::WRITE);
         (object.is_writable, object.usage) =
-            (is_writable, Some(Usage::data(object.identity, writes)?));
+            (is_writable, Some(Usage::data(object.identity, layout.is_writable())?));
         Ok(object)
     }
 
@@ -128,7 +132,37 @@ impl Object {
         object.is_plain =
             huge_page.is_none() && seals.contains(SealFlags::SEAL) && !seals.intersects(refusing);
         object.is_writable = is_writable;
+        // One that is inherited or given comes without its name.
+        object.is_public = AtomicBool::new(
+            Mode::from_raw_mode(stat.st_mode) == public_mode(&layout)
+                || layout.backing == Backing::Waitable
+                    && object.owner != rustix::process::geteuid().as_raw(),
+        );
         object.open()
+    }
+
+    /// Whether users whom we do not trust may have it.
+    #[inline]
+    pub fn is_public(&self) -> bool {
+        self.is_public.load(Relaxed)
+    }
+
+    pub fn note_public(&self) {
+        self.is_public.store(true, Relaxed);
+    }
+
+    /// Lets any user who gets a descriptor of this new object open it anew, with its access.
+    pub fn make_public(&self) -> Result<()> {
+        self.note_public();
+        if self.is_file() {
+            return Ok(());
+        }
+        rustix::fs::fchmod(self.fd()?, public_mode(&self.layout)).map_err(os_error)
+    }
+
+    /// Whether its owner is this user, or root.
+    pub fn is_of_trusted_user(&self) -> bool {
+        [0, rustix::process::geteuid().as_raw()].contains(&self.owner)
     }
 
     pub fn open(self) -> Result<Open> {
@@ -231,6 +265,11 @@ impl Object {
         }
         file::allocate(self.fd()?, FallocateFlags::KEEP_SIZE, offset, len).map_err(no_memory)
     }
+}
+
+/// A new memfd has the mode 777, and a private one that has been given out read-only has 600.
+fn public_mode(layout: &Layout) -> Mode {
+    Mode::from_raw_mode(if layout.is_writable() { 0o666 } else { 0o644 })
 }
 
 /// Makes the file at least `len` bytes long.

@@ -1,9 +1,9 @@
 //! Signalling and waiting.
 
 use super::object::Object;
-use super::page::standing::{FREE, GRANTED, GRANTED_ABANDONED};
+use super::page::standing::{FREE, GRANTED, GRANTED_ABANDONED, LEFT, WAITING};
 use super::page::{Kind, Slot, State, Thread, manner};
-use super::queue::{Decision, Locked, Obstacle, PULSE, with_lock};
+use super::queue::{Decision, Delay, Locked, Obstacle, PULSE, SIGNAL_PATIENCE, with_lock};
 use super::sync::{self, AtomicU32, Blocked};
 use crate::model::{Error, ErrorKind, Result, Woken};
 use std::cell::RefCell;
@@ -32,6 +32,15 @@ pub enum Signal {
 }
 
 impl Signal {
+    fn giving_back(kind: Kind, is_abandoned: bool) -> Option<Self> {
+        match kind {
+            Kind::ManualEvent => None,
+            Kind::AutoEvent => Some(Self::Set),
+            Kind::Semaphore => Some(Self::Post(1)),
+            Kind::Mutex => Some(Self::Release { is_abandoned }),
+        }
+    }
+
     #[inline]
     fn applied_to(self, state: State, maximum: u32) -> Result<State> {
         Ok(match self {
@@ -66,15 +75,20 @@ fn change_if_idle(object: &Object, change: impl Fn(State) -> Option<State>) -> O
 /// Gives the value that the object had.
 #[inline]
 pub fn signal(object: &Object, signal: Signal) -> Result<u64> {
+    signal_within(object, signal, SIGNAL_PATIENCE)
+}
+
+#[inline]
+fn signal_within(object: &Object, signal: Signal, patience: Duration) -> Result<u64> {
     match change_if_idle(object, |state| signal.applied_to(state, object.shape.maximum).ok()) {
         Some(before) => Ok(before.value),
-        None => signal_waiters(object, signal),
+        None => signal_waiters(object, signal, patience),
     }
 }
 
 #[inline(never)]
-fn signal_waiters(object: &Object, signal: Signal) -> Result<u64> {
-    let (before, open_round) = with_lock(object, |locked| {
+fn signal_waiters(object: &Object, signal: Signal, patience: Duration) -> Result<u64> {
+    let (before, open_round) = with_lock(object, patience, |locked| {
         let locked = locked.if_settled()?;
         let before = locked.page.state();
         Ok(signal.applied_to(before, object.shape.maximum).map(|after| {
@@ -83,14 +97,14 @@ fn signal_waiters(object: &Object, signal: Signal) -> Result<u64> {
             }
             (before.value, locked.asked().map(|_| locked.round()))
         }))
-    })?;
+    })??;
     // The caller may next change another object of a waiter, which must have answered by then.
     if let Some(round) = open_round {
         Obstacle::Question.outwait(object);
-        with_lock(
-            object,
-            |it| if it.round() == round { it.if_settled().map(drop) } else { Ok(()) },
-        );
+        // The signal stands, whether or not the answer comes.
+        _ = with_lock(object, patience, |it| {
+            if it.round() == round { it.if_settled().map(drop) } else { Ok(()) }
+        });
     }
     Ok(before)
 }
@@ -148,6 +162,26 @@ fn is_owner(object: &Object, state: State, me: Thread) -> bool {
     object.shape.kind == Kind::Mutex && state.value == me.0
 }
 
+/// Whether a slot's standing is a grant, and whether that is of an abandoned mutex.
+fn grant_in(standing: u8) -> Option<bool> {
+    match standing {
+        GRANTED => Some(false),
+        GRANTED_ABANDONED => Some(true),
+        _ => None,
+    }
+}
+
+/// Leaves a public object's queue without its lock, and gives what had been granted.
+fn slip_out(object: &Object, number: usize) -> Option<bool> {
+    let slot = object.page().slots.get(number)?;
+    if Thread(slot.waiter.load(Relaxed)) != object.this_thread() {
+        return None;
+    }
+    let standing = slot.standing.compare_exchange(WAITING, LEFT, AcqRel, Acquire).err()?;
+    slot.standing.store(FREE, Release);
+    grant_in(standing)
+}
+
 /// Tells whether it was an abandoned mutex.
 fn take(locked: &Locked) -> bool {
     let before = locked.page.state();
@@ -193,11 +227,7 @@ impl<'a, const N: usize> Wait<'a, N> {
 
     /// Whether that object has been taken for this wait, and whether it was an abandoned mutex.
     fn granted(&self, index: usize, locked: &Locked<'a>) -> Option<bool> {
-        match self.slot(index, locked)?.standing.load(Relaxed) {
-            GRANTED => Some(false),
-            GRANTED_ABANDONED => Some(true),
-            _ => None,
-        }
+        grant_in(self.slot(index, locked)?.standing.load(Relaxed))
     }
 
     /// All that was taken for it, apart from the object that ends it. A stalled one may have several.
@@ -205,12 +235,7 @@ impl<'a, const N: usize> Wait<'a, N> {
         let mut surplus = [None; N];
         for (index, locked) in each(locks).filter(|it| Some(it.0) != woken.map(|it| it.index)) {
             let Some(is_abandoned) = self.granted(index, locked) else { continue };
-            surplus[index] = match locked.object.shape.kind {
-                Kind::ManualEvent => None,
-                Kind::AutoEvent => Some(Signal::Set),
-                Kind::Semaphore => Some(Signal::Post(1)),
-                Kind::Mutex => Some(Signal::Release { is_abandoned }),
-            };
+            surplus[index] = Signal::giving_back(locked.object.shape.kind, is_abandoned);
         }
         surplus
     }
@@ -254,6 +279,35 @@ impl<'a, const N: usize> Wait<'a, N> {
             }
         }
         (self.places, self.decision) = ([None; N], Decision::NONE);
+    }
+
+    /// Leaves the queues one by one, since a public object's lock cannot be had. The first grant
+    /// ends the wait, if `wants_one`.
+    fn withdraw(&mut self, wants_one: bool) -> (Option<Woken>, Surplus<N>) {
+        let (mut woken, mut surplus) = (None, [None; N]);
+        for (index, &object) in self.objects.iter().enumerate() {
+            let Some(place) = self.places[index] else { continue };
+            let leave = |locked: Locked<'a>| {
+                Ok(self
+                    .slot(index, &locked)
+                    .and_then(|slot| grant_in(slot.standing.swap(FREE, Release))))
+            };
+            let grant = match object.is_public() {
+                true => slip_out(object, place.number),
+                false => with_lock(object, Duration::MAX, leave).unwrap_or(None),
+            };
+            match grant {
+                Some(abandoned) if wants_one && woken.is_none() && self.manner != manner::ALL => {
+                    woken = Some(Woken { index, abandoned });
+                }
+                Some(abandoned) => {
+                    surplus[index] = Signal::giving_back(object.shape.kind, abandoned)
+                }
+                None => {}
+            }
+        }
+        self.places = [None; N];
+        (woken, surplus)
     }
 
     fn join_queues(&mut self, locks: &mut Locks<'a, N>) {
@@ -307,7 +361,9 @@ impl<'a, const N: usize> Wait<'a, N> {
             self.leave_queues(&locks);
             return Step::Done(woken, surplus);
         }
-        if self.manner == manner::ANY && aim == Aim::Wait && !self.decision.is_open() {
+        let is_decided =
+            || aim == Aim::Wait && !self.objects.iter().any(|object| object.is_public());
+        if self.manner == manner::ANY && !self.decision.is_open() && is_decided() {
             self.decision = Decision::open(locks[0].as_ref().map_or(0, |locked| locked.me.id()));
         }
         if !self.is_queued() {
@@ -330,11 +386,19 @@ impl<'a, const N: usize> Wait<'a, N> {
             let blocked = Blocked::new();
             wait.borrow_mut().look(aim, &blocked)
         };
-        let give_up = || loop {
-            match look(Aim::GiveUp) {
-                Step::Outwait(obstacle, object) => obstacle.outwait(object),
-                Step::Done(_, surplus) => return give_back(objects, &surplus),
-                Step::Sleep { .. } => return,
+        let withdraw = |wants_one| {
+            let _blocked = Blocked::new();
+            wait.borrow_mut().withdraw(wants_one)
+        };
+        let give_up = || {
+            let mut delay = Delay::new(sync::GRACE);
+            loop {
+                match look(Aim::GiveUp) {
+                    Step::Outwait(obstacle, object) if delay.outwait(obstacle, object) => {}
+                    Step::Outwait(..) => return give_back(objects, &withdraw(false).1),
+                    Step::Done(_, surplus) => return give_back(objects, &surplus),
+                    Step::Sleep { .. } => return,
+                }
             }
         };
         let start = sync::now();
@@ -342,18 +406,27 @@ impl<'a, const N: usize> Wait<'a, N> {
             || timeout.map_or(Duration::MAX, |time| time.saturating_sub(sync::now() - start));
         let mut until_chore = if chore.is_some() { Duration::ZERO } else { Duration::MAX };
         let (woken, surplus) = sync::if_left(&give_up, || {
+            let mut delay = Delay::new(sync::GRACE);
             loop {
                 let aim = if chore.is_some() { Aim::WaitWithChore } else { Aim::Wait };
                 match look(if left().is_zero() { Aim::LastTry } else { aim }) {
                     Step::Done(woken, surplus) => return (woken, surplus),
-                    Step::Outwait(obstacle, object) => obstacle.outwait(object),
+                    Step::Outwait(obstacle, object) if delay.outwait(obstacle, object) => continue,
+                    Step::Outwait(..) => {
+                        let (woken, surplus) = withdraw(true);
+                        let woken = woken.or_else(|| take_apart(objects, manner));
+                        if woken.is_some() || left().is_zero() {
+                            return (woken, surplus);
+                        }
+                    }
                     Step::Sleep { longest, places } => {
                         let bells = places.iter().flatten().map(|place| place.bell);
                         sync::sleep_on_all(bells, longest.min(left()).min(until_chore));
-                        chore = chore.filter(|chore| chore());
-                        until_chore = if chore.is_some() { POLL } else { Duration::MAX };
                     }
                 }
+                chore = chore.filter(|chore| chore());
+                until_chore = if chore.is_some() { POLL } else { Duration::MAX };
+                delay = Delay::new(sync::GRACE);
             }
         });
         give_back(objects, &surplus);
@@ -362,10 +435,26 @@ impl<'a, const N: usize> Wait<'a, N> {
 }
 
 fn give_back(objects: &[&Object], surplus: &[Option<Signal>]) {
+    let start = sync::now();
     for (object, surplus) in objects.iter().zip(surplus) {
-        // A semaphore may have been raised to its maximum meanwhile.
-        _ = surplus.map(|surplus| signal(object, surplus));
+        let Some(surplus) = *surplus else { continue };
+        // A semaphore may have been raised to its maximum meanwhile, or a public object be held up.
+        _ = signal_within(object, surplus, (2 * sync::GRACE).saturating_sub(sync::now() - start));
     }
+}
+
+/// Looks at each object of a wait for any by itself, so that one that is held up hides no other.
+fn take_apart(objects: &[&Object], manner: u8) -> Option<Woken> {
+    if manner != manner::ANY {
+        return None;
+    }
+    objects.iter().enumerate().find_map(|(index, &object)| {
+        let woken = match object.is_public() {
+            true => take_if_idle(object),
+            false => wait(&[object], false, Some(Duration::ZERO), None),
+        };
+        Some(Woken { index, ..woken? })
+    })
 }
 
 #[inline]

@@ -59,20 +59,21 @@ impl Drop for Handle {
 
 /// The last release of a mutex that this thread owns.
 fn give_up(object: &Counted<Object>, is_abandoned: bool) -> Result<()> {
-    OWNED.set(OWNED.get().saturating_sub(1));
     object.depth.store(0, Relaxed);
     if object.is_orphan.load(Relaxed) && object.is_orphan.swap(false, AcqRel) {
         // SAFETY: the flag stood for a reference that was forgotten, and this takes that over.
         drop(unsafe { std::ptr::read(object) });
     }
     sanitizer::release(&**object);
-    calls::signal(object, Signal::Release { is_abandoned }).map(drop)
+    calls::signal(object, Signal::Release { is_abandoned })?;
+    OWNED.set(OWNED.get().saturating_sub(1));
+    Ok(())
 }
 
 fn abandon_all() {
     for object in OBJECTS.all().take_while(|_| OWNED.get() != 0) {
         if object.shape.kind == Kind::Mutex && object.is_mine() {
-            // Only a post can fail.
+            // If another user holds it up, it is abandoned with this process.
             _ = give_up(&object, true);
         }
     }
@@ -82,12 +83,12 @@ fn abandon_all() {
 fn share(object: &Object, make: fn(Shape, State) -> Result<File>) -> Result<&File> {
     if !object.has_file() {
         let mut prepared = Some(object.prepare_file(make(object.shape, State::default())?));
-        with_lock(object, |mut locked| {
+        with_lock(object, Duration::MAX, |mut locked| {
             Ok(match prepared.take_if(|_| !object.has_file()) {
                 Some(prepared) => object.move_to(prepared).map(|()| locked.follow_move()),
                 None => Ok(()),
             })
-        })?;
+        })??;
     }
     object.file().ok_or(OTHER_KIND)
 }

@@ -16,6 +16,9 @@ mod sync {
     use std::sync::atomic::Ordering::{Relaxed, SeqCst};
     use std::time::Duration;
 
+    /// So a wait withdraws from a public object at each obstacle.
+    pub const GRACE: Duration = Duration::ZERO;
+
     pub struct Blocked;
 
     impl Blocked {
@@ -95,6 +98,7 @@ mod object {
         pub depth: std::sync::atomic::AtomicU32,
         pub header: Header,
         pub slots: [Slot; 2],
+        pub is_public: bool,
     }
 
     impl Object {
@@ -108,6 +112,10 @@ mod object {
 
         pub fn is_alive(&self, _: Thread, _: Thread) -> bool {
             true
+        }
+
+        pub fn is_public(&self) -> bool {
+            self.is_public
         }
 
         pub fn has_file(&self) -> bool {
@@ -217,6 +225,10 @@ fn run(objects: &[object::Object], me: page::Thread, program: &[Call]) -> Vec<Op
 
 /// It runs the programs as threads of one process, and as a process each.
 fn check(kinds: &'static [Kind], programs: Programs) {
+    check_with_public(None, kinds, programs);
+}
+
+fn check_with_public(public: Option<Kind>, kinds: &'static [Kind], programs: Programs) {
     let counts = kinds.iter().map(|&kind| (kind, u32::from(kind == Mutex))).collect();
     let mut allowed = HashSet::new();
     Model { counts, queue: vec![], outcome: vec![vec![]; programs.len()] }
@@ -231,6 +243,7 @@ fn check(kinds: &'static [Kind], programs: Programs) {
                 depth: 0.into(),
                 header: Default::default(),
                 slots: Default::default(),
+                is_public: public == Some(kind),
             };
             let objects = Arc::new(Vec::from_iter(kinds.iter().map(make)));
             // Loom makes its statics in the first thread that asks, which others must not race.
@@ -302,4 +315,18 @@ fn two_signallers_end_one_wait_once_and_one_ends_two() {
     const WAITER: &[Call] = &[Wait(&[0, 1], ANY, SLEEPS)];
     check(&[AutoEvent, AutoEvent], &[WAITER, &[Give(0, Set)], &[Give(1, Set)]]);
     check(&[AutoEvent, ManualEvent], &[WAITER, WAITER, &[Give(0, Set), Give(1, Set)]]);
+}
+
+#[test]
+fn a_wait_that_withdraws_from_a_public_object_loses_no_signal() {
+    const POSTS: &[Call] = &[Give(0, Post(1)), Give(1, Set)];
+    const TWICE: &[Call] = &[Wait(&[0, 1], ANY, SLEEPS), Wait(&[0, 1], ANY, SLEEPS)];
+    const HOLDS: &[Call] = &[Wait(&[0], ANY, SLEEPS), Give(0, RELEASE)];
+    check_with_public(Some(Semaphore), &[Semaphore, AutoEvent], &[TWICE, POSTS]);
+    check_with_public(
+        Some(AutoEvent),
+        &[AutoEvent],
+        &[&[Wait(&[0], ANY, SLEEPS)], &[Give(0, Reset), Give(0, Set)]],
+    );
+    check_with_public(Some(Mutex), &[Mutex], &[HOLDS, HOLDS]);
 }

@@ -198,6 +198,12 @@ impl Object {
         self.file().is_some()
     }
 
+    /// Whether another user can write the page. Nothing in it may then hold a call up for long, or
+    /// bear on a private object.
+    pub fn is_public(&self) -> bool {
+        self.file().and_then(|file| file.section.as_ref()).is_some_and(|it| it.object.is_public())
+    }
+
     /// Copies the object to a page with more slots, if it can. The caller has the lock.
     pub fn enlarge(&self) -> bool {
         if self.has_file() || self.longer.get().is_some() {
@@ -284,7 +290,7 @@ impl Object {
                 && other.manner.load(Relaxed) == manner::ANY
                 && wait_of(other) == wait_of(slot)
         };
-        OBJECTS.all().any(|object| {
+        OBJECTS.all().filter(|object| !object.is_public()).any(|object| {
             // A killed waiter leaves its slot, and its id may be another's by now.
             let is_live =
                 |it: &Slot| object.is_alive(Thread(it.waiter.load(Relaxed)), object.this_thread());

@@ -70,6 +70,15 @@ impl Shape {
             _ => state.value.checked_sub(1).map(|value| State { value, ..state }),
         }
     }
+
+    /// The state before the [`take`](Self::take) that led to this one.
+    pub fn untake(self, state: State) -> State {
+        match self.kind {
+            Kind::Mutex => State { value: 0, ..state },
+            Kind::ManualEvent => state,
+            _ => State { value: state.value + 1, ..state },
+        }
+    }
 }
 
 /// A thread's id, under the token that its process has for this object. It is never 0.
@@ -173,6 +182,8 @@ pub mod standing {
     pub const WAITING: u8 = 1;
     pub const GRANTED: u8 = 2;
     pub const GRANTED_ABANDONED: u8 = 3;
+    /// It has stopped waiting without the lock, whose next holder frees the slot.
+    pub const LEFT: u8 = 4;
 }
 
 /// What it waits for.

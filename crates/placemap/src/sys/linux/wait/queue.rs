@@ -9,9 +9,10 @@
 //! and whoever takes the lock next goes on from the state that it finds.
 
 use super::object::Object;
-use super::page::standing::{FREE, GRANTED, GRANTED_ABANDONED, WAITING};
+use super::page::standing::{FREE, GRANTED, GRANTED_ABANDONED, LEFT, WAITING};
 use super::page::{Kind, Page, Slot, State, Thread, manner};
 use super::sync::{self, AtomicU8, Blocked};
+use crate::model::{Error, ErrorKind};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
@@ -20,6 +21,10 @@ pub const PULSE: Duration = Duration::from_millis(20);
 const PATIENCE: Duration = Duration::from_millis(250);
 /// For a waiter that lacks only a processor, or is busy in a signal handler.
 const PATIENCE_UNDER_LOAD: Duration = Duration::from_secs(5);
+/// The same at a public object, where it must be well below [`SIGNAL_PATIENCE`].
+const PUBLIC_PATIENCE_UNDER_LOAD: Duration = Duration::from_secs(1);
+/// How long a public object can hold up a signal, which then fails.
+pub const SIGNAL_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Which object ends a wait for any. The first to set it decides, and may hold only one lock.
 pub struct Decision(Option<u32>);
@@ -91,6 +96,25 @@ impl Obstacle {
                 }
             }
         }
+    }
+}
+
+/// The time for which public objects have held a call up.
+pub struct Delay {
+    since: Option<Duration>,
+    longest: Duration,
+}
+
+impl Delay {
+    pub fn new(longest: Duration) -> Self {
+        Self { since: None, longest }
+    }
+
+    /// Waits a little for the obstacle to pass, and tells whether the call may try again.
+    pub fn outwait(&mut self, obstacle: Obstacle, object: &Object) -> bool {
+        let since = object.is_public().then(|| *self.since.get_or_insert_with(sync::now));
+        obstacle.outwait(object);
+        since.is_none_or(|since| sync::now() - since < self.longest)
     }
 }
 
@@ -201,11 +225,15 @@ impl<'a> Locked<'a> {
     fn finish_grant(&self) {
         let state = self.page.state();
         let Some(number) = state.taken_for else { return };
-        if let Some(slot) = self.page.slots.get(number) {
-            slot.standing
-                .store(if state.is_abandoned { GRANTED_ABANDONED } else { GRANTED }, Release);
-        }
-        self.set_state(State { taken_for: None, is_abandoned: false, ..state });
+        let granted = if state.is_abandoned { GRANTED_ABANDONED } else { GRANTED };
+        let has_left = self.page.slots.get(number).is_some_and(|slot| {
+            slot.standing.compare_exchange(WAITING, granted, AcqRel, Acquire) == Err(LEFT)
+        });
+        let state = State { taken_for: None, ..state };
+        self.set_state(match has_left {
+            true => self.object.shape.untake(state),
+            false => State { is_abandoned: false, ..state },
+        });
     }
 
     fn waiting(&self) -> impl Iterator<Item = (usize, &'a Slot)> {
@@ -229,7 +257,12 @@ impl<'a> Locked<'a> {
             let waited = milliseconds().wrapping_sub(self.page.header.asked_at.load(Relaxed));
             let waited = Duration::from_millis(waited.into());
             let waiter = Thread(slot.waiter.load(Relaxed));
-            if waited < PATIENCE || waited < PATIENCE_UNDER_LOAD && sync::is_runnable(waiter.id()) {
+            let longest = if self.object.is_public() {
+                PUBLIC_PATIENCE_UNDER_LOAD
+            } else {
+                PATIENCE_UNDER_LOAD
+            };
+            if waited < PATIENCE || waited < longest && sync::is_runnable(waiter.id()) {
                 return true;
             }
             slot.is_stalled.store(1, Release);
@@ -241,7 +274,11 @@ impl<'a> Locked<'a> {
 
     /// Gives the waiters their turns, until one must be asked or the object is gone.
     pub fn serve(&self) {
-        while !self.is_still_asking() {
+        // Each waiter needs two turns at most, unless another user keeps rewriting its slot.
+        for _ in 0..=2 * self.page.slots.len() {
+            if self.is_still_asking() {
+                return;
+            }
             let (state, round) = (self.page.state(), self.round());
             let is_there = (state.value == 0) == (self.object.shape.kind == Kind::Mutex);
             let due = self.waiting().filter(|(_, slot)| slot.round.load(Relaxed) != round);
@@ -261,7 +298,8 @@ impl<'a> Locked<'a> {
             return slot.standing.store(FREE, Release);
         }
         let waiter = Thread(slot.waiter.load(Relaxed));
-        let decision = Decision::word(slot.decision.load(Relaxed));
+        let decision =
+            Decision::word(slot.decision.load(Relaxed)).filter(|_| !self.object.is_public());
         // This thread is the waiter if it signals from a handler.
         let cannot_answer = slot.is_stalled.load(Relaxed) != 0 || waiter == self.me;
         let gets_it = match (slot.manner.load(Relaxed), decision) {
@@ -333,6 +371,9 @@ impl Drop for Locked<'_> {
     fn drop(&mut self) {
         self.serve();
         let used = self.page.used_slots();
+        for slot in used.iter().filter(|slot| slot.standing.load(Relaxed) == LEFT) {
+            slot.standing.store(FREE, Release);
+        }
         let last = used.iter().rposition(|slot| slot.standing.load(Relaxed) != FREE);
         self.page.header.used.store(last.map_or(0, |last| last as u32 + 1), Release);
         self.set_state(State { is_busy: self.waiting().next().is_some(), ..self.page.state() });
@@ -340,18 +381,23 @@ impl Drop for Locked<'_> {
     }
 }
 
-/// Runs `attempt` under the lock, until it meets no obstacle.
+/// Runs `attempt` under the lock, until it meets no obstacle. Only a public object tries `patience`.
 pub fn with_lock<'a, T>(
     object: &'a Object,
+    patience: Duration,
     mut attempt: impl FnMut(Locked<'a>) -> Result<T, Obstacle>,
-) -> T {
+) -> crate::model::Result<T> {
+    const HELD_UP: Error =
+        Error::new(ErrorKind::TimedOut, "another user's process is holding the object up");
+    let mut delay = Delay::new(patience);
     loop {
         let blocked = Blocked::new();
         let outcome = Locked::try_new(object, &blocked).and_then(&mut attempt);
         drop(blocked);
         match outcome {
-            Ok(result) => return result,
-            Err(obstacle) => obstacle.outwait(object),
+            Ok(result) => return Ok(result),
+            Err(obstacle) if delay.outwait(obstacle, object) => {}
+            Err(_) => return Err(HELD_UP),
         }
     }
 }
