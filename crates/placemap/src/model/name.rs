@@ -12,7 +12,10 @@ const MAX_LEN: usize = 1024;
 /// nothing, or with `Global\`, which selects a second namespace. It holds no other backslash and
 /// no NUL, and has 1 to 1,024 UTF-16 code units after its prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Name(Vec<u16>);
+pub struct Name {
+    units: Vec<u16>,
+    is_for_all_users: bool,
+}
 
 impl Name {
     /// Checks `text`.
@@ -37,17 +40,39 @@ impl Name {
         if stem.contains(&u16::from(b'\\')) {
             return Err(ErrorKind::InvalidName.into());
         }
-        Ok(Self(whole.to_vec()))
+        Ok(Self { units: whole.to_vec(), is_for_all_users: false })
+    }
+
+    /// Whether it begins with `Global\`.
+    pub(crate) fn is_global(&self) -> bool {
+        self.units.contains(&u16::from(b'\\'))
+    }
+
+    /// Lets **every user of the machine** open the object that is made with this name, as a null DACL
+    /// does. Any of them can then read it, change it as far as its protection allows, and take the
+    /// name first. It fails unless the name begins with `Global\`.
+    #[doc(alias = "SetSecurityDescriptorDacl")]
+    pub fn for_all_users(self) -> Result<Self> {
+        if !self.is_global() {
+            return Err(Error::invalid(
+                "only a name that begins with Global\\ can be for all users",
+            ));
+        }
+        Ok(Self { is_for_all_users: true, ..self })
+    }
+
+    pub(crate) fn is_for_all_users(&self) -> bool {
+        self.is_for_all_users
     }
 
     /// The one spelling of this name: with `Global\`, without `Local\`.
     pub(crate) fn units(&self) -> &[u16] {
-        &self.0
+        &self.units
     }
 }
 
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&String::from_utf16_lossy(&self.0))
+        f.pad(&String::from_utf16_lossy(&self.units))
     }
 }

@@ -8,7 +8,7 @@ use rustix::fd::{AsFd, AsRawFd, BorrowedFd};
 use rustix::fs::{FallocateFlags, OFlags, Stat};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
-use std::os::unix::fs::MetadataExt;
+use std::{ops::Range, os::unix::fs::MetadataExt};
 
 /// A file's device and inode.
 pub type Identity = (u64, u64);
@@ -207,6 +207,21 @@ pub fn unlock_range(file: BorrowedFd, start: i64, len: i64) {
 pub fn find_lock(file: BorrowedFd, start: i64, len: i64) -> Result<Option<i64>> {
     let lock = lock_call(file, abi::F_OFD_GETLK, abi::F_WRLCK, start, len).map_err(os_error)?;
     Ok((lock.l_type != abi::F_UNLCK as i16).then_some(lock.l_start))
+}
+
+/// Up to `most` offsets in the range that other descriptions have locked. The kernel's first is first.
+pub fn locked_offsets(file: BorrowedFd, range: Range<i64>, most: usize) -> Result<Vec<i64>> {
+    let (mut left, mut found) = (vec![range], Vec::new());
+    while let Some(range) = left.pop().filter(|_| found.len() < most) {
+        if !range.is_empty()
+            && let Some(start) = find_lock(file, range.start, range.end - range.start)?
+        {
+            let offset = start.max(range.start);
+            found.push(offset);
+            left.extend([range.start..offset, offset + 1..range.end]);
+        }
+    }
+    Ok(found)
 }
 
 /// Whether closing a descriptor of the file may release a classic `fcntl` lock.

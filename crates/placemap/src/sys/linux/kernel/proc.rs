@@ -1,13 +1,14 @@
 //! Readers of `/proc` and `/sys` that use small stack buffers only.
 
 use super::descriptor::number;
-use super::machine::{Probed, page_size};
+use super::machine::{Probed, generation, page_size};
 use super::signals::uninterrupted;
 use super::syscall::os_error;
 use crate::model::{Error, ErrorKind, Result};
 use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use rustix::fs::{CWD, Mode, OFlags};
 use rustix::io::Errno;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{ffi::CStr, fmt, io::Write};
 
 pub fn open(path: &CStr) -> Result<OwnedFd> {
@@ -44,9 +45,18 @@ impl ShortPath {
 
 /// Opens the file behind `fd` anew, with its own access mode, offset and locks.
 pub fn reopen(fd: impl AsFd, writable: bool) -> Result<OwnedFd, Errno> {
+    reopen_with(fd, writable, OFlags::CLOEXEC)
+}
+
+/// Like [`reopen`], but it fails rather than wait for the holder of a lease.
+pub fn reopen_at_once(fd: impl AsFd, writable: bool) -> Result<OwnedFd, Errno> {
+    reopen_with(fd, writable, OFlags::CLOEXEC | OFlags::NONBLOCK)
+}
+
+fn reopen_with(fd: impl AsFd, writable: bool, flags: OFlags) -> Result<OwnedFd, Errno> {
     let mode = if writable { OFlags::RDWR } else { OFlags::RDONLY };
     let link = ShortPath::of(fd.as_fd());
-    number::open(|| rustix::fs::open(link.get(), mode | OFlags::CLOEXEC, Mode::empty()))
+    number::open(|| rustix::fs::open(link.get(), mode | flags, Mode::empty()))
 }
 
 /// Opens the folder that the file is in now. The link of a deleted file still names its last one.
@@ -130,6 +140,21 @@ pub fn mapped_bytes() -> Option<usize> {
 /// The bytes that `RLIMIT_DATA` counts.
 pub fn data_bytes() -> Option<usize> {
     labelled_number(c"/proc/thread-self/status", b"VmData:").map(|kib| kib << 10)
+}
+
+/// Whether this process is in another PID namespace than the machine's first.
+pub fn is_in_container() -> bool {
+    /// The kernel gives the first one this inode.
+    const FIRST: u64 = 0xEFFF_FFFC;
+    /// One more than the generation that has asked, and then the answer. A child can be in another.
+    static KNOWN: AtomicUsize = AtomicUsize::new(0);
+    let asker = generation() + 1;
+    if KNOWN.load(Relaxed) / 2 != asker {
+        let answer =
+            rustix::fs::stat(c"/proc/thread-self/ns/pid").is_ok_and(|stat| stat.st_ino != FIRST);
+        KNOWN.store(asker * 2 + usize::from(answer), Relaxed);
+    }
+    KNOWN.load(Relaxed) % 2 == 1
 }
 
 pub fn mapping_limit() -> usize {

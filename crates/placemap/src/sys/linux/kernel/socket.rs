@@ -4,7 +4,7 @@ use super::descriptor::kept::{Descriptor, Role};
 use super::{descriptor::number, syscall::os_error};
 use crate::model::{Error, ErrorKind, Result};
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use rustix::io::{Errno, IoSlice, IoSliceMut};
 use rustix::net::{self, AddressFamily, ReturnFlags, SocketFlags, SocketType};
 use std::{mem::MaybeUninit, time::Duration};
@@ -15,16 +15,52 @@ pub fn new() -> Result<OwnedFd> {
         .map_err(os_error)
 }
 
+/// # Safety
+/// The option is a `T`, and any bytes are one.
+unsafe fn option<T>(socket: BorrowedFd, name: libc::c_int) -> Option<T> {
+    let (mut value, mut len) = (MaybeUninit::<T>::zeroed(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the call fills at most that many bytes of the local, and the rest are zeros.
+    unsafe {
+        let result = libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            name,
+            value.as_mut_ptr().cast(),
+            &mut len,
+        );
+        (result == 0).then(|| value.assume_init())
+    }
+}
+
 /// The user that the other end had when it connected, or listened.
 pub fn peer_user(socket: BorrowedFd) -> Option<u32> {
-    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
-    let mut len = size_of::<libc::ucred>() as libc::socklen_t;
-    let (fd, out) = (socket.as_raw_fd(), (&raw mut peer).cast());
-    // SAFETY: the call fills that many bytes of the local. Unlike rustix's type, it can hold the id
-    // 0, which a process in another PID namespace has.
-    let result =
-        unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, out, &mut len) };
-    (result == 0).then_some(peer.uid)
+    // SAFETY: it is three numbers. Unlike rustix's type it can hold the process id 0, which stands
+    // for one of another PID namespace.
+    unsafe { option::<libc::ucred>(socket, libc::SO_PEERCRED) }.map(|peer| peer.uid)
+}
+
+/// A pidfd of the other end's process, from Linux 6.5 on.
+pub fn peer_process(socket: BorrowedFd) -> Option<OwnedFd> {
+    const SO_PEERPIDFD: libc::c_int = 77;
+    // SAFETY: the option is the number of a new descriptor.
+    let make = || unsafe { option(socket, SO_PEERPIDFD).map(|fd| OwnedFd::from_raw_fd(fd)) };
+    number::open(|| make().ok_or(Errno::MFILE)).ok()
+}
+
+/// Keeps callers from sending descriptors, which can be slow to close. It needs Linux 6.16.
+pub fn refuse_descriptors(listener: BorrowedFd) {
+    const SO_PASSRIGHTS: libc::c_int = 83;
+    let (off, len) = (0, size_of::<libc::c_int>() as libc::socklen_t);
+    // SAFETY: the option is a number, and the call only reads it.
+    unsafe {
+        libc::setsockopt(
+            listener.as_raw_fd(),
+            libc::SOL_SOCKET,
+            SO_PASSRIGHTS,
+            std::ptr::from_ref::<libc::c_int>(&off).cast(),
+            len,
+        )
+    };
 }
 
 /// Sends one message, with up to two descriptors.

@@ -1,6 +1,6 @@
 //! The folder of this user's [records](super::record).
 
-use super::record::{self, Record};
+use super::record::{self, Record, Sharing};
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
@@ -14,19 +14,23 @@ use std::ffi::CStr;
 
 /// An open record. Dropping it gives up its locks.
 #[derive(Debug)]
-pub struct RecordFile(pub Descriptor);
+pub struct RecordFile {
+    pub file: Descriptor,
+    pub sharing: Sharing,
+}
 
 impl RecordFile {
     /// It starts as private, so that a child that is forked now does not share its locks.
     pub fn new(fd: OwnedFd) -> Result<Self> {
-        let identity = file::identity(fd.as_fd())?;
-        Descriptor::own(fd, Role::Private, identity).map(Self)
+        let stat = file::stat(fd.as_fd())?;
+        let file = Descriptor::own(fd, Role::Private, file::identity_of(&stat))?;
+        Ok(Self { file, sharing: Sharing::of_mode(Mode::from_raw_mode(stat.st_mode)) })
     }
 }
 
 impl Drop for RecordFile {
     fn drop(&mut self) {
-        self.0.get().into_iter().for_each(file::unlock);
+        self.file.get().into_iter().for_each(file::unlock);
     }
 }
 
@@ -36,6 +40,8 @@ pub fn is_linked(file: BorrowedFd) -> Result<bool> {
 
 pub struct Directory {
     pub fd: OwnedFd,
+    pub identity: file::Identity,
+    pub user: u32,
     /// No record that is held has been deleted. The sticky bit says so, and goes with the folder.
     pub is_complete: bool,
 }
@@ -72,18 +78,17 @@ impl Directory {
         if stat.st_uid != uid || stat.st_mode & 0o077 != 0 {
             return Err(planted);
         }
-        Ok(Self { fd, is_complete: Mode::from_raw_mode(stat.st_mode).contains(Mode::SVTX) })
+        Ok(Self {
+            fd,
+            identity: file::identity_of(&stat),
+            user: uid,
+            is_complete: Mode::from_raw_mode(stat.st_mode).contains(Mode::SVTX),
+        })
     }
 
     pub fn mark_complete(&self) {
         // Without the mark, the next caller only looks again.
         rustix::fs::fchmod(&self.fd, Mode::RWXU | Mode::SVTX).unwrap_or(());
-    }
-
-    /// The file name of a name's record: a hash, since a name is any text.
-    pub fn key(name: &[u16]) -> ShortPath {
-        let hash = siphasher::sip128::SipHasher24::new().hash(bytemuck::cast_slice(name));
-        ShortPath::new(format_args!("{:032x}", hash.as_u128()))
     }
 
     pub fn open_record(&self, key: &CStr) -> Result<Option<RecordFile>> {
@@ -101,14 +106,19 @@ impl Directory {
         key: &CStr,
         record: &Record,
         object: &Object,
+        sharing: Sharing,
     ) -> Result<Option<RecordFile>> {
         let (flags, mode) =
-            (OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR);
-        let kept = match number::open(|| rustix::fs::openat(&self.fd, c".", flags, mode)) {
+            (OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC, Sharing::Private.mode());
+        let mut kept = match number::open(|| rustix::fs::openat(&self.fd, c".", flags, mode)) {
             Err(_) if !is_linked(self.fd.as_fd())? => return Ok(None),
             other => RecordFile::new(other.map_err(os_error)?)?,
         };
-        let fd = kept.0.get()?;
+        kept.sharing = sharing;
+        let fd = kept.file.get()?;
+        if sharing.is_public() {
+            rustix::fs::fchmod(fd, sharing.mode()).map_err(os_error)?;
+        }
         file::write_all_at(fd, bytemuck::bytes_of(record), 0)?;
         record::enrol(fd, object)?;
         match rustix::fs::linkat(
@@ -152,7 +162,7 @@ impl Directory {
         while let Some(entry) = entries.next() {
             let entry = entry.map_err(os_error)?;
             let Ok(Some(kept)) = self.open_record(entry.file_name()) else { continue };
-            let fd = kept.0.get()?;
+            let fd = kept.file.get()?;
             let Ok(record) = Record::read(fd) else { continue };
             if file::find_lock(fd, 0, 0)?.is_some() {
                 visit(&record, fd);

@@ -1,7 +1,8 @@
 //! This process's share in a name, and what `fork` does to it.
 
 use super::directory::{Directory, RecordFile};
-use super::record;
+use super::record::{self, Key};
+use super::{door, landmark, offer::Offer, public::Announcement};
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::{kept::Role, number};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
@@ -33,25 +34,27 @@ fn now() -> u64 {
 
 pub struct Holder {
     record: RecordFile,
-    key: ShortPath,
+    /// It goes after the record's lock, so one who finds that lock has found this too.
+    announcement: Option<Announcement>,
     /// Keeps open the descriptor that the lock points to.
-    object: Open,
+    offer: Counted<Offer>,
 }
 
 impl std::fmt::Debug for Holder {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.key.get().fmt(f)
+        self.offer.key.file_name().get().fmt(f)
     }
 }
 
 impl Holder {
     pub fn record(&self) -> Result<BorrowedFd<'_>> {
-        self.record.0.get()
+        self.record.file.get()
     }
 
     /// Whether another handle, of any process, may hold the name.
     pub fn is_held_by_others(&self) -> bool {
         self.record().and_then(|fd| file::find_lock(fd, 0, 0)) != Ok(None)
+            || self.announcement.as_ref().is_some_and(Announcement::has_company)
     }
 
     /// Whether a child that another thread has just forked holds the name, as it does until `exec`.
@@ -65,7 +68,7 @@ impl Holder {
             parent == Some(std::process::id() as usize)
         };
         let inherited =
-            |pid, fd| Ok((fd == self.object.file.number() && is_child(pid)).then_some(()));
+            |pid, fd| Ok((fd == self.offer.object.file.number() && is_child(pid)).then_some(()));
         last != OWN_LAST_FORK.get()
             && Duration::from_micros(now().saturating_sub(last)) < SPAWN
             && record::find_holder(file, inherited) == Ok(Some(()))
@@ -74,6 +77,7 @@ impl Holder {
 
 impl Drop for Holder {
     fn drop(&mut self) {
+        self.offer.withdraw();
         // This only tidies up: a record with no holder is no name, and its next user removes it.
         let Ok(fd) = self.record() else { return };
         file::unlock(fd);
@@ -84,16 +88,47 @@ impl Drop for Holder {
             }
             std::thread::sleep(Duration::from_micros(100));
         }
-        Directory::open().and_then(|directory| directory.remove(self.key.get(), fd)).unwrap_or(());
+        Directory::open()
+            .and_then(|directory| directory.remove(self.offer.key.file_name().get(), fd))
+            .unwrap_or(());
     }
 }
 
 /// One handle's share in keeping a name alive.
 pub type Hold = Counted<Holder>;
 
-pub fn hold(record: RecordFile, key: ShortPath, object: &Open) -> Result<Hold> {
-    let hold = HOLDERS.share(Holder { record, key, object: object.clone() })?;
-    hold.record.0.set_role(Role::Plain);
+/// A process of the host does without, unless it is told otherwise.
+fn has_thread_for_private_names() -> bool {
+    machine::environment(c"PLACEMAP_NAMES_THREAD")
+        .map_or_else(proc::is_in_container, |value| value != c"0")
+}
+
+/// Does what other PID namespaces need to reach this process. That comes before a record lists it.
+pub fn prepare(directory: &Directory) {
+    if has_thread_for_private_names() {
+        // Without it the name still works in this namespace, and the others are told why not.
+        _ = door::open(directory.fd.as_fd(), directory.identity, false);
+    } else if !proc::is_in_container() {
+        landmark::raise();
+    }
+}
+
+pub fn hold(
+    user: u32,
+    record: RecordFile,
+    key: Key,
+    object: &Open,
+    announcement: Option<Announcement>,
+) -> Result<Hold> {
+    if record.sharing.is_public() {
+        object.note_public();
+    }
+    let offer = Offer::make(key, object, record.sharing, user)?;
+    let hold = HOLDERS.share(Holder { record, announcement, offer })?;
+    hold.record.file.set_role(Role::Plain);
+    if let Some(announcement) = &hold.announcement {
+        announcement.keep_across_fork();
+    }
     Ok(hold)
 }
 
@@ -124,16 +159,24 @@ pub fn resume_parent() {
 /// A child shares its parent's locks, which carry the parent's process id. This gives it its own,
 /// or else none, so that it can never drop the parent's.
 pub fn rejoin_in_child() {
+    door::renew_in_child();
     for holder in HOLDERS.all() {
+        if let Some(announcement) = &holder.announcement {
+            // SAFETY: the child has one thread.
+            unsafe { announcement.renew_in_child() };
+        }
         let Ok(inherited) = holder.record() else { continue };
         let own = proc::reopen(inherited, true).ok();
         // SAFETY: the child has one thread, which has no other borrow of the descriptor.
         unsafe {
-            holder
-                .record
-                .0
-                .replace(own.filter(|own| record::enrol(own.as_fd(), &holder.object) == Ok(true)))
+            holder.record.file.replace(
+                own.filter(|own| record::enrol(own.as_fd(), &holder.offer.object) == Ok(true)),
+            )
         };
+    }
+    if HOLDERS.all().next().is_some() && !has_thread_for_private_names() && !proc::is_in_container()
+    {
+        landmark::raise();
     }
     if let Some([_reader, writer]) = handshake() {
         // Closing it tells the parent too, unless another child has a copy.

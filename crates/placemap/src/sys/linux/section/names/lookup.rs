@@ -1,142 +1,200 @@
 //! Opening, making and listing names.
-//!
-//! An opener asks the [record](super::record) for the holders, and reopens one's descriptor
-//! through `/proc`. The holder takes no part, so it may be stopped.
 
 use super::directory::{Directory, RecordFile, is_linked};
 use super::holder::{self, Hold};
-use super::orphans;
-use super::record::{self, Record};
-use crate::model::{Access, Error, ErrorKind, Name, Result};
-use crate::sys::linux::kernel::proc::{self, ShortPath};
-use crate::sys::linux::kernel::{descriptor::number, file, syscall::os_error};
+use super::obstacle::{Attempts, Obstacle};
+use super::public::{self, Announcement, Gift};
+use super::record::{self, Key, Record, Sharing};
+use super::{orphans, reach::Search};
+use crate::model::{Error, ErrorKind, Name, Result};
+use crate::sys::linux::kernel::{file, proc, syscall::os_error};
 use crate::sys::linux::section::layout::{Backing, Layout};
-use crate::sys::linux::section::object::{Object, Open};
+use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd};
-use rustix::io::Errno;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
-/// Why no holder could be reached.
-#[derive(Clone, Copy)]
-struct Obstacle {
-    /// How long it may take to pass by itself.
-    patience: Duration,
-    why: &'static str,
+/// An object, this process's share in its name, and whether it existed.
+type Found = (Open, Hold, bool);
+
+/// One call, which may take several attempts. Each step of one gives `None` to pass to the next.
+struct Lookup<'a> {
+    name: &'a Name,
+    key: Key,
+    create: Option<&'a dyn Fn() -> Result<Open>>,
+    /// What an earlier attempt has made.
+    fresh: Option<Open>,
+    /// Whether the name may be one that all users share.
+    heeds_other_users: bool,
 }
 
-/// The holder may also be dying, or forking.
-const UNSEEN: Obstacle = Obstacle {
-    patience: Duration::from_secs(2),
-    why: "no holder of the name can be reached: it is in another PID namespace, or has closed its descriptor",
-};
-
-/// A holder looks like this for a moment while it starts another program.
-const FORBIDDEN: Obstacle = Obstacle {
-    patience: Duration::from_millis(30),
-    why: "the kernel forbids reaching the holder of the name: it has another group id, or is not dumpable",
-};
-
-enum Attempt {
-    Held(Open, Hold),
-    Absent,
-    Again(Obstacle),
-}
-
-/// Reopens a holder's descriptor, unless that is gone, out of reach, or another file by now.
-fn reach(record: &Record, pid: u32, fd: u32, obstacle: &mut Obstacle) -> Result<Option<Open>> {
-    let mut found = orphans::find_descriptor(pid, fd);
-    if matches!(found, Err(Errno::NOENT | Errno::ACCESS | Errno::PERM)) {
-        let Some(thread) = orphans::live_thread(pid) else { return Ok(None) };
-        found = orphans::find_descriptor(thread, fd);
+impl Lookup<'_> {
+    fn attempt(&mut self) -> Result<Found, Obstacle> {
+        static SWEPT: AtomicBool = AtomicBool::new(false);
+        let directory = Directory::open()?;
+        if self.create.is_some() && !SWEPT.swap(true, Relaxed) {
+            // This only tidies up.
+            _ = directory.sweep(|_, _| {});
+        }
+        if let Some(found) = self.among_own_names(&directory)? {
+            return Ok(found);
+        }
+        if self.heeds_other_users
+            && let Some(found) = self.among_public_names(&directory)?
+        {
+            return Ok(found);
+        }
+        let object = self.fresh()?;
+        holder::prepare(&directory);
+        self.publish(&directory, object, Sharing::Private, None)
     }
-    let found = match found {
-        Ok(found) => found,
-        Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => return Err(os_error(errno)),
-        Err(errno) => {
-            if matches!(errno, Errno::ACCESS | Errno::PERM) {
-                *obstacle = FORBIDDEN;
-            }
+
+    fn fresh(&mut self) -> Result<Open> {
+        let object = self.fresh.take().map_or_else(self.create.ok_or(ErrorKind::NotFound)?, Ok)?;
+        Ok(self.fresh.insert(object).clone())
+    }
+
+    fn wants_private(&self) -> bool {
+        self.create.is_some() && !self.name.is_for_all_users()
+    }
+
+    /// On Windows only a privileged process can make a global section. So nobody else can slip one
+    /// to a program that is about to make its own.
+    fn refuse_impostor(&self, object: &Open, giver: u32) -> Result<()> {
+        let is_trusted = || {
+            object.is_of_trusted_user() && [0, rustix::process::geteuid().as_raw()].contains(&giver)
+        };
+        if self.wants_private() && object.layout.backing != Backing::Waitable && !is_trusted() {
+            let why =
+                "another user shares a section of that name; open it, or create it for all users";
+            return Err(Error::new(ErrorKind::AccessDenied, why));
+        }
+        Ok(())
+    }
+
+    fn among_own_names(&self, directory: &Directory) -> Result<Option<Found>, Obstacle> {
+        if let Some(kept) = directory.open_record(self.key.file_name().get())? {
+            return self.join_holders(directory, kept, false);
+        }
+        let is_held = |kept: &RecordFile| {
+            kept.file.get().and_then(|fd| file::find_lock(fd, 1 << 32, 0)) != Ok(None)
+        };
+        let orphan = orphans::find(directory, |record, kept| {
+            (record.name() == self.name.units() && is_held(&kept)).then_some(kept)
+        })?;
+        orphan.map_or(Ok(None), |kept| self.join_holders(directory, kept, true))
+    }
+
+    fn join_holders(
+        &self,
+        directory: &Directory,
+        kept: RecordFile,
+        is_orphan: bool,
+    ) -> Result<Option<Found>, Obstacle> {
+        let (locks, sharing) = (kept.file.get()?, kept.sharing);
+        let record = Record::read(locks)?;
+        let is_gone = || directory.retire(self.key.file_name().get(), locks);
+        if sharing.is_public() && file::find_lock(locks, 0, 0)?.is_none() && is_gone()? {
             return Ok(None);
         }
-    };
-    if !file::is_file(found.as_fd(), record.identity())? {
-        return Ok(None);
-    }
-    let layout = record.layout()?;
-    let is_file = layout.backing == Backing::File;
-    if is_file {
-        number::check_streams();
-    }
-    let writable = !is_file || layout.protection.access_given().covers(Access::WRITE);
-    Object::adopt(proc::reopen(found, writable).map_err(os_error)?, layout).map(Some)
-}
-
-fn try_open(directory: &Directory, key: &ShortPath, name: &Name) -> Result<Attempt> {
-    let (kept, is_orphan) = match directory.open_record(key.get())? {
-        Some(kept) => (kept, false),
-        None => {
-            let is_held = |kept: &RecordFile| {
-                kept.0.get().and_then(|fd| file::find_lock(fd, 1 << 32, 0)) != Ok(None)
-            };
-            let found = orphans::find(directory, |record, kept| {
-                (record.name() == name.units() && is_held(&kept)).then_some(kept)
-            })?;
-            let Some(kept) = found else { return Ok(Attempt::Absent) };
-            (kept, true)
+        let announcement = sharing.is_public().then(|| Announcement::post(self.key)).transpose()?;
+        let mut search = Search { record: &record, locks, sharing, obstacle: None };
+        let reached = match search.through_proc()? {
+            Some(object) => Some(object),
+            None if is_gone()? => return Ok(None),
+            None => match &announcement {
+                Some(own) => public::ask(own.folder()?, self.key, Some(record.identity()))?
+                    .map(|gift| gift.object),
+                None => search.across_namespaces(directory, self.key)?,
+            },
+        };
+        let object = reached.ok_or(search.obstacle.unwrap_or(Obstacle::EmptyHanded))?;
+        if object.layout.to_words() != record.layout()?.to_words() {
+            return Err(Obstacle::EmptyHanded);
         }
-    };
-    let (fd, mut obstacle) = (kept.0.get()?, UNSEEN);
-    let record = Record::read(fd)?;
-    let Some(object) = record::find_holder(fd, |pid, fd| reach(&record, pid, fd, &mut obstacle))?
-    else {
-        return Ok(if directory.retire(key.get(), fd)? {
-            Attempt::Absent
-        } else {
-            Attempt::Again(obstacle)
-        });
-    };
-    if record.name() != name.units() {
-        return Err(Error::new(ErrorKind::Busy, "another live name has the same hash"));
+        if record.name() != self.name.units() {
+            return Err(Error::new(ErrorKind::Busy, "another live name has the same hash").into());
+        }
+        if sharing == Sharing::Received {
+            self.refuse_impostor(&object, directory.user)?;
+        }
+        if !sharing.is_public() {
+            holder::prepare(directory);
+        }
+        if !record::enrol(locks, &object)? || !is_orphan && !is_linked(locks)? {
+            return Err(Obstacle::EmptyHanded);
+        }
+        let hold = holder::hold(directory.user, kept, self.key, &object, announcement)?;
+        Ok(Some((object, hold, true)))
     }
-    if !record::enrol(fd, &object)? || !is_orphan && !is_linked(fd)? {
-        return Ok(Attempt::Again(UNSEEN));
+
+    fn among_public_names(&mut self, directory: &Directory) -> Result<Option<Found>, Obstacle> {
+        let is_maker = self.create.is_some() && self.name.is_for_all_users();
+        let folder = match public::open_folder() {
+            Err(error) if error.kind() == ErrorKind::AccessDenied && !is_maker => return Ok(None),
+            other => other?,
+        };
+        // This comes before an announcement, or rivals would keep each other out at each attempt.
+        match public::ask(folder.as_fd(), self.key, None)? {
+            Some(Gift { object, giver }) => self.refuse_impostor(&object, giver)?,
+            None if is_maker => _ = self.fresh()?,
+            None => return Ok(None),
+        }
+        let own = Announcement::post(self.key)?;
+        let (object, sharing) = match public::ask(own.folder()?, self.key, None)? {
+            Some(Gift { object, giver }) => {
+                self.refuse_impostor(&object, giver)?;
+                (object, Sharing::Received)
+            }
+            None if is_maker => (self.fresh()?, Sharing::Made),
+            None => return Ok(None),
+        };
+        if sharing == Sharing::Made {
+            object.make_public()?;
+        }
+        self.publish(directory, object, sharing, Some(own)).map(Some)
     }
-    let hold = holder::hold(kept, *key, &object)?;
-    Ok(Attempt::Held(object, hold))
+
+    /// Gives the object a record among this user's.
+    fn publish(
+        &self,
+        directory: &Directory,
+        object: Open,
+        sharing: Sharing,
+        announcement: Option<Announcement>,
+    ) -> Result<Found, Obstacle> {
+        let record = Record::new(self.name, &object);
+        let kept = directory.publish(self.key.file_name().get(), &record, &object, sharing)?;
+        let hold = holder::hold(
+            directory.user,
+            kept.ok_or(Obstacle::Race)?,
+            self.key,
+            &object,
+            announcement,
+        )?;
+        Ok((object, hold, sharing == Sharing::Received))
+    }
 }
 
 /// Opens the section called `name`, or with `create` makes it. Also tells whether it existed.
-pub fn open_or_create(
-    name: &Name,
-    create: Option<&dyn Fn() -> Result<Open>>,
-) -> Result<(Open, Hold, bool)> {
-    static SWEPT: AtomicBool = AtomicBool::new(false);
-    let (key, start, mut fresh) = (Directory::key(name.units()), Instant::now(), None);
+pub fn open_or_create(name: &Name, create: Option<&dyn Fn() -> Result<Open>>) -> Result<Found> {
+    let mut lookup = Lookup {
+        name,
+        key: Key::of(name.units()),
+        create,
+        fresh: None,
+        heeds_other_users: name.is_global(),
+    };
+    let mut attempts = Attempts::default();
     loop {
-        let directory = Directory::open()?;
-        if create.is_some() && !SWEPT.swap(true, Relaxed) {
-            // This only tidies up.
-            directory.sweep(|_, _| {}).unwrap_or(());
-        }
-        match try_open(&directory, &key, name)? {
-            Attempt::Held(object, hold) => return Ok((object, hold, true)),
-            Attempt::Again(obstacle) if start.elapsed() < obstacle.patience => {
-                std::thread::sleep(Duration::from_micros(200))
+        match lookup.attempt() {
+            Ok(found) => return Ok(found),
+            Err(Obstacle::Race) => {}
+            Err(obstacle) if attempts.outwait(obstacle) => {}
+            // A false claim does not keep a program from its private name.
+            Err(Obstacle::EmptyHanded) if lookup.heeds_other_users && lookup.wants_private() => {
+                lookup.heeds_other_users = false
             }
-            Attempt::Again(obstacle) => {
-                return Err(Error::new(ErrorKind::AccessDenied, obstacle.why));
-            }
-            Attempt::Absent => {
-                let object = fresh.take().map_or_else(create.ok_or(ErrorKind::NotFound)?, Ok)?;
-                if let Some(kept) =
-                    directory.publish(key.get(), &Record::new(name, &object), &object)?
-                {
-                    let hold = holder::hold(kept, key, &object)?;
-                    return Ok((object, hold, false));
-                }
-                fresh = Some(object);
-            }
+            Err(obstacle) => return Err(obstacle.error()),
         }
     }
 }
@@ -144,9 +202,13 @@ pub fn open_or_create(
 /// Joins the holders of a record that another process has sent.
 pub fn join(sent: BorrowedFd, object: &Open) -> Result<Hold> {
     let kept = RecordFile::new(proc::reopen(sent, true).map_err(os_error)?)?;
-    let key = Directory::key(Record::read(kept.0.get()?)?.name());
-    record::enrol(kept.0.get()?, object)?;
-    holder::hold(kept, key, object)
+    let key = Key::of(Record::read(kept.file.get()?)?.name());
+    let announcement = kept.sharing.is_public().then(|| Announcement::post(key)).transpose()?;
+    if let Ok(directory) = Directory::open() {
+        holder::prepare(&directory);
+    }
+    record::enrol(kept.file.get()?, object)?;
+    holder::hold(rustix::process::geteuid().as_raw(), kept, key, object, announcement)
 }
 
 /// A live name.
@@ -178,7 +240,7 @@ pub fn list() -> Result<Vec<Listed>> {
     let mut seen = std::collections::HashSet::new();
     orphans::find(&directory, |record, kept| {
         if seen.insert(record.identity()) {
-            add(record, kept.0.get().ok()?);
+            add(record, kept.file.get().ok()?);
         }
         None::<()>
     })?;

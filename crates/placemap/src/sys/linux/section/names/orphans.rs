@@ -34,6 +34,21 @@ pub fn live_thread(pid: u32) -> Option<u32> {
         .map(|thread| thread as u32)
 }
 
+/// Whether the process's main thread has begun to end.
+pub fn is_exiting(pid: u32) -> bool {
+    const EXITING: usize = 4;
+    // The command's name may hold any bytes. The flags are the seventh field after it.
+    let flags = |line: &[u8]| {
+        proc::parse(
+            line.rsplit(|&byte| byte == b')').next()?.split(|&byte| byte == b' ').nth(7)?,
+            10,
+        )
+    };
+    let stat = proc::open(ShortPath::new(format_args!("/proc/{pid}/stat")).get());
+    stat.and_then(|stat| proc::find_in_lines(stat.as_fd(), flags))
+        .is_ok_and(|flags| flags.is_some_and(|flags| flags & EXITING != 0))
+}
+
 /// Opens only the path, which is harmless whatever the number stands for.
 pub fn find_descriptor(thread: u32, fd: u32) -> Result<OwnedFd, Errno> {
     let path = ShortPath::new(format_args!("/proc/{thread}/fd/{fd}"));
@@ -102,7 +117,7 @@ pub fn find<T>(
             };
             let file = RecordFile::new(proc::reopen(found, true).map_err(os_error)?)?;
             is_complete = false;
-            if let Ok(record) = Record::read(file.0.get()?)
+            if let Ok(record) = Record::read(file.file.get()?)
                 && let Some(answer) = visit(&record, file)
             {
                 return Ok(Some(answer));

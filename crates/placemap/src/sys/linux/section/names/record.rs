@@ -7,13 +7,59 @@
 
 use crate::model::{Error, ErrorKind, Name, Result};
 use crate::sys::linux::kernel::file::{Identity, find_lock, try_lock};
-use crate::sys::linux::kernel::syscall::os_error;
+use crate::sys::linux::kernel::{proc::ShortPath, syscall::os_error};
 use crate::sys::linux::section::{layout::Layout, object::Object};
 use bytemuck::{Pod, Zeroable};
-use rustix::fd::BorrowedFd;
+use rustix::{fd::BorrowedFd, fs::Mode};
 
 const MAGIC: [u8; 8] = *b"placemap";
 const VERSION: u64 = 1;
+
+/// The hash of a name, which is any text.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Key(pub u128);
+
+impl Key {
+    pub fn of(name: &[u16]) -> Self {
+        Self(siphasher::sip128::SipHasher24::new().hash(bytemuck::cast_slice(name)).as_u128())
+    }
+
+    /// That of the record.
+    pub fn file_name(self) -> ShortPath {
+        ShortPath::new(format_args!("{:032x}", self.0))
+    }
+}
+
+/// Who may have the object. The record's mode tells it, which a release without public names ignores.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sharing {
+    Private,
+    /// All users may, and this one has made it.
+    Made,
+    /// All users may, and it has come through another process's door.
+    Received,
+}
+
+impl Sharing {
+    pub fn of_mode(mode: Mode) -> Self {
+        [Self::Made, Self::Received]
+            .into_iter()
+            .find(|it| it.mode() == mode)
+            .unwrap_or(Self::Private)
+    }
+
+    pub fn mode(self) -> Mode {
+        Mode::from_raw_mode(match self {
+            Self::Private => 0o600,
+            Self::Made => 0o1600,
+            Self::Received => 0o1700,
+        })
+    }
+
+    pub fn is_public(self) -> bool {
+        self != Self::Private
+    }
+}
 
 /// The contents, in the machine's byte order. The magic and the version never move.
 #[derive(Clone, Copy)]

@@ -1,0 +1,264 @@
+//! A socket at which a thread hands out this process's [offers](super::offer).
+//!
+//! A door is the file `placemap-door-NUMBER` in a folder. While its process lives, that has a lock on
+//! the folder's byte of that number. A door without one is left over, and the next one removes it.
+//!
+//! A public door is in the folder that all users share, and has a random number. A private one is in
+//! a user's own folder. Its number begins with its process id, since that is what a record shows.
+
+use super::obstacle::{self, Obstacle};
+use super::offer;
+use crate::model::{Error, ErrorKind, Result};
+use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
+use crate::sys::linux::kernel::descriptor::number;
+use crate::sys::linux::kernel::file::{self, Identity};
+use crate::sys::linux::kernel::proc::{self, ShortPath};
+use crate::sys::linux::kernel::socket::{self, Callers};
+use crate::sys::linux::kernel::{sanitizer, syscall::os_error, thread};
+use crate::sys::linux::ledger::counted::{Counted, Registry};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::io::Errno;
+use rustix::net::{self, SocketAddrUnix};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+const PREFIX: &str = "placemap-door-";
+/// The random bits of a public door's number, and of a private one's.
+pub const PUBLIC_BITS: u32 = 24;
+const PRIVATE_BITS: u32 = 10;
+/// How often the thread looks whether its file has been deleted, or the program has ended.
+const PULSE: Duration = Duration::from_millis(500);
+
+static DOORS: Registry<Door> = Registry::new();
+/// How many have a thread.
+static ATTENDED: AtomicU32 = AtomicU32::new(0);
+
+/// Its thread keeps it, for as long as the program leaves its descriptors open.
+pub struct Door {
+    is_public: bool,
+    folder_identity: Identity,
+    /// This description has the lock.
+    folder: Descriptor,
+    listener: Descriptor,
+    /// It changes only in a forked child.
+    number: AtomicU32,
+}
+
+fn file_name(number: u32) -> ShortPath {
+    ShortPath::new(format_args!("{PREFIX}{number:x}"))
+}
+
+/// The numbers that a private door of that process can have.
+pub fn numbers_of(pid: u32) -> Range<i64> {
+    i64::from(pid) << PRIVATE_BITS..(i64::from(pid) + 1) << PRIVATE_BITS
+}
+
+/// Opens a folder anew, with locks of its own.
+pub fn reopen_folder(folder: BorrowedFd) -> Result<OwnedFd> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    number::open(|| rustix::fs::openat(folder, c".", flags, Mode::empty())).map_err(os_error)
+}
+
+/// Removes the doors of dead processes, as far as this user may.
+fn sweep(folder: BorrowedFd) {
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 2048];
+    let mut entries = rustix::fs::RawDir::new(folder, &mut buffer);
+    while let Some(Ok(entry)) = entries.next() {
+        let digits = entry.file_name().to_bytes().strip_prefix(PREFIX.as_bytes());
+        if let Some(number) = digits.and_then(|digits| proc::parse(digits, 16))
+            && file::find_lock(folder, number as i64, 1) == Ok(None)
+        {
+            // Another user's stays for that user.
+            _ = rustix::fs::unlinkat(folder, entry.file_name(), AtFlags::empty());
+        }
+    }
+}
+
+fn listen(
+    listener: BorrowedFd,
+    folder: BorrowedFd,
+    number: u32,
+    is_public: bool,
+) -> Result<(), Errno> {
+    let path = format_args!("/proc/thread-self/fd/{}/{PREFIX}{number:x}", folder.as_raw_fd());
+    net::bind(listener, &SocketAddrUnix::new(ShortPath::new(path).get())?)?;
+    let mode = Mode::from_raw_mode(if is_public { 0o666 } else { 0o600 });
+    rustix::fs::chmodat(folder, file_name(number).get(), mode, AtFlags::empty())?;
+    socket::refuse_descriptors(listener);
+    net::listen(listener, 1024)
+}
+
+/// Makes `listener` a door in `folder`, which is a new description, and gives its number.
+fn set_up(listener: BorrowedFd, folder: BorrowedFd, is_public: bool) -> Result<u32> {
+    sweep(folder);
+    let numbers = if is_public { 0..1 << PUBLIC_BITS } else { numbers_of(std::process::id()) };
+    for _ in 0..64 {
+        let number =
+            numbers.start + (obstacle::random() % (numbers.end - numbers.start) as u64) as i64;
+        file::try_lock(folder, false, number, 1)?;
+        match listen(listener, folder, number as u32, is_public) {
+            Err(Errno::ADDRINUSE) => file::unlock(folder),
+            other => return other.map(|()| number as u32).map_err(os_error),
+        }
+    }
+    Err(Error::new(ErrorKind::Busy, "the folder of names has no room for another socket"))
+}
+
+/// This process's door in that folder. It is made if there is none.
+pub fn open(
+    folder: BorrowedFd,
+    folder_identity: Identity,
+    is_public: bool,
+) -> Result<Counted<Door>> {
+    let is_it = |door: &Counted<Door>| {
+        (door.is_public, door.folder_identity) == (is_public, folder_identity)
+            && door.listener.get().is_ok()
+    };
+    // Two threads may each make one, which does no harm.
+    if let Some(door) = DOORS.all().find(is_it) {
+        return Ok(door);
+    }
+    let listener = socket::new()?;
+    let listener_identity = file::identity(listener.as_fd())?;
+    let listener = Descriptor::own(listener, Role::Private, listener_identity)?;
+    let folder = Descriptor::own(reopen_folder(folder)?, Role::Private, folder_identity)?;
+    let number = set_up(listener.get()?, folder.get()?, is_public)?.into();
+    let door = DOORS.share(Door { is_public, folder_identity, folder, listener, number })?;
+    door.folder.set_role(Role::Plain);
+    door.listener.set_role(Role::Plain);
+    start(door.clone()).inspect_err(|_| door.remove())?;
+    register_handlers();
+    Ok(door)
+}
+
+fn start(door: Counted<Door>) -> Result<()> {
+    thread::start(c"placemap-names", 256 << 10, move || {
+        ATTENDED.fetch_add(1, SeqCst);
+        // It ends with an error when the program has closed a descriptor.
+        _ = door.attend();
+        door.remove();
+        ATTENDED.fetch_sub(1, SeqCst);
+    })
+}
+
+/// Whether the main thread has left, and all the others but ours. It takes no descriptor.
+fn has_program_ended() -> bool {
+    // The folder's count of links has its own two, and the main thread's.
+    let are_ours = |tasks: rustix::fs::Stat| tasks.st_nlink as u32 <= 3 + ATTENDED.load(SeqCst);
+    rustix::fs::readlinkat_raw(CWD, c"/proc/self/exe", &mut [0_u8; 1]) == Err(Errno::NOENT)
+        && rustix::fs::stat(c"/proc/self/task").is_ok_and(are_ours)
+}
+
+impl Door {
+    pub fn number(&self) -> u32 {
+        self.number.load(SeqCst)
+    }
+
+    fn attend(&self) -> Result<()> {
+        let mut callers = Callers::new();
+        while !has_program_ended() {
+            callers.answer(self.listener.get()?, PULSE, |socket| {
+                offer::answer(socket, self.is_public)
+            });
+            callers.accept(self.listener.get()?, |_| true);
+            let folder = self.folder.get()?;
+            // A logout deletes a user's files in `/dev/shm`.
+            if rustix::fs::statat(folder, file_name(self.number()).get(), AtFlags::SYMLINK_NOFOLLOW)
+                .is_err()
+                && !IS_EXITING.load(SeqCst)
+                && rustix::fs::fstat(folder).is_ok_and(|stat| stat.st_nlink != 0)
+                && let Ok(listener) = socket::new()
+                && listen(listener.as_fd(), folder, self.number(), self.is_public).is_ok()
+            {
+                self.listener.get()?;
+                // SAFETY: other threads only ask whether the number is still ours.
+                unsafe { self.listener.replace(Some(listener)) };
+            }
+        }
+        Ok(())
+    }
+
+    fn remove(&self) {
+        if let Ok(folder) = self.folder.get() {
+            // What stays is swept later.
+            _ = rustix::fs::unlinkat(folder, file_name(self.number()).get(), AtFlags::empty());
+        }
+    }
+
+    /// The new socket and description of the folder for a forked child.
+    fn successor(&self) -> Result<(OwnedFd, OwnedFd)> {
+        self.listener.get()?;
+        let (listener, folder) = (socket::new()?, reopen_folder(self.folder.get()?)?);
+        self.number.store(set_up(listener.as_fd(), folder.as_fd(), self.is_public)?, SeqCst);
+        Ok((listener, folder))
+    }
+
+    /// # Safety
+    /// This is a forked child, in which no other thread uses the door.
+    unsafe fn replace(&self, successor: Option<(OwnedFd, OwnedFd)>) {
+        let (listener, folder) = successor.unzip();
+        // SAFETY: nothing else borrows the descriptors.
+        unsafe {
+            self.listener.replace(listener);
+            self.folder.replace(folder);
+        }
+    }
+}
+
+/// Gives a forked child its own door for each of its parent's, if it has anything to hand out.
+pub fn renew_in_child() {
+    ATTENDED.store(0, SeqCst);
+    for door in DOORS.all() {
+        // ThreadSanitizer ends a child that starts a thread.
+        let is_needed = offer::has_any(door.is_public) && !sanitizer::tracks_threads();
+        // SAFETY: the child has one thread.
+        unsafe { door.replace(is_needed.then(|| door.successor().ok()).flatten()) };
+    }
+}
+
+static IS_EXITING: AtomicBool = AtomicBool::new(false);
+
+/// Starting a thread calls `malloc`. So a child does it in a handler that is registered after the
+/// first such call, and runs after that of the program's allocator.
+fn register_handlers() {
+    static IS_REGISTERED: AtomicBool = AtomicBool::new(false);
+    extern "C" fn in_child() {
+        for door in DOORS.all().filter(|door| door.listener.get().is_ok()) {
+            if start(door.clone()).is_err() {
+                door.remove();
+                // SAFETY: this is the child, and the door has no thread.
+                unsafe { door.replace(None) };
+            }
+        }
+    }
+    extern "C" fn at_exit() {
+        IS_EXITING.store(true, SeqCst);
+        DOORS.all().for_each(|door| door.remove());
+    }
+    if !IS_REGISTERED.swap(true, SeqCst) {
+        // SAFETY: both are functions of this module, which the start of a thread has pinned.
+        unsafe {
+            libc::pthread_atfork(None, None, Some(in_child));
+            libc::atexit(at_exit);
+        }
+    }
+}
+
+/// Connects to the door of that number. It follows no link that stands in its place.
+pub fn knock(folder: BorrowedFd, number: u32) -> Result<Descriptor, Obstacle> {
+    let (name, flags) = (file_name(number), OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC);
+    let found = match number::open(|| rustix::fs::openat(folder, name.get(), flags, Mode::empty()))
+    {
+        Err(Errno::NOENT) => return Err(Obstacle::EmptyHanded),
+        other => other.map_err(os_error)?,
+    };
+    let socket = Descriptor::new(socket::new()?, Role::Private)?;
+    let address = SocketAddrUnix::new(ShortPath::of(found.as_fd()).get()).map_err(os_error)?;
+    match net::connect(socket.get()?, &address) {
+        Ok(()) => Ok(socket),
+        Err(Errno::AGAIN) => Err(Obstacle::Silent),
+        Err(_) => Err(Obstacle::EmptyHanded),
+    }
+}

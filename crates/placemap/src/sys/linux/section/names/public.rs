@@ -1,0 +1,149 @@
+//! Names that all users share.
+//!
+//! Each handle announces itself by a lock on `/dev/shm`, whose offset is 38 bits of the name's key
+//! and then the number of its process's [door](super::door). So there is no file to plant or to
+//! leave behind, and the name goes with its last holder.
+//!
+//! A process announces itself first, and looks for others afterwards. If it finds none, it may make
+//! the object; of two that come at once, at least one finds the other. Otherwise it asks them. Nobody
+//! can make a second object meanwhile, even if the holder that answers closes its handle at once.
+
+use super::door::{self, Door, PUBLIC_BITS};
+use super::obstacle::Obstacle;
+use super::offer;
+use super::record::Key;
+use crate::model::Result;
+use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
+use crate::sys::linux::kernel::descriptor::number;
+use crate::sys::linux::kernel::file::{self, Identity};
+use crate::sys::linux::kernel::{machine::uptime, socket, syscall::os_error, thread};
+use crate::sys::linux::ledger::counted::Counted;
+use crate::sys::linux::section::object::Open;
+use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
+use rustix::fs::{Mode, OFlags, StatVfsMountFlags};
+use rustix::io::Errno;
+use std::ops::Range;
+
+/// So many holders are asked at most.
+const MOST_ASKED: usize = 16;
+
+pub fn open_folder() -> Result<OwnedFd> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let open = |path| number::open(|| rustix::fs::open(path, flags, Mode::empty()));
+    let is_read_only =
+        |fd| rustix::fs::fstatvfs(fd).is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY));
+    let opened = match open(c"/dev/shm") {
+        Err(Errno::NOENT) => open(c"/tmp"),
+        Ok(fd) if is_read_only(&fd) => open(c"/tmp"),
+        other => other,
+    };
+    opened.map_err(os_error)
+}
+
+/// The offsets of a name's announcements. Those below 2^32 are the doors' own.
+fn offsets_of(key: Key) -> Range<i64> {
+    let topic = ((key.0 >> 90) as i64).max(1 << (32 - PUBLIC_BITS));
+    topic << PUBLIC_BITS..(topic + 1) << PUBLIC_BITS
+}
+
+/// An object, and the user who has handed it out.
+pub struct Gift {
+    pub object: Open,
+    pub giver: u32,
+}
+
+/// Asks those who announce the name by other descriptions than `folder`. `None` means that nobody does.
+///
+/// The kernel names the oldest lock first, so a latecomer is not asked while the maker answers.
+pub fn ask(
+    folder: BorrowedFd,
+    key: Key,
+    wanted: Option<Identity>,
+) -> Result<Option<Gift>, Obstacle> {
+    let (offsets, mut obstacle) = (offsets_of(key), None);
+    let deadline = uptime() + Obstacle::Silent.patience();
+    for offset in file::locked_offsets(folder, offsets.clone(), MOST_ASKED)? {
+        let asked = door::knock(folder, (offset - offsets.start) as u32)
+            .and_then(|socket| ask_aside(socket, key, wanted));
+        match asked {
+            Ok(gift) => return Ok(Some(gift)),
+            Err(met) => obstacle = Some(met.or(obstacle)),
+        }
+        if uptime() >= deadline {
+            break;
+        }
+    }
+    obstacle.map_or(Ok(None), Err)
+}
+
+/// To look at a stranger's descriptor, or even to close it, can take for ever. So a thread does both.
+fn ask_aside(socket: Descriptor, key: Key, wanted: Option<Identity>) -> Result<Gift, Obstacle> {
+    let giver = socket::peer_user(socket.get()?).ok_or(Obstacle::EmptyHanded)?;
+    let (sender, receiver) = std::sync::mpsc::sync_channel(1);
+    thread::start(c"placemap-ask", 256 << 10, move || {
+        let answer =
+            socket.get().map_err(Obstacle::from).and_then(|socket| offer::ask(socket, key, wanted));
+        // The caller may have given up.
+        _ = sender.try_send(answer);
+    })?;
+    let object = receiver.recv_timeout(4 * offer::TURN).or(Err(Obstacle::Silent))??;
+    object.note_public();
+    Ok(Gift { object, giver })
+}
+
+/// One handle's lock. Dropping it takes that back.
+pub struct Announcement {
+    folder: Descriptor,
+    door: Counted<Door>,
+    key: Key,
+}
+
+impl Announcement {
+    pub fn post(key: Key) -> Result<Self> {
+        let folder = open_folder()?;
+        let identity = file::identity(folder.as_fd())?;
+        let door = door::open(folder.as_fd(), identity, true)?;
+        let posted = Self { folder: Descriptor::own(folder, Role::Private, identity)?, door, key };
+        posted.lock(posted.folder()?).map(|()| posted)
+    }
+
+    fn lock(&self, folder: BorrowedFd) -> Result<()> {
+        // Nobody can lock a folder exclusively, so nothing is in the way.
+        file::try_lock(folder, false, offsets_of(self.key).start + i64::from(self.door.number()), 1)
+            .map(drop)
+    }
+
+    pub fn folder(&self) -> Result<BorrowedFd<'_>> {
+        self.folder.get()
+    }
+
+    pub fn has_company(&self) -> bool {
+        let offsets = offsets_of(self.key);
+        self.folder().and_then(|fd| file::find_lock(fd, offsets.start, offsets.end - offsets.start))
+            != Ok(None)
+    }
+
+    /// Leaves it to [`renew_in_child`](Self::renew_in_child) what a `fork` does.
+    pub fn keep_across_fork(&self) {
+        self.folder.set_role(Role::Plain);
+    }
+
+    /// Gives the child a lock of its own, for its own door, or else none.
+    ///
+    /// # Safety
+    /// This is a forked child with one thread.
+    pub unsafe fn renew_in_child(&self) {
+        let Ok(inherited) = self.folder() else { return };
+        let own = door::reopen_folder(inherited).ok().filter(|own| self.lock(own.as_fd()).is_ok());
+        // SAFETY: no other thread borrows the descriptor.
+        unsafe { self.folder.replace(own) };
+    }
+}
+
+impl Drop for Announcement {
+    fn drop(&mut self) {
+        if let Ok(folder) = self.folder() {
+            file::unlock(folder);
+        }
+    }
+}
