@@ -251,7 +251,7 @@ fn create<U: Unit>(
     let has_all_of_write = access & (GENERIC_WRITE | GENERIC_ALL) != 0
         || access & FILE_GENERIC_WRITE == FILE_GENERIC_WRITE;
     require(disposition != TRUNCATE_EXISTING || has_all_of_write, ERROR_INVALID_PARAMETER)?;
-    let inheritable = security::check(security)?;
+    let inheritable = security::check(security)?.is_inheritable;
     let rights = rights(access) | if flags & FILE_FLAG_DELETE_ON_CLOSE != 0 { DELETE } else { 0 };
     let request = Request { path: path_of(name)?, rights, share, disposition, flags };
     if is_nul(name, &request.path)? {

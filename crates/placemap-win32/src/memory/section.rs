@@ -88,13 +88,13 @@ fn create<U: Unit>(
     name: Pointer<U>,
     access: Option<Access>,
 ) -> Result<Handle> {
-    let inheritable = security::check(security)?;
-    let (mut section, existed) = make(file, request, name.name()?.as_ref())?;
+    let wishes = security::check(security)?;
+    let (mut section, existed) = make(file, request, wishes.applied_to(name.name()?).as_ref())?;
     if let Some(access) = access {
         section = section.with_access(access)?;
     }
     error::set_last(if existed { ERROR_ALREADY_EXISTS } else { 0 });
-    insert(section, inheritable)
+    insert(section, wishes.is_inheritable)
 }
 
 extern "C" fn CreateFileMapping<U: Unit>(

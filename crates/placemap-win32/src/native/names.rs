@@ -6,8 +6,10 @@ use crate::abi::argument::Pointer;
 use crate::abi::headroom;
 use crate::abi::text::{self, Unit};
 use crate::objects::object::Handle;
+use crate::objects::security::{self, Wishes};
 use placemap::raw::Name;
 use windows_sys::Win32::Foundation::*;
+use windows_sys::Win32::Security::SECURITY_DESCRIPTOR;
 
 natives!(; wide RtlInitUnicodeString);
 
@@ -26,7 +28,8 @@ pub struct Attributes<U> {
     root: Handle,
     name: Pointer<CountedString<U>>,
     flags: u32,
-    security: [usize; 2],
+    security: Pointer<SECURITY_DESCRIPTOR>,
+    quality_of_service: usize,
 }
 
 /// What the attributes of an object ask for.
@@ -78,8 +81,11 @@ pub fn naming<U: Unit>(attributes: Pointer<Attributes<U>>) -> Outcome<Naming> {
         let units = path.units.convertible(bytes / size_of::<U>())?;
         name = Some(name_at(&text::lossy(&units))?);
     }
+    // Any other descriptor leaves the object its user's.
+    let is_for_all_users =
+        name.is_some() && security::check_descriptor(attributes.security) == Ok(true);
     Ok(Naming {
-        name,
+        name: Wishes { is_for_all_users, ..Wishes::default() }.applied_to(name),
         is_inheritable: attributes.flags & OBJ_INHERIT != 0,
         may_exist: attributes.flags & OBJ_OPENIF != 0,
     })

@@ -38,10 +38,10 @@ fn create<U: Unit>(
     access: u32,
 ) -> Handle {
     reply(|| {
-        let inheritable = security::check(security)?;
-        let (made, existed) = Waitable::create(name.name()?.as_ref(), kind)?;
+        let wishes = security::check(security)?;
+        let (made, existed) = Waitable::create(wishes.applied_to(name.name()?).as_ref(), kind)?;
         error::set_last(if existed { ERROR_ALREADY_EXISTS } else { 0 });
-        handle::insert(Object::Waitable(made, waitable_rights(access)), inheritable)
+        handle::insert(Object::Waitable(made, waitable_rights(access)), wishes.is_inheritable)
     })
 }
 

@@ -1,7 +1,7 @@
 //! Making and opening sections.
 
 use crate::raw::{self, Name, SectionRequest};
-use crate::{Access, ErrorKind, Protection, Result, Section, SectionKind};
+use crate::{Access, Error, ErrorKind, Protection, Result, Section, SectionKind};
 use std::fs::File;
 
 impl Section {
@@ -35,6 +35,7 @@ impl Section {
             request: SectionRequest::new(0, Protection::ReadWrite),
             file: None,
             name: None,
+            is_for_all_users: false,
         }
     }
 }
@@ -58,6 +59,7 @@ pub struct SectionOptions<'a> {
     request: SectionRequest,
     file: Option<&'a File>,
     name: Option<&'a str>,
+    is_for_all_users: bool,
 }
 
 impl<'a> SectionOptions<'a> {
@@ -89,6 +91,13 @@ impl<'a> SectionOptions<'a> {
         self
     }
 
+    /// Lets **every user of the machine** open it by its name, which must begin with `Global\`.
+    /// [`Name::for_all_users`] says what they can do.
+    pub fn for_all_users(mut self) -> Self {
+        self.is_for_all_users = true;
+        self
+    }
+
     /// Takes pages from this NUMA node while it has room.
     #[doc(alias = "CreateFileMappingNuma")]
     pub fn node(mut self, node: u32) -> Self {
@@ -112,10 +121,13 @@ impl<'a> SectionOptions<'a> {
     pub fn open_or_create(mut self, len: u64) -> Result<(Section, bool)> {
         raw::check_code_generation(self.request.protection)?;
         self.request.len = len;
-        raw::create_section(
-            self.file,
-            &self.request,
-            self.name.map(Name::new).transpose()?.as_ref(),
-        )
+        let mut name = self.name.map(Name::new).transpose()?;
+        if self.is_for_all_users {
+            name = Some(
+                name.ok_or(Error::invalid("a section for all users needs a name"))?
+                    .for_all_users()?,
+            );
+        }
+        raw::create_section(self.file, &self.request, name.as_ref())
     }
 }

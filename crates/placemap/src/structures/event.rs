@@ -46,7 +46,17 @@ impl Event {
 
     /// Does one or the other, and tells whether the event was there.
     pub fn open_or_create(name: &str) -> Result<(Self, bool)> {
-        raw::create_event(Some(&Name::new(name)?), false)
+        Self::named(&Name::new(name)?)
+    }
+
+    /// Like [`open_or_create`](Self::open_or_create), but **every user of the machine** can open a new
+    /// event. The name must begin with `Global\`. [`Name::for_all_users`] says what they can do.
+    pub fn for_all_users(name: &str) -> Result<(Self, bool)> {
+        Self::named(&Name::new(name)?.for_all_users()?)
+    }
+
+    fn named(name: &Name) -> Result<(Self, bool)> {
+        raw::create_event(Some(name), false)
             .map(|(event, existed)| (Self(Arc::new(event)), existed))
     }
 

@@ -82,6 +82,13 @@ impl Ring {
         Self::initialise(Section::options().name(name).create(layout::section_len(capacity)?)?)
     }
 
+    /// Like [`create`](Self::create), but **every user of the machine** can open it, and take an end
+    /// that is free. The name must begin with `Global\`.
+    pub fn create_for_all_users(name: &str, capacity: usize) -> Result<Self> {
+        let options = Section::options().name(name).for_all_users();
+        Self::initialise(options.create(layout::section_len(capacity)?)?)
+    }
+
     fn initialise(section: Section) -> Result<Self> {
         let capacity = Mirror::map(&section)?.initialise();
         Ok(Self { section, capacity })

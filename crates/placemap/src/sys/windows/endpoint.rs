@@ -3,11 +3,12 @@
 //!
 //! Each event is made twice: under `Global\`, for a peer in another logon session, and in this
 //! session, where the first release looks for it. An app container may have only the second.
+//! For a section of all users, the global one is for all users too.
 
 use super::event::{Event, create_event, open_event, set_event};
-use super::{Section, milliseconds};
+use super::{Section, milliseconds, security};
 use crate::model::{Error, ErrorKind, Name, Result};
-use std::os::windows::io::AsRawHandle;
+use std::os::windows::io::{AsHandle, AsRawHandle};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 use windows_sys::Win32::System::Threading::WaitForMultipleObjects;
@@ -22,10 +23,12 @@ pub(crate) struct Endpoint {
     peer_bells: Vec<Event>,
 }
 
-pub(crate) fn join_endpoint(_: &Section, key: u64, second: bool) -> Result<Endpoint> {
+pub(crate) fn join_endpoint(section: &Section, key: u64, second: bool) -> Result<Endpoint> {
+    let is_for_all_users = security::has_null_dacl(section.handle.as_handle());
     let names = |role: &str, side: bool| -> Result<_> {
         let name = |prefix| Name::new(&format!("{prefix}placemap-{key:x}-{role}-{side}"));
-        Ok([name("")?, name("Global\\")?])
+        let global = name("Global\\")?;
+        Ok([name("")?, if is_for_all_users { global.for_all_users()? } else { global }])
     };
     // The answer is the session's event alone, since session 0 has one namespace for both.
     let events = |role, side| -> Result<_> {

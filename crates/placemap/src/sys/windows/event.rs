@@ -1,6 +1,6 @@
 //! Events.
 
-use super::{check, last_error, milliseconds, own, terminated};
+use super::{check, last_error, milliseconds, own, security, terminated};
 use crate::model::{ErrorKind, Name, Result};
 use std::os::windows::io::{AsRawHandle, OwnedHandle};
 use std::ptr::null;
@@ -12,17 +12,13 @@ use windows_sys::Win32::System::Threading::*;
 pub(crate) struct Event(pub(super) OwnedHandle);
 
 pub(crate) fn create_event(name: Option<&Name>, manual_reset: bool) -> Result<(Event, bool)> {
-    let name = name.map(|name| terminated(name.units().iter().copied()));
+    let units = name.map(|name| terminated(name.units().iter().copied()));
+    let text = units.as_ref().map_or(null(), |units| units.as_ptr());
     // SAFETY: the name is null or terminated, and the call makes a handle.
-    let handle = unsafe {
+    let handle = security::with_attributes(name, |attributes| unsafe {
         SetLastError(0);
-        own(CreateEventW(
-            null(),
-            manual_reset.into(),
-            0,
-            name.as_ref().map_or(null(), |name| name.as_ptr()),
-        ))
-    }?;
+        own(CreateEventW(attributes, manual_reset.into(), 0, text))
+    })?;
     Ok((Event(handle), last_error().kind() == ErrorKind::AlreadyExists))
 }
 

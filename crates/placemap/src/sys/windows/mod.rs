@@ -11,6 +11,7 @@ mod pages;
 mod process;
 mod remap;
 mod section;
+mod security;
 mod view;
 
 pub(crate) use endpoint::{

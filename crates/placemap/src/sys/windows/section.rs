@@ -1,7 +1,7 @@
 //! Section handles.
 
 use super::process::{Process, flag};
-use super::{HERE, check, last_error, machine, own, pointer, terminated};
+use super::{HERE, check, last_error, machine, own, pointer, security, terminated};
 use crate::model::{
     Access, Caching, Error, ErrorKind, Name, Result, SectionFacts, SectionKind, SectionRequest,
 };
@@ -164,23 +164,23 @@ pub(crate) fn create_section(
     let caching = flag(request.caching == Caching::Uncached, SEC_NOCACHE)
         | flag(request.caching == Caching::WriteCombined, SEC_WRITECOMBINE);
     let (flags, len) = (request.protection as u32 | kind | caching, request.len);
-    let name = name.map(|name| terminated(name.units().iter().copied()));
-    let name = name.as_ref().map_or(null(), |name| name.as_ptr());
+    let units = name.map(|name| terminated(name.units().iter().copied()));
+    let text = units.as_ref().map_or(null(), |units| units.as_ptr());
     let (backing, node) =
         (backing.unwrap_or(INVALID_HANDLE_VALUE), request.node.unwrap_or(u32::MAX));
     // SAFETY: the file is open, the name is terminated, and the call makes a handle.
-    let handle = unsafe {
+    let handle = security::with_attributes(name, |attributes| unsafe {
         SetLastError(0);
         own(CreateFileMappingNumaW(
             backing,
-            null(),
+            attributes,
             flags,
             (len >> 32) as u32,
             len as u32,
-            name,
+            text,
             node,
         ))
-    }?;
+    })?;
     let existed = last_error().kind() == ErrorKind::AlreadyExists;
     let mut section = Section::new(handle, access, if existed { Access::ALL } else { access })?;
     if !existed {

@@ -1,5 +1,9 @@
 //! The life of names among processes that stop, die, race, or belong to another user.
 
+mod containers;
+mod strangers;
+mod users;
+
 use crate::{kernel::*, support::*};
 use placemap::{Access, ErrorKind, Protection::*, Section, View};
 use std::io::{Read, Write};
@@ -9,6 +13,48 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 fn word(view: &View, index: usize) -> &AtomicU64 {
     &view.atomics(..).unwrap()[index]
+}
+
+/// Runs the test alone, with a `/dev/shm` of its own. It needs root.
+fn on_own_machine(test: impl FnOnce()) {
+    isolated(|| {
+        let has_threads_after_fork = std::env::var_os("PLACEMAP_TEST_RUNNER").is_none();
+        if available("threads in a forked child", has_threads_after_fork)
+            && mount_tmpfs("/dev/shm".as_ref(), 0, c"mode=1777")
+        {
+            test();
+        }
+    });
+}
+
+fn as_user(uid: u32, work: impl FnOnce()) {
+    Forked::run(|| {
+        become_user(uid);
+        work();
+    })
+    .succeeds();
+}
+
+fn held_by<T>(uid: u32, setup: impl FnOnce() -> T) -> Forked {
+    Forked::holding(|| {
+        become_user(uid);
+        setup()
+    })
+}
+
+fn first_byte(section: &Section) -> u8 {
+    section.view().map().unwrap().load(0).unwrap()
+}
+
+fn with_first_byte(section: Section, byte: u8) -> Section {
+    section.view().map().unwrap().write_at(0, &[byte]).unwrap();
+    section
+}
+
+/// The sockets in that folder.
+fn doors_in(folder: &str) -> Vec<std::path::PathBuf> {
+    let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    paths.filter(|path| path.to_str().unwrap().contains("placemap-door-")).collect()
 }
 
 /// Points this isolated test at a directory of its own.
@@ -130,13 +176,11 @@ fn another_user_can_neither_open_nor_plant_a_name() {
         if !mount_tmpfs("/dev/shm".as_ref(), 0, c"mode=1777") {
             return;
         }
-        let as_user =
-            |uid, work: &dyn Fn()| Forked::run(|| (become_user(uid), work()).1).succeeds();
         let _victim = Forked::holding(|| {
             (become_user(61001), Section::options().name("secret").create(1).unwrap())
         });
-        as_user(61001, &|| drop(Section::open("secret", Access::READ).unwrap()));
-        as_user(61002, &|| {
+        as_user(61001, || drop(Section::open("secret", Access::READ).unwrap()));
+        as_user(61002, || {
             assert_eq!(code(Section::open("secret", Access::READ)), 2);
             assert!(std::fs::read_dir("/dev/shm/placemap-61001").is_err());
             // It takes the place of two other users' directories before they do.
@@ -146,7 +190,7 @@ fn another_user_can_neither_open_nor_plant_a_name() {
             std::os::unix::fs::symlink("placemap-61003", "/dev/shm/placemap-61004").unwrap();
         });
         for uid in [61003, 61004] {
-            as_user(uid, &|| {
+            as_user(uid, || {
                 assert_eq!(
                     [
                         code(Section::open("a", Access::READ)),

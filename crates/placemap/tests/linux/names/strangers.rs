@@ -1,0 +1,323 @@
+//! Names that all users share, beside a user who means harm. It also pins the formats of a door.
+
+use super::users::{CLIENT, NAME, SERVICE, THIRD, open, share, share_waitable};
+use super::{as_user, doors_in, first_byte, held_by, on_own_machine, with_first_byte};
+use crate::waiting::Worker;
+use crate::{kernel::*, support::*};
+use placemap::os::{Waitable, WaitableKind};
+use placemap::{Access, ErrorKind, Section, raw::Name};
+use rustix::fs::{MemfdFlags, OFlags, SealFlags};
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketType};
+use std::fs::File;
+use std::io::{IoSlice, Read};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::time::Duration;
+
+const HEAD: u64 = u64::from_le_bytes(*b"door\x01\0\0\0");
+const DOOR: &str = "/dev/shm/placemap-door-2a";
+/// The first word of a layout.
+const WRITABLE_MEMORY: u64 = 4;
+const WRITABLE_FILE: u64 = 3 << 16 | 4;
+const READABLE_FILE: u64 = 3 << 16 | 2;
+
+fn key(name: &str) -> u128 {
+    let bytes = Vec::from_iter(name.encode_utf16().flat_map(u16::to_ne_bytes));
+    siphasher::sip128::SipHasher24::new().hash(&bytes).as_u128()
+}
+
+fn lock_folder(start: i64, len: i64) -> File {
+    let folder = File::open("/dev/shm").unwrap();
+    let lock = libc::flock {
+        l_type: libc::F_RDLCK as i16,
+        l_whence: 0,
+        l_start: start,
+        l_len: len,
+        l_pid: 0,
+    };
+    // SAFETY: the command reads the local.
+    check(unsafe { libc::fcntl(folder.as_raw_fd(), libc::F_OFD_SETLK, &lock) });
+    folder
+}
+
+/// Claims the name for [`DOOR`].
+fn claim() -> [File; 2] {
+    [lock_folder(0x2A, 1), lock_folder(((key(NAME) >> 90) as i64) << 24 | 0x2A, 1)]
+}
+
+fn socket() -> OwnedFd {
+    net::socket(AddressFamily::UNIX, SocketType::SEQPACKET, None).unwrap()
+}
+
+fn send(socket: &OwnedFd, words: &[u64], fd: Option<OwnedFd>) {
+    let (mut space, fds) =
+        ([std::mem::MaybeUninit::uninit(); 64], Vec::from_iter(fd.iter().map(AsFd::as_fd)));
+    let mut control = net::SendAncillaryBuffer::new(&mut space);
+    if !fds.is_empty() {
+        control.push(net::SendAncillaryMessage::ScmRights(&fds));
+    }
+    let bytes = Vec::from_iter(words.iter().flat_map(|word| word.to_ne_bytes()));
+    _ = net::sendmsg(socket, &[IoSlice::new(&bytes)], &mut control, net::SendFlags::NOSIGNAL);
+}
+
+/// Claims the name, and gives each caller these words and a descriptor from `make`.
+fn impostor(words: &[u64], make: impl Fn() -> Option<OwnedFd> + Send + 'static) -> Forked {
+    let words = words.to_vec();
+    _ = std::fs::remove_file(DOOR);
+    held_by(THIRD, || {
+        let (listener, claims) = (socket(), claim());
+        net::bind(&listener, &SocketAddrUnix::new(DOOR).unwrap())
+            .and_then(|()| net::listen(&listener, 99))
+            .unwrap();
+        std::fs::set_permissions(DOOR, PermissionsExt::from_mode(0o666)).unwrap();
+        std::thread::spawn(move || {
+            while let Ok(caller) = net::accept(&listener) {
+                _ = rustix::io::read(&caller, &mut [0; 64]);
+                send(&caller, &words, make());
+            }
+        });
+        claims
+    })
+}
+
+fn memory(seals: SealFlags) -> Option<OwnedFd> {
+    let fd = rustix::fs::memfd_create("false", MemfdFlags::ALLOW_SEALING).unwrap();
+    rustix::fs::ftruncate(&fd, BLOCK as u64)
+        .and_then(|()| rustix::fs::fcntl_add_seals(&fd, seals))
+        .unwrap();
+    Some(fd)
+}
+
+fn gift(first: u64, len: usize) -> [u64; 6] {
+    [HEAD, 0, first, len as u64, 0, 0]
+}
+
+#[test]
+fn a_reply_counts_only_if_it_is_what_it_says() {
+    on_own_machine(|| {
+        let secret = "/dev/shm/secret";
+        std::fs::write(secret, [7; BLOCK]).unwrap();
+        let opened =
+            |flags| move || rustix::fs::open(secret, flags, rustix::fs::Mode::empty()).ok();
+        let sealed = || memory(SealFlags::SHRINK);
+        let is_refused = |_impostor: Forked, expected| assert_eq!(kind(open()), expected);
+        is_refused(
+            impostor(&gift(WRITABLE_MEMORY, BLOCK), || memory(SealFlags::empty())),
+            ErrorKind::Corrupt,
+        );
+        is_refused(impostor(&gift(WRITABLE_MEMORY, 2 * BLOCK), sealed), ErrorKind::Corrupt);
+        is_refused(impostor(&gift(u64::MAX, BLOCK), sealed), ErrorKind::Corrupt);
+        is_refused(impostor(&[HEAD + (1 << 32)], sealed), ErrorKind::UnknownVersion);
+        is_refused(impostor(&gift(WRITABLE_MEMORY, BLOCK), || Some(socket())), ErrorKind::Corrupt);
+        is_refused(
+            impostor(&gift(WRITABLE_FILE, BLOCK), || Some(socket())),
+            ErrorKind::InvalidFile,
+        );
+        // Root could open these anew, and would then hand that out.
+        is_refused(
+            impostor(&gift(WRITABLE_FILE, BLOCK), opened(OFlags::RDONLY)),
+            ErrorKind::Corrupt,
+        );
+        is_refused(impostor(&gift(READABLE_FILE, BLOCK), opened(OFlags::PATH)), ErrorKind::Corrupt);
+        let _true = impostor(&gift(WRITABLE_MEMORY, BLOCK), sealed);
+        assert_eq!(open().unwrap().len(), BLOCK as u64);
+    });
+}
+
+#[test]
+fn a_descriptor_that_never_closes_does_not_hang_an_open() {
+    on_own_machine(|| {
+        let Ok(server) = std::net::TcpListener::bind("127.0.0.1:0") else {
+            return assert!(!available("loopback", false));
+        };
+        let lingering = move || {
+            let stream = std::net::TcpStream::connect(server.local_addr().ok()?).ok()?;
+            stream.set_nonblocking(true).unwrap();
+            while rustix::io::write(&stream, &[0; BLOCK]).is_ok() {}
+            net::sockopt::set_socket_linger(&stream, Some(Duration::from_secs(600))).unwrap();
+            Some(stream.into())
+        };
+        let _impostor = impostor(&gift(WRITABLE_MEMORY, BLOCK), lingering);
+        Worker::start(|| failure(open())).join_or("the call hangs");
+    });
+}
+
+#[test]
+fn a_false_claim_fails_a_public_call_and_leaves_a_private_one_its_own() {
+    on_own_machine(|| {
+        let _other = held_by(SERVICE, || {
+            Section::options().name("Global\\other").for_all_users().create(1).unwrap()
+        });
+        let try_both = |_stranger: Forked| {
+            let private = Forked::run(|| {
+                become_user(CLIENT);
+                assert!(!Section::options().name(NAME).open_or_create(1).unwrap().1);
+            });
+            assert_eq!(code(Section::options().name(NAME).for_all_users().create(1)), 5);
+            private.succeeds();
+        };
+        try_both(held_by(THIRD, || {
+            (
+                lock_folder(0, 0),
+                std::os::unix::fs::symlink(&doors_in("/dev/shm")[0], DOOR).unwrap(),
+                claim(),
+            )
+        }));
+        try_both(impostor(&[1, 2, 3], || None));
+        assert!(!share().1);
+    });
+}
+
+#[test]
+fn a_latecomer_cannot_slip_in_its_own_object() {
+    on_own_machine(|| {
+        let _maker = held_by(SERVICE, || with_first_byte(share().0, 7));
+        let _impostor = impostor(&gift(WRITABLE_MEMORY, BLOCK), || memory(SealFlags::SHRINK));
+        as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
+    });
+}
+
+#[test]
+fn a_door_gives_a_stranger_nothing_private_and_outlasts_its_nonsense() {
+    on_own_machine(|| {
+        let (mut numbers, mut teller) = std::io::pipe().unwrap();
+        let _holder = held_by(SERVICE, || {
+            let private = Section::options().name("Global\\own").create(1).unwrap();
+            let stat = rustix::fs::fstat(&private).unwrap();
+            std::io::Write::write_all(
+                &mut teller,
+                [stat.st_dev, stat.st_ino].map(u64::to_ne_bytes).as_flattened(),
+            )
+            .unwrap();
+            (private, with_first_byte(share().0, 7))
+        });
+        let [device, inode] = [(); 2].map(|()| {
+            let mut bytes = [0; 8];
+            numbers.read_exact(&mut bytes).map(|()| u64::from_ne_bytes(bytes)).unwrap()
+        });
+        let _stranger = held_by(THIRD, || {
+            let door = SocketAddrUnix::new(&doors_in("/dev/shm")[0]).unwrap();
+            let call =
+                || Some(socket()).inspect(|socket| net::connect(socket, &door).unwrap()).unwrap();
+            let status_of = |name, head| {
+                let (socket, mut reply) = (call(), [0; 48]);
+                send(
+                    &socket,
+                    &[head, key(name) as u64, (key(name) >> 64) as u64, device, inode, 0],
+                    None,
+                );
+                rustix::io::read(&socket, &mut reply).map(|_| reply[8]).unwrap()
+            };
+            assert_eq!(
+                [status_of("Global\\own", HEAD), status_of(NAME, HEAD + 1), status_of(NAME, HEAD)],
+                [1, 1, 0]
+            );
+            let mut random = fastrand::Rng::with_seed(26);
+            for len in 0..50 {
+                send(
+                    &call(),
+                    &Vec::from_iter((0..len).map(|_| random.u64(..))),
+                    memory(SealFlags::empty()).filter(|_| len % 2 == 0),
+                );
+            }
+            Vec::from_iter((0..200).map(|_| call()))
+        });
+        as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
+    });
+}
+
+/// The page of the object, as the stranger has it.
+fn page_of(name: &str) -> (File, Waitable) {
+    let object = Waitable::open(&Name::new(name).unwrap()).unwrap();
+    (object.descriptor().unwrap().try_clone_to_owned().unwrap().into(), object)
+}
+
+const EVENT: WaitableKind = WaitableKind::Event { manual_reset: false, set: false };
+const BRIEF: Option<Duration> = Some(Duration::from_millis(10));
+
+#[test]
+fn a_lock_that_is_never_given_up_ends_calls_and_hides_no_other_object() {
+    on_own_machine(|| {
+        let (public, own) = (share_waitable(NAME, EVENT), Waitable::create(None, EVENT).unwrap().0);
+        let both = [public.clone(), own.clone()];
+        let waiter = Worker::start(move || {
+            Waitable::wait(&[&both[0], &both[1]], false, None).unwrap().unwrap().index
+        });
+        waiter.let_run();
+        let stranger = held_by(THIRD, || {
+            let (page, object) = page_of(NAME);
+            // The word says that it is busy, and the lock's holder is this process, which has no token.
+            page.write_all_at(
+                [1 << 47, u64::from(std::process::id())].map(u64::to_ne_bytes).as_flattened(),
+                16,
+            )
+            .unwrap();
+            object
+        });
+        own.set().unwrap();
+        assert_eq!(waiter.join_or("the call hangs"), 1);
+        let held_up = public.clone();
+        let calls = move || (Waitable::wait(&[&held_up], false, BRIEF), kind(held_up.set()));
+        assert_eq!(Worker::start(calls).join_or("the call hangs"), (Ok(None), ErrorKind::TimedOut));
+        drop(stranger);
+        assert!(
+            public.set().is_ok() && Waitable::wait(&[&public], false, BRIEF).unwrap().is_some()
+        );
+    });
+}
+
+#[test]
+fn a_page_that_is_rewritten_without_end_lets_each_call_return_and_harms_no_private_wait() {
+    on_own_machine(|| {
+        let kinds = [
+            EVENT,
+            WaitableKind::Mutex { owned: false },
+            WaitableKind::Semaphore { count: 1, maximum: 3 },
+        ];
+        for (seed, kind) in kinds.into_iter().enumerate() {
+            let public = share_waitable(NAME, kind);
+            let _stranger = held_by(THIRD, || {
+                let ((page, object), mut random) =
+                    (page_of(NAME), fastrand::Rng::with_seed(seed as u64));
+                std::thread::spawn(move || {
+                    // Small numbers, and the words that we have written, mean most.
+                    let mut bytes = [0; 8];
+                    while page.read_at(&mut bytes, 8 * random.u64(2..40)).is_ok() {
+                        let choices = [
+                            random.u64(..4),
+                            random.u64(..),
+                            u64::from_ne_bytes(bytes),
+                            0x0101_0000_0000,
+                            1 << 47,
+                        ];
+                        page.write_at(
+                            &random.choice(choices).unwrap().to_ne_bytes(),
+                            8 * random.u64(2..40),
+                        )
+                        .unwrap();
+                    }
+                });
+                object
+            });
+            let calls = move || {
+                let [first, second] = [(); 2].map(|()| Waitable::create(None, EVENT).unwrap().0);
+                for round in 0..rounds(200) {
+                    _ = (
+                        Waitable::wait(&[&public, &first], round % 2 == 0, BRIEF),
+                        public.set(),
+                        public.release(1),
+                    );
+                    let both = [first.clone(), second.clone()];
+                    let private =
+                        Worker::start(move || Waitable::wait(&[&both[0], &both[1]], false, None));
+                    private.let_run();
+                    _ = Waitable::wait(&[&public], false, BRIEF);
+                    second.set().unwrap();
+                    assert_eq!(private.join_or("the call hangs").unwrap().unwrap().index, 1);
+                }
+            };
+            std::thread::spawn(calls).join().unwrap();
+        }
+        assert_eq!(code(Section::open(NAME, Access::READ)), 2);
+    });
+}
