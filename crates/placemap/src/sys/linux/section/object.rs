@@ -100,10 +100,19 @@ impl Object {
     /// Checks that `fd` is what `layout` says, since either may come from another process.
     pub fn adopt(fd: OwnedFd, layout: Layout) -> Result<Open> {
         let (stat, is_writable) = (file::stat(fd.as_fd())?, file::is_writable(fd.as_fd())?);
-        let identity = file::identity_of(&stat);
+        Self::adopt_known(fd, layout, &stat, is_writable)
+    }
+
+    pub fn adopt_known(
+        fd: OwnedFd,
+        layout: Layout,
+        stat: &Stat,
+        is_writable: bool,
+    ) -> Result<Open> {
+        let identity = file::identity_of(stat);
         if layout.backing == Backing::File {
             let file = Descriptor::adopt(fd, Role::ProgramFile, identity)?;
-            return Self::over_file(file, layout, &stat, is_writable)?.open();
+            return Self::over_file(file, layout, stat, is_writable)?.open();
         }
         let seals = match rustix::fs::fcntl_get_seals(&fd) {
             Err(rustix::io::Errno::INVAL) => SealFlags::empty(),
@@ -127,7 +136,7 @@ impl Object {
                 "the section was made for another page size",
             ));
         }
-        let mut object = Self::new(Descriptor::adopt(fd, Role::Plain, identity)?, layout, &stat)?;
+        let mut object = Self::new(Descriptor::adopt(fd, Role::Plain, identity)?, layout, stat)?;
         let refusing = SealFlags::WRITE | SealFlags::FUTURE_WRITE;
         object.is_plain =
             huge_page.is_none() && seals.contains(SealFlags::SEAL) && !seals.intersects(refusing);

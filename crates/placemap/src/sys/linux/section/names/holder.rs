@@ -84,13 +84,12 @@ impl Drop for Holder {
         let deadline = now() + SPAWN.as_micros() as u64;
         while file::try_lock(fd, true, 0, 0) != Ok(true) {
             if now() >= deadline || !self.is_held_by_a_spawn(fd) {
+                self.record.is_unlocked = true;
                 return;
             }
             std::thread::sleep(Duration::from_micros(100));
         }
-        Directory::open()
-            .and_then(|directory| directory.remove(self.offer.key.file_name().get(), fd))
-            .unwrap_or(());
+        _ = Directory::new().remove(self.offer.key, &self.record);
     }
 }
 
@@ -107,8 +106,8 @@ fn has_thread_for_private_names() -> bool {
 pub fn prepare(directory: &Directory) {
     if has_thread_for_private_names() {
         // Without it the name still works in this namespace, and the others are told why not.
-        _ = door::open(directory.fd.as_fd(), directory.identity, false);
-    } else if !proc::is_in_container() {
+        _ = directory.opened().and_then(|it| door::open(it.fd.as_fd(), it.identity, false));
+    } else {
         landmark::raise();
     }
 }
@@ -174,8 +173,7 @@ pub fn rejoin_in_child() {
             )
         };
     }
-    if HOLDERS.all().next().is_some() && !has_thread_for_private_names() && !proc::is_in_container()
-    {
+    if HOLDERS.all().next().is_some() && !has_thread_for_private_names() {
         landmark::raise();
     }
     if let Some([_reader, writer]) = handshake() {

@@ -30,6 +30,9 @@ fn is_unfiltered() -> bool {
 pub fn raise() {
     static SOCKET: Hidden = Hidden::new();
     static LISTENING: AtomicU64 = AtomicU64::new(0);
+    if proc::is_in_container() {
+        return;
+    }
     let make = || if is_unfiltered() { socket::new() } else { Err(ErrorKind::Unsupported.into()) };
     if let Ok((socket, serial)) = SOCKET.get(make)
         && LISTENING.swap(serial, SeqCst) != serial

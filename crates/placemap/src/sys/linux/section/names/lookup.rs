@@ -30,10 +30,13 @@ struct Lookup<'a> {
 impl Lookup<'_> {
     fn attempt(&mut self) -> Result<Found, Obstacle> {
         static SWEPT: AtomicBool = AtomicBool::new(false);
-        let directory = Directory::open()?;
-        if self.create.is_some() && !SWEPT.swap(true, Relaxed) {
-            // This only tidies up.
-            _ = directory.sweep(|_, _| {});
+        let directory = Directory::new();
+        if self.create.is_some() {
+            directory.opened()?;
+            if !SWEPT.swap(true, Relaxed) {
+                // This only tidies up.
+                _ = directory.sweep(|_, _| {});
+            }
         }
         if let Some(found) = self.among_own_names(&directory)? {
             return Ok(found);
@@ -72,7 +75,7 @@ impl Lookup<'_> {
     }
 
     fn among_own_names(&self, directory: &Directory) -> Result<Option<Found>, Obstacle> {
-        if let Some(kept) = directory.open_record(self.key.file_name().get())? {
+        if let Some(kept) = directory.open_record(self.key)? {
             return self.join_holders(directory, kept, false);
         }
         let is_held = |kept: &RecordFile| {
@@ -90,9 +93,9 @@ impl Lookup<'_> {
         kept: RecordFile,
         is_orphan: bool,
     ) -> Result<Option<Found>, Obstacle> {
-        let (locks, sharing) = (kept.file.get()?, kept.sharing);
+        let (locks, sharing) = (kept.file.unchecked(), kept.sharing);
         let record = Record::read(locks)?;
-        let is_gone = || directory.retire(self.key.file_name().get(), locks);
+        let is_gone = || directory.retire(self.key, &kept);
         if sharing.is_public() && file::find_lock(locks, 0, 0)?.is_none() && is_gone()? {
             return Ok(None);
         }
@@ -163,7 +166,7 @@ impl Lookup<'_> {
         announcement: Option<Announcement>,
     ) -> Result<Found, Obstacle> {
         let record = Record::new(self.name, &object);
-        let kept = directory.publish(self.key.file_name().get(), &record, &object, sharing)?;
+        let kept = directory.publish(self.key, &record, &object, sharing)?;
         let hold = holder::hold(
             directory.user,
             kept.ok_or(Obstacle::Race)?,
@@ -204,11 +207,10 @@ pub fn join(sent: BorrowedFd, object: &Open) -> Result<Hold> {
     let kept = RecordFile::new(proc::reopen(sent, true).map_err(os_error)?)?;
     let key = Key::of(Record::read(kept.file.get()?)?.name());
     let announcement = kept.sharing.is_public().then(|| Announcement::post(key)).transpose()?;
-    if let Ok(directory) = Directory::open() {
-        holder::prepare(&directory);
-    }
+    let directory = Directory::new();
+    holder::prepare(&directory);
     record::enrol(kept.file.get()?, object)?;
-    holder::hold(rustix::process::geteuid().as_raw(), kept, key, object, announcement)
+    holder::hold(directory.user, kept, key, object, announcement)
 }
 
 /// A live name.
@@ -221,7 +223,7 @@ pub struct Listed {
 }
 
 pub fn list() -> Result<Vec<Listed>> {
-    let (directory, mut all) = (Directory::open()?, Vec::new());
+    let (directory, mut all) = (Directory::new(), Vec::new());
     let mut add = |record: &Record, fd: BorrowedFd| {
         let mut holders = Vec::new();
         let listed = record::find_holder(fd, |pid, _| {

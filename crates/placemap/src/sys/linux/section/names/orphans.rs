@@ -92,6 +92,7 @@ pub fn find<T>(
     directory: &Directory,
     mut visit: impl FnMut(&Record, RecordFile) -> Option<T>,
 ) -> Result<Option<T>> {
+    let directory = directory.opened()?;
     if directory.is_complete {
         return Ok(None);
     }

@@ -46,7 +46,10 @@ impl Search<'_> {
 
     /// Opens the object anew, unless `found` is another file.
     fn adopt(&self, found: BorrowedFd) -> Result<Option<Open>> {
-        if !file::is_file(found, self.record.identity())? {
+        let stat = file::stat(found)?;
+        if file::identity_of(&stat) != self.record.identity()
+            && !file::is_file(found, self.record.identity())?
+        {
             return Ok(None);
         }
         let layout = self.record.layout()?;
@@ -55,7 +58,14 @@ impl Search<'_> {
             number::check_streams();
         }
         let writable = layout.is_writable() || !is_file && self.sharing != Sharing::Received;
-        Object::adopt(proc::reopen(found, writable).map_err(os_error)?, layout).map(Some)
+        let fd = proc::reopen(found, writable).map_err(os_error)?;
+        // Overlayfs may have copied a file up just now.
+        if is_file {
+            Object::adopt(fd, layout)
+        } else {
+            Object::adopt_known(fd, layout, &stat, writable)
+        }
+        .map(Some)
     }
 
     fn through_proc_of(&mut self, pid: u32, fd: u32) -> Result<Option<Open>> {
@@ -110,7 +120,7 @@ impl Search<'_> {
             {
                 return Ok(Some(object));
             }
-            self.through_doors_of(pid, directory.fd.as_fd(), key)
+            self.through_doors_of(pid, directory.opened()?.fd.as_fd(), key)
         })
     }
 }

@@ -26,7 +26,13 @@ impl Key {
 
     /// That of the record.
     pub fn file_name(self) -> ShortPath {
-        ShortPath::new(format_args!("{:032x}", self.0))
+        ShortPath::new(format_args!("{self}"))
+    }
+}
+
+impl std::fmt::Display for Key {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:032x}", self.0)
     }
 }
 
