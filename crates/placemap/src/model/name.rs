@@ -10,7 +10,8 @@ const MAX_LEN: usize = 1024;
 ///
 /// A name is text, never a path, and case matters. It may begin with `Local\`, which changes
 /// nothing, or with `Global\`, which selects a second namespace. It holds no other backslash and
-/// no NUL, and has 1 to 1,024 UTF-16 code units after its prefix.
+/// no NUL, and has 1 to 1,024 UTF-16 code units after its prefix. Other users cannot open it, unless
+/// it is [for all users](Self::for_all_users).
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Name {
     units: Vec<u16>,

@@ -7,7 +7,7 @@ use crate::{ErrorKind, Result};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-/// An event, a mutex or a semaphore, which any threads and processes of this user can share.
+/// An event, a mutex or a semaphore, which any threads and processes can share.
 ///
 /// It has a section's namespace and lifetime. [`Event`](crate::Event) is the portable form of the
 /// first kind. A call that does not suit the object's kind fails with [`ErrorKind::InvalidHandle`].
