@@ -164,3 +164,15 @@ fn a_holder_without_a_thread_is_named_as_the_cause_and_one_with_it_is_reached() 
         is_refused();
     });
 }
+
+#[test]
+fn a_holder_that_is_not_dumpable_is_reached_through_its_thread() {
+    on_own_machine(|| {
+        let _holder = super::held_by(61001, || {
+            // SAFETY: the call takes numbers.
+            check(unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0) });
+            (ask_for_thread("1"), make())
+        });
+        super::as_user(61001, || assert_eq!(first_byte(&open().unwrap()), 7));
+    });
+}

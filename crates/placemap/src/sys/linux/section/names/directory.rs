@@ -23,8 +23,8 @@ pub struct RecordFile {
     identity: Identity,
     /// The one user who can write it.
     owner: Option<u32>,
-    /// It has no lock any more, so dropping it only closes it.
-    pub is_unlocked: bool,
+    /// It has no lock that anybody waits for, so dropping it only closes it.
+    pub is_harmless: bool,
 }
 
 impl RecordFile {
@@ -39,14 +39,14 @@ impl RecordFile {
             sharing,
             identity,
             owner: (stat.st_mode & 0o077 == 0).then_some(stat.st_uid),
-            is_unlocked: false,
+            is_harmless: false,
         })
     }
 }
 
 impl Drop for RecordFile {
     fn drop(&mut self) {
-        if !self.is_unlocked
+        if !self.is_harmless
             && let Ok(fd) = self.file.get()
         {
             file::unlock(fd);
@@ -168,7 +168,12 @@ impl Directory {
         {
             return Ok(Some(kept));
         }
-        open_record_at(self.fd()?, key.file_name().get())
+        let (folder, name) = (self.fd()?, key.file_name());
+        // Most often there is none, and this says so sooner.
+        match rustix::fs::statat(folder, name.get(), AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT) => Ok(None),
+            _ => open_record_at(folder, name.get()),
+        }
     }
 
     /// Makes the record appear, complete and held. Gives `None` if the name is taken, or the
@@ -217,15 +222,15 @@ impl Directory {
         if !file::try_lock(kept.file.get()?, true, 0, 0)? {
             return Ok(false);
         }
-        self.remove(key, kept).map(|()| true)
+        self.remove(key, kept).map(|_| true)
     }
 
-    /// Removes a record that `kept` has locked exclusively.
-    pub fn remove(&self, key: Key, kept: &RecordFile) -> Result<()> {
+    /// Removes a record that `kept` has locked exclusively. Gives `false` if it is not here.
+    pub fn remove(&self, key: Key, kept: &RecordFile) -> Result<bool> {
         if self.usual_path(key).is_some_and(|path| remove_at(CWD, path.get(), kept) == Ok(true)) {
-            return Ok(());
+            return Ok(true);
         }
-        remove_at(self.fd()?, key.file_name().get(), kept).map(drop)
+        remove_at(self.fd()?, key.file_name().get(), kept)
     }
 
     /// Removes the records that dead holders left, and shows the others to `visit`.

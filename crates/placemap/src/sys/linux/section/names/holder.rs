@@ -84,12 +84,13 @@ impl Drop for Holder {
         let deadline = now() + SPAWN.as_micros() as u64;
         while file::try_lock(fd, true, 0, 0) != Ok(true) {
             if now() >= deadline || !self.is_held_by_a_spawn(fd) {
-                self.record.is_unlocked = true;
+                self.record.is_harmless = true;
                 return;
             }
             std::thread::sleep(Duration::from_micros(100));
         }
-        _ = Directory::new().remove(self.offer.key, &self.record);
+        // A lock on a record without a name is in nobody's way.
+        self.record.is_harmless = Directory::new().remove(self.offer.key, &self.record) == Ok(true);
     }
 }
 
