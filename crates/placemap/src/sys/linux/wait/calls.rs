@@ -1,9 +1,9 @@
 //! Signalling and waiting.
 
 use super::object::Object;
-use super::page::standing::{FREE, GRANTED, GRANTED_ABANDONED, LEFT, WAITING};
+use super::page::standing::{self, FREE, LEFT, WAITING};
 use super::page::{Kind, Slot, State, Thread, manner};
-use super::queue::{Decision, Delay, Locked, Obstacle, PULSE, SIGNAL_PATIENCE, with_lock};
+use super::queue::{Decision, Locked, Obstacle, PULSE, with_lock};
 use super::sync::{self, AtomicU32, Blocked};
 use crate::model::{Error, ErrorKind, Result, Woken};
 use std::cell::RefCell;
@@ -13,6 +13,8 @@ use std::time::Duration;
 pub const MOST_OBJECTS: usize = 64;
 /// How often a waiter looks for which an object has no slot left.
 const POLL: Duration = Duration::from_millis(5);
+/// How often a waiter looks at a public object, where a call may have left work undone.
+const PUBLIC_POLL: Duration = Duration::from_millis(250);
 
 /// What a waiter does once it has its places, which it keeps meanwhile. For as long as that gives
 /// `true`, it does it again after each sleep, and at least once in [`POLL`].
@@ -32,15 +34,6 @@ pub enum Signal {
 }
 
 impl Signal {
-    fn giving_back(kind: Kind, is_abandoned: bool) -> Option<Self> {
-        match kind {
-            Kind::ManualEvent => None,
-            Kind::AutoEvent => Some(Self::Set),
-            Kind::Semaphore => Some(Self::Post(1)),
-            Kind::Mutex => Some(Self::Release { is_abandoned }),
-        }
-    }
-
     #[inline]
     fn applied_to(self, state: State, maximum: u32) -> Result<State> {
         Ok(match self {
@@ -75,20 +68,15 @@ fn change_if_idle(object: &Object, change: impl Fn(State) -> Option<State>) -> O
 /// Gives the value that the object had.
 #[inline]
 pub fn signal(object: &Object, signal: Signal) -> Result<u64> {
-    signal_within(object, signal, SIGNAL_PATIENCE)
-}
-
-#[inline]
-fn signal_within(object: &Object, signal: Signal, patience: Duration) -> Result<u64> {
     match change_if_idle(object, |state| signal.applied_to(state, object.shape.maximum).ok()) {
         Some(before) => Ok(before.value),
-        None => signal_waiters(object, signal, patience),
+        None => signal_waiters(object, signal),
     }
 }
 
 #[inline(never)]
-fn signal_waiters(object: &Object, signal: Signal, patience: Duration) -> Result<u64> {
-    let (before, open_round) = with_lock(object, patience, |locked| {
+fn signal_waiters(object: &Object, signal: Signal) -> Result<u64> {
+    let (before, open_round) = with_lock(object, |locked| {
         let locked = locked.if_settled()?;
         let before = locked.page.state();
         Ok(signal.applied_to(before, object.shape.maximum).map(|after| {
@@ -102,9 +90,10 @@ fn signal_waiters(object: &Object, signal: Signal, patience: Duration) -> Result
     if let Some(round) = open_round {
         Obstacle::Question.outwait(object);
         // The signal stands, whether or not the answer comes.
-        _ = with_lock(object, patience, |it| {
-            if it.round() == round { it.if_settled().map(drop) } else { Ok(()) }
-        });
+        _ = with_lock(
+            object,
+            |it| if it.round() == round { it.if_settled().map(drop) } else { Ok(()) },
+        );
     }
     Ok(before)
 }
@@ -143,9 +132,11 @@ enum Step<'a, const N: usize> {
 struct Wait<'a, const N: usize> {
     objects: &'a [&'a Object],
     manner: u8,
-    /// It has a place in every queue, or in none.
+    /// It has a place in the queue of every private object, or in none. It may lack that of a public one.
     places: [Option<Place<'a>>; N],
     decision: Decision,
+    /// Since when public objects have kept it from having all the locks.
+    held_up_since: Option<Duration>,
 }
 
 type Locks<'a, const N: usize> = [Option<Locked<'a>>; N];
@@ -162,24 +153,16 @@ fn is_owner(object: &Object, state: State, me: Thread) -> bool {
     object.shape.kind == Kind::Mutex && state.value == me.0
 }
 
-/// Whether a slot's standing is a grant, and whether that is of an abandoned mutex.
-fn grant_in(standing: u8) -> Option<bool> {
-    match standing {
-        GRANTED => Some(false),
-        GRANTED_ABANDONED => Some(true),
-        _ => None,
-    }
-}
-
-/// Leaves a public object's queue without its lock, and gives what had been granted.
-fn slip_out(object: &Object, number: usize) -> Option<bool> {
+/// Leaves a public object's queue without its lock. A grant is the result, or else is given back.
+fn slip_out(object: &Object, number: usize, keeps_grant: bool) -> Option<bool> {
     let slot = object.page().slots.get(number)?;
     if Thread(slot.waiter.load(Relaxed)) != object.this_thread() {
         return None;
     }
-    let standing = slot.standing.compare_exchange(WAITING, LEFT, AcqRel, Acquire).err()?;
-    slot.standing.store(FREE, Release);
-    grant_in(standing)
+    let seen = slot.standing.compare_exchange(WAITING, LEFT, AcqRel, Acquire).err()?;
+    let is_abandoned = standing::grant_in(seen)?;
+    slot.standing.store(if keeps_grant { FREE } else { standing::returned(is_abandoned) }, Release);
+    keeps_grant.then_some(is_abandoned)
 }
 
 /// Tells whether it was an abandoned mutex.
@@ -193,24 +176,51 @@ fn take(locked: &Locked) -> bool {
 }
 
 impl<'a, const N: usize> Wait<'a, N> {
-    fn is_queued(&self) -> bool {
-        self.places[0].is_some()
+    /// Whether it does without the locks of public objects by now.
+    fn is_tired(&mut self) -> bool {
+        let since = *self.held_up_since.get_or_insert_with(sync::now);
+        sync::now() - since >= sync::GRACE
     }
 
-    /// It never waits for one lock while it has another, so their order does not matter.
-    fn lock_all(&self, blocked: &Blocked) -> Result<Locks<'a, N>, (Obstacle, &'a Object)> {
-        let mut locks = [const { None }; N];
+    /// It never waits for one lock while it has another, so their order does not matter. It also
+    /// tells whether it has them all.
+    fn lock_all(
+        &mut self,
+        blocked: &Blocked,
+    ) -> Result<(Locks<'a, N>, bool), (Obstacle, &'a Object)> {
+        let (mut locks, mut has_all) = ([const { None }; N], true);
         for (index, &object) in self.objects.iter().enumerate() {
             if self.objects[..index].iter().any(|&earlier| std::ptr::eq(earlier, object)) {
                 continue;
             }
             let mut locked = Locked::try_new(object, blocked);
-            if !self.is_queued() {
+            if self.places[index].is_none() {
                 locked = locked.and_then(Locked::if_settled);
             }
-            locks[index] = Some(locked.map_err(|obstacle| (obstacle, object))?);
+            match locked {
+                Ok(locked) => locks[index] = Some(locked),
+                Err(_) if object.is_public() && self.is_tired() => has_all = false,
+                Err(obstacle) => return Err((obstacle, object)),
+            }
         }
-        Ok(locks)
+        if has_all {
+            self.held_up_since = None;
+        }
+        Ok((locks, has_all))
+    }
+
+    /// Leaves the queues whose locks it lacks. The first grant there ends the wait, if it `wants_one`.
+    fn slip_out(&mut self, locks: &Locks<'a, N>, wants_one: bool) -> Option<Woken> {
+        let mut woken = None;
+        for (index, &object) in self.objects.iter().enumerate() {
+            if let Some(place) = self.places[index].take_if(|_| locks[index].is_none())
+                && let Some(abandoned) =
+                    slip_out(object, place.number, wants_one && woken.is_none())
+            {
+                woken = Some(Woken { index, abandoned });
+            }
+        }
+        woken
     }
 
     /// A child that a handler has forked amid the wait does not have its parent's.
@@ -227,15 +237,26 @@ impl<'a, const N: usize> Wait<'a, N> {
 
     /// Whether that object has been taken for this wait, and whether it was an abandoned mutex.
     fn granted(&self, index: usize, locked: &Locked<'a>) -> Option<bool> {
-        grant_in(self.slot(index, locked)?.standing.load(Relaxed))
+        standing::grant_in(self.slot(index, locked)?.standing.load(Relaxed))
     }
 
     /// All that was taken for it, apart from the object that ends it. A stalled one may have several.
-    fn surplus(&self, locks: &Locks<'a, N>, woken: Option<Woken>) -> Surplus<N> {
+    /// A public object gets its part back through the slot, which nothing can hold up.
+    fn surplus(&mut self, locks: &Locks<'a, N>, woken: Option<Woken>) -> Surplus<N> {
         let mut surplus = [None; N];
         for (index, locked) in each(locks).filter(|it| Some(it.0) != woken.map(|it| it.index)) {
             let Some(is_abandoned) = self.granted(index, locked) else { continue };
-            surplus[index] = Signal::giving_back(locked.object.shape.kind, is_abandoned);
+            if let Some(slot) = self.slot(index, locked).filter(|_| locked.object.is_public()) {
+                slot.standing.store(standing::returned(is_abandoned), Release);
+                self.places[index] = None;
+                continue;
+            }
+            surplus[index] = match locked.object.shape.kind {
+                Kind::ManualEvent => None,
+                Kind::AutoEvent => Some(Signal::Set),
+                Kind::Semaphore => Some(Signal::Post(1)),
+                Kind::Mutex => Some(Signal::Release { is_abandoned }),
+            };
         }
         surplus
     }
@@ -245,8 +266,8 @@ impl<'a, const N: usize> Wait<'a, N> {
             self.granted(index, locked).map(|abandoned| Woken { index, abandoned })
         });
         // A waiter in the queues waits for its turn.
-        let is_due = |index, it: &Locked<'a>| {
-            !self.is_queued()
+        let is_due = |index: usize, it: &Locked<'a>| {
+            self.places[index].is_none()
                 || self.is_asked(index, it)
                 || is_owner(it.object, it.page.state(), it.me)
         };
@@ -281,39 +302,13 @@ impl<'a, const N: usize> Wait<'a, N> {
         (self.places, self.decision) = ([None; N], Decision::NONE);
     }
 
-    /// Leaves the queues one by one, since a public object's lock cannot be had. The first grant
-    /// ends the wait, if `wants_one`.
-    fn withdraw(&mut self, wants_one: bool) -> (Option<Woken>, Surplus<N>) {
-        let (mut woken, mut surplus) = (None, [None; N]);
-        for (index, &object) in self.objects.iter().enumerate() {
-            let Some(place) = self.places[index] else { continue };
-            let leave = |locked: Locked<'a>| {
-                Ok(self
-                    .slot(index, &locked)
-                    .and_then(|slot| grant_in(slot.standing.swap(FREE, Release))))
-            };
-            let grant = match object.is_public() {
-                true => slip_out(object, place.number),
-                false => with_lock(object, Duration::MAX, leave).unwrap_or(None),
-            };
-            match grant {
-                Some(abandoned) if wants_one && woken.is_none() && self.manner != manner::ALL => {
-                    woken = Some(Woken { index, abandoned });
-                }
-                Some(abandoned) => {
-                    surplus[index] = Signal::giving_back(object.shape.kind, abandoned)
-                }
-                None => {}
-            }
-        }
-        self.places = [None; N];
-        (woken, surplus)
-    }
-
     fn join_queues(&mut self, locks: &mut Locks<'a, N>) {
         for index in 0..self.objects.len() {
-            let Some(locked) = &mut locks[index] else { continue };
+            let (Some(locked), None) = (&mut locks[index], self.places[index]) else { continue };
             let Some(number) = locked.enqueue(self.manner, index) else {
+                if locked.object.is_public() {
+                    continue;
+                }
                 return self.leave_queues(locks);
             };
             let bell = &locked.page.slots[number].bell;
@@ -326,6 +321,10 @@ impl<'a, const N: usize> Wait<'a, N> {
         let mut longest = Duration::MAX;
         for (index, locked) in each(locks) {
             let (Some(slot), Some(place)) = (self.slot(index, locked), self.places[index]) else {
+                if locked.object.is_public() {
+                    (self.places[index], longest) = (None, POLL);
+                    continue;
+                }
                 self.leave_queues(locks);
                 return POLL;
             };
@@ -340,36 +339,43 @@ impl<'a, const N: usize> Wait<'a, N> {
             let may_lose_owner =
                 locked.object.shape.kind == Kind::Mutex && locked.object.has_file();
             if may_lose_owner || locked.asked().is_some_and(|asked| asked != place.number) {
-                longest = PULSE;
+                longest = longest.min(PULSE);
+            } else if locked.object.is_public() {
+                longest = longest.min(PUBLIC_POLL);
             }
         }
         longest
     }
 
     fn look(&mut self, aim: Aim, blocked: &Blocked) -> Step<'a, N> {
-        let mut locks = match self.lock_all(blocked) {
-            Ok(locks) => locks,
+        let (mut locks, has_all) = match self.lock_all(blocked) {
+            Ok(locked) => locked,
             Err((obstacle, object)) => return Step::Outwait(obstacle, object),
         };
-        let woken = match self.manner {
-            _ if aim == Aim::GiveUp => None,
-            manner::ALL => self.take_all(&locks),
-            _ => self.take_one(&locks),
+        let wants_one = aim != Aim::GiveUp && self.manner != manner::ALL;
+        let slipped = if has_all { None } else { self.slip_out(&locks, wants_one) };
+        let woken = match aim {
+            _ if wants_one => slipped.or_else(|| self.take_one(&locks)),
+            Aim::GiveUp => None,
+            _ => has_all.then(|| self.take_all(&locks)).flatten(),
         };
         if woken.is_some() || matches!(aim, Aim::LastTry | Aim::GiveUp) {
             let surplus = self.surplus(&locks, woken);
             self.leave_queues(&locks);
             return Step::Done(woken, surplus);
         }
-        let is_decided =
-            || aim == Aim::Wait && !self.objects.iter().any(|object| object.is_public());
-        if self.manner == manner::ANY && !self.decision.is_open() && is_decided() {
+        // Another user could make a public object's slot point to any decision.
+        let is_private = || !self.objects.iter().any(|object| object.is_public());
+        if self.manner == manner::ANY
+            && aim == Aim::Wait
+            && !self.decision.is_open()
+            && is_private()
+        {
             self.decision = Decision::open(locks[0].as_ref().map_or(0, |locked| locked.me.id()));
         }
-        if !self.is_queued() {
-            self.join_queues(&mut locks);
-        }
-        Step::Sleep { longest: self.stay_in_queues(&locks), places: self.places }
+        self.join_queues(&mut locks);
+        let longest = self.stay_in_queues(&locks);
+        Step::Sleep { longest: if has_all { longest } else { POLL }, places: self.places }
     }
 
     #[inline(never)]
@@ -380,25 +386,22 @@ impl<'a, const N: usize> Wait<'a, N> {
         mut chore: Chore,
     ) -> Option<Woken> {
         // It is borrowed only while signals are blocked, so a handler that jumps finds it whole.
-        let wait =
-            RefCell::new(Self { objects, manner, places: [None; N], decision: Decision::NONE });
+        let wait = RefCell::new(Self {
+            objects,
+            manner,
+            places: [None; N],
+            decision: Decision::NONE,
+            held_up_since: None,
+        });
         let look = |aim| {
             let blocked = Blocked::new();
             wait.borrow_mut().look(aim, &blocked)
         };
-        let withdraw = |wants_one| {
-            let _blocked = Blocked::new();
-            wait.borrow_mut().withdraw(wants_one)
-        };
-        let give_up = || {
-            let mut delay = Delay::new(sync::GRACE);
-            loop {
-                match look(Aim::GiveUp) {
-                    Step::Outwait(obstacle, object) if delay.outwait(obstacle, object) => {}
-                    Step::Outwait(..) => return give_back(objects, &withdraw(false).1),
-                    Step::Done(_, surplus) => return give_back(objects, &surplus),
-                    Step::Sleep { .. } => return,
-                }
+        let give_up = || loop {
+            match look(Aim::GiveUp) {
+                Step::Outwait(obstacle, object) => obstacle.outwait(object),
+                Step::Done(_, surplus) => return give_back(objects, &surplus),
+                Step::Sleep { .. } => return,
             }
         };
         let start = sync::now();
@@ -406,27 +409,18 @@ impl<'a, const N: usize> Wait<'a, N> {
             || timeout.map_or(Duration::MAX, |time| time.saturating_sub(sync::now() - start));
         let mut until_chore = if chore.is_some() { Duration::ZERO } else { Duration::MAX };
         let (woken, surplus) = sync::if_left(&give_up, || {
-            let mut delay = Delay::new(sync::GRACE);
             loop {
                 let aim = if chore.is_some() { Aim::WaitWithChore } else { Aim::Wait };
                 match look(if left().is_zero() { Aim::LastTry } else { aim }) {
                     Step::Done(woken, surplus) => return (woken, surplus),
-                    Step::Outwait(obstacle, object) if delay.outwait(obstacle, object) => continue,
-                    Step::Outwait(..) => {
-                        let (woken, surplus) = withdraw(true);
-                        let woken = woken.or_else(|| take_apart(objects, manner));
-                        if woken.is_some() || left().is_zero() {
-                            return (woken, surplus);
-                        }
-                    }
+                    Step::Outwait(obstacle, object) => obstacle.outwait(object),
                     Step::Sleep { longest, places } => {
                         let bells = places.iter().flatten().map(|place| place.bell);
                         sync::sleep_on_all(bells, longest.min(left()).min(until_chore));
+                        chore = chore.filter(|chore| chore());
+                        until_chore = if chore.is_some() { POLL } else { Duration::MAX };
                     }
                 }
-                chore = chore.filter(|chore| chore());
-                until_chore = if chore.is_some() { POLL } else { Duration::MAX };
-                delay = Delay::new(sync::GRACE);
             }
         });
         give_back(objects, &surplus);
@@ -435,26 +429,10 @@ impl<'a, const N: usize> Wait<'a, N> {
 }
 
 fn give_back(objects: &[&Object], surplus: &[Option<Signal>]) {
-    let start = sync::now();
     for (object, surplus) in objects.iter().zip(surplus) {
-        let Some(surplus) = *surplus else { continue };
-        // A semaphore may have been raised to its maximum meanwhile, or a public object be held up.
-        _ = signal_within(object, surplus, (2 * sync::GRACE).saturating_sub(sync::now() - start));
+        // A semaphore may have been raised to its maximum meanwhile.
+        _ = surplus.map(|surplus| signal(object, surplus));
     }
-}
-
-/// Looks at each object of a wait for any by itself, so that one that is held up hides no other.
-fn take_apart(objects: &[&Object], manner: u8) -> Option<Woken> {
-    if manner != manner::ANY {
-        return None;
-    }
-    objects.iter().enumerate().find_map(|(index, &object)| {
-        let woken = match object.is_public() {
-            true => take_if_idle(object),
-            false => wait(&[object], false, Some(Duration::ZERO), None),
-        };
-        Some(Woken { index, ..woken? })
-    })
 }
 
 #[inline]

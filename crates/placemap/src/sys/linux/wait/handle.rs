@@ -83,7 +83,7 @@ fn abandon_all() {
 fn share(object: &Object, make: fn(Shape, State) -> Result<File>) -> Result<&File> {
     if !object.has_file() {
         let mut prepared = Some(object.prepare_file(make(object.shape, State::default())?));
-        with_lock(object, Duration::MAX, |mut locked| {
+        with_lock(object, |mut locked| {
             Ok(match prepared.take_if(|_| !object.has_file()) {
                 Some(prepared) => object.move_to(prepared).map(|()| locked.follow_move()),
                 None => Ok(()),

@@ -16,7 +16,7 @@ mod sync {
     use std::sync::atomic::Ordering::{Relaxed, SeqCst};
     use std::time::Duration;
 
-    /// So a wait withdraws from a public object at each obstacle.
+    /// So a wait does without a public object's lock at each obstacle.
     pub const GRACE: Duration = Duration::ZERO;
 
     pub struct Blocked;
@@ -56,7 +56,11 @@ mod sync {
         sleep_on_all([(word, seen)].into_iter(), longest);
     }
 
-    pub fn sleep_on_all<'a>(words: impl Iterator<Item = (&'a AtomicU32, u32)>, _: Duration) {
+    pub fn sleep_on_all<'a>(words: impl Iterator<Item = (&'a AtomicU32, u32)>, longest: Duration) {
+        // That is a waiter which lacks a place, and polls.
+        if longest < Duration::from_millis(10) {
+            return loom::thread::yield_now();
+        }
         let (words, me) = (Vec::from_iter(words), loom::thread::current().id());
         let mut sleepers = KERNEL.0.lock().unwrap();
         if words.iter().all(|(word, seen)| word.fetch_add(0, Relaxed) == *seen) {

@@ -71,12 +71,12 @@ impl Shape {
         }
     }
 
-    /// The state before the [`take`](Self::take) that led to this one.
+    /// The state once a [`take`](Self::take) has been given back.
     pub fn untake(self, state: State) -> State {
         match self.kind {
             Kind::Mutex => State { value: 0, ..state },
             Kind::ManualEvent => state,
-            _ => State { value: state.value + 1, ..state },
+            _ => State { value: (state.value + 1).min(self.maximum.into()), ..state },
         }
     }
 }
@@ -184,6 +184,18 @@ pub mod standing {
     pub const GRANTED_ABANDONED: u8 = 3;
     /// It has stopped waiting without the lock, whose next holder frees the slot.
     pub const LEFT: u8 = 4;
+    /// Likewise, and that holder also gives back what had been granted.
+    pub const RETURNED: u8 = 5;
+    pub const RETURNED_ABANDONED: u8 = 6;
+
+    /// Whether it is a grant, and whether that is of an abandoned mutex.
+    pub fn grant_in(standing: u8) -> Option<bool> {
+        matches!(standing, GRANTED | GRANTED_ABANDONED).then_some(standing == GRANTED_ABANDONED)
+    }
+
+    pub fn returned(is_abandoned: bool) -> u8 {
+        if is_abandoned { RETURNED_ABANDONED } else { RETURNED }
+    }
 }
 
 /// What it waits for.

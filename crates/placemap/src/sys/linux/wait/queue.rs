@@ -9,7 +9,9 @@
 //! and whoever takes the lock next goes on from the state that it finds.
 
 use super::object::Object;
-use super::page::standing::{FREE, GRANTED, GRANTED_ABANDONED, LEFT, WAITING};
+use super::page::standing::{
+    FREE, GRANTED, GRANTED_ABANDONED, LEFT, RETURNED, RETURNED_ABANDONED, WAITING,
+};
 use super::page::{Kind, Page, Slot, State, Thread, manner};
 use super::sync::{self, AtomicU8, Blocked};
 use crate::model::{Error, ErrorKind};
@@ -24,7 +26,7 @@ const PATIENCE_UNDER_LOAD: Duration = Duration::from_secs(5);
 /// The same at a public object, where it must be well below [`SIGNAL_PATIENCE`].
 const PUBLIC_PATIENCE_UNDER_LOAD: Duration = Duration::from_secs(1);
 /// How long a public object can hold up a signal, which then fails.
-pub const SIGNAL_PATIENCE: Duration = Duration::from_secs(2);
+const SIGNAL_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Which object ends a wait for any. The first to set it decides, and may hold only one lock.
 pub struct Decision(Option<u32>);
@@ -79,14 +81,20 @@ pub enum Obstacle {
 
 impl Obstacle {
     pub fn outwait(self, object: &Object) {
-        let header = object.page().header;
+        let Page { header, .. } = object.page();
+        // A signal may have woken thousands, which must leave the processors to the lock's holder.
+        let crowd = object.page().used_slots().len() as u32 / 64;
         match self {
-            Self::Lock if sync::spin_until(|| header.holder.load(Relaxed) == 0) => {}
+            Self::Lock if crowd == 0 && sync::spin_until(|| header.holder.load(Relaxed) == 0) => {}
             Self::Lock => {
                 header.is_wanted.store(1, SeqCst);
                 sync::after_announcing();
                 if header.holder.load(SeqCst) != 0 {
-                    sync::sleep(&header.is_wanted, 1, PULSE);
+                    sync::sleep(
+                        &header.is_wanted,
+                        1,
+                        if object.is_public() { PULSE } else { PULSE * (1 + crowd) },
+                    );
                 }
             }
             Self::Question => {
@@ -96,25 +104,6 @@ impl Obstacle {
                 }
             }
         }
-    }
-}
-
-/// The time for which public objects have held a call up.
-pub struct Delay {
-    since: Option<Duration>,
-    longest: Duration,
-}
-
-impl Delay {
-    pub fn new(longest: Duration) -> Self {
-        Self { since: None, longest }
-    }
-
-    /// Waits a little for the obstacle to pass, and tells whether the call may try again.
-    pub fn outwait(&mut self, obstacle: Obstacle, object: &Object) -> bool {
-        let since = object.is_public().then(|| *self.since.get_or_insert_with(sync::now));
-        obstacle.outwait(object);
-        since.is_none_or(|since| sync::now() - since < self.longest)
     }
 }
 
@@ -201,6 +190,9 @@ impl<'a> Locked<'a> {
 
     fn recover(&self) {
         self.finish_grant();
+        if self.object.is_public() {
+            self.clear_up();
+        }
         let state = self.page.state();
         let is_owned = self.object.shape.kind == Kind::Mutex && state.value != 0;
         if is_owned && !self.object.is_alive(Thread(state.value), self.me) {
@@ -274,11 +266,9 @@ impl<'a> Locked<'a> {
 
     /// Gives the waiters their turns, until one must be asked or the object is gone.
     pub fn serve(&self) {
-        // Each waiter needs two turns at most, unless another user keeps rewriting its slot.
-        for _ in 0..=2 * self.page.slots.len() {
-            if self.is_still_asking() {
-                return;
-            }
+        // Another user may keep rewriting the slots. Whoever has the lock next goes on.
+        let deadline = self.object.is_public().then(|| sync::now() + PULSE);
+        while !self.is_still_asking() {
             let (state, round) = (self.page.state(), self.round());
             let is_there = (state.value == 0) == (self.object.shape.kind == Kind::Mutex);
             let due = self.waiting().filter(|(_, slot)| slot.round.load(Relaxed) != round);
@@ -289,6 +279,27 @@ impl<'a> Locked<'a> {
                     return self.set_state(State { value: 0, is_pulsing: false, ..state });
                 }
                 None => return,
+            }
+            if deadline.is_some_and(|deadline| sync::now() > deadline) {
+                return;
+            }
+        }
+    }
+
+    /// Frees the slots of those who have left a public object, and takes back what they have returned.
+    fn clear_up(&self) {
+        for slot in self.page.used_slots() {
+            let standing = slot.standing.load(Acquire);
+            if matches!(standing, LEFT | RETURNED | RETURNED_ABANDONED) {
+                slot.standing.store(FREE, Release);
+            }
+            if matches!(standing, RETURNED | RETURNED_ABANDONED) {
+                let is_abandoned = standing == RETURNED_ABANDONED;
+                self.page.header.round.store(self.round().wrapping_add(1), Release);
+                self.set_state(State {
+                    is_abandoned,
+                    ..self.object.shape.untake(self.page.state())
+                });
             }
         }
     }
@@ -369,35 +380,39 @@ impl<'a> Locked<'a> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
+        let is_public = self.object.is_public();
+        if is_public {
+            self.clear_up();
+        }
         self.serve();
         let used = self.page.used_slots();
-        for slot in used.iter().filter(|slot| slot.standing.load(Relaxed) == LEFT) {
-            slot.standing.store(FREE, Release);
-        }
         let last = used.iter().rposition(|slot| slot.standing.load(Relaxed) != FREE);
         self.page.header.used.store(last.map_or(0, |last| last as u32 + 1), Release);
-        self.set_state(State { is_busy: self.waiting().next().is_some(), ..self.page.state() });
+        // At a public object, a grant may yet be returned without the lock.
+        let is_busy = if is_public { last.is_some() } else { self.waiting().next().is_some() };
+        self.set_state(State { is_busy, ..self.page.state() });
         unlock(self.page);
     }
 }
 
-/// Runs `attempt` under the lock, until it meets no obstacle. Only a public object tries `patience`.
+/// Runs `attempt` under the lock, until it meets no obstacle. It fails only for a public object.
 pub fn with_lock<'a, T>(
     object: &'a Object,
-    patience: Duration,
     mut attempt: impl FnMut(Locked<'a>) -> Result<T, Obstacle>,
 ) -> crate::model::Result<T> {
     const HELD_UP: Error =
         Error::new(ErrorKind::TimedOut, "another user's process is holding the object up");
-    let mut delay = Delay::new(patience);
+    let deadline = object.is_public().then(|| sync::now() + SIGNAL_PATIENCE);
     loop {
         let blocked = Blocked::new();
         let outcome = Locked::try_new(object, &blocked).and_then(&mut attempt);
         drop(blocked);
         match outcome {
             Ok(result) => return Ok(result),
-            Err(obstacle) if delay.outwait(obstacle, object) => {}
-            Err(_) => return Err(HELD_UP),
+            Err(_) if deadline.is_some_and(|deadline| sync::now() > deadline) => {
+                return Err(HELD_UP);
+            }
+            Err(obstacle) => obstacle.outwait(object),
         }
     }
 }
