@@ -47,7 +47,7 @@ impl<T: Send + 'static> Worker<T> {
         self.handle.is_finished()
     }
 
-    fn is_asleep(&self) -> bool {
+    pub fn is_asleep(&self) -> bool {
         is_asleep(self.id.load(SeqCst))
     }
 

@@ -136,8 +136,10 @@ fn a_container_reaches_a_process_of_the_host_that_has_no_thread_for_it() {
             return;
         }
         let _holder = Forked::holding(|| (make(), assert_eq!(threads(), 1)));
-        // That is more than a socket's queue holds.
-        in_container(0, || (0..150).for_each(|_| assert_eq!(first_byte(&open().unwrap()), 7)));
+        // At full length, that is more than a socket's queue holds.
+        in_container(0, || {
+            (0..rounds(1100)).for_each(|_| assert_eq!(first_byte(&open().unwrap()), 7))
+        });
     });
 }
 

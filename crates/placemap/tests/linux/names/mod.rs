@@ -43,7 +43,7 @@ fn held_by<T>(uid: u32, setup: impl FnOnce() -> T) -> Forked {
 }
 
 fn first_byte(section: &Section) -> u8 {
-    section.view().map().unwrap().load(0).unwrap()
+    section.view().protection(ReadOnly).map().unwrap().load(0).unwrap()
 }
 
 fn with_first_byte(section: Section, byte: u8) -> Section {

@@ -2,7 +2,7 @@
 
 use super::users::{CLIENT, NAME, SERVICE, THIRD, open, share, share_waitable};
 use super::{as_user, doors_in, first_byte, held_by, on_own_machine, with_first_byte};
-use crate::waiting::Worker;
+use crate::waiting::{Worker, wait_until};
 use crate::{kernel::*, support::*};
 use placemap::os::{Waitable, WaitableKind};
 use placemap::{Access, ErrorKind, Section, raw::Name};
@@ -143,28 +143,68 @@ fn a_descriptor_that_never_closes_does_not_hang_an_open() {
 }
 
 #[test]
-fn a_false_claim_fails_a_public_call_and_leaves_a_private_one_its_own() {
+fn a_false_claim_fails_the_call_and_leaves_no_second_object() {
     on_own_machine(|| {
-        let _other = held_by(SERVICE, || {
-            Section::options().name("Global\\other").for_all_users().create(1).unwrap()
-        });
-        let try_both = |_stranger: Forked| {
-            let private = Forked::run(|| {
-                become_user(CLIENT);
-                assert!(!Section::options().name(NAME).open_or_create(1).unwrap().1);
-            });
+        let _other = held_by(SERVICE, || share_waitable("Global\\other", EVENT));
+        let is_refused = |_stranger: Forked| {
             assert_eq!(code(Section::options().name(NAME).for_all_users().create(1)), 5);
-            private.succeeds();
         };
-        try_both(held_by(THIRD, || {
-            (
-                lock_folder(0, 0),
-                std::os::unix::fs::symlink(&doors_in("/dev/shm")[0], DOOR).unwrap(),
-                claim(),
-            )
+        is_refused(held_by(THIRD, || {
+            (std::os::unix::fs::symlink(&doors_in("/dev/shm")[0], DOOR).unwrap(), claim())
         }));
-        try_both(impostor(&[1, 2, 3], || None));
+        is_refused(impostor(&[1, 2, 3], || None));
         assert!(!share().1);
+    });
+}
+
+#[test]
+fn a_lock_on_the_whole_folder_claims_no_name() {
+    on_own_machine(|| {
+        let _earlier = held_by(SERVICE, || with_first_byte(share().0, 7));
+        let _stranger = held_by(THIRD, || lock_folder(0, 0));
+        assert_eq!(first_byte(&open().unwrap()), 7);
+        let options = Section::options().name("Global\\later");
+        assert_eq!(code(Section::open("Global\\later", Access::READ)), 2);
+        assert!(failure(options.for_all_users().create(1)).to_string().contains("locked /dev/shm"));
+        assert!(options.create(1).is_ok());
+    });
+}
+
+#[test]
+fn a_strangers_section_is_not_taken_for_memory_or_for_roots() {
+    on_own_machine(|| {
+        let file = file_with(&[7; BLOCK]);
+        let stranger =
+            impostor(&gift(WRITABLE_FILE, BLOCK), move || file.try_clone().ok().map(OwnedFd::from));
+        assert_eq!(code(Section::options().name(NAME).for_all_users().open_or_create(1)), 5);
+        // Root has it now, and is asked first once the stranger has gone.
+        let _opened = Forked::holding(|| open().unwrap());
+        assert_eq!(code(Section::options().name(NAME).open_or_create(1)), 5);
+        drop(stranger);
+        as_user(CLIENT, || assert_eq!(code(Section::options().name(NAME).open_or_create(1)), 5));
+    });
+}
+
+#[test]
+fn replies_that_are_never_read_do_not_use_up_the_holders_descriptors() {
+    on_own_machine(|| {
+        let _holder = held_by(SERVICE, || {
+            // The kernel holds descriptors in flight to this limit.
+            set_limit(rustix::process::Resource::Nofile, 100);
+            with_first_byte(share().0, 7)
+        });
+        let _stranger = held_by(THIRD, || {
+            let door = SocketAddrUnix::new(&doors_in("/dev/shm")[0]).unwrap();
+            let ask = |_| {
+                let socket = socket();
+                net::connect(&socket, &door).unwrap();
+                send(&socket, &[HEAD, key(NAME) as u64, (key(NAME) >> 64) as u64, 0, 0, 0], None);
+                _ = net::recv(&socket, &mut [0; 0], net::RecvFlags::PEEK);
+                socket
+            };
+            Vec::from_iter((0..150).map(ask))
+        });
+        as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
     });
 }
 
@@ -243,7 +283,7 @@ fn a_lock_that_is_never_given_up_ends_calls_and_hides_no_other_object() {
         let waiter = Worker::start(move || {
             Waitable::wait(&[&both[0], &both[1]], false, None).unwrap().unwrap().index
         });
-        waiter.let_run();
+        wait_until("it does not wait", || waiter.is_asleep());
         let stranger = held_by(THIRD, || {
             let (page, object) = page_of(NAME);
             // The word says that it is busy, and the lock's holder is this process, which has no token.
@@ -254,7 +294,9 @@ fn a_lock_that_is_never_given_up_ends_calls_and_hides_no_other_object() {
             .unwrap();
             object
         });
-        own.set().unwrap();
+        // By now the waiter does without that lock.
+        std::thread::sleep(Duration::from_millis(500));
+        own.pulse().unwrap();
         assert_eq!(waiter.join_or("the call hangs"), 1);
         let held_up = public.clone();
         let calls = move || (Waitable::wait(&[&held_up], false, BRIEF), kind(held_up.set()));
@@ -319,5 +361,33 @@ fn a_page_that_is_rewritten_without_end_lets_each_call_return_and_harms_no_priva
             std::thread::spawn(calls).join().unwrap();
         }
         assert_eq!(code(Section::open(NAME, Access::READ)), 2);
+    });
+}
+
+#[test]
+fn slots_that_are_never_satisfied_do_not_hold_a_wait() {
+    on_own_machine(|| {
+        let mutex = share_waitable(NAME, WaitableKind::Mutex { owned: false });
+        let _stranger = held_by(THIRD, || {
+            let (page, object) = page_of(NAME);
+            let token = libc::flock {
+                l_type: libc::F_RDLCK as i16,
+                l_whence: 0,
+                l_start: 1 << 24,
+                l_len: 1,
+                l_pid: 0,
+            };
+            // SAFETY: the command reads the local.
+            check(unsafe { libc::fcntl(page.as_raw_fd(), libc::F_OFD_SETLK, &token) });
+            // The waiter's number is too long for the state, so each grant leaves the mutex free.
+            let slot = [1 << 32, 77 << 32, 1 << 46, 0].map(u64::to_ne_bytes);
+            page.write_all_at(&slot.as_flattened().repeat(4094), 64).unwrap();
+            page.write_all_at(&4094_u32.to_ne_bytes(), 48).unwrap();
+            page.write_all_at(&(1_u64 << 47).to_ne_bytes(), 16).unwrap();
+            (page, object)
+        });
+        Worker::start(move || Waitable::wait(&[&mutex], false, BRIEF).map(drop))
+            .join_or("the call hangs")
+            .unwrap();
     });
 }

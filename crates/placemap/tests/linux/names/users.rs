@@ -266,7 +266,7 @@ fn a_name_never_splits_wherever_a_caller_is_stopped_or_killed() {
                     || become_user(CLIENT),
                     |()| {
                         let _held = join(0);
-                        rustix::process::getppid();
+                        _ = rustix::process::getppid();
                         wait_until("the rival is kept out", || word(&board, 1).load(SeqCst) != 0);
                     },
                 );
@@ -307,8 +307,9 @@ fn a_name_never_splits_wherever_a_caller_is_stopped_or_killed() {
 fn a_stopped_holder_is_passed_over_or_named() {
     on_own_machine(|| {
         let maker = held_by(SERVICE, || with_first_byte(share().0, 7));
+        let stopped = [(); 20].map(|()| held_by(SERVICE, share));
         let second = held_by(CLIENT, || open().unwrap());
-        maker.signal(libc::SIGSTOP);
+        stopped.iter().chain([&maker]).for_each(|holder| holder.signal(libc::SIGSTOP));
         as_user(THIRD, || assert_eq!(first_byte(&open().unwrap()), 7));
         drop(second);
         as_user(SERVICE, || assert_eq!(first_byte(&open().unwrap()), 7));
@@ -360,5 +361,60 @@ fn the_thread_keeps_no_program_alive_and_sockets_do_not_pile_up() {
         })
         .succeeds();
         assert_eq!(doors_in("/dev/shm"), [""; 0].map(std::path::PathBuf::from));
+    });
+}
+
+#[test]
+fn a_holder_answers_after_chroot_and_in_its_exit_handlers() {
+    extern "C" fn linger() {
+        // SAFETY: both calls take numbers.
+        unsafe { (libc::close(99), libc::pause()) };
+    }
+    on_own_machine(|| {
+        let (mut ended, held) = std::io::pipe().unwrap();
+        let _service = Forked::run(move || {
+            // SAFETY: the handler is a function of this program, and the number is free.
+            unsafe {
+                (libc::atexit(linger), libc::dup2(std::os::fd::AsRawFd::as_raw_fd(&held), 99))
+            };
+            drop(held);
+            let _held = with_first_byte(share().0, 7);
+            std::os::unix::fs::chroot("/dev/shm").unwrap();
+            std::process::exit(0)
+        });
+        ended.read_to_end(&mut Vec::new()).unwrap();
+        as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
+    });
+}
+
+#[test]
+fn a_waiter_that_was_stopped_gives_back_a_count_beside_another_that_is() {
+    const EVENT: WaitableKind = WaitableKind::Event { manual_reset: false, set: false };
+    on_own_machine(|| {
+        let jobs = share_waitable(NAME, WaitableKind::Semaphore { count: 0, maximum: 9 });
+        let stopped_waiter = |name| {
+            let waiter = Forked::run(|| {
+                let event = share_waitable(name, EVENT);
+                Waitable::wait(&[&event, &jobs], false, None).unwrap();
+            });
+            let is_waiting = || {
+                read(&format!("/proc/{}/syscall", waiter.0))
+                    .starts_with(&format!("{} ", libc::SYS_futex_waitv))
+            };
+            wait_until("it does not wait", is_waiting);
+            waiter.signal(libc::SIGSTOP);
+            waiter
+        };
+        let (first, second) = (stopped_waiter("Global\\a"), stopped_waiter("Global\\b"));
+        // The first waiter gets both, and needs only the event.
+        jobs.release(1).unwrap();
+        Event::open("Global\\a").unwrap().set().unwrap();
+        let release = Forked::run(|| _ = jobs.release(1).unwrap());
+        std::thread::sleep(Duration::from_millis(10));
+        first.signal(libc::SIGCONT);
+        [first, release].into_iter().for_each(Forked::succeeds);
+        second.signal(libc::SIGCONT);
+        second.succeeds();
+        assert_eq!(jobs.kind(), WaitableKind::Semaphore { count: 1, maximum: 9 });
     });
 }

@@ -209,19 +209,28 @@ pub fn find_lock(file: BorrowedFd, start: i64, len: i64) -> Result<Option<i64>> 
     Ok((lock.l_type != abi::F_UNLCK as i16).then_some(lock.l_start))
 }
 
-/// Up to `most` offsets in the range that other descriptions have locked. The kernel's first is first.
-pub fn locked_offsets(file: BorrowedFd, range: Range<i64>, most: usize) -> Result<Vec<i64>> {
-    let (mut left, mut found) = (vec![range], Vec::new());
+/// Up to `most` single bytes in the range that other descriptions have locked. The kernel's first is
+/// first. It also tells whether a longer lock hides a part of the range.
+pub fn locked_bytes(file: BorrowedFd, range: Range<i64>, most: usize) -> Result<(Vec<i64>, bool)> {
+    let (mut left, mut found, mut is_hidden) = (vec![range], Vec::new(), false);
     while let Some(range) = left.pop().filter(|_| found.len() < most) {
-        if !range.is_empty()
-            && let Some(start) = find_lock(file, range.start, range.end - range.start)?
-        {
-            let offset = start.max(range.start);
-            found.push(offset);
-            left.extend([range.start..offset, offset + 1..range.end]);
+        if range.is_empty() {
+            continue;
+        }
+        let len = range.end - range.start;
+        let lock =
+            lock_call(file, abi::F_OFD_GETLK, abi::F_WRLCK, range.start, len).map_err(os_error)?;
+        if lock.l_type == abi::F_UNLCK as i16 {
+            continue;
+        }
+        if lock.l_len == 1 {
+            found.push(lock.l_start);
+            left.extend([range.start..lock.l_start, lock.l_start + 1..range.end]);
+        } else {
+            is_hidden = true;
         }
     }
-    Ok(found)
+    Ok((found, is_hidden))
 }
 
 /// Whether closing a descriptor of the file may release a classic `fcntl` lock.

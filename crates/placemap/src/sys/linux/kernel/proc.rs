@@ -45,18 +45,28 @@ impl ShortPath {
 
 /// Opens the file behind `fd` anew, with its own access mode, offset and locks.
 pub fn reopen(fd: impl AsFd, writable: bool) -> Result<OwnedFd, Errno> {
-    reopen_with(fd, writable, OFlags::CLOEXEC)
+    open_link(CWD, &ShortPath::of(fd.as_fd()), writable, OFlags::empty())
 }
 
 /// Like [`reopen`], but it fails rather than wait for the holder of a lease.
 pub fn reopen_at_once(fd: impl AsFd, writable: bool) -> Result<OwnedFd, Errno> {
-    reopen_with(fd, writable, OFlags::CLOEXEC | OFlags::NONBLOCK)
+    open_link(CWD, &ShortPath::of(fd.as_fd()), writable, OFlags::NONBLOCK)
 }
 
-fn reopen_with(fd: impl AsFd, writable: bool, flags: OFlags) -> Result<OwnedFd, Errno> {
-    let mode = if writable { OFlags::RDWR } else { OFlags::RDONLY };
-    let link = ShortPath::of(fd.as_fd());
-    number::open(|| rustix::fs::open(link.get(), mode | flags, Mode::empty()))
+/// Like [`reopen_at_once`], through a descriptor of `/proc`, which outlasts a `chroot`.
+pub fn reopen_below(root: BorrowedFd, fd: BorrowedFd, writable: bool) -> Result<OwnedFd, Errno> {
+    let link = ShortPath::new(format_args!("thread-self/fd/{}", fd.as_raw_fd()));
+    open_link(root, &link, writable, OFlags::NONBLOCK)
+}
+
+fn open_link(
+    base: BorrowedFd,
+    link: &ShortPath,
+    writable: bool,
+    flags: OFlags,
+) -> Result<OwnedFd, Errno> {
+    let flags = flags | OFlags::CLOEXEC | if writable { OFlags::RDWR } else { OFlags::RDONLY };
+    number::open(|| rustix::fs::openat(base, link.get(), flags, Mode::empty()))
 }
 
 /// Opens the folder that the file is in now. The link of a deleted file still names its last one.

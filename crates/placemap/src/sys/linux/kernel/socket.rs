@@ -1,7 +1,7 @@
 //! Unix sockets that carry whole messages, with descriptors. No call on one waits.
 
 use super::descriptor::kept::{Descriptor, Role};
-use super::{descriptor::number, syscall::os_error};
+use super::{descriptor::number, syscall::ioctl, syscall::os_error};
 use crate::model::{Error, ErrorKind, Result};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -63,6 +63,13 @@ pub fn refuse_descriptors(listener: BorrowedFd) {
     };
 }
 
+/// Whether the other end has not yet read all that was sent, nor closed.
+pub fn has_unread(socket: BorrowedFd) -> bool {
+    let mut unread: libc::c_int = 0;
+    // SAFETY: the request fills a number.
+    unsafe { ioctl(socket, linux_raw_sys::ioctl::TIOCOUTQ, &mut unread) }.is_ok() && unread != 0
+}
+
 /// Sends one message, with up to two descriptors.
 pub fn send(socket: BorrowedFd, parts: &[IoSlice], fds: &[BorrowedFd]) -> Result<(), Errno> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
@@ -118,7 +125,7 @@ impl Callers {
         &mut self,
         listener: BorrowedFd,
         longest: Duration,
-        mut answer: impl FnMut(BorrowedFd),
+        mut answer: impl FnMut(Descriptor),
     ) {
         let mut polled =
             [(); MOST_CALLERS + 1].map(|()| PollFd::from_borrowed_fd(listener, PollFlags::IN));
@@ -143,9 +150,7 @@ impl Callers {
                 continue;
             };
             // A caller that has given up was told that nothing happened, so nothing may.
-            if events == PollFlags::IN
-                && let Ok(socket) = socket.get()
-            {
+            if events == PollFlags::IN {
                 answer(socket);
             }
         }

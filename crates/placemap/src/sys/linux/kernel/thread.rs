@@ -40,7 +40,8 @@ pub fn start<Work: FnMut() + Send + 'static>(
         libc::pthread_sigmask(libc::SIG_SETMASK, &old, std::ptr::null_mut());
         if failure != 0 {
             drop(Box::from_raw(task));
-            return Err(Error::new(ErrorKind::Other, "no thread could be started"));
+            let why = "no thread could be started: a limit is reached, or the process has left its PID namespace to its children";
+            return Err(Error::new(ErrorKind::Other, why));
         }
         libc::pthread_detach(thread);
     }

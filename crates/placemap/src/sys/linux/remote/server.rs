@@ -56,8 +56,9 @@ fn run(bytes: &mut [u8]) {
     let (mut callers, mut user) = (Callers::new(), rustix::process::geteuid());
     loop {
         // `poll` skips a negative number.
-        callers
-            .answer(listener().unwrap_or(rustix::fs::ABS), PULSE, |socket| answer(socket, bytes));
+        callers.answer(listener().unwrap_or(rustix::fs::ABS), PULSE, |socket| {
+            _ = socket.get().map(|socket| answer(socket, bytes))
+        });
         let Ok(listener) = listener() else { continue };
         // Callers see the user that last listened.
         if user != rustix::process::geteuid() && net::listen(listener, 128).is_ok() {

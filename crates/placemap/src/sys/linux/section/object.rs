@@ -34,8 +34,6 @@ pub struct Object {
     pub huge_page: Option<usize>,
     /// It is small-page memory whose seals are final, so it never refuses a shared mapping.
     pub is_plain: bool,
-    /// The user who owns the memory or the file.
-    owner: u32,
     is_public: AtomicBool,
     /// The file that it maps, or that an image was read from.
     pub usage: Option<Usage>,
@@ -62,7 +60,6 @@ impl Object {
             identity: file::identity_of(stat),
             is_writable: true,
             is_plain: false,
-            owner: stat.st_uid,
             is_public: AtomicBool::new(false),
             charge: Charge::new(),
             usage: None,
@@ -145,7 +142,7 @@ impl Object {
         object.is_public = AtomicBool::new(
             Mode::from_raw_mode(stat.st_mode) == public_mode(&layout)
                 || layout.backing == Backing::Waitable
-                    && object.owner != rustix::process::geteuid().as_raw(),
+                    && stat.st_uid != rustix::process::geteuid().as_raw(),
         );
         object.open()
     }
@@ -167,11 +164,6 @@ impl Object {
             return Ok(());
         }
         rustix::fs::fchmod(self.fd()?, public_mode(&self.layout)).map_err(os_error)
-    }
-
-    /// Whether its owner is this user, or root.
-    pub fn is_of_trusted_user(&self) -> bool {
-        [0, rustix::process::geteuid().as_raw()].contains(&self.owner)
     }
 
     pub fn open(self) -> Result<Open> {

@@ -17,7 +17,7 @@ use crate::sys::linux::kernel::socket::{self, Callers};
 use crate::sys::linux::kernel::{sanitizer, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::net::{self, SocketAddrUnix};
 use std::ops::Range;
@@ -42,6 +42,8 @@ pub struct Door {
     /// This description has the lock.
     folder: Descriptor,
     listener: Descriptor,
+    /// The program may be about to call `chroot`.
+    proc_root: Descriptor,
     /// It changes only in a forked child.
     number: AtomicU32,
 }
@@ -65,7 +67,9 @@ pub fn reopen_folder(folder: BorrowedFd) -> Result<OwnedFd> {
 fn sweep(folder: BorrowedFd) {
     let mut buffer = [std::mem::MaybeUninit::uninit(); 2048];
     let mut entries = rustix::fs::RawDir::new(folder, &mut buffer);
-    while let Some(Ok(entry)) = entries.next() {
+    // A `fork` waits for this, so another user's files must not make it long.
+    for _ in 0..1024 {
+        let Some(Ok(entry)) = entries.next() else { return };
         let digits = entry.file_name().to_bytes().strip_prefix(PREFIX.as_bytes());
         if let Some(number) = digits.and_then(|digits| proc::parse(digits, 16))
             && file::find_lock(folder, number as i64, 1) == Ok(None)
@@ -124,8 +128,12 @@ pub fn open(
     let listener_identity = file::identity(listener.as_fd())?;
     let listener = Descriptor::own(listener, Role::Private, listener_identity)?;
     let folder = Descriptor::own(reopen_folder(folder)?, Role::Private, folder_identity)?;
+    let proc_root =
+        number::open(|| rustix::fs::open(c"/proc", OFlags::PATH | OFlags::CLOEXEC, Mode::empty()));
+    let proc_root = Descriptor::new(proc_root.map_err(os_error)?, Role::Plain)?;
     let number = set_up(listener.get()?, folder.get()?, is_public)?.into();
-    let door = DOORS.share(Door { is_public, folder_identity, folder, listener, number })?;
+    let door =
+        DOORS.share(Door { is_public, folder_identity, folder, listener, proc_root, number })?;
     door.folder.set_role(Role::Plain);
     door.listener.set_role(Role::Plain);
     start(door.clone()).inspect_err(|_| door.remove())?;
@@ -144,11 +152,22 @@ fn start(door: Counted<Door>) -> Result<()> {
 }
 
 /// Whether the main thread has left, and all the others but ours. It takes no descriptor.
-fn has_program_ended() -> bool {
+fn has_program_ended(proc_root: BorrowedFd) -> bool {
     // The folder's count of links has its own two, and the main thread's.
     let are_ours = |tasks: rustix::fs::Stat| tasks.st_nlink as u32 <= 3 + ATTENDED.load(SeqCst);
-    rustix::fs::readlinkat_raw(CWD, c"/proc/self/exe", &mut [0_u8; 1]) == Err(Errno::NOENT)
-        && rustix::fs::stat(c"/proc/self/task").is_ok_and(are_ours)
+    rustix::fs::readlinkat_raw(proc_root, c"self/exe", &mut [0_u8; 1]) == Err(Errno::NOENT)
+        && rustix::fs::statat(proc_root, c"self/task", AtFlags::empty()).is_ok_and(are_ours)
+}
+
+/// The callers that have not yet read their replies, with their users. The kernel counts each such
+/// descriptor against a limit that all of our user's processes share, so there may be only few.
+type Unread = [Option<(u32, Descriptor)>; MOST_UNREAD];
+const MOST_UNREAD: usize = 32;
+
+fn forget_read(unread: &mut Unread) {
+    for caller in unread {
+        caller.take_if(|(_, socket)| !socket.get().is_ok_and(socket::has_unread));
+    }
 }
 
 impl Door {
@@ -156,12 +175,25 @@ impl Door {
         self.number.load(SeqCst)
     }
 
+    /// A caller that is turned away tries again.
+    fn answer(&self, socket: Descriptor, unread: &mut Unread) -> Option<()> {
+        let user = socket::peer_user(socket.get().ok()?)?;
+        forget_read(unread);
+        if unread.iter().flatten().filter(|(other, _)| *other == user).count() >= MOST_UNREAD / 4 {
+            return None;
+        }
+        let place = unread.iter_mut().find(|place| place.is_none())?;
+        offer::answer(socket.get().ok()?, user, self.is_public, self.proc_root.get().ok()?);
+        *place = Some((user, socket));
+        Some(())
+    }
+
     fn attend(&self) -> Result<()> {
-        let mut callers = Callers::new();
-        while !has_program_ended() {
-            callers.answer(self.listener.get()?, PULSE, |socket| {
-                offer::answer(socket, self.is_public)
-            });
+        let (mut callers, mut unread) = (Callers::new(), [const { None }; MOST_UNREAD]);
+        while !has_program_ended(self.proc_root.get()?) {
+            callers
+                .answer(self.listener.get()?, PULSE, |socket| _ = self.answer(socket, &mut unread));
+            forget_read(&mut unread);
             callers.accept(self.listener.get()?, |_| true);
             let folder = self.folder.get()?;
             // A logout deletes a user's files in `/dev/shm`.
@@ -201,6 +233,9 @@ impl Door {
         let (listener, folder) = successor.unzip();
         // SAFETY: nothing else borrows the descriptors.
         unsafe {
+            if listener.is_none() {
+                self.proc_root.close();
+            }
             self.listener.replace(listener);
             self.folder.replace(folder);
         }
@@ -220,6 +255,18 @@ pub fn renew_in_child() {
 
 static IS_EXITING: AtomicBool = AtomicBool::new(false);
 
+/// It runs after the program's exit handlers and destructors, which still hold their names.
+#[used]
+#[unsafe(link_section = ".fini_array.00100")]
+static DESTRUCTOR: extern "C" fn() = at_exit;
+
+extern "C" fn at_exit() {
+    IS_EXITING.store(true, SeqCst);
+    for door in DOORS.all() {
+        door.remove();
+    }
+}
+
 /// Starting a thread calls `malloc`. So a child does it in a handler that is registered after the
 /// first such call, and runs after that of the program's allocator.
 fn register_handlers() {
@@ -233,16 +280,11 @@ fn register_handlers() {
             }
         }
     }
-    extern "C" fn at_exit() {
-        IS_EXITING.store(true, SeqCst);
-        DOORS.all().for_each(|door| door.remove());
-    }
+    // This keeps it in programs that link statically.
+    std::hint::black_box(&DESTRUCTOR);
     if !IS_REGISTERED.swap(true, SeqCst) {
-        // SAFETY: both are functions of this module, which the start of a thread has pinned.
-        unsafe {
-            libc::pthread_atfork(None, None, Some(in_child));
-            libc::atexit(at_exit);
-        }
+        // SAFETY: it is a function of this module, which the start of a thread has pinned.
+        unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
     }
 }
 

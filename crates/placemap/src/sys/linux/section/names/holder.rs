@@ -1,8 +1,8 @@
 //! This process's share in a name, and what `fork` does to it.
 
 use super::directory::{Directory, RecordFile};
-use super::record::{self, Key};
-use super::{door, landmark, offer::Offer, public::Announcement};
+use super::record::{self, Key, Sharing};
+use super::{door, landmark, offer::Offer, public, public::Announcement};
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::{kept::Role, number};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
@@ -49,6 +49,11 @@ impl std::fmt::Debug for Holder {
 impl Holder {
     pub fn record(&self) -> Result<BorrowedFd<'_>> {
         self.record.file.get()
+    }
+
+    /// Whether a user whom we do not trust may have made the object.
+    pub fn is_foreign(&self) -> bool {
+        self.record.sharing == Sharing::Foreign
     }
 
     /// Whether another handle, of any process, may hold the name.
@@ -159,6 +164,7 @@ pub fn resume_parent() {
 /// A child shares its parent's locks, which carry the parent's process id. This gives it its own,
 /// or else none, so that it can never drop the parent's.
 pub fn rejoin_in_child() {
+    public::settle_child();
     door::renew_in_child();
     for holder in HOLDERS.all() {
         if let Some(announcement) = &holder.announcement {

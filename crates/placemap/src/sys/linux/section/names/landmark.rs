@@ -9,10 +9,11 @@ use crate::sys::linux::kernel::descriptor::{hidden::Hidden, number};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::socket;
 use rustix::fd::{AsFd, AsRawFd, OwnedFd};
+use rustix::io::Errno;
 use rustix::net::{self, SocketAddrUnix, SocketFlags};
 use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
 use rustix::thread::SecureComputingMode;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
 const PREFIX: &str = "placemap-holder/";
 
@@ -39,13 +40,15 @@ pub fn raise() {
         && let Some(address) = address(std::process::id(), socket.as_raw_fd())
     {
         socket::refuse_descriptors(socket);
-        _ = net::bind(socket, &address).and_then(|()| net::listen(socket, 128));
+        _ = net::bind(socket, &address).and_then(|()| net::listen(socket, 1024));
     }
 }
 
 /// A copy of the descriptor `fd` of the host's process `pid`, if that is this user's.
 pub fn copy_descriptor(pid: u32, fd: u32) -> Option<OwnedFd> {
-    if !is_unfiltered() {
+    /// Each try at a process that the kernel denies us leaves a connection in its queue.
+    static DENIED: AtomicU32 = AtomicU32::new(0);
+    if !is_unfiltered() || DENIED.load(SeqCst) == pid {
         return None;
     }
     let start = ShortPath::new(format_args!("@{PREFIX}{pid}/"));
@@ -57,11 +60,19 @@ pub fn copy_descriptor(pid: u32, fd: u32) -> Option<OwnedFd> {
         if socket::peer_user(socket.as_fd())? != rustix::process::geteuid().as_raw() {
             return None;
         }
-        let holder = socket::peer_process(socket.as_fd())?;
-        let copy = |fd| number::open(|| pidfd_getfd(&holder, fd, PidfdGetfdFlags::empty())).ok();
+        let holder = socket::peer_process(socket.as_fd());
+        let copy = |fd| {
+            number::open(|| {
+                pidfd_getfd(holder.as_ref().ok_or(Errno::PERM)?, fd, PidfdGetfdFlags::empty())
+            })
+        };
+        let listener = copy(listener);
+        if matches!(listener, Err(Errno::PERM)) {
+            DENIED.store(pid, SeqCst);
+        }
         // Nobody else takes our connection out of the queue.
-        _ = net::accept_with(copy(listener)?, SocketFlags::CLOEXEC);
-        copy(fd as i32)
+        _ = net::accept_with(listener.ok()?, SocketFlags::CLOEXEC);
+        copy(fd as i32).ok()
     };
     proc::find_in_lines(proc::open(c"/proc/thread-self/net/unix").ok()?.as_fd(), through).ok()?
 }

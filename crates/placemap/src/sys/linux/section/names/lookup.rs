@@ -3,12 +3,12 @@
 use super::directory::{Directory, RecordFile, is_linked};
 use super::holder::{self, Hold};
 use super::obstacle::{Attempts, Obstacle};
-use super::public::{self, Announcement, Gift};
+use super::public::{self, Announcement, Answer};
 use super::record::{self, Key, Record, Sharing};
 use super::{orphans, reach::Search};
 use crate::model::{Error, ErrorKind, Name, Result};
 use crate::sys::linux::kernel::{file, proc, syscall::os_error};
-use crate::sys::linux::section::layout::{Backing, Layout};
+use crate::sys::linux::section::layout::Layout;
 use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -23,8 +23,6 @@ struct Lookup<'a> {
     create: Option<&'a dyn Fn() -> Result<Open>>,
     /// What an earlier attempt has made.
     fresh: Option<Open>,
-    /// Whether the name may be one that all users share.
-    heeds_other_users: bool,
 }
 
 impl Lookup<'_> {
@@ -41,7 +39,7 @@ impl Lookup<'_> {
         if let Some(found) = self.among_own_names(&directory)? {
             return Ok(found);
         }
-        if self.heeds_other_users
+        if self.name.is_global()
             && let Some(found) = self.among_public_names(&directory)?
         {
             return Ok(found);
@@ -54,24 +52,6 @@ impl Lookup<'_> {
     fn fresh(&mut self) -> Result<Open> {
         let object = self.fresh.take().map_or_else(self.create.ok_or(ErrorKind::NotFound)?, Ok)?;
         Ok(self.fresh.insert(object).clone())
-    }
-
-    fn wants_private(&self) -> bool {
-        self.create.is_some() && !self.name.is_for_all_users()
-    }
-
-    /// On Windows only a privileged process can make a global section. So nobody else can slip one
-    /// to a program that is about to make its own.
-    fn refuse_impostor(&self, object: &Open, giver: u32) -> Result<()> {
-        let is_trusted = || {
-            object.is_of_trusted_user() && [0, rustix::process::geteuid().as_raw()].contains(&giver)
-        };
-        if self.wants_private() && object.layout.backing != Backing::Waitable && !is_trusted() {
-            let why =
-                "another user shares a section of that name; open it, or create it for all users";
-            return Err(Error::new(ErrorKind::AccessDenied, why));
-        }
-        Ok(())
     }
 
     fn among_own_names(&self, directory: &Directory) -> Result<Option<Found>, Obstacle> {
@@ -105,8 +85,10 @@ impl Lookup<'_> {
             Some(object) => Some(object),
             None if is_gone()? => return Ok(None),
             None => match &announcement {
-                Some(own) => public::ask(own.folder()?, self.key, Some(record.identity()))?
-                    .map(|gift| gift.object),
+                Some(own) => match public::ask(own.folder()?, self.key, Some(record.identity()))? {
+                    Answer::Given(gift) => Some(gift.object),
+                    _ => None,
+                },
                 None => search.across_namespaces(directory, self.key)?,
             },
         };
@@ -116,9 +98,6 @@ impl Lookup<'_> {
         }
         if record.name() != self.name.units() {
             return Err(Error::new(ErrorKind::Busy, "another live name has the same hash").into());
-        }
-        if sharing == Sharing::Received {
-            self.refuse_impostor(&object, directory.user)?;
         }
         if !sharing.is_public() {
             holder::prepare(directory);
@@ -138,18 +117,19 @@ impl Lookup<'_> {
         };
         // This comes before an announcement, or rivals would keep each other out at each attempt.
         match public::ask(folder.as_fd(), self.key, None)? {
-            Some(Gift { object, giver }) => self.refuse_impostor(&object, giver)?,
-            None if is_maker => _ = self.fresh()?,
-            None => return Ok(None),
+            Answer::Given(_) => {}
+            _ if is_maker => _ = self.fresh()?,
+            _ => return Ok(None),
         }
         let own = Announcement::post(self.key)?;
         let (object, sharing) = match public::ask(own.folder()?, self.key, None)? {
-            Some(Gift { object, giver }) => {
-                self.refuse_impostor(&object, giver)?;
-                (object, Sharing::Received)
+            Answer::Given(gift) => (gift.object, gift.sharing),
+            _ if !is_maker => return Ok(None),
+            Answer::Free => (self.fresh()?, Sharing::Made),
+            Answer::Hidden => {
+                let why = "a program has locked /dev/shm, which hides whether the name is taken";
+                return Err(Error::new(ErrorKind::AccessDenied, why).into());
             }
-            None if is_maker => (self.fresh()?, Sharing::Made),
-            None => return Ok(None),
         };
         if sharing == Sharing::Made {
             object.make_public()?;
@@ -174,29 +154,19 @@ impl Lookup<'_> {
             &object,
             announcement,
         )?;
-        Ok((object, hold, sharing == Sharing::Received))
+        Ok((object, hold, sharing.is_received()))
     }
 }
 
 /// Opens the section called `name`, or with `create` makes it. Also tells whether it existed.
 pub fn open_or_create(name: &Name, create: Option<&dyn Fn() -> Result<Open>>) -> Result<Found> {
-    let mut lookup = Lookup {
-        name,
-        key: Key::of(name.units()),
-        create,
-        fresh: None,
-        heeds_other_users: name.is_global(),
-    };
+    let mut lookup = Lookup { name, key: Key::of(name.units()), create, fresh: None };
     let mut attempts = Attempts::default();
     loop {
         match lookup.attempt() {
             Ok(found) => return Ok(found),
             Err(Obstacle::Race) => {}
             Err(obstacle) if attempts.outwait(obstacle) => {}
-            // A false claim does not keep a program from its private name.
-            Err(Obstacle::EmptyHanded) if lookup.heeds_other_users && lookup.wants_private() => {
-                lookup.heeds_other_users = false
-            }
             Err(obstacle) => return Err(obstacle.error()),
         }
     }

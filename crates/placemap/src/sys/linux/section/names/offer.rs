@@ -32,30 +32,39 @@ use std::time::Duration;
 const MAGIC: u32 = u32::from_le_bytes(*b"door");
 const VERSION: u64 = 1;
 const HEAD: u64 = VERSION << 32 | MAGIC as u64;
-/// How long one holder is waited for, before the next is asked.
+/// How long one request waits for its reply.
 pub const TURN: Duration = Duration::from_millis(250);
 
 type Words = [u64; 6];
 
 /// The numbers are part of the format.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Status {
     Given = 0,
     NotHeld = 1,
     PartOfFile = 2,
     FromPool = 3,
     Unable = 4,
+    /// Like `Given`, but the holder cannot vouch for the maker.
+    Relayed = 5,
 }
 
 impl Status {
     fn of(word: u64) -> Self {
-        let all = [Self::Given, Self::NotHeld, Self::PartOfFile, Self::FromPool, Self::Unable];
+        let all = [
+            Self::Given,
+            Self::NotHeld,
+            Self::PartOfFile,
+            Self::FromPool,
+            Self::Unable,
+            Self::Relayed,
+        ];
         all.into_iter().find(|&status| status as u64 == word).unwrap_or(Self::NotHeld)
     }
 
     fn check(self) -> Result<(), Obstacle> {
         let why = match self {
-            Self::Given => return Ok(()),
+            Self::Given | Self::Relayed => return Ok(()),
             Self::NotHeld => return Err(Obstacle::EmptyHanded),
             Self::PartOfFile => {
                 "the section covers only a part of its file, and another user would get all of that"
@@ -104,20 +113,17 @@ impl Offer {
         self.is_withdrawn.store(true, SeqCst);
     }
 
-    fn reopen(&self) -> Result<OwnedFd> {
-        proc::reopen_at_once(self.object.fd()?, self.object.layout.is_writable()).map_err(os_error)
-    }
-
     fn file(&self) -> Result<BorrowedFd<'_>> {
         // To open a file of another's choice would lend it our rights.
-        if self.sharing == Sharing::Received {
+        if self.sharing.is_received() {
             return self.object.fd();
         }
         if self.file.get().is_none() {
             number::check_streams();
             // If another thread has been quicker, this one goes again.
             _ = self.file.set(Descriptor::adopt(
-                self.reopen()?,
+                proc::reopen_at_once(self.object.fd()?, self.object.layout.is_writable())
+                    .map_err(os_error)?,
                 Role::ProgramFile,
                 self.object.identity,
             )?);
@@ -125,25 +131,31 @@ impl Offer {
         self.file.get().ok_or(ErrorKind::Other)?.get()
     }
 
-    fn give(&self, socket: BorrowedFd, user: u32) -> Result<Status> {
+    /// Gives the refusal that is still to be sent, if there is one.
+    fn give(&self, socket: BorrowedFd, user: u32, proc_root: BorrowedFd) -> Result<Option<Status>> {
         let object = &self.object;
         if user != self.user && user != 0 {
             let shown = object.len().next_multiple_of(machine::page_size() as u64);
             if object.is_file() && file::stat(object.fd()?)?.st_size as u64 > shown {
-                return Ok(Status::PartOfFile);
+                return Ok(Some(Status::PartOfFile));
             }
             if object.huge_page.is_some() {
-                return Ok(Status::FromPool);
+                return Ok(Some(Status::FromPool));
             }
         }
         let [a, b, c, d] = object.layout.to_words();
-        let reply = [HEAD, Status::Given as u64, a, b, c, d];
+        let status = if self.sharing == Sharing::Foreign { Status::Relayed } else { Status::Given };
+        let reopen = || {
+            proc::reopen_below(proc_root, object.fd()?, object.layout.is_writable())
+                .map_err(os_error)
+        };
+        let reply = [HEAD, status as u64, a, b, c, d];
         match object.is_file() {
             true => send(socket, reply, &[self.file()?])?,
             // The peer could change the flags and the locks of ours.
-            false => send(socket, reply, &[self.reopen()?.as_fd()])?,
+            false => send(socket, reply, &[reopen()?.as_fd()])?,
         }
-        Ok(Status::Given)
+        Ok(None)
     }
 }
 
@@ -157,10 +169,12 @@ fn send(socket: BorrowedFd, words: Words, fds: &[BorrowedFd]) -> Result<()> {
 }
 
 /// Answers the request that is waiting at a public door, or at a user's own.
-pub fn answer(socket: BorrowedFd, is_public: bool) {
+pub fn answer(socket: BorrowedFd, user: u32, is_public: bool, proc_root: BorrowedFd) {
     let mut request = Words::default();
-    let got = rustix::net::recv(socket, bytemuck::bytes_of_mut(&mut request), RecvFlags::DONTWAIT);
-    let (Ok(_), Some(user)) = (got, socket::peer_user(socket)) else { return };
+    if rustix::net::recv(socket, bytemuck::bytes_of_mut(&mut request), RecvFlags::DONTWAIT).is_err()
+    {
+        return;
+    }
     let [head, low, high, device, inode, _] = request;
     let key = Key(u128::from(high) << 64 | u128::from(low));
     let is_open_to_peer = |offer: &Offer| match is_public {
@@ -173,18 +187,24 @@ pub fn answer(socket: BorrowedFd, is_public: bool) {
             && is_open_to_peer(offer)
             && !offer.is_withdrawn.load(SeqCst)
     };
-    let status = match OFFERS.all().find(is_wanted) {
-        Some(offer) => offer.give(socket, user).unwrap_or(Status::Unable),
-        None => Status::NotHeld,
+    let refusal = match OFFERS.all().find(is_wanted) {
+        Some(offer) => offer.give(socket, user, proc_root).unwrap_or(Some(Status::Unable)),
+        None => Some(Status::NotHeld),
     };
-    if !matches!(status, Status::Given) {
+    if let Some(status) = refusal {
         // A caller that has gone needs no reply.
         _ = send(socket, [HEAD, status as u64, 0, 0, 0, 0], &[]);
     }
 }
 
+pub struct Gift {
+    pub object: Open,
+    /// [`Sharing::Vouched`] or [`Sharing::Foreign`], for a public name.
+    pub sharing: Sharing,
+}
+
 /// Asks for a name's object. It must be the file `wanted`, if that is known.
-pub fn ask(socket: BorrowedFd, key: Key, wanted: Option<Identity>) -> Result<Open, Obstacle> {
+pub fn ask(socket: BorrowedFd, key: Key, wanted: Option<Identity>) -> Result<Gift, Obstacle> {
     let (device, inode) = wanted.unwrap_or_default();
     let request = [HEAD, key.0 as u64, (key.0 >> 64) as u64, device, inode, 0];
     send(socket, request, &[]).or(Err(Obstacle::EmptyHanded))?;
@@ -217,10 +237,13 @@ pub fn ask(socket: BorrowedFd, key: Key, wanted: Option<Identity>) -> Result<Ope
     {
         return Err(Obstacle::EmptyHanded);
     }
-    if object.huge_page.is_some() && !object.is_of_trusted_user() {
+    let is_trusted = |giver| [0, rustix::process::geteuid().as_raw()].contains(&giver);
+    let is_vouched =
+        Status::of(status) == Status::Given && socket::peer_user(socket).is_some_and(is_trusted);
+    if object.huge_page.is_some() && !is_vouched {
         Status::FromPool.check()?;
     }
-    Ok(object)
+    Ok(Gift { object, sharing: if is_vouched { Sharing::Vouched } else { Sharing::Foreign } })
 }
 
 /// The peer must have had all the access that the layout claims.

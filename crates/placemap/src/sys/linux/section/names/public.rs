@@ -10,22 +10,22 @@
 
 use super::door::{self, Door, PUBLIC_BITS};
 use super::obstacle::Obstacle;
-use super::offer;
+use super::offer::{self, Gift};
 use super::record::Key;
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::file::{self, Identity};
-use crate::sys::linux::kernel::{machine::uptime, socket, syscall::os_error, thread};
+use crate::sys::linux::kernel::{machine::uptime, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::Counted;
-use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
-use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::{ops::Range, sync::mpsc, time::Duration};
 
 /// So many holders are asked at most.
-const MOST_ASKED: usize = 16;
+const MOST_ASKED: usize = 64;
 
 pub fn open_folder() -> Result<OwnedFd> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
@@ -46,49 +46,76 @@ fn offsets_of(key: Key) -> Range<i64> {
     topic << PUBLIC_BITS..(topic + 1) << PUBLIC_BITS
 }
 
-/// An object, and the user who has handed it out.
-pub struct Gift {
-    pub object: Open,
-    pub giver: u32,
+/// What others say of a name.
+pub enum Answer {
+    Given(Gift),
+    /// Nobody announces it.
+    Free,
+    /// Nobody is seen to, but a lock that is no announcement could hide one.
+    Hidden,
 }
 
-/// Asks those who announce the name by other descriptions than `folder`. `None` means that nobody does.
+/// Asks those who announce the name by other descriptions than `folder`.
 ///
-/// The kernel names the oldest lock first, so a latecomer is not asked while the maker answers.
-pub fn ask(
-    folder: BorrowedFd,
-    key: Key,
-    wanted: Option<Identity>,
-) -> Result<Option<Gift>, Obstacle> {
-    let (offsets, mut obstacle) = (offsets_of(key), None);
-    let deadline = uptime() + Obstacle::Silent.patience();
-    for offset in file::locked_offsets(folder, offsets.clone(), MOST_ASKED)? {
-        let asked = door::knock(folder, (offset - offsets.start) as u32)
-            .and_then(|socket| ask_aside(socket, key, wanted));
-        match asked {
-            Ok(gift) => return Ok(Some(gift)),
+/// The kernel names the oldest lock first. That holder has a head start, so that no latecomer slips
+/// in an object of its own while the maker answers.
+pub fn ask(folder: BorrowedFd, key: Key, wanted: Option<Identity>) -> Result<Answer, Obstacle> {
+    let offsets = offsets_of(key);
+    let (holders, is_hidden) = file::locked_bytes(folder, offsets.clone(), MOST_ASKED)?;
+    if holders.is_empty() {
+        return Ok(if is_hidden { Answer::Hidden } else { Answer::Free });
+    }
+    let (sender, replies) = mpsc::sync_channel(holders.len());
+    let (mut unanswered, mut obstacle) = (0, None);
+    for (index, offset) in holders.iter().enumerate() {
+        let knocked = door::knock(folder, (offset - offsets.start) as u32);
+        match knocked.and_then(|socket| ask_aside(socket, key, wanted, sender.clone())) {
+            Ok(()) => unanswered += 1,
             Err(met) => obstacle = Some(met.or(obstacle)),
         }
-        if uptime() >= deadline {
-            break;
+        let patience = match index {
+            _ if index + 1 == holders.len() => 2 * offer::TURN,
+            0 => offer::TURN,
+            _ => Duration::from_millis(10),
+        };
+        let deadline = uptime() + patience;
+        while unanswered > 0
+            && let Ok(reply) = replies.recv_timeout(deadline.saturating_sub(uptime()))
+        {
+            unanswered -= 1;
+            match reply {
+                Ok(gift) => return Ok(Answer::Given(gift)),
+                Err(met) => obstacle = Some(met.or(obstacle)),
+            }
         }
     }
-    obstacle.map_or(Ok(None), Err)
+    Err(obstacle.filter(|_| unanswered == 0).unwrap_or(Obstacle::Silent))
 }
 
+/// How many threads of [`ask_aside`] there are.
+static ASKING: AtomicUsize = AtomicUsize::new(0);
+
 /// To look at a stranger's descriptor, or even to close it, can take for ever. So a thread does both.
-fn ask_aside(socket: Descriptor, key: Key, wanted: Option<Identity>) -> Result<Gift, Obstacle> {
-    let giver = socket::peer_user(socket.get()?).ok_or(Obstacle::EmptyHanded)?;
-    let (sender, receiver) = std::sync::mpsc::sync_channel(1);
-    thread::start(c"placemap-ask", 256 << 10, move || {
-        let answer =
-            socket.get().map_err(Obstacle::from).and_then(|socket| offer::ask(socket, key, wanted));
-        // The caller may have given up.
-        _ = sender.try_send(answer);
-    })?;
-    let object = receiver.recv_timeout(4 * offer::TURN).or(Err(Obstacle::Silent))??;
-    object.note_public();
-    Ok(Gift { object, giver })
+fn ask_aside(
+    socket: Descriptor,
+    key: Key,
+    wanted: Option<Identity>,
+    replies: mpsc::SyncSender<Result<Gift, Obstacle>>,
+) -> Result<(), Obstacle> {
+    let count = |asking| (asking < 4 * MOST_ASKED).then_some(asking + 1);
+    ASKING.fetch_update(SeqCst, SeqCst, count).or(Err(Obstacle::Silent))?;
+    let started = thread::start(c"placemap-ask", 256 << 10, move || {
+        let reply = socket.get().map_err(Obstacle::from).and_then(|it| offer::ask(it, key, wanted));
+        // The caller may have another's by now.
+        _ = replies.try_send(reply.inspect(|gift| gift.object.note_public()));
+        ASKING.fetch_sub(1, SeqCst);
+    });
+    Ok(started.inspect_err(|_| _ = ASKING.fetch_sub(1, SeqCst))?)
+}
+
+/// A forked child has none of its parent's threads.
+pub fn settle_child() {
+    ASKING.store(0, SeqCst);
 }
 
 /// One handle's lock. Dropping it takes that back.

@@ -57,7 +57,7 @@ impl Search<'_> {
         if is_file {
             number::check_streams();
         }
-        let writable = layout.is_writable() || !is_file && self.sharing != Sharing::Received;
+        let writable = layout.is_writable() || !is_file && !self.sharing.is_received();
         let fd = proc::reopen(found, writable).map_err(os_error)?;
         // Overlayfs may have copied a file up just now.
         if is_file {
@@ -91,7 +91,7 @@ impl Search<'_> {
     /// Reopens a holder's descriptor, unless each is gone, out of reach, or another file by now.
     pub fn through_proc(&mut self) -> Result<Option<Open>> {
         // To open a file of another user's choice would lend it our rights.
-        if self.sharing == Sharing::Received && self.record.layout()?.backing == Backing::File {
+        if self.sharing.is_received() && self.record.layout()?.backing == Backing::File {
             return Ok(None);
         }
         record::find_holder(self.locks, |pid, fd| self.through_proc_of(pid, fd))
@@ -99,11 +99,11 @@ impl Search<'_> {
 
     fn through_doors_of(&mut self, pid: u32, folder: BorrowedFd, key: Key) -> Result<Option<Open>> {
         // Processes of several namespaces can have that id.
-        for number in file::locked_offsets(folder, door::numbers_of(pid), 1 << 10)? {
+        for number in file::locked_bytes(folder, door::numbers_of(pid), 1 << 10)?.0 {
             let ask =
                 |socket: Descriptor| offer::ask(socket.get()?, key, Some(self.record.identity()));
             match door::knock(folder, number as u32).and_then(ask) {
-                Ok(object) => return Ok(Some(object)),
+                Ok(gift) => return Ok(Some(gift.object)),
                 Err(obstacle) => self.meet(obstacle),
             }
         }

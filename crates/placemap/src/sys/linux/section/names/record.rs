@@ -42,13 +42,15 @@ pub enum Sharing {
     Private,
     /// All users may, and this one has made it.
     Made,
-    /// All users may, and it has come through another process's door.
-    Received,
+    /// All users may, and a process of root or of this user has vouched that one of the two made it.
+    Vouched,
+    /// All users may, and any of them may have made it.
+    Foreign,
 }
 
 impl Sharing {
     pub fn of_mode(mode: Mode) -> Self {
-        [Self::Made, Self::Received]
+        [Self::Made, Self::Vouched, Self::Foreign]
             .into_iter()
             .find(|it| it.mode() == mode)
             .unwrap_or(Self::Private)
@@ -58,8 +60,14 @@ impl Sharing {
         Mode::from_raw_mode(match self {
             Self::Private => 0o600,
             Self::Made => 0o1600,
-            Self::Received => 0o1700,
+            Self::Vouched => 0o1700,
+            Self::Foreign => 0o700,
         })
+    }
+
+    /// Whether it has come through another process's door.
+    pub fn is_received(self) -> bool {
+        matches!(self, Self::Vouched | Self::Foreign)
     }
 
     pub fn is_public(self) -> bool {
