@@ -26,6 +26,7 @@ mod limits;
 mod model;
 mod names;
 mod progress;
+mod promises;
 mod remote;
 mod replacing;
 mod residency;
