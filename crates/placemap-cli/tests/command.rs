@@ -204,6 +204,10 @@ fn map_finds_a_leak_names_sections_and_draws_them() {
         sorted["regions"][0]["dirty"].as_u64() >= Some(1 << 20)
             && sorted["stack"]["resident"].as_u64() > Some(0)
     );
+    assert!(
+        sorted["regions"][0]["swapped"].is_u64()
+            && sorted["largest_free"]["size"].as_u64() > Some(1 << 36)
+    );
     assert!(text(&["map", &pid, "--allocations"]).contains(&name));
     let summary = text(&["map", &pid, "--summary"]);
     assert!(summary.lines().count() < 20 && summary.contains("TiB, at "), "{summary}");
@@ -225,6 +229,8 @@ fn doctor_reports_the_commit_limit_or_that_it_cannot_be_read() {
     };
     let report: Value = serde_json::from_slice(&with("300M").stdout).unwrap();
     assert_eq!(report["memory"]["commit_limit"], 300 << 20);
+    let has = |key: &str| report["memory"].get(key).unwrap().is_u64();
+    assert_eq!(has("cgroup_use"), has("cgroup_limit"));
     let report: Value = serde_json::from_slice(&with("much").stdout).unwrap();
     assert_eq!(find(&report["features"], "feature", "commit limit")["status"], "failed");
 }

@@ -13,6 +13,7 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <winternl.h>
 
 #include "probe.h"
 
@@ -93,6 +94,26 @@ CASE(nonpaged_memory_is_locked_and_the_hint_of_64k_pages_is_taken) {
     EQUAL(locked_bytes() - before, PAGE);
     char *hinted = given(VirtualAlloc2(NULL, NULL, BLOCK, MEM_RESERVE | MEM_COMMIT | MEM_64K_PAGES, PAGE_READWRITE, NULL, 0));
     CHECK(VirtualFree(hinted, PAGE, MEM_DECOMMIT) && try_read(hinted) == VIOLATION);
+}
+
+CASE(the_attribute_of_large_pages_is_the_flag) {
+    MEM_EXTENDED_PARAMETER flags = {.Type = MemExtendedParameterAttributeFlags, .ULong64 = MEM_EXTENDED_PARAMETER_NONPAGED_LARGE};
+    SIZE_T large = GetLargePageMinimum();
+    PSAPI_WORKING_SET_EX_INFORMATION entry = {.VirtualAddress = large ? VirtualAlloc2(NULL, NULL, large, MEM_RESERVE | MEM_COMMIT, PAGE_READWRITE, &flags, 1) : NULL};
+    if (!entry.VirtualAddress && (!large || GetLastError() == ERROR_NO_SYSTEM_RESOURCES)) {
+        printf("SKIPPED the attribute of large pages: there are none here\n");
+        return;
+    }
+    CHECK(QueryWorkingSetEx(SELF, &entry, sizeof entry) && entry.VirtualAttributes.LargePage);
+}
+
+CASE(a_counted_string_has_its_bytes_and_a_stray_heap_cannot_be_compacted) {
+    UNICODE_STRING counted;
+    RtlInitUnicodeString(&counted, L"abc");
+    CHECK(counted.Length == 3 * sizeof(WCHAR) && counted.MaximumLength == 4 * sizeof(WCHAR) && counted.Buffer[2] == 'c');
+    HeapCompact(GetProcessHeap(), 0);
+    EQUAL(GetLastError(), 0);
+    FAILS(ERROR_INVALID_HANDLE, HeapCompact(NULL, 0));
 }
 
 CASE(the_least_working_set_raises_the_quota_for_locks_as_far_as_allowed) {

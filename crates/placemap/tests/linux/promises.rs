@@ -50,3 +50,15 @@ fn a_mutable_slice_of_a_view_is_the_sections_bytes() {
     section.view().map().unwrap().read_at(99, &mut bytes).unwrap();
     assert_eq!(&bytes, b"\0abc\0");
 }
+
+#[cfg(feature = "stable_deref_trait")]
+#[test]
+fn frozen_bytes_stay_where_they_are_when_their_owner_moves() {
+    fn address_after_move(owner: impl stable_deref_trait::StableDeref<Target = [u8]>) -> usize {
+        let moved = std::hint::black_box(Box::new(owner));
+        moved.as_ptr().addr()
+    }
+    let region = placemap::Region::new(1).unwrap();
+    let before = region.as_ptr().addr();
+    assert_eq!(address_after_move(region.freeze(..).unwrap()), before);
+}
