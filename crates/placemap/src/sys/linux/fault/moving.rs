@@ -7,7 +7,7 @@
 
 use super::context::{self, Signal};
 use super::stack::{self, Stack};
-use crate::sys::linux::kernel::{machine::page_size, signals::Blocked};
+use crate::sys::linux::kernel::signals::Blocked;
 use std::arch::naked_asm;
 use std::cell::Cell;
 use std::ops::Range;
@@ -102,7 +102,7 @@ pub unsafe fn has_overrun_alternate_stack(signal: Signal) -> bool {
         let (interrupted, address) =
             (*context::stack_pointer(signal.context.cast()), (*signal.info).si_addr().addr());
         let is_just_below =
-            |start: usize, at: usize| (1..=page_size()).contains(&start.wrapping_sub(at));
+            |start: usize, at: usize| (1..=stack::brink()).contains(&start.wrapping_sub(at));
         alternate_in_use(signal).is_some_and(|it| {
             signal.number == libc::SIGSEGV
                 && is_just_below(it.start, interrupted)

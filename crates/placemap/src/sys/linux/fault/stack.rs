@@ -52,6 +52,13 @@ pub fn prepare() {
     drop(Stack::take());
 }
 
+/// The bytes below an alternate stack of ours: the guard page, and one more. A store that overflows
+/// then faults only once the stack pointer has left. Otherwise the kernel would find no room for the
+/// signal on AArch64, and end the process.
+pub fn brink() -> usize {
+    2 * page_size()
+}
+
 fn alternate_stack(new: Option<&libc::stack_t>) -> Result<libc::stack_t> {
     // SAFETY: the structure holds only numbers, and callers give a stack that outlives its use.
     unsafe {
@@ -72,8 +79,8 @@ pub fn equip_thread() -> Result<()> {
             ss_flags: libc::SS_DISABLE,
             ss_size: libc::SIGSTKSZ,
         };
-        let is_ours = alternate_stack(None)
-            .is_ok_and(|now| now.ss_sp == start.wrapping_byte_add(page_size()));
+        let is_ours =
+            alternate_stack(None).is_ok_and(|now| now.ss_sp == start.wrapping_byte_add(brink()));
         // A thread that ends inside a handler is still on it.
         if !is_ours || alternate_stack(Some(&off)).is_ok() {
             drop(Stack(start.addr()));
@@ -100,7 +107,7 @@ pub fn equip_thread() -> Result<()> {
             start = std::mem::ManuallyDrop::new(Stack::take()?).0;
             libc::pthread_setspecific(key, pointer(start));
         }
-        let (ss_sp, ss_size) = (pointer(start + page_size()), LEN - page_size());
+        let (ss_sp, ss_size) = (pointer(start + brink()), LEN - brink());
         alternate_stack(Some(&libc::stack_t { ss_sp, ss_flags: 0, ss_size })).map(drop)
     }
 }
