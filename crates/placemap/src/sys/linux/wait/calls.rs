@@ -1,5 +1,6 @@
 //! Signalling and waiting.
 
+use super::hold_up::HoldUps;
 use super::object::Object;
 use super::page::standing::{self, FREE, LEFT, WAITING};
 use super::page::{Kind, Slot, State, Thread, manner};
@@ -79,11 +80,18 @@ fn signal_waiters(object: &Object, signal: Signal) -> Result<u64> {
     let (before, open_round) = with_lock(object, |locked| {
         let locked = locked.if_settled()?;
         let before = locked.page.state();
+        // A grant that this thread has returned looks like its own until the lock is next taken.
+        if matches!(signal, Signal::Release { .. })
+            && object.is_public()
+            && !is_owner(object, before, locked.me)
+        {
+            return Ok(Err(ErrorKind::NotOwner.into()));
+        }
         Ok(signal.applied_to(before, object.shape.maximum).map(|after| {
             if after != before {
                 locked.signal(after);
             }
-            (before.value, locked.asked().map(|_| locked.round()))
+            (before.value, (!locked.is_settled()).then(|| locked.round()))
         }))
     })??;
     // The caller may next change another object of a waiter, which must have answered by then.
@@ -135,8 +143,7 @@ struct Wait<'a, const N: usize> {
     /// It has a place in the queue of every private object, or in none. It may lack that of a public one.
     places: [Option<Place<'a>>; N],
     decision: Decision,
-    /// Since when public objects have kept it from having all the locks.
-    held_up_since: Option<Duration>,
+    hold_ups: HoldUps<N>,
 }
 
 type Locks<'a, const N: usize> = [Option<Locked<'a>>; N];
@@ -176,19 +183,13 @@ fn take(locked: &Locked) -> bool {
 }
 
 impl<'a, const N: usize> Wait<'a, N> {
-    /// Whether it does without the locks of public objects by now.
-    fn is_tired(&mut self) -> bool {
-        let since = *self.held_up_since.get_or_insert_with(sync::now);
-        sync::now() - since >= sync::GRACE
-    }
-
     /// It never waits for one lock while it has another, so their order does not matter. It also
     /// tells whether it has them all.
     fn lock_all(
         &mut self,
         blocked: &Blocked,
     ) -> Result<(Locks<'a, N>, bool), (Obstacle, &'a Object)> {
-        let (mut locks, mut has_all) = ([const { None }; N], true);
+        let (mut locks, mut has_all, mut awaited) = ([const { None }; N], true, None);
         for (index, &object) in self.objects.iter().enumerate() {
             if self.objects[..index].iter().any(|&earlier| std::ptr::eq(earlier, object)) {
                 continue;
@@ -198,14 +199,20 @@ impl<'a, const N: usize> Wait<'a, N> {
                 locked = locked.and_then(Locked::if_settled);
             }
             match locked {
-                Ok(locked) => locks[index] = Some(locked),
-                Err(_) if object.is_public() && self.is_tired() => has_all = false,
-                Err(obstacle) => return Err((obstacle, object)),
+                Ok(locked) => {
+                    self.hold_ups.note_lock(index);
+                    locks[index] = Some(locked);
+                }
+                Err(obstacle) if !object.is_public() => return Err((obstacle, object)),
+                Err(obstacle) if self.hold_ups.is_too_long(index, obstacle) => has_all = false,
+                // The others' times run meanwhile.
+                Err(obstacle) => awaited = awaited.or(Some((obstacle, object))),
             }
         }
-        if has_all {
-            self.held_up_since = None;
+        if let Some(awaited) = awaited {
+            return Err(awaited);
         }
+        self.hold_ups.note_look();
         Ok((locks, has_all))
     }
 
@@ -391,7 +398,7 @@ impl<'a, const N: usize> Wait<'a, N> {
             manner,
             places: [None; N],
             decision: Decision::NONE,
-            held_up_since: None,
+            hold_ups: HoldUps::NONE,
         });
         let look = |aim| {
             let blocked = Blocked::new();

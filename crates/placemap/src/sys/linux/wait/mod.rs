@@ -10,6 +10,8 @@ pub mod handle;
 
 mod calls;
 
+mod hold_up;
+
 mod queue;
 
 pub mod object;

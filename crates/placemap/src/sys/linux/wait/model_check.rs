@@ -6,6 +6,8 @@
 
 #[path = "calls.rs"]
 mod calls;
+#[path = "hold_up.rs"]
+mod hold_up;
 #[path = "page.rs"]
 mod page;
 #[path = "queue.rs"]

@@ -166,7 +166,21 @@ impl<'a> Locked<'a> {
             slot.is_stalled.store(1, Release);
             self.serve();
         }
-        if self.asked().is_some() { Err(Obstacle::Question) } else { Ok(self) }
+        if self.is_settled() { Ok(self) } else { Err(Obstacle::Question) }
+    }
+
+    pub fn is_settled(&self) -> bool {
+        // Only at a public object does `serve` leave work undone.
+        let has_work = || self.page.state().is_pulsing || self.next_in_turn().is_some();
+        self.asked().is_none() && !(self.object.is_public() && has_work())
+    }
+
+    /// The waiter whose turn has come, while the object is there to be taken.
+    fn next_in_turn(&self) -> Option<(usize, &'a Slot)> {
+        let is_there = (self.page.state().value == 0) == (self.object.shape.kind == Kind::Mutex);
+        let round = self.round();
+        let due = self.waiting().filter(|(_, slot)| slot.round.load(Relaxed) != round);
+        is_there.then(|| due.min_by_key(|(_, slot)| slot.ticket.load(Relaxed))).flatten()
     }
 
     pub fn asked(&self) -> Option<usize> {
@@ -269,11 +283,8 @@ impl<'a> Locked<'a> {
         // Another user may keep rewriting the slots. Whoever has the lock next goes on.
         let deadline = self.object.is_public().then(|| sync::now() + PULSE);
         while !self.is_still_asking() {
-            let (state, round) = (self.page.state(), self.round());
-            let is_there = (state.value == 0) == (self.object.shape.kind == Kind::Mutex);
-            let due = self.waiting().filter(|(_, slot)| slot.round.load(Relaxed) != round);
-            match is_there.then(|| due.min_by_key(|(_, slot)| slot.ticket.load(Relaxed))).flatten()
-            {
+            let state = self.page.state();
+            match self.next_in_turn() {
                 Some((number, slot)) => self.give_turn(number, slot),
                 None if state.is_pulsing => {
                     return self.set_state(State { value: 0, is_pulsing: false, ..state });
@@ -293,7 +304,12 @@ impl<'a> Locked<'a> {
             if matches!(standing, LEFT | RETURNED | RETURNED_ABANDONED) {
                 slot.standing.store(FREE, Release);
             }
-            if matches!(standing, RETURNED | RETURNED_ABANDONED) {
+            // A mutex may have been abandoned by that waiter since, and have another owner.
+            let is_its_own = || {
+                self.object.shape.kind != Kind::Mutex
+                    || self.page.state().value == slot.waiter.load(Relaxed)
+            };
+            if matches!(standing, RETURNED | RETURNED_ABANDONED) && is_its_own() {
                 let is_abandoned = standing == RETURNED_ABANDONED;
                 self.page.header.round.store(self.round().wrapping_add(1), Release);
                 self.set_state(State {
