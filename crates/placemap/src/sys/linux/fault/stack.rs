@@ -52,11 +52,11 @@ pub fn prepare() {
     drop(Stack::take());
 }
 
-/// The bytes below an alternate stack of ours: the guard page, and one more. A store that overflows
-/// then faults only once the stack pointer has left. Otherwise the kernel would find no room for the
-/// signal on AArch64, and end the process.
+/// The bytes below an alternate stack of ours: the guard page, and on AArch64 one more. A store that
+/// overflows then faults only once the stack pointer has left. Otherwise the kernel there would find no
+/// room for the signal, and end the process.
 pub fn brink() -> usize {
-    2 * page_size()
+    if cfg!(target_arch = "aarch64") { 2 * page_size() } else { page_size() }
 }
 
 fn alternate_stack(new: Option<&libc::stack_t>) -> Result<libc::stack_t> {
