@@ -72,7 +72,10 @@ CASE(each_usual_call_takes_one_system_call_or_none) {
     TAKES(3, WriteFile(file, "x", 1, NULL, &start));
     CHECK(LockFile(file, 0, 0, 1, 0) && (mutex = CreateMutexA(NULL, TRUE, NULL)));
     TAKES(1, UnlockFile(file, 0, 0, 1, 0));
+#ifdef __GLIBC__
+    /* On musl, `malloc` and `free` map and unmap the handle's memory. */
     TAKES(0, (mutex = CreateMutexA(NULL, TRUE, NULL)) && ReleaseMutex(mutex) && CloseHandle(mutex));
+#endif
 }
 
 #else
