@@ -160,8 +160,10 @@ fn a_false_claim_fails_the_call_and_leaves_no_second_object() {
 #[test]
 fn a_lock_on_the_whole_folder_claims_no_name() {
     on_own_machine(|| {
-        let _earlier = held_by(SERVICE, || with_first_byte(share().0, 7));
+        let earlier = held_by(SERVICE, || with_first_byte(share().0, 7));
         let _stranger = held_by(THIRD, || lock_folder(0, 0));
+        let _later = held_by(CLIENT, || open().unwrap());
+        drop(earlier);
         assert_eq!(first_byte(&open().unwrap()), 7);
         let options = Section::options().name("Global\\later");
         assert_eq!(code(Section::open("Global\\later", Access::READ)), 2);

@@ -356,7 +356,7 @@ fn the_thread_keeps_no_program_alive_and_sockets_do_not_pile_up() {
         });
         ended.succeeds();
         Forked::run(|| {
-            let _held = share();
+            drop(share());
             std::process::exit(0)
         })
         .succeeds();
@@ -416,5 +416,39 @@ fn a_waiter_that_was_stopped_gives_back_a_count_beside_another_that_is() {
         second.signal(libc::SIGCONT);
         second.succeeds();
         assert_eq!(jobs.kind(), WaitableKind::Semaphore { count: 1, maximum: 9 });
+    });
+}
+
+#[test]
+fn a_signaller_that_is_stopped_amid_its_waiters_loses_none() {
+    const MANUAL: WaitableKind = WaitableKind::Event { manual_reset: true, set: false };
+    on_own_machine(|| {
+        if !tracer::is_available() {
+            return;
+        }
+        let event = share_waitable(NAME, MANUAL);
+        let start = |_| {
+            let waiter = Forked::run(|| {
+                let woken = Waitable::wait(&[&event], false, Some(Duration::from_secs(20)));
+                assert!(woken.unwrap().is_some());
+            });
+            let is_waiting = || {
+                read(&format!("/proc/{}/syscall", waiter.0))
+                    .starts_with(&format!("{} ", libc::SYS_futex))
+            };
+            wait_until("it does not wait", is_waiting);
+            waiter.signal(libc::SIGSTOP);
+            waiter
+        };
+        let waiters = Vec::from_iter((0..8).map(start));
+        let mut signaller =
+            Traced::start(|| (), |()| event.set().and_then(|()| event.reset()).unwrap());
+        while signaller.run_to_call() {
+            if signaller.is_in_call(libc::SYS_futex) {
+                std::thread::sleep(Duration::from_millis(15));
+            }
+        }
+        waiters.iter().for_each(|waiter| waiter.signal(libc::SIGCONT));
+        waiters.into_iter().for_each(Forked::succeeds);
     });
 }

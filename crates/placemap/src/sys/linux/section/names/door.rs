@@ -162,7 +162,7 @@ fn has_program_ended(proc_root: BorrowedFd) -> bool {
 /// The callers that have not yet read their replies, with their users. The kernel counts each such
 /// descriptor against a limit that all of our user's processes share, so there may be only few.
 type Unread = [Option<(u32, Descriptor)>; MOST_UNREAD];
-const MOST_UNREAD: usize = 32;
+const MOST_UNREAD: usize = 64;
 
 fn forget_read(unread: &mut Unread) {
     for caller in unread {
@@ -199,7 +199,7 @@ impl Door {
             // A logout deletes a user's files in `/dev/shm`.
             if rustix::fs::statat(folder, file_name(self.number()).get(), AtFlags::SYMLINK_NOFOLLOW)
                 .is_err()
-                && !IS_EXITING.load(SeqCst)
+                && offer::has_any(self.is_public)
                 && rustix::fs::fstat(folder).is_ok_and(|stat| stat.st_nlink != 0)
                 && let Ok(listener) = socket::new()
                 && listen(listener.as_fd(), folder, self.number(), self.is_public).is_ok()
@@ -253,16 +253,13 @@ pub fn renew_in_child() {
     }
 }
 
-static IS_EXITING: AtomicBool = AtomicBool::new(false);
-
-/// It runs after the program's exit handlers and destructors, which still hold their names.
+/// A door with offers stays for the sweep, since the process may still take long to end.
 #[used]
 #[unsafe(link_section = ".fini_array.00100")]
 static DESTRUCTOR: extern "C" fn() = at_exit;
 
 extern "C" fn at_exit() {
-    IS_EXITING.store(true, SeqCst);
-    for door in DOORS.all() {
+    for door in DOORS.all().filter(|door| !offer::has_any(door.is_public)) {
         door.remove();
     }
 }

@@ -13,6 +13,11 @@ use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+const HIDDEN: Error = Error::new(
+    ErrorKind::AccessDenied,
+    "a program has locked /dev/shm, which hides whether the name is taken",
+);
+
 /// An object, this process's share in its name, and whether it existed.
 type Found = (Open, Hold, bool);
 
@@ -118,18 +123,16 @@ impl Lookup<'_> {
         // This comes before an announcement, or rivals would keep each other out at each attempt.
         match public::ask(folder.as_fd(), self.key, None)? {
             Answer::Given(_) => {}
-            _ if is_maker => _ = self.fresh()?,
-            _ => return Ok(None),
+            _ if !is_maker => return Ok(None),
+            Answer::Free => _ = self.fresh()?,
+            Answer::Hidden => return Err(HIDDEN.into()),
         }
         let own = Announcement::post(self.key)?;
         let (object, sharing) = match public::ask(own.folder()?, self.key, None)? {
             Answer::Given(gift) => (gift.object, gift.sharing),
             _ if !is_maker => return Ok(None),
             Answer::Free => (self.fresh()?, Sharing::Made),
-            Answer::Hidden => {
-                let why = "a program has locked /dev/shm, which hides whether the name is taken";
-                return Err(Error::new(ErrorKind::AccessDenied, why).into());
-            }
+            Answer::Hidden => return Err(HIDDEN.into()),
         };
         if sharing == Sharing::Made {
             object.make_public()?;

@@ -16,6 +16,7 @@ use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::file::{self, Identity};
+use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::{machine::uptime, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::Counted;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -55,13 +56,33 @@ pub enum Answer {
     Hidden,
 }
 
+/// The announcements that `/proc/locks` shows, our own too. That list can miss one while locks change.
+fn listed_holders(folder: BorrowedFd, offsets: &Range<i64>) -> Result<Vec<i64>> {
+    let ((device, inode), mut found) = (file::identity(folder)?, Vec::new());
+    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let place = ShortPath::new(format_args!("{major:02x}:{minor:02x}:{inode}"));
+    proc::find_in_lines(proc::open(c"/proc/locks")?.as_fd(), |line| {
+        let mut fields = line.rsplit(|&byte| byte == b' ');
+        let (end, start, file) = (fields.next()?, fields.next()?, fields.next()?);
+        let offset = proc::parse(start, 10)? as i64;
+        if file == place.get().to_bytes() && start == end && offsets.contains(&offset) {
+            found.push(offset);
+        }
+        (found.len() == MOST_ASKED).then_some(())
+    })?;
+    Ok(found)
+}
+
 /// Asks those who announce the name by other descriptions than `folder`.
 ///
 /// The kernel names the oldest lock first. That holder has a head start, so that no latecomer slips
 /// in an object of its own while the maker answers.
 pub fn ask(folder: BorrowedFd, key: Key, wanted: Option<Identity>) -> Result<Answer, Obstacle> {
     let offsets = offsets_of(key);
-    let (holders, is_hidden) = file::locked_bytes(folder, offsets.clone(), MOST_ASKED)?;
+    let (mut holders, is_hidden) = file::locked_bytes(folder, offsets.clone(), MOST_ASKED)?;
+    if is_hidden && holders.is_empty() {
+        holders = listed_holders(folder, &offsets).unwrap_or_default();
+    }
     if holders.is_empty() {
         return Ok(if is_hidden { Answer::Hidden } else { Answer::Free });
     }
