@@ -108,7 +108,8 @@ fn sparse_file(len: u64) -> tempfile::NamedTempFile {
 #[test]
 fn relay_counts_five_gibibytes() {
     // Reading a hole in a file on tmpfs takes RAM for good.
-    if available("16-GiB", number_in(&read("/proc/meminfo"), "MemTotal:") > 15 << 30) {
+    let has_ram = number_in(&read("/proc/meminfo"), "MemTotal:") > 15 << 30;
+    if available("full-length", rounds(2) == 2) && available("16-GiB", has_ram) {
         let output = example("relay").arg(sparse_file(5 << 30).path()).output().unwrap();
         assert_eq!(String::from_utf8_lossy(&output.stdout), format!("2 {}\n", 5_u64 << 30));
     }

@@ -243,6 +243,9 @@ fn check_with_public(public: Option<Kind>, kinds: &'static [Kind], programs: Pro
         let (mut builder, allowed) = (loom::model::Builder::new(), allowed.clone());
         let preemptions = if programs.len() > 2 || programs.concat().len() > 4 { 1 } else { 2 };
         (builder.preemption_bound, builder.max_branches) = (Some(preemptions), 20_000);
+        if std::env::var("PLACEMAP_TEST_DIVISOR").as_deref() != Ok("1") {
+            (builder.max_permutations, builder.checkpoint_interval) = (Some(5000), 1000);
+        }
         builder.check(move || {
             let make = |&kind| object::Object {
                 shape: page::Shape { kind, maximum: MAXIMUM },
