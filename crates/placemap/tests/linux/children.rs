@@ -235,6 +235,8 @@ fn a_process_that_is_not_dumpable_gets_true_answers_or_a_named_cause() {
         Forked::run(|| {
             // SAFETY: the calls take numbers.
             check(unsafe { libc::setgid(4242) | libc::setuid(4242) });
+            // In a container, the holder's thread would hand the name out.
+            crate::names::ask_for_thread("0");
             let (name, mut region) =
                 (unique_name(), Region::options().write_watch().commit(BLOCK, ReadWrite).unwrap());
             region.bytes_mut(..1).unwrap()[0] = 1;

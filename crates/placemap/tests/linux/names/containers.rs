@@ -1,6 +1,6 @@
 //! One user's names, between PID namespaces that share `/dev/shm`.
 
-use super::{first_byte, on_own_machine, with_first_byte};
+use super::{ask_for_thread, first_byte, on_own_machine, with_first_byte};
 use crate::waiting::wait_until;
 use crate::{kernel::*, support::*};
 use placemap::os::{Waitable, WaitableKind};
@@ -51,11 +51,6 @@ fn make() -> Section {
 
 fn open() -> placemap::Result<Section> {
     Section::open(NAME, Access::READ | Access::WRITE)
-}
-
-fn ask_for_thread(answer: &str) {
-    // SAFETY: only a forked child with one thread calls this.
-    unsafe { std::env::set_var("PLACEMAP_NAMES_THREAD", answer) };
 }
 
 fn threads() -> usize {

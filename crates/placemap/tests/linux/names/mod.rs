@@ -27,6 +27,11 @@ fn on_own_machine(test: impl FnOnce()) {
     });
 }
 
+pub fn ask_for_thread(answer: &str) {
+    // SAFETY: only a forked child with one thread calls this.
+    unsafe { std::env::set_var("PLACEMAP_NAMES_THREAD", answer) };
+}
+
 fn as_user(uid: u32, work: impl FnOnce()) {
     Forked::run(|| {
         become_user(uid);
@@ -166,7 +171,9 @@ fn holders_killed_at_random_leave_no_split_name_and_no_stale_data() {
             let (view, _section, existed) = join();
             assert_eq!((existed, word(&view, 0).load(SeqCst)), (false, 0));
         }
-        assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+        // In a container there are sockets too.
+        let doors = doors_in(folder.path().to_str().unwrap());
+        assert_eq!(folder.path().read_dir().unwrap().count(), doors.len());
     });
 }
 

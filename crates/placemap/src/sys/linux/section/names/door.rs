@@ -21,7 +21,7 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::net::{self, SocketAddrUnix};
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 const PREFIX: &str = "placemap-door-";
@@ -33,7 +33,7 @@ const PULSE: Duration = Duration::from_millis(500);
 
 static DOORS: Registry<Door> = Registry::new();
 /// How many have a thread.
-static ATTENDED: AtomicU32 = AtomicU32::new(0);
+static ATTENDED: AtomicUsize = AtomicUsize::new(0);
 
 /// Its thread keeps it, for as long as the program leaves its descriptors open.
 pub struct Door {
@@ -118,7 +118,7 @@ pub fn open(
 ) -> Result<Counted<Door>> {
     let is_it = |door: &Counted<Door>| {
         (door.is_public, door.folder_identity) == (is_public, folder_identity)
-            && door.listener.get().is_ok()
+            && !door.listener.get().is_err_and(|error| error.kind() == ErrorKind::InvalidHandle)
     };
     // Two threads may each make one, which does no harm.
     if let Some(door) = DOORS.all().find(is_it) {
@@ -154,7 +154,7 @@ fn start(door: Counted<Door>) -> Result<()> {
 /// Whether the main thread has left, and all the others but ours. It takes no descriptor.
 fn has_program_ended(proc_root: BorrowedFd) -> bool {
     // The folder's count of links has its own two, and the main thread's.
-    let are_ours = |tasks: rustix::fs::Stat| tasks.st_nlink as u32 <= 3 + ATTENDED.load(SeqCst);
+    let are_ours = |tasks: rustix::fs::Stat| tasks.st_nlink as usize <= 3 + ATTENDED.load(SeqCst);
     rustix::fs::readlinkat_raw(proc_root, c"self/exe", &mut [0_u8; 1]) == Err(Errno::NOENT)
         && rustix::fs::statat(proc_root, c"self/task", AtFlags::empty()).is_ok_and(are_ours)
 }
