@@ -150,3 +150,42 @@ fn an_image_can_be_mapped_without_execute() {
     let view = image(&pe::build(true), SectionKind::ImageNoExecute).unwrap();
     assert_eq!(view.query(page_size()).unwrap().protection, Some(ReadOnly.into()));
 }
+
+/// Whether Windows reports a null DACL, which lets everybody in.
+#[cfg(windows)]
+fn has_null_dacl(section: &Section) -> bool {
+    use std::os::windows::io::{AsHandle, AsRawHandle};
+    use windows_sys::Win32::Security::*;
+    let (mut found, mut needed) = ([SECURITY_DESCRIPTOR_RELATIVE::default(); 50], 0);
+    let (handle, room) = (section.as_handle().as_raw_handle(), size_of_val(&found) as u32);
+    // SAFETY: the handle is open, and the call is told the local's size.
+    let is_read = unsafe {
+        GetKernelObjectSecurity(
+            handle,
+            DACL_SECURITY_INFORMATION,
+            found.as_mut_ptr().cast(),
+            room,
+            &mut needed,
+        )
+    };
+    is_read != 0 && found[0].Control & SE_DACL_PRESENT != 0 && found[0].Dacl == 0
+}
+
+#[test]
+fn only_a_global_name_can_be_for_all_users() {
+    isolated(|| {
+        let (local, global) = (unique_name(), format!("Global\\{}", unique_name()));
+        assert_eq!(code(placemap::Event::for_all_users(&local)), 87);
+        assert_eq!(code(placemap::Ring::create_for_all_users(&local, 1)), 87);
+        let ring = placemap::Ring::create_for_all_users(&global, 1).unwrap();
+        #[cfg(windows)]
+        assert!(
+            has_null_dacl(ring.section())
+                && !has_null_dacl(&Section::options().name(&local).create(1).unwrap())
+        );
+        let mut consumer = placemap::Ring::open(&global).unwrap().consumer().unwrap();
+        let mut message = Vec::new();
+        ring.producer().unwrap().send(b"for all").unwrap();
+        assert!(consumer.recv(&mut message).unwrap() && message == b"for all");
+    });
+}
