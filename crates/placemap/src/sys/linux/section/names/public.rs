@@ -16,14 +16,15 @@ use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::file::{self, Identity};
-use crate::sys::linux::kernel::proc::{self, ShortPath};
+use crate::sys::linux::kernel::proc;
 use crate::sys::linux::kernel::{machine::uptime, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::Counted;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
+use std::io::{BufRead, BufReader};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::{ops::Range, sync::mpsc, time::Duration};
+use std::{fs::File, ops::Range, sync::mpsc, time::Duration};
 
 /// So many holders are asked at most.
 const MOST_ASKED: usize = 64;
@@ -56,21 +57,30 @@ pub enum Answer {
     Hidden,
 }
 
-/// The announcements that `/proc/locks` shows, our own too. That list can miss one while locks change.
+/// The announcements that `/proc/locks` shows, our own too.
 fn listed_holders(folder: BorrowedFd, offsets: &Range<i64>) -> Result<Vec<i64>> {
-    let ((device, inode), mut found) = (file::identity(folder)?, Vec::new());
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-    let place = ShortPath::new(format_args!("{major:02x}:{minor:02x}:{inode}"));
-    proc::find_in_lines(proc::open(c"/proc/locks")?.as_fd(), |line| {
-        let mut fields = line.rsplit(|&byte| byte == b' ');
+    /// The kernel lists a page at a time, and can skip a lock if others go between two pages.
+    const READINGS: usize = 8;
+    let (device, inode) = file::identity(folder)?;
+    let place =
+        format!("{:02x}:{:02x}:{inode}", rustix::fs::major(device), rustix::fs::minor(device));
+    let announcement = |line: &str| {
+        let mut fields = line.rsplit(' ');
         let (end, start, file) = (fields.next()?, fields.next()?, fields.next()?);
-        let offset = proc::parse(start, 10)? as i64;
-        if file == place.get().to_bytes() && start == end && offsets.contains(&offset) {
-            found.push(offset);
+        start
+            .parse()
+            .ok()
+            .filter(|offset| file == place && start == end && offsets.contains(offset))
+    };
+    for _ in 0..READINGS {
+        let list = BufReader::with_capacity(1 << 16, File::from(proc::open(c"/proc/locks")?));
+        let lines = list.lines().map_while(|line| line.ok());
+        let found = Vec::from_iter(lines.filter_map(|line| announcement(&line)).take(MOST_ASKED));
+        if !found.is_empty() {
+            return Ok(found);
         }
-        (found.len() == MOST_ASKED).then_some(())
-    })?;
-    Ok(found)
+    }
+    Ok(Vec::new())
 }
 
 /// Asks those who announce the name by other descriptions than `folder`.
