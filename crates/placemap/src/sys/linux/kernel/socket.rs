@@ -1,7 +1,8 @@
 //! Unix sockets that carry whole messages, with descriptors. No call on one waits.
 
 use super::descriptor::kept::{Descriptor, Role};
-use super::{descriptor::number, syscall::ioctl, syscall::os_error};
+use super::descriptor::number;
+use super::syscall::{ioctl, os_error, through_libc};
 use crate::model::{Error, ErrorKind, Result};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -17,34 +18,32 @@ pub fn new() -> Result<OwnedFd> {
 
 /// # Safety
 /// The option is a `T`, and any bytes are one.
-unsafe fn option<T>(socket: BorrowedFd, name: libc::c_int) -> Option<T> {
+unsafe fn option<T>(socket: BorrowedFd, name: libc::c_int) -> Result<T, Errno> {
     let (mut value, mut len) = (MaybeUninit::<T>::zeroed(), size_of::<T>() as libc::socklen_t);
+    let (fd, out) = (socket.as_raw_fd(), value.as_mut_ptr().cast());
     // SAFETY: the call fills at most that many bytes of the local, and the rest are zeros.
     unsafe {
-        let result = libc::getsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            name,
-            value.as_mut_ptr().cast(),
-            &mut len,
-        );
-        (result == 0).then(|| value.assume_init())
+        through_libc(|| libc::getsockopt(fd, libc::SOL_SOCKET, name, out, &mut len) as isize)?;
+        Ok(value.assume_init())
     }
 }
 
-/// The user that the other end had when it connected, or listened.
+/// Who the other end was when it connected, or listened. Unlike rustix's type, this can hold the
+/// process id 0, which stands for one of another PID namespace.
+pub fn peer(socket: BorrowedFd) -> Option<libc::ucred> {
+    // SAFETY: it is three numbers.
+    unsafe { option(socket, libc::SO_PEERCRED) }.ok()
+}
+
 pub fn peer_user(socket: BorrowedFd) -> Option<u32> {
-    // SAFETY: it is three numbers. Unlike rustix's type it can hold the process id 0, which stands
-    // for one of another PID namespace.
-    unsafe { option::<libc::ucred>(socket, libc::SO_PEERCRED) }.map(|peer| peer.uid)
+    peer(socket).map(|peer| peer.uid)
 }
 
 /// A pidfd of the other end's process, from Linux 6.5 on.
 pub fn peer_process(socket: BorrowedFd) -> Option<OwnedFd> {
     const SO_PEERPIDFD: libc::c_int = 77;
     // SAFETY: the option is the number of a new descriptor.
-    let make = || unsafe { option(socket, SO_PEERPIDFD).map(|fd| OwnedFd::from_raw_fd(fd)) };
-    number::open(|| make().ok_or(Errno::MFILE)).ok()
+    number::open(|| unsafe { option(socket, SO_PEERPIDFD).map(|fd| OwnedFd::from_raw_fd(fd)) }).ok()
 }
 
 /// Keeps callers from sending descriptors, which can be slow to close. It needs Linux 6.16.
@@ -113,11 +112,13 @@ pub struct Callers {
     waiting: [Option<Descriptor>; MOST_CALLERS],
     /// Whose place a new caller takes when none is free.
     next: usize,
+    /// The last sleep has found a new caller at the listener.
+    has_new: bool,
 }
 
 impl Callers {
     pub fn new() -> Self {
-        Self { waiting: [const { None }; MOST_CALLERS], next: 0 }
+        Self { waiting: [const { None }; MOST_CALLERS], next: 0, has_new: false }
     }
 
     /// Sleeps until there is news, or for `longest`. It then answers each request that has come.
@@ -145,7 +146,9 @@ impl Callers {
         {
             rest();
         }
-        for (events, &place) in polled.map(|fd| fd.revents()).into_iter().zip(&places[..count]) {
+        let events = polled.map(|fd| fd.revents());
+        self.has_new = !events[count].is_empty();
+        for (events, &place) in events.into_iter().zip(&places[..count]) {
             let Some(socket) = self.waiting[place].take_if(|_| !events.is_empty()) else {
                 continue;
             };
@@ -159,7 +162,7 @@ impl Callers {
     /// Takes one new caller, if there is one and its user is welcome.
     pub fn accept(&mut self, listener: BorrowedFd, is_welcome: impl Fn(u32) -> bool) {
         // The call below takes a number for a moment, even if nobody is there.
-        if !super::signals::wait_to_read(listener, Duration::ZERO) {
+        if !self.has_new {
             return;
         }
         match number::open_once(|| net::accept_with(listener, SocketFlags::CLOEXEC)) {

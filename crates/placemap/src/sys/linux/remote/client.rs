@@ -55,8 +55,8 @@ impl Target {
             return Err(ENDED);
         }
         connected.map_err(|errno| if errno == Errno::AGAIN { SILENT } else { REFUSED })?;
-        let peer = net::sockopt::socket_peercred(&socket).map_err(|_| REFUSED)?;
-        if peer.pid != self.pid || peer.uid != rustix::process::geteuid() {
+        let peer = socket::peer(socket.as_fd()).ok_or(REFUSED)?;
+        if peer.pid != self.pid.as_raw_pid() || peer.uid != rustix::process::geteuid().as_raw() {
             return Err(REFUSED);
         }
         Ok(socket)
