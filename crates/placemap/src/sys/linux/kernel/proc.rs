@@ -76,8 +76,13 @@ pub fn open_folder_of(fd: BorrowedFd) -> Result<OwnedFd, Errno> {
     let slash = name[..len].iter().rposition(|&byte| byte == b'/').ok_or(Errno::NOENT)?;
     name[slash + 1] = 0;
     let path = CStr::from_bytes_until_nul(&name).or(Err(Errno::NOENT))?;
-    let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    number::open(|| rustix::fs::open(path, how, Mode::empty()))
+    open_folder(CWD, path)
+}
+
+/// Opens a folder to list or to lock it.
+pub fn open_folder(base: BorrowedFd, path: &CStr) -> Result<OwnedFd, Errno> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    number::open(|| rustix::fs::openat(base, path, flags, Mode::empty()))
 }
 
 /// Offers the first 512 bytes of each line to `visit`, until it gives an answer.

@@ -72,9 +72,7 @@ impl Section {
     /// A descriptor with no more access than the handle has.
     pub fn descriptor(&self) -> Result<&Descriptor> {
         let object = &self.object;
-        let writes = [self.access, object.layout.protection.access_given()]
-            .map(|rights| rights.covers(Access::WRITE));
-        if !object.is_writable || writes == [true; 2] {
+        if !object.is_writable || self.access.covers(Access::WRITE) && object.layout.is_writable() {
             return Ok(&object.file);
         }
         if let Some(made) = self.read_only.get() {
@@ -87,17 +85,17 @@ impl Section {
     fn reopen_read_only(&self) -> Result<Descriptor> {
         let (fd, identity) = (self.object.fd()?, self.object.identity);
         let role = if self.object.is_file() { Role::ProgramFile } else { Role::Plain };
-        if role == Role::Plain && !self.object.is_public() {
+        if role == Role::ProgramFile {
+            if let Some(parked) = Descriptor::unpark(identity, || Some(false)) {
+                return Ok(parked);
+            }
+        } else if !self.object.is_public() {
             // Anyone may reopen a new memfd for writing, given any descriptor for it. Only its
             // owner can change that, and has done so before it gave out a read-only one.
             match rustix::fs::fchmod(fd, Mode::RUSR | Mode::WUSR) {
                 Ok(()) | Err(rustix::io::Errno::PERM) => {}
                 Err(errno) => return Err(os_error(errno)),
             }
-        } else if role == Role::ProgramFile
-            && let Some(parked) = Descriptor::unpark(identity, || Some(false))
-        {
-            return Ok(parked);
         }
         number::check_streams();
         Descriptor::adopt(proc::reopen(fd, false).map_err(os_error)?, role, identity)
@@ -165,8 +163,7 @@ pub fn open_section(name: &Name, access: Access) -> Result<Section> {
 
 pub fn duplicate_section(section: &Section, access: Access) -> Result<Section> {
     let object = section.object.clone();
-    let wants_write = access.covers(Access::WRITE)
-        && object.layout.protection.access_given().covers(Access::WRITE);
+    let wants_write = access.covers(Access::WRITE) && object.layout.is_writable();
     if wants_write && !object.is_writable && access != section.access {
         return Err(Error::new(
             ErrorKind::AccessDenied,

@@ -1,7 +1,7 @@
 //! When a wait does without the lock of a public object.
 
-use super::queue::Obstacle;
-use super::sync::{self, GRACE};
+use super::queue::{Obstacle, milliseconds};
+use super::sync::GRACE;
 use std::time::Duration;
 
 /// The times are milliseconds, which may wrap.
@@ -17,7 +17,7 @@ impl<const N: usize> HoldUps<N> {
 
     /// Notes the obstacle, and tells whether it has lasted too long.
     pub fn is_too_long(&mut self, index: usize, obstacle: Obstacle) -> bool {
-        let now = sync::now().as_millis() as u32;
+        let now = milliseconds();
         let age = |since: &mut Option<u32>| {
             Duration::from_millis(now.wrapping_sub(*since.get_or_insert(now)).into())
         };

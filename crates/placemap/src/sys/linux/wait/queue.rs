@@ -128,7 +128,7 @@ fn ring(slot: &Slot) -> bool {
     sync::wake_all(&slot.bell)
 }
 
-fn milliseconds() -> u32 {
+pub fn milliseconds() -> u32 {
     sync::now().as_millis() as u32
 }
 

@@ -59,8 +59,7 @@ pub fn numbers_of(pid: u32) -> Range<i64> {
 
 /// Opens a folder anew, with locks of its own.
 pub fn reopen_folder(folder: BorrowedFd) -> Result<OwnedFd> {
-    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    number::open(|| rustix::fs::openat(folder, c".", flags, Mode::empty())).map_err(os_error)
+    proc::open_folder(folder, c".").map_err(os_error)
 }
 
 /// Removes the doors of dead processes, as far as this user may.

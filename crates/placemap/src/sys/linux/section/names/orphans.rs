@@ -15,8 +15,7 @@ use rustix::io::Errno;
 
 /// The numbers in a folder of `/proc`.
 fn numbers_in(path: &ShortPath) -> Vec<usize> {
-    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let opened = number::open(|| rustix::fs::open(path.get(), flags, Mode::empty()));
+    let opened = proc::open_folder(CWD, path.get());
     let entries =
         opened.and_then(rustix::fs::Dir::new).into_iter().flatten().map_while(|entry| entry.ok());
     entries.filter_map(|entry| proc::parse(entry.file_name().to_bytes(), 10)).collect()

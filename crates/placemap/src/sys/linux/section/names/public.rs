@@ -14,13 +14,12 @@ use super::offer::{self, Gift};
 use super::record::Key;
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
-use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::proc;
 use crate::sys::linux::kernel::{machine::uptime, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::Counted;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
-use rustix::fs::{Mode, OFlags, StatVfsMountFlags};
+use rustix::fs::{CWD, StatVfsMountFlags};
 use rustix::io::Errno;
 use std::io::{BufRead, BufReader};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -30,8 +29,7 @@ use std::{fs::File, ops::Range, sync::mpsc, time::Duration};
 const MOST_ASKED: usize = 64;
 
 pub fn open_folder() -> Result<OwnedFd> {
-    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let open = |path| number::open(|| rustix::fs::open(path, flags, Mode::empty()));
+    let open = |path| proc::open_folder(CWD, path);
     let is_read_only =
         |fd| rustix::fs::fstatvfs(fd).is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY));
     let opened = match open(c"/dev/shm") {
@@ -138,7 +136,7 @@ fn ask_aside(
     let started = thread::start(c"placemap-ask", 256 << 10, move || {
         let reply = socket.get().map_err(Obstacle::from).and_then(|it| offer::ask(it, key, wanted));
         // The caller may have another's by now.
-        _ = replies.try_send(reply.inspect(|gift| gift.object.note_public()));
+        _ = replies.try_send(reply);
         ASKING.fetch_sub(1, SeqCst);
     });
     Ok(started.inspect_err(|_| _ = ASKING.fetch_sub(1, SeqCst))?)
