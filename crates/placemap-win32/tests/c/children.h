@@ -1,4 +1,5 @@
 /* For cases that fork. Include it after check.h. */
+#include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
 #include <sys/mman.h>
@@ -28,6 +29,21 @@ HELPER void kill_and_reap(pid_t child) {
 /* Root is not held to a file's permissions. */
 HELPER void become_nobody(void) {
     if (!geteuid()) CHECK(!setuid(65534));
+}
+
+/* Whether the thread, of any process, sleeps or has ended. */
+HELPER BOOL is_at_rest(LONG id) {
+    char text[600] = "";
+    sprintf(text, "/proc/%d/stat", (int)id);
+    int fd = open(text, O_RDONLY);
+    if (fd < 0) return TRUE;
+    BOOL is_running = read(fd, text, sizeof text - 1) > 0 && !strchr("SZX", strrchr(text, ')')[2]);
+    close(fd);
+    return !is_running;
+}
+
+HELPER void await_rest(volatile LONG *id) {
+    for (int looks = 0; looks < 3; usleep(300)) looks = *id && is_at_rest(*id) ? looks + 1 : 0;
 }
 
 static volatile LONG *meeting;

@@ -11,21 +11,6 @@
 
 #include "children.h"
 
-/* Whether the thread, of any process, sleeps or has ended. */
-static BOOL is_at_rest(LONG id) {
-    char text[600] = "";
-    sprintf(text, "/proc/%d/stat", (int)id);
-    int fd = open(text, O_RDONLY);
-    if (fd < 0) return TRUE;
-    BOOL is_running = read(fd, text, sizeof text - 1) > 0 && !strchr("SZX", strrchr(text, ')')[2]);
-    close(fd);
-    return !is_running;
-}
-
-static void await_rest(volatile LONG *id) {
-    for (int looks = 0; looks < 3; usleep(300)) looks = *id && is_at_rest(*id) ? looks + 1 : 0;
-}
-
 enum { PENDING = -2 };
 
 /* It lies in memory that children share. */
@@ -332,76 +317,6 @@ CASE(a_fork_shares_an_object_that_can_have_no_file) {
     struct waiter *child = start((struct waiter){.count = 1, .objects = {mutex}}, TRUE);
     CHECK(child->result == PENDING && ReleaseMutex(mutex) && result_of(child) == WAIT_OBJECT_0);
     EQUAL(WaitForSingleObject(mutex, 15000), WAIT_ABANDONED);
-}
-
-static SRWLOCK slim = SRWLOCK_INIT;
-static volatile LONG turns, is_over;
-
-struct asker { volatile LONG id; BOOL is_writer; LONG turn; pthread_t thread; };
-
-static void *ask_for_slim_lock(void *argument) {
-    struct asker *self = argument;
-    self->id = (LONG)syscall(SYS_gettid);
-    (self->is_writer ? AcquireSRWLockExclusive : AcquireSRWLockShared)(&slim);
-    self->turn = InterlockedIncrement(&turns);
-    (self->is_writer ? ReleaseSRWLockExclusive : ReleaseSRWLockShared)(&slim);
-    return NULL;
-}
-
-static void queue_at_slim_lock(void) {
-    struct asker askers[] = {{.is_writer = TRUE}, {.is_writer = FALSE}, {.is_writer = TRUE}};
-    AcquireSRWLockShared(&slim);
-    for (int at = 0; at < 3; at++) CHECK(!pthread_create(&askers[at].thread, NULL, ask_for_slim_lock, &askers[at])), await_rest(&askers[at].id);
-    CHECK(!TryAcquireSRWLockShared(&slim));
-    if (!fork()) alarm(60), ReleaseSRWLockShared(&slim), AcquireSRWLockShared(&slim), _exit(0);
-    await_children();
-    ReleaseSRWLockShared(&slim);
-    for (int at = 0; at < 3; at++) CHECK(!pthread_join(askers[at].thread, NULL) && askers[at].turn == at + 1);
-}
-
-CASE(a_slim_lock_serves_its_waiters_in_order_and_a_child_has_none) {
-    for (int round = 0; round < 20 / stride() && !failures; round++) turns = 0, queue_at_slim_lock();
-}
-
-static void *hog_slim_lock(void *unused) {
-    while (!is_over) AcquireSRWLockExclusive(&slim), turns++, usleep(2000), ReleaseSRWLockExclusive(&slim);
-    return unused;
-}
-
-CASE(a_writer_in_a_loop_starves_nobody_at_a_slim_lock) {
-    pthread_t hog;
-    int passed_over = 0;
-    alarm(120);
-    CHECK(!pthread_create(&hog, NULL, hog_slim_lock, NULL));
-    for (int round = 0; round < 60; round++) {
-        struct asker asker = {.is_writer = round % 2};
-        for (LONG before = turns; turns == before;) usleep(100);
-        LONG before = turns;
-        ask_for_slim_lock(&asker);
-        passed_over += asker.turn - before > 4;
-    }
-    /* This thread may lose its processor before it has asked. */
-    CHECK(passed_over < 15);
-    is_over = 1;
-    pthread_join(hog, NULL);
-}
-
-static void *read_in_a_loop(void *unused) {
-    while (!is_over) AcquireSRWLockShared(&slim), usleep(3000), ReleaseSRWLockShared(&slim);
-    return unused;
-}
-
-static void *write_often(void *unused) {
-    for (int round = 0; round < 100 / stride(); round++) ask_for_slim_lock(&(struct asker){.is_writer = TRUE}), usleep(round % 7 * 300);
-    return unused;
-}
-
-CASE(readers_that_overlap_starve_no_writer_at_a_slim_lock) {
-    enum { WRITERS = 2, THREADS = 26 };
-    pthread_t threads[THREADS];
-    alarm(120);
-    for (int at = THREADS - 1; at >= 0; at--) CHECK(!pthread_create(&threads[at], NULL, at < WRITERS ? write_often : read_in_a_loop, NULL));
-    for (int at = 0; at < THREADS; at++) is_over = at >= WRITERS, CHECK(!pthread_join(threads[at], NULL));
 }
 
 #ifdef __x86_64__
