@@ -234,7 +234,9 @@ fn records_and_sections_of_an_unknown_version_are_refused() {
     isolated(|| {
         let (folder, _section) =
             (private_directory(), Section::options().name("a").create(1).unwrap());
-        let path = folder.path().read_dir().unwrap().next().unwrap().unwrap().path();
+        // In a container there is a socket beside it.
+        let mut paths = folder.path().read_dir().unwrap().map(|entry| entry.unwrap().path());
+        let path = paths.find(|path| path.is_file()).unwrap();
         std::fs::File::options().write(true).open(path).unwrap().write_all_at(&[2], 8).unwrap();
         assert_eq!(kind(Section::open("a", Access::READ)), ErrorKind::UnknownVersion);
         let later =
