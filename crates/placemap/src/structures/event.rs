@@ -51,7 +51,7 @@ impl Event {
 
     /// Like [`open_or_create`](Self::open_or_create), but **every user of the machine** can open a new
     /// event. The name must begin with `Global\`. [`Name::for_all_users`] says what they can do.
-    pub fn for_all_users(name: &str) -> Result<(Self, bool)> {
+    pub fn open_or_create_for_all_users(name: &str) -> Result<(Self, bool)> {
         Self::named(&Name::new(name)?.for_all_users()?)
     }
 

@@ -175,7 +175,7 @@ fn has_null_dacl(section: &Section) -> bool {
 fn only_a_global_name_can_be_for_all_users() {
     isolated(|| {
         let (local, global) = (unique_name(), format!("Global\\{}", unique_name()));
-        assert_eq!(code(placemap::Event::for_all_users(&local)), 87);
+        assert_eq!(code(placemap::Event::open_or_create_for_all_users(&local)), 87);
         assert_eq!(code(placemap::Ring::create_for_all_users(&local, 1)), 87);
         let ring = placemap::Ring::create_for_all_users(&global, 1).unwrap();
         #[cfg(windows)]

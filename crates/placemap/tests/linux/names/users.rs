@@ -28,6 +28,15 @@ pub fn share_waitable(name: &str, kind: WaitableKind) -> Waitable {
     Waitable::create(Some(&Name::new(name).unwrap().for_all_users().unwrap()), kind).unwrap().0
 }
 
+/// Stops the child once it sleeps in that system call.
+fn stopped_in(call: libc::c_long, waiter: Forked) -> Forked {
+    let is_waiting =
+        || read(&format!("/proc/{}/syscall", waiter.0)).starts_with(&format!("{call} "));
+    wait_until("it does not wait", is_waiting);
+    waiter.signal(libc::SIGSTOP);
+    waiter
+}
+
 fn inode(section: &Section) -> u64 {
     rustix::fs::fstat(section).unwrap().st_ino
 }
@@ -69,8 +78,10 @@ fn events_mutexes_semaphores_and_rings_join_two_users() {
         let open = |name| Waitable::open(&Name::new(name).unwrap()).unwrap();
         let _maker = held_by(SERVICE, || {
             let ring = Ring::create_for_all_users("Global\\ring", 1).unwrap();
-            let (mut producer, event) =
-                (ring.producer().unwrap(), Event::for_all_users("Global\\event").unwrap().0);
+            let (mut producer, event) = (
+                ring.producer().unwrap(),
+                Event::open_or_create_for_all_users("Global\\event").unwrap().0,
+            );
             let jobs =
                 share_waitable("Global\\jobs", WaitableKind::Semaphore { count: 0, maximum: 9 });
             std::thread::spawn(move || {
@@ -397,13 +408,7 @@ fn a_waiter_that_was_stopped_gives_back_a_count_beside_another_that_is() {
                 let event = share_waitable(name, EVENT);
                 Waitable::wait(&[&event, &jobs], false, None).unwrap();
             });
-            let is_waiting = || {
-                read(&format!("/proc/{}/syscall", waiter.0))
-                    .starts_with(&format!("{} ", libc::SYS_futex_waitv))
-            };
-            wait_until("it does not wait", is_waiting);
-            waiter.signal(libc::SIGSTOP);
-            waiter
+            stopped_in(libc::SYS_futex_waitv, waiter)
         };
         let (first, second) = (stopped_waiter("Global\\a"), stopped_waiter("Global\\b"));
         // The first waiter gets both, and needs only the event.
@@ -432,13 +437,7 @@ fn a_signaller_that_is_stopped_amid_its_waiters_loses_none() {
                 let woken = Waitable::wait(&[&event], false, Some(Duration::from_secs(20)));
                 assert!(woken.unwrap().is_some());
             });
-            let is_waiting = || {
-                read(&format!("/proc/{}/syscall", waiter.0))
-                    .starts_with(&format!("{} ", libc::SYS_futex))
-            };
-            wait_until("it does not wait", is_waiting);
-            waiter.signal(libc::SIGSTOP);
-            waiter
+            stopped_in(libc::SYS_futex, waiter)
         };
         let waiters = Vec::from_iter((0..8).map(start));
         let mut signaller =
