@@ -3,18 +3,16 @@
 //! Such a file has a note in an extended attribute. Whoever finds the note, and no handle whose
 //! sharing mode dooms the file, removes it. All of this happens in the turn at the file's name.
 //!
-//! The note is the version, the end and the start of its [surety](super::surety) in 20 digits each, the inodes of the
-//! folder and the file, the file's time of birth in nanoseconds, and its name, with colons between.
-//! So it holds for no copy and no other name.
+//! The note is the version, the inodes of the folder and the file, the file's time of birth in
+//! nanoseconds, and its name, with colons between. So it holds for no copy and no other name.
+//! [`surety`] keeps it from holding for what another program has written.
 
 use super::sharing::{Share, folder_of};
-use super::{Identity, identity, link_to};
+use super::{Identity, identity, link_to, surety};
 use crate::abi::error::{fail, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
-use std::io::Write;
-use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::os::unix::{ffi::OsStrExt, ffi::OsStringExt, fs::MetadataExt};
 use std::path::Path;
@@ -22,9 +20,6 @@ use windows_sys::Win32::Foundation::ERROR_ACCESS_DENIED;
 
 const NOTE: &CStr = c"user.placemap.doomed";
 const VERSION: &str = "1:";
-/// Where the times of the surety stand.
-const UNTIL: Range<usize> = 2..22;
-const SINCE: Range<usize> = 23..43;
 /// More than the numbers and a name take.
 const LONGEST_NOTE: usize = 512;
 /// Ext4, XFS, Btrfs, tmpfs, overlayfs, F2FS, ZFS and bcachefs. On any other, a live holder may be on
@@ -40,8 +35,7 @@ const LOCAL_FILE_SYSTEMS: [u32; 8] = [
     0xCA45_1A4E,
 ];
 
-/// The note that the file at `now` has if it is doomed under that entry, with no surety beyond its
-/// last change.
+/// The note that the file at `now` has if it is doomed under that entry.
 fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
     // With musl, the standard library knows no time of birth.
     let facts = rustix::fs::statx(CWD, now, AtFlags::empty(), StatxFlags::BTIME).ok();
@@ -49,11 +43,7 @@ fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
         facts.filter(|it| it.stx_mask & StatxFlags::BTIME.bits() != 0).map(|it| it.stx_btime);
     let birth = time.map_or(0, |it| i128::from(it.tv_sec) * 1_000_000_000 + i128::from(it.tv_nsec));
     let (folder, file) = (folder_of(entry).metadata().ok()?, now.metadata().ok()?);
-    let changed =
-        u64::try_from(i128::from(file.mtime()) * 1_000_000_000 + i128::from(file.mtime_nsec()))
-            .unwrap_or(0);
-    let numbers =
-        format!("{VERSION}{changed:020}:{changed:020}:{}:{}:{birth}:", folder.ino(), file.ino());
+    let numbers = format!("{VERSION}{}:{}:{birth}:", folder.ino(), file.ino());
     Some([numbers.as_bytes(), entry.file_name()?.as_bytes()].concat())
 }
 
@@ -61,29 +51,28 @@ fn note_for(entry: &Path, now: &Path) -> Option<Vec<u8>> {
 fn write_note(fd: BorrowedFd, entry: &Path, share: &Share) -> Option<()> {
     let kind = rustix::fs::fstatfs(share.folder()?).ok()?.f_type as u32;
     LOCAL_FILE_SYSTEMS.contains(&kind).then_some(())?;
-    let (mut note, mut old) = (note_for(entry, link_to(fd).as_ref())?, [0; LONGEST_NOTE]);
-    // The holders' changes have the clock's time, which may lie before the file's.
-    let now = crate::time::clock::read(libc::CLOCK_REALTIME_COARSE);
-    let now = format!("{:011}{:09}", now.tv_sec, now.tv_nsec);
-    if now.as_bytes() < &note[SINCE] {
-        note[SINCE].copy_from_slice(now.as_bytes());
+    let note = note_for(entry, link_to(fd).as_ref())?;
+    if !has_note(fd) {
+        // A kill amid the end of an earlier doom may have left records.
+        acquit(fd);
     }
-    // Another holder's surety stands.
-    if rustix::fs::fgetxattr(fd, NOTE, &mut old).is_ok() && old[UNTIL] > note[UNTIL] {
-        note[UNTIL].copy_from_slice(&old[UNTIL]);
-    }
+    // Ext4 keeps the first attribute in the inode, where it is quickest to change.
+    surety::settle(fd);
     rustix::fs::fsetxattr(fd, NOTE, &note, XattrFlags::empty()).ok()
 }
 
-/// Raises the time in the file's note, if it has one. If that fails, the file may outlast a kill.
-pub fn postpone(fd: BorrowedFd, until: u64) {
-    let (mut note, mut digits) = ([0; LONGEST_NOTE], [0; UNTIL.end - UNTIL.start]);
-    if let Ok(len) = rustix::fs::fgetxattr(fd, NOTE, &mut note)
-        && write!(&mut digits[..], "{until:020}").is_ok()
-        && digits[..] > note[UNTIL]
-    {
-        note[UNTIL].copy_from_slice(&digits);
-        _ = rustix::fs::fsetxattr(fd, NOTE, &note[..len], XattrFlags::REPLACE);
+pub fn has_note(fd: BorrowedFd) -> bool {
+    rustix::fs::fgetxattr(fd, NOTE, &mut [0; LONGEST_NOTE]).is_ok()
+}
+
+fn attributes() -> impl Iterator<Item = &'static CStr> {
+    [NOTE].into_iter().chain(surety::RECORDS)
+}
+
+/// Removes the note and the records that the file has.
+fn acquit(fd: BorrowedFd) {
+    for name in attributes() {
+        _ = rustix::fs::fremovexattr(fd, name);
     }
 }
 
@@ -146,8 +135,12 @@ impl Doom {
             // Windows does not report a failure here either.
             _ = rustix::fs::unlinkat(folder, name, AtFlags::empty());
         }
-        // The file may have another name, and get its old one back. It may have no note.
-        _ = fd.map(|fd| rustix::fs::fremovexattr(fd, NOTE));
+        // The file may have another name, and get its old one back.
+        if let Ok(fd) = fd
+            && rustix::fs::fstat(fd).is_ok_and(|file| file.st_nlink != 0)
+        {
+            acquit(fd);
+        }
         if has_turn {
             share.end_turn();
         }
@@ -164,16 +157,17 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
     let (Ok(file), Some(own)) = (entry.symlink_metadata(), note_for(entry, entry)) else {
         return Ok(false);
     };
-    if own.get(SINCE.end..) != note.get(SINCE.end..len) {
+    if own != note[..len] {
         return Ok(false);
     }
     if !share.finds_none_that_dooms((file.dev(), file.ino())) {
         return Ok(true);
     }
-    let is_for_ever = note[UNTIL] == *u64::MAX.to_string().as_bytes();
-    if !is_for_ever && (own[UNTIL] > note[UNTIL] || own[SINCE] < note[SINCE]) {
+    if !surety::covers(entry) {
         // It is another program's by now. If the note stays, it says the same next time.
-        _ = rustix::fs::lremovexattr(entry, NOTE);
+        for name in attributes() {
+            _ = rustix::fs::lremovexattr(entry, name);
+        }
         return Ok(false);
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
@@ -182,6 +176,6 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
     // Windows gives this for a file whose deletion is pending.
     rustix::fs::unlink(entry).or_else(|_| fail(ERROR_ACCESS_DENIED))?;
     // If this fails, the note holds again only if the file gets its old name back.
-    _ = linked.map(|linked| linked.get().map(|fd| rustix::fs::fremovexattr(fd, NOTE)));
+    _ = linked.map(|linked| linked.get().map(acquit));
     Ok(false)
 }

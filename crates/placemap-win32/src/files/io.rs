@@ -4,7 +4,7 @@ use super::{pipe, range_lock};
 use crate::abi::argument::{Array, Bool, Pointer, is_on_stack, pointer};
 use crate::abi::error::{fail, io_error, os_error, require, succeeds};
 use crate::abi::{export::exports, headroom, program_heap, status};
-use crate::file_locks::link_to;
+use crate::file_locks::{link_to, surety::Change};
 use crate::objects::handle;
 use crate::objects::object::{Handle, Object};
 use crate::objects::open_file::{ONLY_APPENDS, OpenFile, READ, WRITE};
@@ -176,9 +176,6 @@ impl Transfer {
     }
 
     fn with_disk(&self, file: &OpenFile, place: Place, done: &mut usize) -> Result<()> {
-        if !self.reading {
-            file.surety.for_a_change(|| file.fd());
-        }
         match place {
             Place::Offset(BEYOND_ANY_FILE..) => fail(ERROR_INVALID_PARAMETER),
             Place::Offset(first) => {
@@ -189,9 +186,8 @@ impl Transfer {
                         range_lock::admit(file, fd, bytes, self.reading).map(|()| fd)
                     })?,
                 };
-                self.require_room(fd, first)?;
                 // A folder that has been listed can pass for an anchored file.
-                self.repeat(fd, place, Until::All, done)
+                self.move_all(file, fd, first, place, done)
                     .or_else(|error| file.fd().and(Err(error)))?;
                 require(!self.reading || *done != 0 || self.len == 0, ERROR_HANDLE_EOF)?;
                 file.position.move_to(fd, first + *done as u64)
@@ -202,17 +198,30 @@ impl Transfer {
                     _ => rustix::fs::tell(fd).map_err(os_error)?,
                 };
                 range_lock::admit(file, fd, first..first + self.len as u64, self.reading)?;
-                self.require_room(fd, first)?;
-                self.repeat(fd, place, Until::All, done)
+                self.move_all(file, fd, first, place, done)
             }),
         }
     }
 
+    /// `first` is the offset that the place stands for.
+    fn move_all(
+        &self,
+        file: &OpenFile,
+        fd: BorrowedFd,
+        first: u64,
+        place: Place,
+        done: &mut usize,
+    ) -> Result<()> {
+        if self.reading || self.len == 0 {
+            return self.repeat(fd, place, Until::All, done);
+        }
+        self.require_room(fd, first)?;
+        let change = Change::Write { end: first + self.len as u64 };
+        file.surety.during(fd, change, || self.repeat(fd, place, Until::All, done))
+    }
+
     /// Beyond `RLIMIT_FSIZE` the kernel would end the process.
     fn require_room(&self, fd: BorrowedFd, first: u64) -> Result<()> {
-        if self.reading || self.len == 0 {
-            return Ok(());
-        }
         let Some(limit) = getrlimit(Resource::Fsize).current else { return Ok(()) };
         let appends = rustix::fs::fcntl_getfl(fd).map_err(os_error)?.contains(OFlags::APPEND);
         let first = if appends { size_of_file(fd)? } else { first };

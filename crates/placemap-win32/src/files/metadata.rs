@@ -3,6 +3,7 @@
 use crate::abi::argument::{Bool, Pointer, join_halves};
 use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
 use crate::abi::export::exports;
+use crate::file_locks::surety::{self, Change};
 use crate::objects::{handle, object::Handle, open_file::WRITE};
 use crate::time::clock::{file_time, timespec};
 use placemap::{Result, os};
@@ -84,10 +85,10 @@ extern "C" fn SetEndOfFile(handle: Handle) -> Bool {
     succeeds(|| {
         let file = handle::file(handle, WRITE)?;
         file.with_position(|fd| {
-            file.surety.for_a_change(|| Ok(fd));
             let end = rustix::fs::tell(fd).map_err(os_error)?;
             let grows = end >= rustix::fs::fstat(fd).map_err(os_error)?.st_size as u64;
-            if grows { os::grow_file(fd, end) } else { os::shrink_file(fd, end) }
+            let resize = if grows { os::grow_file } else { os::shrink_file };
+            file.surety.during(fd, Change::Length(end), || resize(fd, end))
         })
     })
 }
@@ -108,8 +109,9 @@ extern "C" fn SetFileTime(
         let times =
             Timestamps { last_access: convert(accessed)?, last_modification: convert(written)? };
         let file = handle::file(file, 0)?;
-        file.surety.for_ever(|| file.fd());
-        rustix::fs::futimens(file.fd()?, &times).map_err(os_error)
+        let (fd, Timespec { tv_sec, tv_nsec }) = (file.fd()?, times.last_modification);
+        let change = Change::Time(surety::nanoseconds(tv_sec, tv_nsec));
+        file.surety.during(fd, change, || rustix::fs::futimens(fd, &times)).map_err(os_error)
     })
 }
 

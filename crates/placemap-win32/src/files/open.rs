@@ -5,7 +5,7 @@ use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
 use crate::abi::{export::exports, text::Unit};
 use crate::file_locks::doom::{self, Doom};
 use crate::file_locks::sharing::{self, Share};
-use crate::file_locks::{Identity, identity};
+use crate::file_locks::{Identity, identity, surety::Change};
 use crate::objects::object::{Handle, Object};
 use crate::objects::open_file::{
     DELETE, EXECUTE, ONLY_APPENDS, OpenFile, READ, Source, WRITE, rights, writes_anywhere,
@@ -232,7 +232,7 @@ impl Request {
             doom::remove_if_abandoned(entry, &shown)?;
         }
         if let (Ok(Opened { file, .. }), true) = (&opened, is_doomed) {
-            file.surety.begin(file.fd());
+            file.surety.begin();
         }
         opened
     }
@@ -268,11 +268,10 @@ fn create<U: Unit>(
     let file = Arc::new(file);
     let doom = || {
         _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry, &file.share));
-        // One that is open already does not know of the note.
-        if existed && file.share.may_have_a_writer(identity) {
-            file.surety.for_ever(|| file.fd());
+        file.surety.begin();
+        if existed {
+            allow_for_earlier_writers(&file, identity);
         }
-        file.surety.begin(file.fd());
     };
     // A file that existed is cut and doomed last, so that a failure leaves it whole.
     if request.dooms() && !existed {
@@ -280,8 +279,8 @@ fn create<U: Unit>(
     }
     let handle = handle::insert(Object::File(file.clone(), rights), inheritable)?;
     if request.truncates() && existed {
-        file.surety.for_a_change(|| file.fd());
-        let cut = file.fd().and_then(|fd| os::shrink_file(fd, 0));
+        let cut_by = |fd| file.surety.during(fd, Change::Length(0), || os::shrink_file(fd, 0));
+        let cut = file.fd().and_then(cut_by);
         cut.inspect_err(|_| _ = table::remove(handle))?;
     }
     if request.dooms() {
@@ -291,6 +290,23 @@ fn create<U: Unit>(
     let reused = existed && matches!(disposition, CREATE_ALWAYS | OPEN_ALWAYS);
     error::set_last(if reused { ERROR_ALREADY_EXISTS } else { 0 });
     Ok(handle)
+}
+
+/// They do not know that the file is doomed. Only the handles of this process can be told.
+fn allow_for_earlier_writers(file: &OpenFile, identity: Identity) {
+    for entry in table::all() {
+        if let Object::File(other, _) = &entry.object
+            && other.sharing.is_some_and(|(id, _)| id == identity)
+        {
+            other.surety.begin();
+        }
+    }
+    let is_mapped = os::file_use(identity.0, identity.1).writable;
+    if (is_mapped || file.share.may_have_a_writer(identity))
+        && let Ok(fd) = file.fd()
+    {
+        file.surety.allow_stores(fd);
+    }
 }
 
 fn is_read_only(stat: &rustix::fs::Stat) -> bool {

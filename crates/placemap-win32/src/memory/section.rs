@@ -5,6 +5,7 @@ use super::protect::permitted;
 use crate::abi::argument::{Bool, Pointer, join_halves};
 use crate::abi::error::{self, fail, os_error, reply, reply_or, require};
 use crate::abi::{export::exports, text::Unit};
+use crate::file_locks::surety::Change;
 use crate::objects::handle::{self, CURRENT};
 use crate::objects::object::{Handle, Object, section_rights};
 use crate::objects::open_file::{EXECUTE, READ, WRITE};
@@ -66,10 +67,14 @@ pub fn make(
         .into_iter()
         .filter(|&(right, _)| given.covers(right));
     let file = handle::file(file, needed.fold(READ, |rights, (_, right)| rights | right))?;
-    if given.covers(Access::WRITE) {
-        file.surety.for_ever(|| file.fd());
-    }
-    let made = file.with_file(|file| raw::create_section(Some(file), request, name))?;
+    let made = file.with_file(|source| {
+        let create = || raw::create_section(Some(source), request, name);
+        if !given.covers(Access::WRITE) {
+            return create();
+        }
+        file.surety.allow_stores(source.as_fd());
+        file.surety.during(source.as_fd(), Change::Write { end: request.len }, create)
+    })?;
     // Otherwise that can wait for the file's close.
     if !file.keeps_writers_out() {
         os::announce_mappings(file.fd()?)?;

@@ -2,7 +2,8 @@
 
 use super::position::Position;
 use crate::abi::{error::os_error, per_process::PerProcess};
-use crate::file_locks::{Identity, doom::Doom, holder::Holder, sharing::Share, surety::Surety};
+use crate::file_locks::doom::{self, Doom};
+use crate::file_locks::{Identity, holder::Holder, sharing::Share, surety::Surety};
 use placemap::Result;
 use placemap::os::{self, Descriptor};
 use rustix::fs::OFlags;
@@ -87,7 +88,11 @@ impl OpenFile {
     }
 
     pub fn duplicate(fd: BorrowedFd) -> Result<Self> {
-        Descriptor::duplicate(fd).map(Source::Kept).map(Self::new)
+        let file = Self::new(Source::Kept(Descriptor::duplicate(fd)?));
+        if doom::has_note(fd) {
+            file.surety.begin();
+        }
+        Ok(file)
     }
 
     pub fn fd(&self) -> Result<BorrowedFd<'_>> {
@@ -107,7 +112,6 @@ impl OpenFile {
     /// The descriptor, for another process or for the program.
     pub fn exposed_fd(&self) -> Result<BorrowedFd<'_>> {
         self.position.expose(|| self.fd());
-        self.surety.for_ever(|| self.fd());
         self.fd()
     }
 

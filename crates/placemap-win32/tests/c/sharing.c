@@ -242,37 +242,88 @@ CASE(the_next_open_finds_a_killed_holders_doomed_file_gone) {
     }
 }
 
-static void write_as_another_program(void) {
-    FILE *stream = fopen(path, "w");
-    CHECK(fputs("mine", stream) >= 0 && !fclose(stream));
+/* What the holders do to a doomed file, which starts with 8 bytes. */
+enum deed { NOTHING, WRITES, APPENDS, WRITES_OFTEN, SHRINKS, GROWS, SETS_TIME, MAPS, MAPS_MORE, MAPS_AND_WRITES_OFTEN, USES_A_LATER_HANDLE, USES_AN_EARLIER_HANDLE, USES_AN_EARLIER_VIEW, DEEDS };
+
+static void hold_doomed(enum deed deed, void (*before_the_deed)(void)) {
+    DWORD done;
+    OVERLAPPED at_the_end = {.Offset = 0xFFFFFFFF, .OffsetHigh = 0xFFFFFFFF};
+    HANDLE earlier = open_file(path, deed >= USES_AN_EARLIER_HANDLE ? BOTH : GENERIC_READ, OPEN_EXISTING);
+    HANDLE section = deed == USES_AN_EARLIER_VIEW ? try_section(earlier, PAGE_READWRITE, 0) : NULL;
+    if (deed != USES_AN_EARLIER_HANDLE) CloseHandle(earlier);
+    HANDLE file = given(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+    before_the_deed();
+    if (deed == WRITES) WriteFile(file, "x", 1, &done, NULL);
+    if (deed == APPENDS) WriteFile(file, "x", 1, &done, &at_the_end);
+    if (deed == SHRINKS || deed == GROWS) resize(file, deed == GROWS ? 30 : 3);
+    if (deed == SETS_TIME) SetFileTime(file, NULL, NULL, &(FILETIME){0, 0x2000000});
+    if (deed == MAPS || deed == MAPS_MORE || deed == MAPS_AND_WRITES_OFTEN) section = given(try_section(file, PAGE_READWRITE, deed == MAPS ? 0 : 30));
+    for (int count = 0; count < 2000 && (deed == WRITES_OFTEN || deed == MAPS_AND_WRITES_OFTEN); count++) WriteFile(file, "x", 1, &done, NULL);
+    if (deed == USES_A_LATER_HANDLE) WriteFile(open_file(path, BOTH, CREATE_ALWAYS), "xx", 2, &done, NULL);
+    if (deed == USES_AN_EARLIER_HANDLE) WriteFile(earlier, "x", 1, &done, &at_the_end);
+    if (section) Sleep(30), *view_of(section, FILE_MAP_WRITE) = 1;
+}
+
+static void let_the_clock_tick(void) {
+    Sleep(20);
 }
 
 CASE(a_doomed_file_goes_with_its_holders_changes_and_stays_with_a_later_programs) {
-    enum { NOTHING, WRITES, RESIZES, MAPS, SETS_TIME, SHOWS_DESCRIPTOR, WRITES_THROUGH_ANOTHER, WRITES_THROUGH_AN_EARLIER, WAYS };
-    for (int way = 0; way < WAYS + 3; way++) {
-        DWORD done;
+    enum { NOBODY, REWRITES, ADDS, KEEPS_THE_LENGTH, COPIES_OVER, SEQUELS };
+    for (int round = 0; round < DEEDS * SEQUELS; round++) {
+        enum deed deed = round / SEQUELS;
+        int sequel = round % SEQUELS;
+        /* A store through a view and such a change look the same. */
+        BOOL is_mapped = deed == MAPS || deed == MAPS_MORE || deed == MAPS_AND_WRITES_OFTEN || deed >= USES_AN_EARLIER_HANDLE;
+        if (is_mapped && sequel == KEEPS_THE_LENGTH) continue;
+        make_file();
+        if (!has_attributes()) return;
+        pid_t holder = fork();
+        if (!holder) hold_doomed(deed, let_the_clock_tick), raise(SIGKILL);
+        EQUAL(waitpid(holder, NULL, 0), holder);
+        if (sequel == KEEPS_THE_LENGTH || (sequel == ADDS && deed == WRITES_OFTEN)) let_the_clock_tick(), let_the_clock_tick();
+        if (sequel != NOBODY) {
+            FILE *stream = fopen(path, sequel == ADDS ? "a" : sequel == KEEPS_THE_LENGTH ? "r+" : "w");
+            CHECK(fputs(sequel == KEEPS_THE_LENGTH ? "m" : "mine", stream) >= 0 && !fclose(stream));
+        }
+        /* As `cp -p` does. */
+        if (sequel == COPIES_OVER) CHECK(!utimensat(AT_FDCWD, path, (struct timespec[]){{5, 0}, {5, 0}}, 0));
+        long left = sequel == NOBODY ? -1 : length_of(path);
+        for (int twice = 0; twice < 2; twice++) EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), sequel == NOBODY ? ERROR_FILE_NOT_FOUND : 0);
+        EQUAL(length_of(path), left);
+        if (failures) return (void)printf("deed %d, sequel %d\n", deed, sequel);
+    }
+}
+
+CASE(what_a_program_writes_through_a_doomed_files_descriptor_stays) {
+    make_file();
+    if (!fork()) {
+        HANDLE file = given(CreateFileA(path, BOTH, 0, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+        _exit(pwrite(PlacemapGetDescriptor(file), "x", 1, 8) != 1);
+    }
+    await_children();
+    CHECK(!try_open(path, BOTH, 0, OPEN_EXISTING) && length_of(path) == 9);
+}
+
+static DWORD WINAPI append_for_ever(void *file) {
+    OVERLAPPED at_the_end = {.Offset = 0xFFFFFFFF, .OffsetHigh = 0xFFFFFFFF};
+    for (DWORD done; WriteFile(file, "x", 1, &done, &at_the_end);) continue;
+    return 0;
+}
+
+CASE(a_doomed_file_goes_with_threads_that_are_killed_as_they_write) {
+    for (int round = 0; round < 35 / stride(); round++) {
         make_file();
         if (!has_attributes()) return;
         pid_t holder = fork();
         if (!holder) {
-            HANDLE earlier = open_file(path, way == WRITES_THROUGH_AN_EARLIER ? BOTH : GENERIC_READ, OPEN_EXISTING);
-            HANDLE file = given(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
-            Sleep(20);
-            WriteFile(earlier, "x", 1, &done, NULL);
-            if (way % WAYS == WRITES) WriteFile(file, "x", 1, &done, NULL);
-            if (way == RESIZES) resize(file, 3);
-            if (way == MAPS) *view_of(given(try_section(file, PAGE_READWRITE, 0)), FILE_MAP_WRITE) = 1;
-            if (way == SETS_TIME) SetFileTime(file, NULL, NULL, &(FILETIME){0, 0x2000000});
-            if (way == SHOWS_DESCRIPTOR) CHECK(write(PlacemapGetDescriptor(file), "x", 1) == 1);
-            if (way == WRITES_THROUGH_ANOTHER) WriteFile(open_file(path, BOTH, CREATE_ALWAYS), "x", 1, &done, NULL);
-            raise(SIGKILL);
+            HANDLE file = given(CreateFileA(path, BOTH, 0, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+            for (int thread = 0; thread < 3; thread++) given(CreateThread(NULL, 0, append_for_ever, file, 0, NULL));
+            pause();
         }
-        EQUAL(waitpid(holder, NULL, 0), holder);
-        if (way >= WAYS) Sleep(way % WAYS == WRITES ? 2100 : 0), write_as_another_program();
-        /* As `cp -p` does. */
-        if (way == WAYS + 2) CHECK(!utimensat(AT_FDCWD, path, (struct timespec[]){{5, 0}, {5, 0}}, 0));
-        for (int twice = 0; twice < 2; twice++) EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), way < WAYS ? ERROR_FILE_NOT_FOUND : 0);
-        EQUAL(length_of(path), way < WAYS ? -1 : 4);
+        while (length_of(path) < 9 + round * round * 5) continue;
+        kill_and_reap(holder);
+        EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
     }
 }
 
@@ -351,6 +402,28 @@ CASE(a_mode_lasts_until_an_heir_has_closed_its_handle) {
     CHECK(!kill(heir, SIGCONT) && !exit_code(heir));
 }
 
+/* The second half of the next case, in a new program. */
+CASE(an_heir_writes_through_its_handle) {
+    const char *value = getenv("INHERITED_FILE");
+    DWORD done;
+    if (value) CHECK(WriteFile((HANDLE)strtoul(value, NULL, 10), "more than it had", 16, &done, NULL));
+}
+
+CASE(a_doomed_file_goes_with_its_heirs_changes) {
+    SECURITY_ATTRIBUTES inherited = {sizeof inherited, NULL, TRUE};
+    char value[30];
+    make_file();
+    if (!has_attributes()) return;
+    pid_t heir = fork();
+    if (!heir) {
+        HANDLE file = given(CreateFileA(path, BOTH, 0, &inherited, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+        CHECK(sprintf(value, "%llu", (ULONGLONG)(ULONG_PTR)file) && !setenv("INHERITED_FILE", value, 1));
+        _exit(execl("/proc/self/exe", "heir", "an_heir_writes_through_its_handle", (char *)NULL));
+    }
+    if (exit_code(heir) == 255) return (void)printf("SKIPPED an heir's changes: no exec here\n");
+    CHECK(length_of(path) == 16 && try_open(path, BOTH, 0, OPEN_EXISTING) == ERROR_FILE_NOT_FOUND);
+}
+
 static DWORD WINAPI open_and_doom(void *unused) {
     (void)unused;
     for (int round = 0; round < 3000 / stride() && !failures; round++) CHECK(CloseHandle(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_ALWAYS, FILE_FLAG_DELETE_ON_CLOSE, NULL)));
@@ -395,6 +468,29 @@ static BOOL step(pid_t child) {
     return !ptrace(PTRACE_SYSCALL, child, NULL, NULL) && waitpid(child, &status, 0) == child && WIFSTOPPED(status);
 }
 
+static void await_the_tracer(void) {
+    if (ptrace(PTRACE_TRACEME, 0, NULL, NULL) || raise(SIGSTOP)) _exit(0);
+}
+
+CASE(a_doomed_file_goes_wherever_in_a_change_its_holder_is_killed) {
+    const enum deed deeds[] = {WRITES, APPENDS, SHRINKS, GROWS, SETS_TIME, MAPS_MORE, USES_A_LATER_HANDLE};
+    for (size_t index = 0; index < sizeof deeds / sizeof *deeds; index++) {
+        for (int stop = 0, is_running = 1; is_running && !failures; stop += stride()) {
+            int status;
+            make_file();
+            if (!has_attributes()) return;
+            pid_t holder = fork();
+            if (!holder) hold_doomed(deeds[index], await_the_tracer), _exit(0);
+            EQUAL(waitpid(holder, &status, 0), holder);
+            if (!WIFSTOPPED(status)) return (void)printf("SKIPPED the stops of a change: no ptrace here\n");
+            for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(holder);
+            if (is_running) kill_and_reap(holder);
+            EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+            if (failures) printf("deed %d at stop %d\n", deeds[index], stop);
+        }
+    }
+}
+
 static volatile LONG *holders;
 
 /* Takes the lock file, if it can, and gives it up. No other has it meanwhile, and it keeps its name. */
@@ -423,8 +519,7 @@ CASE(a_lock_file_has_one_holder_wherever_another_is_stopped_or_killed) {
             make_file();
             kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
             pid_t child = fork(), rival = 0;
-            if (!child && (ptrace(PTRACE_TRACEME, 0, NULL, NULL) || raise(SIGSTOP))) _exit(0);
-            if (!child) use_lock_file(CREATE_NEW, 0), holders[1] += failures, _exit(0);
+            if (!child) await_the_tracer(), use_lock_file(CREATE_NEW, 0), holders[1] += failures, _exit(0);
             EQUAL(waitpid(child, &status, 0), child);
             if (!WIFSTOPPED(status)) return (void)printf("SKIPPED the stops of a lock file: no ptrace here\n");
             for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(child);
