@@ -14,12 +14,12 @@ const LANE_LEN: u64 = 1 << 44;
 /// Higher offsets all have this place in a lane. So the marks of two lanes never touch.
 const LAST_PICTURED: u64 = LANE_LEN - 2;
 /// It lies off the round numbers that programs lock.
-const ZONE: Range<u64> = 0x5A5A << 48..0x5A5B << 48;
+const ZONE: Range<u64> = 0x5A5A << 48..0x5A5C << 48;
 const OTHER_VERSION: Range<u64> = ZONE.start + 1..ZONE.start + 2;
 /// One more than the last byte that a lock of `LockFileEx` covers.
 const LOCKS_END: u64 = byte_lock::END - 1;
 /// The highest age of a waiter.
-pub const OLDEST: u32 = 7;
+pub const OLDEST: u32 = 14;
 
 #[derive(Clone, Copy)]
 pub enum Lane {
@@ -27,6 +27,8 @@ pub enum Lane {
     Exclusive,
     /// Somebody waits for such a lock on these bytes. The age is from 1 to [`OLDEST`].
     Wanted { kind: Kind, age: u32 },
+    /// The lock on these bytes has overtaken a waiter.
+    Overtaker,
 }
 
 impl Lane {
@@ -35,6 +37,7 @@ impl Lane {
         let index = match self {
             Self::Exclusive => 1,
             Self::Wanted { kind, age } => 2 * age + u32::from(kind == Kind::Exclusive),
+            Self::Overtaker => 2 * (OLDEST + 1),
         };
         ZONE.start + u64::from(index) * LANE_LEN
     }

@@ -250,7 +250,7 @@ static BOOL model_unlocks(int owner, ULONGLONG start, ULONGLONG len) {
 }
 
 CASE(random_locks_and_transfers_agree_with_a_model) {
-    const ULONGLONG ends[] = {0, 1, 2, 3, 5, 8, 1ULL << 30, 1ULL << 50, 1ULL << 62, 0x5A5AULL << 48, 0x5A5CULL << 48, 0x7FFFULL << 48, ~0ULL};
+    const ULONGLONG ends[] = {0, 1, 2, 3, 5, 8, 1ULL << 30, 1ULL << 50, 1ULL << 62, 0x5A5AULL << 48, 0x5A5DULL << 48, 0x7FFFULL << 48, ~0ULL};
     enum { ENDS = sizeof ends / sizeof *ends };
     make_file();
     HANDLE handles[HANDLES] = {fresh(), fresh(), borrowed(O_RDWR), borrowed(O_RDONLY), borrowed(O_RDONLY)};
@@ -357,4 +357,54 @@ CASE(processes_that_lock_in_a_loop_starve_nobody) {
         *done = 1;
         await_children();
     }
+}
+
+static volatile LONG *has_written;
+
+/* The other locks of a reader's handle lie outside the writer's range. */
+static DWORD WINAPI read_slowly(void *file) {
+    CHECK(lock(file, AWAIT_SHARED, 50, 1));
+    while (!*has_written && lock(file, AWAIT_SHARED, 0, 1)) {
+        for (int tenths = 0; tenths < 25; tenths++) Sleep(100);
+        CHECK(unlock(file, 0, 1));
+    }
+    return 0;
+}
+
+/* Each holds for longer than a call stays behind a waiter at first, and they take turns. */
+static void outwait_slow_readers(BOOL share_a_handle) {
+    has_written = shared_words();
+    alarm(100);
+    make_file();
+    HANDLE file = fresh(), shared = fresh();
+    for (int reader = 0; reader < 2; reader++) {
+        given(CreateThread(NULL, 0, read_slowly, share_a_handle ? shared : fresh(), 0, NULL));
+        Sleep(reader ? 100 : 1650);
+    }
+    CHECK(*has_written = lock(file, AWAIT_EXCLUSIVE, 0, 1));
+}
+
+CASE(slow_readers_starve_no_writer) {
+    outwait_slow_readers(FALSE);
+}
+
+CASE(slow_readers_with_one_handle_starve_no_writer) {
+    outwait_slow_readers(TRUE);
+}
+
+/* The first lock lasts until the others have had theirs, which Windows grants at once. */
+CASE(a_waiter_keeps_no_reader_out_for_ever) {
+    alarm(100);
+    make_file();
+    HANDLE first = fresh(), second = fresh(), third = fresh();
+    CHECK(lock(first, SHARED, 0, 2));
+    pid_t waiter = start_waiter(AWAIT_EXCLUSIVE, 0, 2);
+    Sleep(300);
+    CHECK(lock(second, AWAIT_SHARED, 0, 1) && lock(third, AWAIT_SHARED, 0, 1));
+    /* Those who are in the way do not stay behind it, or this would outlast the alarm. */
+    for (int round = 0; round < 200; round++) {
+        HANDLE file = round % 2 ? first : third;
+        CHECK(lock(file, AWAIT_SHARED, 1, 1) && unlock(file, 1, 1));
+    }
+    kill_and_reap(waiter);
 }
