@@ -13,7 +13,7 @@ mod rings;
 mod scale;
 mod win32;
 
-const GROUPS: [(&str, fn()); 20] = [
+const GROUPS: [(&str, fn()); 21] = [
     ("private", calls::private),
     ("views", calls::views),
     ("decommit", decommit::fast),
@@ -31,6 +31,7 @@ const GROUPS: [(&str, fn()); 20] = [
     ("remote", copies::remote),
     ("names", objects::names),
     ("waits", objects::waits),
+    ("crowd", objects::crowd),
     ("async", objects::async_ring),
     ("append", objects::append),
     ("independence", objects::query_beside_a_free),

@@ -3,11 +3,13 @@
 use crate::plain::{self, BLOCK, Mapping, beside_child};
 use crate::race::{Runner, race, repeat, report, seconds};
 use crate::win32::*;
+use placemap::os::{Waitable, WaitableKind};
 use placemap::{Access, Event, GrowingFile, Protection, Region, Ring, Section, View, raw};
 use std::io::{BufWriter, Read, Write};
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::{ffi::CString, fs::File};
+use std::sync::{Condvar, Mutex};
+use std::{ffi::CString, fs::File, time::Duration};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 fn owned(fd: i32) -> File {
@@ -151,6 +153,36 @@ pub fn waits() {
         ],
     );
     report("A named event's round trip", ours, "a pipe", theirs, 1.0);
+}
+
+/// From one signal until all of 1,000 sleeping threads have woken and ended.
+pub fn crowd() {
+    fn waking(wait: impl Fn() + Sync, signal: impl FnOnce()) -> f64 {
+        std::thread::scope(|scope| {
+            let start = || std::thread::Builder::new().stack_size(1 << 18);
+            let threads = [(); 1000].map(|()| start().spawn_scoped(scope, &wait).unwrap());
+            std::thread::sleep(Duration::from_millis(300));
+            seconds(|| {
+                signal();
+                threads.into_iter().for_each(|thread| thread.join().unwrap());
+            })
+        })
+    }
+    let by_event = |_| {
+        let kind = WaitableKind::Event { manual_reset: true, set: false };
+        let event = Waitable::create(None, kind).unwrap().0;
+        waking(|| _ = Waitable::wait(&[&event], false, None).unwrap(), || event.set().unwrap())
+    };
+    let by_condition = |_| {
+        let (is_set, changed) = (Mutex::new(false), Condvar::new());
+        let wait = || drop(changed.wait_while(is_set.lock().unwrap(), |is_set| !*is_set));
+        waking(wait, || {
+            *is_set.lock().unwrap() = true;
+            changed.notify_all();
+        })
+    };
+    let [ours, theirs] = race(7, 1, [Box::new(by_event), Box::new(by_condition)]);
+    report("Wake 1,000 threads", ours, "`Condvar`", theirs, None);
 }
 
 pub fn async_ring() {
