@@ -1,7 +1,9 @@
-/* Which security attributes let another user in. */
-#define PLACEMAP_COMPANIONS
+/* Which security attributes let another user in, and what that user cannot do. */
+#include "native.h"
+
 #include <placemap.h>
 #include <sys/mount.h>
+#include <sys/resource.h>
 
 #include "probe.h"
 
@@ -26,15 +28,23 @@ static int as_nobody(int kind, SECURITY_ATTRIBUTES *attributes, const char *name
     _exit(!found || (error && kind && WaitForSingleObject(found, 0) != WAIT_TIMEOUT) ? 1 : (int)error);
 }
 
-CASE(only_a_global_name_with_a_null_dacl_is_shared_between_users) {
+static SECURITY_DESCRIPTOR everyone;
+static SECURITY_ATTRIBUTES open_to_all = {sizeof open_to_all, &everyone, FALSE};
+
+static BOOL has_own_machine(void) {
     if (getenv("PLACEMAP_TEST_RUNNER") || unshare(CLONE_NEWNS) || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) || mount("fresh", "/dev/shm", "tmpfs", 0, NULL)) {
         printf("SKIPPED names between users: it needs root\n");
-        return;
+        return FALSE;
     }
-    SECURITY_DESCRIPTOR everyone, unset;
-    SECURITY_ATTRIBUTES open_to_all = {sizeof open_to_all, &everyone, FALSE}, by_default = {sizeof by_default, &unset, FALSE};
     CHECK(InitializeSecurityDescriptor(&everyone, SECURITY_DESCRIPTOR_REVISION) && SetSecurityDescriptorDacl(&everyone, TRUE, NULL, FALSE));
-    CHECK(InitializeSecurityDescriptor(&unset, SECURITY_DESCRIPTOR_REVISION) && !unsetenv("PLACEMAP_NAMES_DIR"));
+    return !unsetenv("PLACEMAP_NAMES_DIR");
+}
+
+CASE(only_a_global_name_with_a_null_dacl_is_shared_between_users) {
+    if (!has_own_machine()) return;
+    SECURITY_DESCRIPTOR unset;
+    SECURITY_ATTRIBUTES by_default = {sizeof by_default, &unset, FALSE};
+    CHECK(InitializeSecurityDescriptor(&unset, SECURITY_DESCRIPTOR_REVISION));
     struct {
         SECURITY_ATTRIBUTES *attributes;
         const char *name;
@@ -49,4 +59,85 @@ CASE(only_a_global_name_with_a_null_dacl_is_shared_between_users) {
             CHECK(CloseHandle(made));
         }
     }
+}
+
+CASE(a_native_section_with_a_null_dacl_is_shared_too) {
+    if (!has_own_machine()) return;
+    for (int is_shared = 0; is_shared < 2; is_shared++) {
+        const char path[] = "\\BaseNamedObjects\\a";
+        USHORT units[sizeof path - 1];
+        for (size_t at = 0; path[at]; at++) units[at] = path[at];
+        ATTRIBUTES attributes = {sizeof attributes, NULL, &(TEXT16){sizeof units, sizeof units, units}, 0, is_shared ? &everyone : NULL, NULL};
+        HANDLE section;
+        EQUAL(NtCreateSection(&section, SECTION_ALL_ACCESS, &attributes, &(LARGE_INTEGER){.QuadPart = 1}, PAGE_READWRITE, SEC_COMMIT, NULL), 0);
+        GIVES(0, WITH(NULL, 0, NtMapViewOfSection(section, SELF, &io.base, 0, 0, NULL, &io.size, 1, 0, PAGE_READWRITE)));
+        EQUAL(as_nobody(0, &open_to_all, "Global\\a"), is_shared ? ERROR_ALREADY_EXISTS : 0);
+        CHECK(CloseHandle(section));
+    }
+}
+
+enum { LEN = 4 << 16 };
+
+static void harm_as_nobody(BOOL is_file) {
+    static const char zeros[LEN / 4096];
+    pid_t child = fork();
+    if (child) return (void)EQUAL(exit_code(child), 0);
+    become_nobody();
+    int fd = PlacemapGetDescriptor(OpenFileMappingA(FILE_MAP_ALL_ACCESS, FALSE, "Global\\a"));
+    _exit(is_file ? ftruncate(fd, 1 << 16) : pwrite(fd, zeros, LEN / sysconf(_SC_PAGESIZE), LEN) < 1);
+}
+
+CASE(a_file_that_another_user_cuts_ends_no_process) {
+    if (!has_own_machine()) return;
+    HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, 0, NULL));
+    HANDLE section = given(CreateFileMappingA(file, &open_to_all, PAGE_READWRITE, 0, LEN, "Global\\a"));
+    volatile char *shared = MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0), *copy = MapViewOfFile(section, FILE_MAP_COPY, 0, 0, 0);
+    volatile char *readable = MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0);
+    volatile char *views[] = {shared, copy, readable};
+    shared[0] = shared[LEN - 1] = 7;
+    CHECK(FlushViewOfFile((void *)shared, 0) && CloseHandle(file));
+    harm_as_nobody(TRUE);
+    CHECK(CloseHandle(section));
+    for (int index = 0; index < 3; index++) {
+        volatile char *view = views[index];
+        if (index) EQUAL(try_read((char *)view + LEN - 1), EXCEPTION_IN_PAGE_ERROR);
+        for (int at = LEN - 1; at >= 1 << 16; at -= 4096) EQUAL(view[at], 0);
+        if (view == readable) EQUAL(try_write((char *)view + LEN - 1), VIOLATION);
+        else EQUAL((view[LEN - 1] = 8, view[LEN - 1]), 8);
+        EQUAL(view[0], 7);
+    }
+    CHECK(!FlushViewOfFile((void *)shared, 0) && GetLastError() == ERROR_SWAPERROR);
+    for (int index = 0; index < 3; index++) CHECK(UnmapViewOfFile((void *)views[index]));
+}
+
+/* How a child ends that reads there. */
+static int status_of_a_read(volatile char *address) {
+    int status;
+    pid_t child = fork();
+    if (!child) _exit(*address);
+    EQUAL(waitpid(child, &status, 0), child);
+    return WIFEXITED(status) ? WEXITSTATUS(status) : -WTERMSIG(status);
+}
+
+CASE(a_commit_that_another_user_takes_back_ends_no_process) {
+    if (!has_own_machine()) return;
+    HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, &open_to_all, PAGE_READWRITE | SEC_RESERVE, 0, LEN, "Global\\a"));
+    char *early = MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0);
+    EQUAL(try_read(early), VIOLATION);
+    *(char *)given(VirtualAlloc(early, LEN, MEM_COMMIT, PAGE_READWRITE)) = 7;
+    harm_as_nobody(FALSE);
+    volatile char *late = MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0);
+    EQUAL(try_read((char *)late), VIOLATION);
+    CHECK(status_of_a_read(late) == 7 && late[0] == 7 && early[0] == 7);
+    EQUAL(try_write((char *)late), VIOLATION);
+}
+
+CASE(the_faults_of_a_private_section_still_end_the_process) {
+    CHECK(!setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}));
+    HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE | SEC_RESERVE, 0, LEN, NULL));
+    EQUAL(status_of_a_read(MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0)), -SIGSEGV);
+    HANDLE file = given(CreateFileA(unique("file"), GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+    section = given(CreateFileMappingA(file, NULL, PAGE_READWRITE, 0, LEN, NULL));
+    char *view = MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0);
+    CHECK(!ftruncate(PlacemapGetDescriptor(file), 0) && status_of_a_read(view) == -SIGBUS);
 }

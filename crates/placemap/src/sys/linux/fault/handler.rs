@@ -7,7 +7,7 @@ use super::{moving, stack};
 use crate::model::{FaultAccess, FaultKind, Result};
 use crate::sys::handlers::{self, Fault};
 use crate::sys::linux::kernel::module;
-use crate::sys::linux::pages::touch;
+use crate::sys::linux::pages::{rescue::rescue, touch};
 use crate::sys::{copy, trap};
 use libc::{SIGBUS, SIGSEGV, c_int, c_void, siginfo_t};
 use std::cell::Cell;
@@ -288,7 +288,7 @@ unsafe fn offer_to_handlers(signal: Signal, (): ()) -> Option<Left> {
     })
 }
 
-/// Tells whether the handler of exceptions or the thread's trap takes it.
+/// Tells whether the handler of exceptions or the thread's trap takes it, or else a rescue.
 ///
 /// # Safety
 /// This thread is handling the signal.
@@ -297,7 +297,10 @@ unsafe fn offer_to_blocks(signal: Signal, (left, layer): (Left, usize)) -> bool 
     // SAFETY: the conditions are the same.
     unsafe {
         exception::offer(signal, fault.as_ref(), Chance::First, has_host)
-            || fault.is_some_and(|it| trap::spring(it.kind, it.access, it.address, it.context))
+            || fault.is_some_and(|it| {
+                trap::spring(it.kind, it.access, it.address, it.context)
+                    || rescue(it.address, it.kind)
+            })
     }
 }
 

@@ -17,6 +17,7 @@ pub mod placeholder;
 pub mod private;
 pub mod query;
 mod repair;
+pub mod rescue;
 mod reserved_view;
 pub mod reset;
 pub mod residency;

@@ -2,7 +2,7 @@
 
 use super::place::{self, Wanted};
 use super::state::{self, CatchFaults};
-use super::{claims, departure, image_view, reserved_view, transition};
+use super::{claims, departure, image_view, rescue, reserved_view, transition};
 use crate::model::{
     Access, Caching, Error, ErrorKind, Mapping, Protection, Result, Span, ViewRequest, align_up,
 };
@@ -120,6 +120,9 @@ unsafe fn map_data(
             object.keep_for_views();
         }
     }
+    if source.object.is_some_and(|object| object.is_public() && object.is_file()) {
+        catch_faults()?;
+    }
     pages.set(Pages::COPYING | Pages::CHARGED, copy);
     let mut contents = Contents::file(source.fd, request.offset, pages.prot(), copy);
     contents.may_fail_late = copy || !source.object.is_some_and(|object| object.is_plain);
@@ -214,6 +217,7 @@ pub unsafe fn split_view(_: &Section, span: Span, _offset: u64, at: usize) -> Re
 }
 
 pub fn flush(span: Span) -> Result<()> {
+    rescue::require_attached(span)?;
     // SAFETY: writing pages to their file changes nothing in memory.
     unsafe { rustix::mm::msync(pointer(span.start), span.len(), MsyncFlags::SYNC) }.map_err(
         |errno| match errno {
