@@ -1,6 +1,7 @@
 //! The life of names among processes that stop, die, race, or belong to another user.
 
 mod containers;
+mod pages;
 mod strangers;
 mod users;
 

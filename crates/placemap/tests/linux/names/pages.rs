@@ -1,0 +1,138 @@
+//! The pages that all users share, beside a user who rewrites them or holds them up.
+
+use super::users::{NAME, THIRD, share_waitable};
+use super::{held_by, on_own_machine};
+use crate::waiting::{Worker, wait_until};
+use crate::{kernel::*, support::*};
+use placemap::os::{Waitable, WaitableKind};
+use placemap::{Access, ErrorKind, Section, raw::Name};
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+/// The page of the object, as the stranger has it.
+fn page_of(name: &str) -> (File, Waitable) {
+    let object = Waitable::open(&Name::new(name).unwrap()).unwrap();
+    (object.descriptor().unwrap().try_clone_to_owned().unwrap().into(), object)
+}
+
+const EVENT: WaitableKind = WaitableKind::Event { manual_reset: false, set: false };
+const BRIEF: Option<Duration> = Some(Duration::from_millis(10));
+
+#[test]
+fn a_lock_that_is_never_given_up_ends_calls_and_hides_no_other_object() {
+    on_own_machine(|| {
+        let (public, own) = (share_waitable(NAME, EVENT), Waitable::create(None, EVENT).unwrap().0);
+        let both = [public.clone(), own.clone()];
+        let waiter = Worker::start(move || {
+            Waitable::wait(&[&both[0], &both[1]], false, None).unwrap().unwrap().index
+        });
+        wait_until("it does not wait", || waiter.is_asleep());
+        let stranger = held_by(THIRD, || {
+            let (page, object) = page_of(NAME);
+            // The word says that it is busy, and the lock's holder is this process, which has no token.
+            page.write_all_at(
+                [1 << 47, u64::from(std::process::id())].map(u64::to_ne_bytes).as_flattened(),
+                16,
+            )
+            .unwrap();
+            object
+        });
+        // By now the waiter does without that lock.
+        std::thread::sleep(Duration::from_millis(500));
+        own.pulse().unwrap();
+        assert_eq!(waiter.join_or("the call hangs"), 1);
+        let held_up = public.clone();
+        let calls = move || (Waitable::wait(&[&held_up], false, BRIEF), kind(held_up.set()));
+        assert_eq!(Worker::start(calls).join_or("the call hangs"), (Ok(None), ErrorKind::TimedOut));
+        drop(stranger);
+        assert!(
+            public.set().is_ok() && Waitable::wait(&[&public], false, BRIEF).unwrap().is_some()
+        );
+    });
+}
+
+#[test]
+fn a_page_that_is_rewritten_without_end_lets_each_call_return_and_harms_no_private_wait() {
+    on_own_machine(|| {
+        let kinds = [
+            EVENT,
+            WaitableKind::Mutex { owned: false },
+            WaitableKind::Semaphore { count: 1, maximum: 3 },
+        ];
+        for (seed, kind) in kinds.into_iter().enumerate() {
+            let public = share_waitable(NAME, kind);
+            let _stranger = held_by(THIRD, || {
+                let ((page, object), mut random) =
+                    (page_of(NAME), fastrand::Rng::with_seed(seed as u64));
+                std::thread::spawn(move || {
+                    // Small numbers, and the words that we have written, mean most.
+                    let mut bytes = [0; 8];
+                    while page.read_at(&mut bytes, 8 * random.u64(2..40)).is_ok() {
+                        let choices = [
+                            random.u64(..4),
+                            random.u64(..),
+                            u64::from_ne_bytes(bytes),
+                            0x0101_0000_0000,
+                            1 << 47,
+                        ];
+                        page.write_at(
+                            &random.choice(choices).unwrap().to_ne_bytes(),
+                            8 * random.u64(2..40),
+                        )
+                        .unwrap();
+                    }
+                });
+                object
+            });
+            let calls = move || {
+                let [first, second] = [(); 2].map(|()| Waitable::create(None, EVENT).unwrap().0);
+                for round in 0..rounds(200) {
+                    _ = (
+                        Waitable::wait(&[&public, &first], round % 2 == 0, BRIEF),
+                        public.set(),
+                        public.release(1),
+                    );
+                    let both = [first.clone(), second.clone()];
+                    let private =
+                        Worker::start(move || Waitable::wait(&[&both[0], &both[1]], false, None));
+                    private.let_run();
+                    _ = Waitable::wait(&[&public], false, BRIEF);
+                    second.set().unwrap();
+                    assert_eq!(private.join_or("the call hangs").unwrap().unwrap().index, 1);
+                }
+            };
+            std::thread::spawn(calls).join().unwrap();
+        }
+        assert_eq!(code(Section::open(NAME, Access::READ)), 2);
+    });
+}
+
+#[test]
+fn slots_that_are_never_satisfied_do_not_hold_a_wait() {
+    on_own_machine(|| {
+        let mutex = share_waitable(NAME, WaitableKind::Mutex { owned: false });
+        let _stranger = held_by(THIRD, || {
+            let (page, object) = page_of(NAME);
+            let token = libc::flock {
+                l_type: libc::F_RDLCK as i16,
+                l_whence: 0,
+                l_start: 1 << 24,
+                l_len: 1,
+                l_pid: 0,
+            };
+            // SAFETY: the command reads the local.
+            check(unsafe { libc::fcntl(page.as_raw_fd(), libc::F_OFD_SETLK, &token) });
+            // The waiter's number is too long for the state, so each grant leaves the mutex free.
+            let slot = [1 << 32, 77 << 32, 1 << 46, 0].map(u64::to_ne_bytes);
+            page.write_all_at(&slot.as_flattened().repeat(4094), 64).unwrap();
+            page.write_all_at(&4094_u32.to_ne_bytes(), 48).unwrap();
+            page.write_all_at(&(1_u64 << 47).to_ne_bytes(), 16).unwrap();
+            (page, object)
+        });
+        Worker::start(move || Waitable::wait(&[&mutex], false, BRIEF).map(drop))
+            .join_or("the call hangs")
+            .unwrap();
+    });
+}
