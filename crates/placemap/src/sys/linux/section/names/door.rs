@@ -1,33 +1,21 @@
 //! A socket at which a thread hands out this process's [offers](super::offer).
-//!
-//! A door is the file `placemap-door-NUMBER` in a folder. While its process lives, that has a lock on
-//! the folder's byte of that number. A door without one is left over, and the next one removes it.
-//!
-//! A public door is in the folder that all users share, and has a random number. A private one is in
-//! a user's own folder. Its number begins with its process id, since that is what a record shows.
+//! It stands in a [doorway](super::doorway).
 
-use super::obstacle::{self, Obstacle};
+use super::doorway::{file_name, listen, reopen_folder, set_up};
 use super::offer;
-use crate::model::{Error, ErrorKind, Result};
+use crate::model::{ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::file::{self, Identity};
-use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::socket::{self, Callers};
 use crate::sys::linux::kernel::{sanitizer, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
-use rustix::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
-use rustix::net::{self, SocketAddrUnix};
-use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-const PREFIX: &str = "placemap-door-";
-/// The random bits of a public door's number, and of a private one's.
-pub const PUBLIC_BITS: u32 = 24;
-const PRIVATE_BITS: u32 = 10;
 /// How often the thread looks whether its file has been deleted, or the program has ended.
 const PULSE: Duration = Duration::from_millis(500);
 
@@ -46,67 +34,6 @@ pub struct Door {
     proc_root: Descriptor,
     /// It changes only in a forked child.
     number: AtomicU32,
-}
-
-fn file_name(number: u32) -> ShortPath {
-    ShortPath::new(format_args!("{PREFIX}{number:x}"))
-}
-
-/// The numbers that a private door of that process can have.
-pub fn numbers_of(pid: u32) -> Range<i64> {
-    i64::from(pid) << PRIVATE_BITS..(i64::from(pid) + 1) << PRIVATE_BITS
-}
-
-/// Opens a folder anew, with locks of its own.
-pub fn reopen_folder(folder: BorrowedFd) -> Result<OwnedFd> {
-    proc::open_folder(folder, c".").map_err(os_error)
-}
-
-/// Removes the doors of dead processes, as far as this user may.
-fn sweep(folder: BorrowedFd) {
-    let mut buffer = [std::mem::MaybeUninit::uninit(); 2048];
-    let mut entries = rustix::fs::RawDir::new(folder, &mut buffer);
-    // A `fork` waits for this, so another user's files must not make it long.
-    for _ in 0..1024 {
-        let Some(Ok(entry)) = entries.next() else { return };
-        let digits = entry.file_name().to_bytes().strip_prefix(PREFIX.as_bytes());
-        if let Some(number) = digits.and_then(|digits| proc::parse(digits, 16))
-            && file::find_lock(folder, number as i64, 1) == Ok(None)
-        {
-            // Another user's stays for that user.
-            _ = rustix::fs::unlinkat(folder, entry.file_name(), AtFlags::empty());
-        }
-    }
-}
-
-fn listen(
-    listener: BorrowedFd,
-    folder: BorrowedFd,
-    number: u32,
-    is_public: bool,
-) -> Result<(), Errno> {
-    let path = format_args!("/proc/thread-self/fd/{}/{PREFIX}{number:x}", folder.as_raw_fd());
-    net::bind(listener, &SocketAddrUnix::new(ShortPath::new(path).get())?)?;
-    let mode = Mode::from_raw_mode(if is_public { 0o666 } else { 0o600 });
-    rustix::fs::chmodat(folder, file_name(number).get(), mode, AtFlags::empty())?;
-    socket::refuse_descriptors(listener);
-    net::listen(listener, 1024)
-}
-
-/// Makes `listener` a door in `folder`, which is a new description, and gives its number.
-fn set_up(listener: BorrowedFd, folder: BorrowedFd, is_public: bool) -> Result<u32> {
-    sweep(folder);
-    let numbers = if is_public { 0..1 << PUBLIC_BITS } else { numbers_of(std::process::id()) };
-    for _ in 0..64 {
-        let number =
-            numbers.start + (obstacle::random() % (numbers.end - numbers.start) as u64) as i64;
-        file::try_lock(folder, false, number, 1)?;
-        match listen(listener, folder, number as u32, is_public) {
-            Err(Errno::ADDRINUSE) => file::unlock(folder),
-            other => return other.map(|()| number as u32).map_err(os_error),
-        }
-    }
-    Err(Error::new(ErrorKind::Busy, "the folder of names has no room for another socket"))
 }
 
 /// This process's door in that folder. It is made if there is none.
@@ -281,22 +208,5 @@ fn register_handlers() {
     if !IS_REGISTERED.swap(true, SeqCst) {
         // SAFETY: it is a function of this module, which the start of a thread has pinned.
         unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
-    }
-}
-
-/// Connects to the door of that number. It follows no link that stands in its place.
-pub fn knock(folder: BorrowedFd, number: u32) -> Result<Descriptor, Obstacle> {
-    let (name, flags) = (file_name(number), OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC);
-    let found = match number::open(|| rustix::fs::openat(folder, name.get(), flags, Mode::empty()))
-    {
-        Err(Errno::NOENT) => return Err(Obstacle::EmptyHanded),
-        other => other.map_err(os_error)?,
-    };
-    let socket = Descriptor::new(socket::new()?, Role::Private)?;
-    let address = SocketAddrUnix::new(ShortPath::of(found.as_fd()).get()).map_err(os_error)?;
-    match net::connect(socket.get()?, &address) {
-        Ok(()) => Ok(socket),
-        Err(Errno::AGAIN) => Err(Obstacle::Silent),
-        Err(_) => Err(Obstacle::EmptyHanded),
     }
 }

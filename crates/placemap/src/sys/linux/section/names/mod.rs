@@ -18,6 +18,8 @@ mod public;
 
 mod door;
 
+mod doorway;
+
 mod landmark;
 
 mod offer;

@@ -8,7 +8,8 @@
 //! the object; of two that come at once, at least one finds the other. Otherwise it asks them. Nobody
 //! can make a second object meanwhile, even if the holder that answers closes its handle at once.
 
-use super::door::{self, Door, PUBLIC_BITS};
+use super::door::{self, Door};
+use super::doorway::{self, PUBLIC_BITS};
 use super::obstacle::Obstacle;
 use super::offer::{self, Gift};
 use super::record::Key;
@@ -97,7 +98,7 @@ pub fn ask(folder: BorrowedFd, key: Key, wanted: Option<Identity>) -> Result<Ans
     let (sender, replies) = mpsc::sync_channel(holders.len());
     let (mut unanswered, mut obstacle) = (0, None);
     for (index, offset) in holders.iter().enumerate() {
-        let knocked = door::knock(folder, (offset - offsets.start) as u32);
+        let knocked = doorway::knock(folder, (offset - offsets.start) as u32);
         match knocked.and_then(|socket| ask_aside(socket, key, wanted, sender.clone())) {
             Ok(()) => unanswered += 1,
             Err(met) => obstacle = Some(met.or(obstacle)),
@@ -190,7 +191,8 @@ impl Announcement {
     /// This is a forked child with one thread.
     pub unsafe fn renew_in_child(&self) {
         let Ok(inherited) = self.folder() else { return };
-        let own = door::reopen_folder(inherited).ok().filter(|own| self.lock(own.as_fd()).is_ok());
+        let own =
+            doorway::reopen_folder(inherited).ok().filter(|own| self.lock(own.as_fd()).is_ok());
         // SAFETY: no other thread borrows the descriptor.
         unsafe { self.folder.replace(own) };
     }

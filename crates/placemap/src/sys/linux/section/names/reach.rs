@@ -3,7 +3,7 @@
 use super::directory::Directory;
 use super::obstacle::Obstacle;
 use super::record::{self, Key, Record, Sharing};
-use super::{door, landmark, offer, orphans};
+use super::{doorway, landmark, offer, orphans};
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
@@ -99,10 +99,10 @@ impl Search<'_> {
 
     fn through_doors_of(&mut self, pid: u32, folder: BorrowedFd, key: Key) -> Result<Option<Open>> {
         // Processes of several namespaces can have that id.
-        for number in file::locked_bytes(folder, door::numbers_of(pid), 1 << 10)?.0 {
+        for number in file::locked_bytes(folder, doorway::numbers_of(pid), 1 << 10)?.0 {
             let ask =
                 |socket: Descriptor| offer::ask(socket.get()?, key, Some(self.record.identity()));
-            match door::knock(folder, number as u32).and_then(ask) {
+            match doorway::knock(folder, number as u32).and_then(ask) {
                 Ok(gift) => return Ok(Some(gift.object)),
                 Err(obstacle) => self.meet(obstacle),
             }
