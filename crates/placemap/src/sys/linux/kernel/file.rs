@@ -1,5 +1,6 @@
 //! Files: their identity, their length and their locks.
 
+use super::lock_list::{self, ListedLock};
 use super::proc::{self, ShortPath};
 use super::signals::uninterrupted;
 use super::syscall::{abi, fcntl, os_error};
@@ -240,14 +241,12 @@ pub fn is_locked_by_this_process(file: BorrowedFd, (_, inode): Identity) -> bool
     let pid = rustix::process::getpid().as_raw_pid();
     // The kernel reports one lock only, which may hide ours.
     let is_ours = |line: &[u8]| {
-        let mut fields = line.split(|&byte| byte == b' ').filter(|field| !field.is_empty());
-        let (kind, owner, place) = (fields.nth(1)?, fields.nth(2)?, fields.next()?);
-        let numbers = [owner, place.rsplit(|&byte| byte == b':').next()?]
-            .map(|digits| proc::parse(digits, 10));
-        (kind == b"POSIX" && numbers == [Some(pid as usize), Some(inode as usize)]).then_some(())
+        ListedLock::parse(line)
+            .filter(|it| it.classic_owner == Some(pid as usize) && it.file.1 == inode)
+            .map(drop)
     };
     let listed =
-        || proc::open(c"/proc/locks").and_then(|all| proc::find_in_lines(all.as_fd(), is_ours));
+        || proc::open(lock_list::PATH).and_then(|all| proc::find_in_lines(all.as_fd(), is_ours));
     lock.l_pid == pid || listed() != Ok(None)
 }
 

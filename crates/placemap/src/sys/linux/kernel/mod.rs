@@ -9,6 +9,7 @@ pub mod file;
 pub mod file_end;
 pub mod large;
 pub mod leaving;
+pub mod lock_list;
 pub mod machine;
 pub mod maps;
 pub mod memory;

@@ -7,6 +7,7 @@ use super::directory::{Directory, RecordFile};
 use super::record::Record;
 use crate::model::{ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::number;
+use crate::sys::linux::kernel::lock_list::{self, ListedLock};
 use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::syscall::os_error;
 use rustix::fd::{AsFd, OwnedFd};
@@ -56,7 +57,7 @@ pub fn find_descriptor(thread: u32, fd: u32) -> Result<OwnedFd, Errno> {
 
 /// The processes that have a lock like a holder's on any file.
 fn possible_holders() -> Result<Vec<u32>> {
-    let locks = match proc::open(c"/proc/locks") {
+    let locks = match proc::open(lock_list::PATH) {
         // A hardened service sees only the processes, so any of them may be one.
         Err(error) if error.kind() == ErrorKind::Unsupported => {
             let all = numbers_in(&ShortPath::new(format_args!("/proc")));
@@ -70,15 +71,8 @@ fn possible_holders() -> Result<Vec<u32>> {
     };
     let mut pids = Vec::new();
     proc::find_in_lines(locks.as_fd(), |line| {
-        let mut fields = line.split(|&byte| byte == b' ').filter(|field| !field.is_empty());
-        let (kind, start, end) = (fields.nth(1)?, fields.nth(4)?, fields.next()?);
-        if kind == b"OFDLCK" && start == end {
-            pids.extend(
-                u32::try_from(proc::parse(start, 10)? >> 32)
-                    .ok()
-                    .filter(|&pid| pid != 0 && pid <= 1 << 22),
-            );
-        }
+        let pid = ListedLock::parse(line)?.only_byte? >> 32;
+        pids.extend((1..=1 << 22).contains(&pid).then_some(pid as u32));
         None::<()>
     })?;
     pids.sort_unstable();

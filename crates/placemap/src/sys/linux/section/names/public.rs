@@ -16,6 +16,7 @@ use super::record::Key;
 use crate::model::Result;
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::file::{self, Identity};
+use crate::sys::linux::kernel::lock_list::{self, ListedLock};
 use crate::sys::linux::kernel::proc;
 use crate::sys::linux::kernel::{machine::uptime, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::Counted;
@@ -60,19 +61,13 @@ pub enum Answer {
 fn listed_holders(folder: BorrowedFd, offsets: &Range<i64>) -> Result<Vec<i64>> {
     /// The kernel lists a page at a time, and can skip a lock if others go between two pages.
     const READINGS: usize = 8;
-    let (device, inode) = file::identity(folder)?;
-    let place =
-        format!("{:02x}:{:02x}:{inode}", rustix::fs::major(device), rustix::fs::minor(device));
+    let identity = file::identity(folder)?;
     let announcement = |line: &str| {
-        let mut fields = line.rsplit(' ');
-        let (end, start, file) = (fields.next()?, fields.next()?, fields.next()?);
-        start
-            .parse()
-            .ok()
-            .filter(|offset| file == place && start == end && offsets.contains(offset))
+        let lock = ListedLock::parse(line.as_bytes())?;
+        lock.only_byte.filter(|offset| lock.file == identity && offsets.contains(offset))
     };
     for _ in 0..READINGS {
-        let list = BufReader::with_capacity(1 << 16, File::from(proc::open(c"/proc/locks")?));
+        let list = BufReader::with_capacity(1 << 16, File::from(proc::open(lock_list::PATH)?));
         let lines = list.lines().map_while(|line| line.ok());
         let found = Vec::from_iter(lines.filter_map(|line| announcement(&line)).take(MOST_ASKED));
         if !found.is_empty() {
