@@ -8,7 +8,7 @@ use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::socket::{self, Callers};
-use crate::sys::linux::kernel::{sanitizer, syscall::os_error, thread};
+use crate::sys::linux::kernel::{sanitizer, signals::Blocked, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{AtFlags, Mode, OFlags};
@@ -57,7 +57,7 @@ pub fn open(
     let proc_root =
         number::open(|| rustix::fs::open(c"/proc", OFlags::PATH | OFlags::CLOEXEC, Mode::empty()));
     let proc_root = Descriptor::new(proc_root.map_err(os_error)?, Role::Plain)?;
-    let number = set_up(listener.get()?, folder.get()?, is_public)?.into();
+    let number = set_up(listener.get()?, "/proc", folder.get()?, is_public)?.into();
     let door =
         DOORS.share(Door { is_public, folder_identity, folder, listener, proc_root, number })?;
     door.folder.set_role(Role::Plain);
@@ -128,7 +128,7 @@ impl Door {
                 && offer::has_any(self.is_public)
                 && rustix::fs::fstat(folder).is_ok_and(|stat| stat.st_nlink != 0)
                 && let Ok(listener) = socket::new()
-                && listen(listener.as_fd(), folder, self.number(), self.is_public).is_ok()
+                && listen(listener.as_fd(), "/proc", folder, self.number(), self.is_public).is_ok()
             {
                 self.listener.get()?;
                 // SAFETY: other threads only ask whether the number is still ours.
@@ -149,7 +149,11 @@ impl Door {
     fn successor(&self) -> Result<(OwnedFd, OwnedFd)> {
         self.listener.get()?;
         let (listener, folder) = (socket::new()?, reopen_folder(self.folder.get()?)?);
-        self.number.store(set_up(listener.as_fd(), folder.as_fd(), self.is_public)?, SeqCst);
+        let set_up = |proc| set_up(listener.as_fd(), proc, folder.as_fd(), self.is_public);
+        // After a `chroot`, only our descriptor may lead there.
+        let number =
+            set_up("/proc").or_else(|_| in_folder(self.proc_root.get()?, || set_up(".")))?;
+        self.number.store(number, SeqCst);
         Ok((listener, folder))
     }
 
@@ -166,6 +170,17 @@ impl Door {
             self.folder.replace(folder);
         }
     }
+}
+
+/// Runs `act` with that working directory. No other thread or handler may run meanwhile.
+fn in_folder<T>(folder: BorrowedFd, act: impl FnOnce() -> Result<T>) -> Result<T> {
+    let _blocked = Blocked::new();
+    // This takes the same right as the way back.
+    let open = || rustix::fs::open(c".", OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+    let before = number::open(open).map_err(os_error)?;
+    rustix::process::fchdir(folder).map_err(os_error)?;
+    let result = act();
+    rustix::process::fchdir(before).map_err(os_error).and(result)
 }
 
 /// Gives a forked child its own door for each of its parent's, if it has anything to hand out.

@@ -54,13 +54,15 @@ fn sweep(folder: BorrowedFd) {
     }
 }
 
+/// A socket can be bound only by a path, so it takes one through the folder `proc`.
 pub fn listen(
     listener: BorrowedFd,
+    proc: &str,
     folder: BorrowedFd,
     number: u32,
     is_public: bool,
 ) -> Result<(), Errno> {
-    let path = format_args!("/proc/thread-self/fd/{}/{PREFIX}{number:x}", folder.as_raw_fd());
+    let path = format_args!("{proc}/thread-self/fd/{}/{PREFIX}{number:x}", folder.as_raw_fd());
     net::bind(listener, &SocketAddrUnix::new(ShortPath::new(path).get())?)?;
     let mode = Mode::from_raw_mode(if is_public { 0o666 } else { 0o600 });
     rustix::fs::chmodat(folder, file_name(number).get(), mode, AtFlags::empty())?;
@@ -69,16 +71,25 @@ pub fn listen(
 }
 
 /// Makes `listener` a door in `folder`, which is a new description, and gives its number.
-pub fn set_up(listener: BorrowedFd, folder: BorrowedFd, is_public: bool) -> Result<u32> {
+pub fn set_up(
+    listener: BorrowedFd,
+    proc: &str,
+    folder: BorrowedFd,
+    is_public: bool,
+) -> Result<u32> {
     sweep(folder);
     let numbers = if is_public { 0..1 << PUBLIC_BITS } else { numbers_of(std::process::id()) };
     for _ in 0..64 {
         let number =
             numbers.start + (obstacle::random() % (numbers.end - numbers.start) as u64) as i64;
         file::try_lock(folder, false, number, 1)?;
-        match listen(listener, folder, number as u32, is_public) {
+        match listen(listener, proc, folder, number as u32, is_public) {
             Err(Errno::ADDRINUSE) => file::unlock(folder),
-            other => return other.map(|()| number as u32).map_err(os_error),
+            Err(errno) => {
+                file::unlock(folder);
+                return Err(os_error(errno));
+            }
+            Ok(()) => return Ok(number as u32),
         }
     }
     Err(Error::new(ErrorKind::Busy, "the folder of names has no room for another socket"))
