@@ -4,7 +4,7 @@ use super::hold_up::HoldUps;
 use super::object::Object;
 use super::page::standing::{self, FREE, LEFT, WAITING};
 use super::page::{Kind, Slot, State, Thread, manner};
-use super::queue::{Decision, Locked, Obstacle, PULSE, with_lock};
+use super::queue::{Decision, Locked, Obstacle, PULSE, milliseconds, with_lock};
 use super::sync::{self, AtomicU32, Blocked};
 use crate::model::{Error, ErrorKind, Result, Woken};
 use std::cell::RefCell;
@@ -204,7 +204,9 @@ impl<'a, const N: usize> Wait<'a, N> {
                     locks[index] = Some(locked);
                 }
                 Err(obstacle) if !object.is_public() => return Err((obstacle, object)),
-                Err(obstacle) if self.hold_ups.is_too_long(index, obstacle) => has_all = false,
+                Err(obstacle) if self.hold_ups.is_too_long(index, obstacle, milliseconds()) => {
+                    has_all = false
+                }
                 // The others' times run meanwhile.
                 Err(obstacle) => awaited = awaited.or(Some((obstacle, object))),
             }

@@ -73,7 +73,7 @@ impl Drop for Decision {
 }
 
 /// Why a call must wait, with no lock held and with signals open, before it tries again.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Obstacle {
     Lock,
     Question,
