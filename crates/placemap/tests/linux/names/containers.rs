@@ -53,6 +53,10 @@ fn open() -> placemap::Result<Section> {
     Section::open(NAME, Access::READ | Access::WRITE)
 }
 
+fn is_on_host() -> bool {
+    std::fs::read_link("/proc/self/ns/pid").unwrap().ends_with("pid:[4026531836]")
+}
+
 fn threads() -> usize {
     std::fs::read_dir("/proc/self/task").unwrap().count()
 }
@@ -115,8 +119,6 @@ fn a_forked_child_in_a_container_hands_out_its_parents_name() {
 #[test]
 fn a_container_reaches_a_process_of_the_host_that_has_no_thread_for_it() {
     on_own_machine(|| {
-        let is_host =
-            std::fs::read_link("/proc/self/ns/pid").unwrap().ends_with("pid:[4026531836]");
         let version = Vec::from_iter(
             read("/proc/sys/kernel/osrelease")
                 .split('.')
@@ -126,7 +128,7 @@ fn a_container_reaches_a_process_of_the_host_that_has_no_thread_for_it() {
         let is_unfiltered = number_in(&read("/proc/thread-self/status"), "Seccomp:") == 0;
         if !available(
             "pidfd of a peer on the host",
-            is_host && is_unfiltered && version[..] >= [6, 5][..],
+            is_on_host() && is_unfiltered && version[..] >= [6, 5][..],
         ) {
             return;
         }
@@ -171,5 +173,34 @@ fn a_holder_that_is_not_dumpable_is_reached_through_its_thread() {
             (ask_for_thread("1"), make())
         });
         super::as_user(61001, || assert_eq!(first_byte(&open().unwrap()), 7));
+    });
+}
+
+#[test]
+fn a_child_of_the_host_starts_no_thread_in_its_container_until_it_uses_a_name() {
+    on_own_machine(|| {
+        if !available("the host's PID namespace", is_on_host()) {
+            return;
+        }
+        let heir = |uses_it: bool| {
+            Forked::holding(|| {
+                let section = make();
+                leave_host(libc::CLONE_NEWNET);
+                let child = Forked::holding(|| {
+                    mount_proc();
+                    assert_eq!(threads(), 1);
+                    uses_it.then(|| Section::options().name("another").create(1).unwrap())
+                });
+                drop(section);
+                child
+            })
+        };
+        let silent = heir(false);
+        let error = failure(open()).to_string();
+        assert!(error.contains("another PID namespace"), "{error}");
+        drop(silent);
+        wait_until("the name outlives its holders", || code(open()) == 2);
+        let _helpful = heir(true);
+        assert_eq!(first_byte(&open().unwrap()), 7);
     });
 }

@@ -1,14 +1,16 @@
 //! The pages that all users share, beside a user who rewrites them or holds them up.
 
-use super::users::{NAME, THIRD, share_waitable};
-use super::{held_by, on_own_machine};
+use super::users::{NAME, THIRD, open, share_waitable};
+use super::{as_user, held_by, on_own_machine};
 use crate::waiting::{Worker, wait_until};
 use crate::{kernel::*, support::*};
 use placemap::os::{Waitable, WaitableKind};
-use placemap::{Access, ErrorKind, Section, raw::Name};
+use placemap::{Access, ErrorKind, Ring, Section, SectionKind, raw::Name};
 use std::fs::File;
+use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::Duration;
 
 /// The page of the object, as the stranger has it.
@@ -134,5 +136,83 @@ fn slots_that_are_never_satisfied_do_not_hold_a_wait() {
         Worker::start(move || Waitable::wait(&[&mutex], false, BRIEF).map(drop))
             .join_or("the call hangs")
             .unwrap();
+    });
+}
+
+#[test]
+fn a_grant_that_is_returned_frees_a_mutex_only_from_that_waiter() {
+    const RETURNED: u64 = 5 << 32;
+    on_own_machine(|| {
+        let mutex = share_waitable(NAME, WaitableKind::Mutex { owned: true });
+        let (page, mut word) = (page_of(NAME).0, [0; 8]);
+        page.read_exact_at(&mut word, 16).unwrap();
+        let owner = u64::from_ne_bytes(word);
+        let return_as = |waiter| {
+            let slot = [RETURNED, 0, waiter, 0].map(u64::to_ne_bytes);
+            page.write_all_at(slot.as_flattened(), 64).unwrap();
+            page.write_all_at(&1_u32.to_ne_bytes(), 48).unwrap();
+            page.write_all_at(&(owner | 1 << 47).to_ne_bytes(), 16).unwrap();
+        };
+        return_as(owner + 1);
+        as_user(THIRD, || assert_eq!(Waitable::wait(&[&mutex], false, BRIEF), Ok(None)));
+        return_as(owner);
+        assert_eq!(kind(mutex.release(1)), ErrorKind::NotOwner);
+    });
+}
+
+#[test]
+fn a_rings_header_that_is_rewritten_without_end_lets_each_call_return() {
+    on_own_machine(|| {
+        let ring = Ring::create_for_all_users(NAME, 1).unwrap();
+        let (mut producer, mut consumer) = (ring.producer().unwrap(), ring.consumer().unwrap());
+        let _stranger = held_by(THIRD, || {
+            let (view, mut random) =
+                (open().unwrap().view().map().unwrap(), fastrand::Rng::with_seed(26));
+            std::thread::spawn(move || {
+                for word in std::iter::repeat([0, 1, 2, 3, 4, 16, 32]).flatten() {
+                    view.atomics(..).unwrap()[word]
+                        .store(random.u64(..) >> random.u32(..64), SeqCst);
+                }
+            })
+        });
+        producer.set_timeout(BRIEF);
+        consumer.set_timeout(BRIEF);
+        let calls = move || {
+            let mut bytes = vec![1; 2 * ring.capacity()];
+            for _ in 0..rounds(200) {
+                for moved in [producer.write(&bytes), consumer.read(&mut bytes)] {
+                    assert!(moved.unwrap_or(0) <= ring.capacity());
+                }
+                _ = (producer.send(b"message"), consumer.recv(&mut Vec::new()));
+            }
+        };
+        Worker::start(calls).join_or("the call hangs");
+    });
+}
+
+#[test]
+fn a_cleared_page_map_takes_no_lent_page_away() {
+    on_own_machine(|| {
+        let options = Section::options().name(NAME).for_all_users().kind(SectionKind::Reserved);
+        let section = options.create(BLOCK as u64).unwrap();
+        let view = section.view().map().unwrap();
+        let write_map = |state| {
+            as_user(THIRD, || {
+                let map = vec![state; BLOCK / placemap::page_size()];
+                rustix::io::pwrite(open().unwrap(), &map, BLOCK as u64).unwrap();
+            })
+        };
+        write_map(1);
+        let bytes = view.into_shared_slice::<AtomicU8>().unwrap();
+        write_map(0);
+        let touch = || {
+            // With this, a fault ends the process.
+            // SAFETY: the default action needs no handler.
+            unsafe { libc::signal(libc::SIGSEGV, libc::SIG_DFL) };
+            bytes.iter().for_each(|byte| _ = byte.fetch_add(1, SeqCst));
+        };
+        Forked::run(touch).succeeds();
+        touch();
+        assert_eq!(bytes[BLOCK - 1].load(SeqCst), 2);
     });
 }

@@ -269,3 +269,24 @@ fn a_door_gives_a_stranger_nothing_private_and_outlasts_its_nonsense() {
         as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
     });
 }
+
+#[test]
+fn pages_of_the_pool_pass_to_no_other_user_and_come_from_none() {
+    const LARGE: u64 = 2 << 16 | 4;
+    on_own_machine(|| {
+        let huge =
+            rustix::fs::memfd_create("huge", MemfdFlags::HUGETLB | MemfdFlags::ALLOW_SEALING);
+        let Ok(file) = huge.map(File::from) else { return assert!(!available("hugetlbfs", false)) };
+        let len = std::os::unix::fs::MetadataExt::blksize(&file.metadata().unwrap());
+        file.set_len(len).unwrap();
+        rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK).unwrap();
+        let is_refused = |_holder: Forked| {
+            as_user(CLIENT, || assert!(failure(open()).to_string().contains("hugetlb pool")))
+        };
+        let options = Section::options().name(NAME).for_all_users().file(&file);
+        is_refused(Forked::holding(|| options.create(0).unwrap()));
+        is_refused(impostor(&gift(LARGE, len as usize), move || {
+            file.try_clone().ok().map(OwnedFd::from)
+        }));
+    });
+}

@@ -451,3 +451,47 @@ fn a_signaller_that_is_stopped_amid_its_waiters_loses_none() {
         waiters.into_iter().for_each(Forked::succeeds);
     });
 }
+
+#[test]
+fn a_set_event_is_seen_while_its_signaller_asks_a_stopped_waiter() {
+    const MANUAL: WaitableKind = WaitableKind::Event { manual_reset: true, set: false };
+    on_own_machine(|| {
+        let [event, other] = [NAME, "Global\\other"].map(|name| share_waitable(name, MANUAL));
+        let waiter = Forked::run(|| _ = Waitable::wait(&[&event, &other], true, None));
+        let _stopped = stopped_in(libc::SYS_futex_waitv, waiter);
+        let signaller = Forked::run(|| event.set().unwrap());
+        wait_until("it is not set", || event.kind() != MANUAL);
+        assert!(Waitable::wait(&[&event], false, Some(Duration::ZERO)).unwrap().is_some());
+        signaller.succeeds();
+    });
+}
+
+#[test]
+fn a_holder_answers_until_its_last_system_call() {
+    on_own_machine(|| {
+        if !tracer::is_available() {
+            return;
+        }
+        let mut holder =
+            Traced::start(|| with_first_byte(share().0, 7), |_held| std::process::exit(0));
+        while holder.run_to_call() && !holder.is_in_call(libc::SYS_exit_group) {}
+        as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
+    });
+}
+
+#[test]
+fn a_child_that_is_forked_under_chroot_hands_out_its_parents_name() {
+    on_own_machine(|| {
+        let _service = Forked::holding(|| {
+            let section = with_first_byte(share().0, 7);
+            std::fs::create_dir("/dev/shm/jail").unwrap();
+            std::os::unix::fs::chroot("/dev/shm/jail").unwrap();
+            let folder = || rustix::fs::stat(".").unwrap().st_ino;
+            let before = folder();
+            let child = Forked::holding(|| assert_eq!(folder(), before));
+            drop(section);
+            child
+        });
+        as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
+    });
+}

@@ -30,9 +30,10 @@ fn explain(pid: u32, is_forbidden: bool) -> Obstacle {
         proc::labelled_number(status.get(), b"Uid:")
             == Some(rustix::process::getuid().as_raw() as usize)
     };
+    // A holder with the id 1 is far more likely another namespace's first process than ours.
     if orphans::live_thread(pid).is_none() && orphans::is_exiting(pid) {
         Obstacle::EmptyHanded
-    } else if is_forbidden && is_this_users() {
+    } else if is_forbidden && pid != 1 && is_this_users() {
         Obstacle::Forbidden
     } else {
         Obstacle::Unseen
