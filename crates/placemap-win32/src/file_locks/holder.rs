@@ -23,25 +23,12 @@ pub struct Lock {
     /// As the kernel is told it.
     pub bytes: Range<u64>,
     pub kind: Kind,
-    /// It was taken while somebody who had waited for longer wanted some of the bytes.
-    pub has_overtaken: bool,
-    thread: usize,
 }
 
 impl Lock {
     pub fn new(range: Range<u64>, kind: Kind) -> Self {
-        let thread = this_thread();
-        Self { bytes: marks::bytes_for(&range), range, kind, has_overtaken: false, thread }
+        Self { bytes: marks::bytes_for(&range), range, kind }
     }
-
-    pub fn is_from_this_thread(&self) -> bool {
-        self.thread == this_thread()
-    }
-}
-
-fn this_thread() -> usize {
-    // SAFETY: the call has no precondition.
-    unsafe { libc::pthread_self() as usize }
 }
 
 /// The open file description that has the kernel's locks.
@@ -184,10 +171,10 @@ impl Holder {
         self.list().iter().any(|held| held.kind == Kind::Shared && overlap(&held.bytes, bytes))
     }
 
-    /// Whether one of the locks that `counts` would refuse such a lock to another holder.
-    pub fn excludes(&self, kind: Kind, bytes: &Range<u64>, counts: impl Fn(&Lock) -> bool) -> bool {
+    /// Whether one of these locks would refuse such a lock to another holder.
+    pub fn excludes(&self, kind: Kind, bytes: &Range<u64>) -> bool {
         let clashes = |held: &Lock| held.kind.max(kind) == Kind::Exclusive;
-        self.list().iter().any(|held| clashes(held) && overlap(&held.bytes, bytes) && counts(held))
+        self.list().iter().any(|held| clashes(held) && overlap(&held.bytes, bytes))
     }
 
     /// How other holders see a lock of that kind. Linux gives no shared lock to a description that
@@ -215,20 +202,6 @@ impl Holder {
         Ok(true)
     }
 
-    /// Like [`tell_kernel`](Self::tell_kernel), for the marks of overtakers where that lock has one.
-    fn mark_overtakers(&self, locks: &[Lock], lock: &Lock) {
-        if !lock.has_overtaken {
-            return;
-        }
-        let (picture, kind) =
-            (|it: &Lock| Lane::Overtaker.picture(&it.bytes), self.to_others(Kind::Shared));
-        let marks = locks.iter().filter(|it| it.has_overtaken).map(|it| (picture(it), kind));
-        for (part, kind) in parts(picture(lock), marks) {
-            // A wrong mark changes only for how long others stay behind a waiter.
-            _ = self.set(kind, &part);
-        }
-    }
-
     pub fn try_lock(&self, lock: &Lock) -> Result<bool> {
         let mut locks = self.list();
         // An exclusive lock excludes those of its own handle too.
@@ -254,7 +227,6 @@ impl Holder {
                 std::thread::sleep(CALM);
             }
             if is_granted == Ok(true) && !has_rival() {
-                self.mark_overtakers(&locks, lock);
                 return Ok(true);
             }
             locks.pop();
@@ -267,17 +239,14 @@ impl Holder {
         Ok(false)
     }
 
-    /// Removes one lock of exactly that range: an exclusive one first. Among equal ones it takes this
-    /// thread's, or else one that has not overtaken, since those let later calls pass a waiter.
+    /// Removes one lock of exactly that range: an exclusive one first.
     pub fn unlock(&self, range: &Range<u64>) -> Result<()> {
         let mut locks = self.list();
         let matching = (0..locks.len()).filter(|&index| locks[index].range == *range);
-        let rank = |lock: &Lock| (lock.kind, lock.is_from_this_thread(), !lock.has_overtaken);
-        let Some(index) = matching.max_by_key(|&index| rank(&locks[index])) else {
+        let Some(index) = matching.max_by_key(|&index| locks[index].kind) else {
             return fail(ERROR_NOT_LOCKED);
         };
         let gone = locks.swap_remove(index);
-        self.mark_overtakers(&locks, &gone);
         self.tell_kernel(&locks, &gone.bytes).map(drop)
     }
 }
@@ -289,7 +258,6 @@ impl Drop for Holder {
             return;
         }
         for lock in self.list().iter() {
-            self.mark_overtakers(&[], lock);
             // If this fails, the lock goes with the description.
             _ = self.tell_kernel(&[], &lock.bytes);
         }

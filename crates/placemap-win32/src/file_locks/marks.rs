@@ -27,8 +27,8 @@ pub enum Lane {
     Exclusive,
     /// Somebody waits for such a lock on these bytes. The age is from 1 to [`OLDEST`].
     Wanted { kind: Kind, age: u32 },
-    /// The lock on these bytes has overtaken a waiter.
-    Overtaker,
+    /// For the moment, a waiter for these bytes lets no later call overtake it.
+    Insists,
 }
 
 impl Lane {
@@ -37,7 +37,7 @@ impl Lane {
         let index = match self {
             Self::Exclusive => 1,
             Self::Wanted { kind, age } => 2 * age + u32::from(kind == Kind::Exclusive),
-            Self::Overtaker => 2 * (OLDEST + 1),
+            Self::Insists => 2 * (OLDEST + 1),
         };
         ZONE.start + u64::from(index) * LANE_LEN
     }
@@ -49,6 +49,12 @@ impl Lane {
         }
         let (first, last) = (bytes.start.min(LAST_PICTURED), (bytes.end - 1).min(LAST_PICTURED));
         self.start() + first..self.start() + last + 1
+    }
+
+    /// Whether another description has a mark of [`Wanted`](Self::Wanted) on any bytes.
+    pub fn has_waiters(fd: BorrowedFd) -> bool {
+        let first = Self::Wanted { kind: Kind::Shared, age: 1 };
+        byte_lock::any(fd, &(first.start()..Self::Insists.start())).is_some()
     }
 
     /// All that another description's mark on some of those bytes may stand for.

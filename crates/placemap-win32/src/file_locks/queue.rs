@@ -5,9 +5,8 @@
 //!
 //! They also stay behind a waiter that cannot have its range yet, so that a stream of locks ends.
 //! That is never for ever, since the program may need their locks to let that waiter in. They
-//! overtake it after [`COURTESY`], unless an earlier overtaker is still in its way. Then they stay
-//! until they have its age, which takes the longer the older it is. So in the end that time outlasts
-//! any lock that ends.
+//! overtake it after [`COURTESY`], unless it insists. It does so at the start of each age, and for
+//! longer each time. So in the end that outlasts the locks, while ever fewer calls meet it.
 
 use super::borrowed;
 use super::byte_lock::{self, Kind};
@@ -29,20 +28,52 @@ fn age_after(waited: Duration) -> u32 {
     waited.as_millis().checked_ilog(4).map_or(0, |steps| OLDEST.min(steps + 1))
 }
 
-/// A waiter's mark. It has a description of its own, which other threads of the handle see too.
+/// For how long a waiter insists from the start of that age: the square root of its wait in seconds.
+fn insistence(age: u32) -> Duration {
+    age.checked_sub(7).map_or(Duration::ZERO, |doublings| Duration::from_secs(2 << doublings))
+}
+
+/// What a waiter shows.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Marks {
+    /// With 0 it shows nothing.
+    age: u32,
+    insists: bool,
+}
+
+impl Marks {
+    fn after(waited: Duration) -> Self {
+        let age = age_after(waited);
+        let age_began = Duration::from_millis(4_u64.pow(age) / 4);
+        Self { age, insists: age != 0 && waited - age_began < insistence(age) }
+    }
+}
+
+/// A waiter's marks. They have a description of their own, which other threads of the handle see too.
 struct Place<'a> {
     holder: &'a Holder,
     description: Option<Descriptor>,
+    shown: Marks,
 }
 
 impl Place<'_> {
     /// If that fails, it waits all the same.
-    fn show(&mut self, lane: Lane, lock: &Lock) -> Result<()> {
+    fn show(&mut self, marks: Marks, lock: &Lock) -> Result<()> {
+        if std::mem::replace(&mut self.shown, marks) == marks {
+            return Ok(());
+        }
         let own = self.description.take().map_or_else(|| self.holder.take_spare(), Ok)?;
-        let (fd, mark) = (self.description.insert(own).get()?, lane.picture(&lock.bytes));
-        byte_lock::set(fd, Some(Kind::Shared), &mark)?;
+        let fd = self.description.insert(own).get()?;
+        if marks.age == 0 {
+            return byte_lock::set(fd, None, &(0..byte_lock::END)).map(drop);
+        }
+        let kind = self.holder.to_others(lock.kind);
+        let wanted = Lane::Wanted { kind, age: marks.age }.picture(&lock.bytes);
+        byte_lock::set(fd, Some(Kind::Shared), &wanted)?;
         // The marks of its earlier ages lie below.
-        byte_lock::set(fd, None, &(0..mark.start)).map(drop)
+        byte_lock::set(fd, None, &(0..wanted.start))?;
+        let insistence = marks.insists.then_some(Kind::Shared);
+        byte_lock::set(fd, insistence, &Lane::Insists.picture(&lock.bytes)).map(drop)
     }
 }
 
@@ -60,7 +91,8 @@ impl Drop for Place<'_> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Turn {
     Take,
-    Overtake,
+    /// The waiter cannot have its lock yet.
+    StayBehind,
     Yield,
 }
 
@@ -68,14 +100,13 @@ enum Turn {
 struct Attempt<'a> {
     holder: &'a Holder,
     lock: &'a Lock,
-    age: u32,
     /// For a call that may wait.
     waited: Option<Duration>,
 }
 
 impl Attempt<'_> {
     fn turn(&self) -> Result<Turn> {
-        if !self.holder.sees_marks()? {
+        if !self.holder.sees_marks()? || !Lane::has_waiters(self.holder.fd()?) {
             return Ok(Turn::Take);
         }
         let kinds: &[Kind] = match self.holder.to_others(self.lock.kind) {
@@ -83,51 +114,59 @@ impl Attempt<'_> {
             Kind::Exclusive => &[Kind::Exclusive, Kind::Shared],
         };
         let (fd, mut turn) = (self.holder.fd()?, Turn::Take);
-        for age in self.age + 1..=OLDEST {
+        for age in self.waited.map_or(0, age_after) + 1..=OLDEST {
             for &kind in kinds {
                 if let Some(wanted) = (Lane::Wanted { kind, age }).find(fd, &self.lock.bytes) {
-                    turn = turn.max(self.turn_beside(fd, kind, &wanted));
+                    turn = turn.max(self.turn_beside(fd, kind, age, &wanted));
                 }
             }
         }
         Ok(turn)
     }
 
-    /// An older waiter wants such a lock.
-    fn turn_beside(&self, fd: BorrowedFd, kind: Kind, wanted: &Range<u64>) -> Turn {
-        let handle_is_in_the_way = self.holder.excludes(kind, wanted, |_| true);
+    /// A waiter of that age wants such a lock.
+    fn turn_beside(&self, fd: BorrowedFd, kind: Kind, age: u32, wanted: &Range<u64>) -> Turn {
+        let handle_is_in_the_way = self.holder.excludes(kind, wanted);
         if !handle_is_in_the_way && marks::in_the_way(fd, kind, wanted).is_none() {
             return Turn::Yield;
         }
-        // Such a lock may have to outlast this call, and the waiter gains nothing meanwhile.
-        let goes_first = |held: &Lock| !held.has_overtaken || held.is_from_this_thread();
-        let has_overtaker = || handle_is_in_the_way || Lane::Overtaker.find(fd, wanted).is_some();
-        match self.waited {
-            _ if self.holder.excludes(kind, wanted, goes_first) => Turn::Overtake,
-            Some(waited) if waited < COURTESY || has_overtaker() => Turn::Yield,
-            _ => Turn::Overtake,
+        let Some(waited) = self.waited else { return Turn::Take };
+        // A waiter that is stopped does not take its mark back.
+        let insists = || {
+            waited < COURTESY + insistence(age)
+                && Lane::Insists.find(fd, &self.lock.bytes).is_some()
+        };
+        if waited < COURTESY && !handle_is_in_the_way || insists() {
+            Turn::StayBehind
+        } else {
+            Turn::Take
         }
+    }
+
+    fn is_free(&self) -> Result<bool> {
+        let kind = self.holder.to_others(self.lock.kind);
+        Ok(marks::in_the_way(self.holder.fd()?, kind, &self.lock.bytes).is_none()
+            && !self.holder.excludes(kind, &self.lock.bytes))
     }
 }
 
-pub fn lock(holder: &Holder, mut lock: Lock, waits: bool) -> Result<()> {
+pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
     let start = Instant::now();
-    let (mut age, mut place) = (0, Place { holder, description: None });
+    let mut place = Place { holder, description: None, shown: Marks::default() };
     loop {
         let waited = start.elapsed();
-        let turn = Attempt { holder, lock: &lock, age, waited: waits.then_some(waited) }.turn()?;
-        lock.has_overtaken = turn == Turn::Overtake;
-        if turn != Turn::Yield && holder.try_lock(&lock)? {
+        let attempt = Attempt { holder, lock, waited: waits.then_some(waited) };
+        let turn = attempt.turn()?;
+        if turn == Turn::Take && holder.try_lock(lock)? {
             return Ok(());
         }
         if borrowed::forget_closed() {
             continue;
         }
         require(waits, ERROR_LOCK_VIOLATION)?;
-        if age_after(waited) > age {
-            age = age_after(waited);
-            _ = place.show(Lane::Wanted { kind: holder.to_others(lock.kind), age }, &lock);
-        }
+        // Nobody should yield to one that does not take a free range.
+        let is_idle = turn == Turn::StayBehind && attempt.is_free()?;
+        _ = place.show(if is_idle { Marks::default() } else { Marks::after(waited) }, lock);
         // The kernel's own wait would see neither the marks nor the locks of this handle.
         std::thread::sleep((waited / 8).clamp(SHORTEST_NAP, LONGEST_NAP));
     }

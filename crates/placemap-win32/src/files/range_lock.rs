@@ -21,7 +21,7 @@ pub fn lock(file: &OpenFile, range: Range<u64>, kind: Kind, waits: bool) -> Resu
         Source::Kept(_) => file.locks.get_or_make(|| Holder::apart_from(file.fd()?))?.clone(),
         Source::Borrowed(_) => borrowed::find_or_make(file.fd()?)?,
     };
-    queue::lock(&holder, Lock::new(range, kind), waits)
+    queue::lock(&holder, &Lock::new(range, kind), waits)
 }
 
 pub fn unlock(file: &OpenFile, range: Range<u64>) -> Result<()> {

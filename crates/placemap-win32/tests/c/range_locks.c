@@ -385,11 +385,25 @@ static void outwait_slow_readers(BOOL share_a_handle) {
 }
 
 CASE(slow_readers_starve_no_writer) {
-    outwait_slow_readers(FALSE);
+    for (BOOL share_a_handle = FALSE; share_a_handle <= TRUE; share_a_handle++) {
+        if (!fork()) outwait_slow_readers(share_a_handle), _exit(failures);
+    }
+    await_children();
 }
 
-CASE(slow_readers_with_one_handle_starve_no_writer) {
-    outwait_slow_readers(TRUE);
+/* The reader waits only out of courtesy, so that Windows would have no waiter for its second byte. */
+CASE(a_call_that_stays_behind_a_waiter_refuses_nobody) {
+    alarm(100);
+    make_file();
+    HANDLE file = fresh();
+    CHECK(lock(file, SHARED, 0, 1));
+    pid_t writer = start_waiter(AWAIT_EXCLUSIVE, 0, 1), reader;
+    Sleep(100);
+    if (!(reader = fork())) lock(fresh(), AWAIT_SHARED, 0, 2), pause();
+    Sleep(50);
+    /* If it has overtaken by now, it refuses a lock by right, and a write too. */
+    CHECK(is_free(EXCLUSIVE, 1, 1) || !transfer(file, TRUE, 1));
+    kill_and_reap(reader), kill_and_reap(writer);
 }
 
 /* The first lock lasts until the others have had theirs, which Windows grants at once. */
