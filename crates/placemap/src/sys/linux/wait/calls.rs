@@ -348,7 +348,8 @@ impl<'a, const N: usize> Wait<'a, N> {
             let may_lose_owner =
                 locked.object.shape.kind == Kind::Mutex && locked.object.has_file();
             if may_lose_owner || locked.asked().is_some_and(|asked| asked != place.number) {
-                longest = longest.min(PULSE);
+                // One look serves the whole queue, so most of a crowd look less often.
+                longest = longest.min(PULSE * (1 + place.number as u32 / 16).min(10));
             } else if locked.object.is_public() {
                 longest = longest.min(PUBLIC_POLL);
             }
