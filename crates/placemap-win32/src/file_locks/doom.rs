@@ -8,12 +8,13 @@
 //! [`surety`] keeps it from holding for what another program has written.
 
 use super::sharing::{Share, folder_of};
-use super::{Identity, identity, link_to, surety};
+use super::surety::{self, Change, Surety};
+use super::{Identity, identity, link_to};
 use crate::abi::error::{fail, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::{ffi::OsStrExt, ffi::OsStringExt, fs::MetadataExt};
 use std::path::Path;
 use windows_sys::Win32::Foundation::ERROR_ACCESS_DENIED;
@@ -52,13 +53,15 @@ fn write_note(fd: BorrowedFd, entry: &Path, share: &Share) -> Option<()> {
     let kind = rustix::fs::fstatfs(share.folder()?).ok()?.f_type as u32;
     LOCAL_FILE_SYSTEMS.contains(&kind).then_some(())?;
     let note = note_for(entry, link_to(fd).as_ref())?;
-    if !has_note(fd) {
+    if !has_note(fd) && rustix::fs::flistxattr(fd, &mut [0_u8; 0]) != Ok(0) {
         // A kill amid the end of an earlier doom may have left records.
         acquit(fd);
     }
     // Ext4 keeps the first attribute in the inode, where it is quickest to change.
     surety::settle(fd);
-    rustix::fs::fsetxattr(fd, NOTE, &note, XattrFlags::empty()).ok()
+    rustix::fs::fsetxattr(fd, NOTE, &note, XattrFlags::empty()).ok()?;
+    surety::settle(fd);
+    Some(())
 }
 
 pub fn has_note(fd: BorrowedFd) -> bool {
@@ -85,7 +88,10 @@ pub fn create(entry: &Path, share: &Share) -> Option<()> {
         Descriptor::open(|| Ok(rustix::fs::openat(folder, c".", how, 0o666.into())?)).ok()?;
     let fd = file.get().ok()?;
     write_note(fd, entry, share)?;
-    rustix::fs::linkat(CWD, link_to(fd), CWD, entry, AtFlags::SYMLINK_FOLLOW).ok()
+    let link = || rustix::fs::linkat(CWD, link_to(fd), CWD, entry, AtFlags::SYMLINK_FOLLOW).ok();
+    let surety = Surety::default();
+    surety.begin(identity(&rustix::fs::fstat(fd).ok()?));
+    surety.during(fd, Change::AtLeast(0), link)
 }
 
 /// Nobody dooms a file that they may not delete, since another user might then do it.
@@ -147,6 +153,22 @@ impl Doom {
     }
 }
 
+/// The kernel refuses a lease beside a writer. It tells only the file's owner, and root.
+fn is_open_for_writing(entry: &Path) -> bool {
+    const F_SETSIG: i32 = 10;
+    let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
+    let Ok(file) = rustix::fs::open(entry, how, Mode::empty()) else { return false };
+    // SAFETY: the commands take numbers, and the descriptor is ours.
+    let control = |command, value: i32| unsafe { libc::fcntl(file.as_raw_fd(), command, value) };
+    // A lease that is broken sends a signal. By default this one does nothing.
+    let is_refused = control(F_SETSIG, libc::SIGURG) == 0
+        && control(libc::F_SETLEASE, libc::F_RDLCK) != 0
+        && std::io::Error::last_os_error().kind() == std::io::ErrorKind::WouldBlock;
+    // A child that is forked now would keep it.
+    control(libc::F_SETLEASE, libc::F_UNLCK);
+    is_refused
+}
+
 /// Removes a doomed file that has no holder left. Tells whether there is one that has.
 pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
     let mut note = [0; LONGEST_NOTE];
@@ -169,6 +191,10 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
             _ = rustix::fs::lremovexattr(entry, name);
         }
         return Ok(false);
+    }
+    if !share.may_have_a_writer((file.dev(), file.ino())) && is_open_for_writing(entry) {
+        // Another program has made the file its own, and may not have written yet.
+        return Ok(true);
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
     let open = || Descriptor::open(|| Ok(rustix::fs::open(entry, how, Mode::empty())?)).ok();

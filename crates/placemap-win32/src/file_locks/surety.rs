@@ -4,39 +4,50 @@
 //! Here it is the same one. So the holders record how they leave it, and a file that looks otherwise
 //! stays. If a record cannot be written or is lost in a race, the file stays too.
 //!
-//! The records are extended attributes, whose version is that of the [note](super::doom).
+//! A record is an extended attribute with the [`Bounds`] of one process, whose threads take turns.
+//! It allows for a change while that is made, and is exact afterwards. Its version is that of the
+//! [note](super::doom).
 
+use crate::sync::futex;
 use crate::time::clock;
-use rustix::fs::XattrFlags;
+use rustix::fs::{Stat, XattrFlags};
 use std::ffi::CStr;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
-/// The [`Bounds`] that are exact after a change, and allow for it while it is made.
-const LAST: &CStr = c"user.placemap.last";
-/// Those that allow for any write in a short time. They spare a busy writer the cost of [`LAST`].
-const BURST: &CStr = c"user.placemap.burst";
-/// It is there if a view may store into the file. That changes its time unseen, but not its length.
-const MAPPED: &CStr = c"user.placemap.mapped";
-pub const RECORDS: [&CStr; 3] = [LAST, BURST, MAPPED];
+/// A process has the one that its id chooses.
+pub const RECORDS: [&CStr; 8] = [
+    c"user.placemap.0",
+    c"user.placemap.1",
+    c"user.placemap.2",
+    c"user.placemap.3",
+    c"user.placemap.4",
+    c"user.placemap.5",
+    c"user.placemap.6",
+    c"user.placemap.7",
+];
 
-/// Times are in nanoseconds since 1970. A change gets its time within one of these of its record.
+/// Times are in nanoseconds since 1970. Each of these is how long a record allows for a change.
 const SECOND: i64 = 1_000_000_000;
-const BURST_TIME: i64 = 10_000_000;
-/// An open file's further writes in that second are a burst.
+const FOR_WRITES: i64 = 30_000_000;
+/// To write the record is a change too.
+const FOR_ITSELF: i64 = 2_000_000;
+/// An open file's further writes in that second leave the record as wide as it is, which is quicker.
 const EXACT_WRITES: u32 = 256;
 
 /// What a holder is about to do to the file.
 #[derive(Clone, Copy)]
 pub enum Change {
-    Write { end: u64 },
+    Write,
     Length(u64),
-    Time(i64),
+    /// Anything else, after which the file is at least so long.
+    AtLeast(u64),
 }
 
-/// For the time of the file's last change, and for its length. The ends count.
-#[derive(Clone, Copy, PartialEq)]
+/// For the file's `ctime`, which no program can set, and for its length. The ends count.
+#[derive(Clone, Copy)]
 struct Bounds {
     earliest: i64,
     latest: i64,
@@ -44,41 +55,57 @@ struct Bounds {
     longest: i64,
 }
 
-pub fn nanoseconds(seconds: i64, rest: i64) -> i64 {
+fn nanoseconds(seconds: i64, rest: i64) -> i64 {
     seconds.saturating_mul(SECOND).saturating_add(rest)
 }
 
-fn now(clock: libc::clockid_t) -> i64 {
-    let time = clock::read(clock);
+fn now() -> i64 {
+    let time = clock::read(libc::CLOCK_REALTIME);
     nanoseconds(time.tv_sec, time.tv_nsec)
 }
 
+fn time_of(file: &Stat) -> i64 {
+    nanoseconds(file.st_ctime, file.st_ctime_nsec as i64)
+}
+
+/// A store through a view changes the time, with no call of ours.
+fn is_mapped(file: &Stat) -> bool {
+    placemap::os::file_use(file.st_dev, file.st_ino).writable
+}
+
 impl Bounds {
-    fn exactly(file: rustix::fs::Stat) -> Self {
-        let time = nanoseconds(file.st_mtime, file.st_mtime_nsec as i64);
-        Self { earliest: time, latest: time, shortest: file.st_size, longest: file.st_size }
+    /// The file keeps its length, and may change for so long.
+    fn of(file: &Stat, time: i64) -> Self {
+        Self {
+            earliest: time_of(file).min(now() - SECOND),
+            latest: if is_mapped(file) { i64::MAX } else { now() + time },
+            shortest: file.st_size,
+            longest: file.st_size,
+        }
     }
 
-    fn of(fd: BorrowedFd) -> Option<Self> {
-        rustix::fs::fstat(fd).ok().map(Self::exactly)
+    fn before(file: &Stat, change: Change) -> Self {
+        let length = |len| i64::try_from(len).unwrap_or(i64::MAX);
+        let (time, len) = match change {
+            Change::Write => (FOR_WRITES, i64::MAX),
+            Change::Length(len) => (SECOND, length(len)),
+            Change::AtLeast(len) => (SECOND, length(len).max(file.st_size)),
+        };
+        let (shortest, longest) = (file.st_size.min(len), file.st_size.max(len));
+        Self { shortest, longest, ..Self::of(file, time) }
     }
 
-    fn with_time(self, time: i64) -> Self {
-        Self { earliest: self.earliest.min(time), latest: self.latest.max(time), ..self }
+    fn has_time_of(&self, file: &Stat) -> bool {
+        (self.earliest..=self.latest).contains(&time_of(file))
     }
 
-    fn with_length(self, len: u64) -> Self {
-        let len = i64::try_from(len).unwrap_or(i64::MAX);
-        Self { shortest: self.shortest.min(len), longest: self.longest.max(len), ..self }
-    }
-
-    /// A change gets a time from the kernel's last tick on.
-    fn with_a_change_until(self, latest: i64) -> Self {
-        self.with_time(now(libc::CLOCK_REALTIME_COARSE)).with_time(latest)
+    fn has_length_of(&self, file: &Stat) -> bool {
+        (self.shortest..=self.longest).contains(&file.st_size)
     }
 
     /// It is four little-endian numbers.
-    fn write(self, fd: BorrowedFd, record: &CStr) {
+    fn write(self, fd: BorrowedFd) {
+        let record = RECORDS[std::process::id() as usize % RECORDS.len()];
         let words = [self.earliest, self.latest, self.shortest, self.longest].map(i64::to_le_bytes);
         // Without the record, the file stays.
         _ = rustix::fs::fsetxattr(fd, record, words.as_flattened(), XattrFlags::empty());
@@ -92,110 +119,111 @@ impl Bounds {
     }
 }
 
-/// Whether the file is as its holders may have left it.
+/// Whether the file is as its holders may have left it. One may have set its length, and another its time.
 pub fn covers(entry: &Path) -> bool {
-    let Ok(file) = rustix::fs::lstat(entry).map(Bounds::exactly) else { return false };
-    let has_time = |bounds: Bounds| (bounds.earliest..=bounds.latest).contains(&file.latest);
-    let has_length = |bounds: Bounds| (bounds.shortest..=bounds.longest).contains(&file.longest);
-    let is_mapped = rustix::fs::lgetxattr(entry, MAPPED, &mut [0; 1]).is_ok();
-    Bounds::read(entry, LAST).is_some_and(|it| has_length(it) && (has_time(it) || is_mapped))
-        || Bounds::read(entry, BURST).is_some_and(|it| has_length(it) && has_time(it))
+    let Ok(file) = rustix::fs::lstat(entry) else { return false };
+    let records = RECORDS.map(|record| Bounds::read(entry, record));
+    // A new link changes the time too. The data then outlasts this name anyway.
+    let has_time = file.st_nlink > 1 || records.iter().flatten().any(|it| it.has_time_of(&file));
+    has_time && records.iter().flatten().any(|it| it.has_length_of(&file))
 }
 
 /// Records the file as it is.
 pub fn settle(fd: BorrowedFd) {
-    let mut written = None;
-    // It may have replaced a newer record. A holder that keeps changing the file settles it later.
-    for _ in 0..4 {
-        let Some(file) = Bounds::of(fd).filter(|&file| Some(file) != written) else { return };
-        file.write(fd, LAST);
-        written = Some(file);
+    let mut written: Option<Bounds> = None;
+    // This thread may be held up before its record arrives.
+    for slowness in [1, 2, 8, 32] {
+        let Ok(file) = rustix::fs::fstat(fd) else { return };
+        if written.is_some_and(|it| it.has_time_of(&file) && it.has_length_of(&file)) {
+            return;
+        }
+        written.insert(Bounds::of(&file, FOR_ITSELF * slowness)).write(fd);
     }
 }
 
-fn announce(fd: BorrowedFd, change: Change) {
-    let Some(file) = Bounds::of(fd) else { return };
-    let changed = match change {
-        Change::Write { end } => file.with_length(end.max(file.longest as u64)),
-        Change::Length(len) => file.with_length(len),
-        Change::Time(time) => file.with_time(time),
-    };
-    changed.with_a_change_until(now(libc::CLOCK_REALTIME) + SECOND).write(fd, LAST);
+/// What this process's open files have in common whose inodes are equal modulo the number of these.
+struct Desk {
+    /// 0 while it is free, and 2 while somebody may wait.
+    turn: AtomicU32,
+    /// Whose record allows for any write, and until when.
+    file: AtomicU64,
+    is_wide_until: AtomicI64,
+}
+
+static DESKS: [Desk; 61] = [const {
+    Desk { turn: AtomicU32::new(0), file: AtomicU64::new(0), is_wide_until: AtomicI64::new(0) }
+}; 61];
+
+impl Desk {
+    /// A turn that a `fork` or a signal handler has left unfinished is taken over after a second.
+    fn in_turn<T>(&self, act: impl FnOnce() -> T) -> T {
+        if self.turn.compare_exchange(0, 1, SeqCst, SeqCst).is_err() {
+            let patience = Some(Duration::from_secs(1));
+            while self.turn.swap(2, SeqCst) != 0 && futex::sleep(&self.turn, 2, patience) {}
+        }
+        let result = act();
+        if self.turn.swap(0, SeqCst) == 2 {
+            futex::wake(&self.turn, 1);
+        }
+        result
+    }
 }
 
 /// One open file's part in the records.
 #[derive(Default)]
 pub struct Surety {
-    is_doomed: AtomicBool,
+    /// A number for the file, or 0 while it has no note.
+    file: AtomicU64,
     /// How many writes there have been since a time less than a second ago.
     writes: AtomicU32,
     counted_from: AtomicI64,
-    /// The end of the [`BURST`] that it has recorded.
-    burst_end: AtomicI64,
 }
 
 impl Surety {
     /// The file has a note from now on.
-    pub fn begin(&self) {
-        self.is_doomed.store(true, SeqCst);
-    }
-
-    /// It comes before a writable view can be made.
-    pub fn allow_stores(&self, fd: BorrowedFd) {
-        if self.is_doomed.load(SeqCst) {
-            self.burst_end.store(0, SeqCst);
-            // Without the record, the file stays.
-            _ = rustix::fs::fsetxattr(fd, MAPPED, b"1", XattrFlags::empty());
-            settle(fd);
-        }
+    pub fn begin(&self, (device, inode): super::Identity) {
+        self.file.store((inode ^ device.rotate_left(40)).max(1), SeqCst);
     }
 
     /// Runs `act`, which makes the change.
     #[inline]
     pub fn during<T>(&self, fd: BorrowedFd, change: Change, act: impl FnOnce() -> T) -> T {
-        if !self.is_doomed.load(SeqCst) {
+        let file = self.file.load(SeqCst);
+        if file == 0 {
             return act();
         }
-        let burst_end = self.burst_for(fd, change);
-        if burst_end.is_none() {
-            announce(fd, change);
-        }
-        let result = act();
-        if burst_end.is_none_or(|end| now(libc::CLOCK_REALTIME) > end) {
-            settle(fd);
-        }
-        result
+        let desk = &DESKS[file as usize % DESKS.len()];
+        desk.in_turn(|| {
+            let is_busy = matches!(change, Change::Write) && self.count_write();
+            let until = desk.is_wide_until.swap(0, SeqCst);
+            let is_covered = desk.file.swap(file, SeqCst) == file
+                && (FOR_WRITES * 2 / 3..=FOR_WRITES).contains(&(until - now()));
+            let until = if is_busy && is_covered { until } else { announce(fd, change) };
+            let result = act();
+            // Only its length tells a mapped file from another program's, so that stays exact.
+            if is_busy && (now()..i64::MAX).contains(&until) {
+                desk.is_wide_until.store(until, SeqCst);
+            } else {
+                settle(fd);
+            }
+            result
+        })
     }
 
-    /// The end of a recorded burst that allows for the change, if it may be part of one.
-    fn burst_for(&self, fd: BorrowedFd, change: Change) -> Option<i64> {
-        let start = now(libc::CLOCK_REALTIME);
-        if !matches!(change, Change::Write { .. }) {
-            self.burst_end.store(0, SeqCst);
-            return None;
-        }
-        let end = self.burst_end.load(SeqCst);
-        if (BURST_TIME / 2..=BURST_TIME).contains(&(end - start)) {
-            return Some(end);
-        }
-        if !(0..SECOND).contains(&(start - self.counted_from.load(SeqCst))) {
-            self.counted_from.store(start, SeqCst);
+    /// Tells whether it is beyond the exact ones.
+    fn count_write(&self) -> bool {
+        if !(0..SECOND).contains(&(now() - self.counted_from.load(SeqCst))) {
+            self.counted_from.store(now(), SeqCst);
             self.writes.store(0, SeqCst);
         }
-        // Only its length tells a mapped file from another program's, so that stays exact.
-        let is_mapped = || rustix::fs::fgetxattr(fd, MAPPED, &mut [0; 1]).is_ok();
-        if self.writes.fetch_add(1, SeqCst) < EXACT_WRITES || is_mapped() {
-            return None;
-        }
-        // A thread that has been held up may have replaced a later end. It then records a new one.
-        for _ in 0..4 {
-            let end = now(libc::CLOCK_REALTIME) + BURST_TIME;
-            Bounds::of(fd)?.with_length(u64::MAX).with_a_change_until(end).write(fd, BURST);
-            if end - now(libc::CLOCK_REALTIME) > BURST_TIME / 2 {
-                self.burst_end.store(end, SeqCst);
-                return Some(end);
-            }
-        }
-        None
+        self.writes.fetch_add(1, SeqCst) >= EXACT_WRITES
     }
+}
+
+/// Gives the time until which the record allows for the change.
+fn announce(fd: BorrowedFd, change: Change) -> i64 {
+    let Ok(file) = rustix::fs::fstat(fd) else { return 0 };
+    let bounds = Bounds::before(&file, change);
+    bounds.write(fd);
+    bounds.latest
 }

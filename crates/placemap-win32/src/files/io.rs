@@ -216,8 +216,7 @@ impl Transfer {
             return self.repeat(fd, place, Until::All, done);
         }
         self.require_room(fd, first)?;
-        let change = Change::Write { end: first + self.len as u64 };
-        file.surety.during(fd, change, || self.repeat(fd, place, Until::All, done))
+        file.surety.during(fd, Change::Write, || self.repeat(fd, place, Until::All, done))
     }
 
     /// Beyond `RLIMIT_FSIZE` the kernel would end the process.

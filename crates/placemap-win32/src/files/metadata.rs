@@ -3,7 +3,7 @@
 use crate::abi::argument::{Bool, Pointer, join_halves};
 use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
 use crate::abi::export::exports;
-use crate::file_locks::surety::{self, Change};
+use crate::file_locks::surety::Change;
 use crate::objects::{handle, object::Handle, open_file::WRITE};
 use crate::time::clock::{file_time, timespec};
 use placemap::{Result, os};
@@ -109,9 +109,9 @@ extern "C" fn SetFileTime(
         let times =
             Timestamps { last_access: convert(accessed)?, last_modification: convert(written)? };
         let file = handle::file(file, 0)?;
-        let (fd, Timespec { tv_sec, tv_nsec }) = (file.fd()?, times.last_modification);
-        let change = Change::Time(surety::nanoseconds(tv_sec, tv_nsec));
-        file.surety.during(fd, change, || rustix::fs::futimens(fd, &times)).map_err(os_error)
+        let fd = file.fd()?;
+        let set = || rustix::fs::futimens(fd, &times).map_err(os_error);
+        file.surety.during(fd, Change::AtLeast(0), set)
     })
 }
 

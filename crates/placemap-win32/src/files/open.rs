@@ -231,8 +231,8 @@ impl Request {
         if is_made && opened.is_err() {
             doom::remove_if_abandoned(entry, &shown)?;
         }
-        if let (Ok(Opened { file, .. }), true) = (&opened, is_doomed) {
-            file.surety.begin();
+        if let (Ok(Opened { file, identity, .. }), true) = (&opened, is_doomed) {
+            file.surety.begin(*identity);
         }
         opened
     }
@@ -268,9 +268,9 @@ fn create<U: Unit>(
     let file = Arc::new(file);
     let doom = || {
         _ = file.doomed.get_or_init(|| Doom::pronounce(file.fd(), identity, &entry, &file.share));
-        file.surety.begin();
+        file.surety.begin(identity);
         if existed {
-            allow_for_earlier_writers(&file, identity);
+            tell_earlier_handles(identity);
         }
     };
     // A file that existed is cut and doomed last, so that a failure leaves it whole.
@@ -293,19 +293,13 @@ fn create<U: Unit>(
 }
 
 /// They do not know that the file is doomed. Only the handles of this process can be told.
-fn allow_for_earlier_writers(file: &OpenFile, identity: Identity) {
+fn tell_earlier_handles(identity: Identity) {
     for entry in table::all() {
         if let Object::File(other, _) = &entry.object
             && other.sharing.is_some_and(|(id, _)| id == identity)
         {
-            other.surety.begin();
+            other.surety.begin(identity);
         }
-    }
-    let is_mapped = os::file_use(identity.0, identity.1).writable;
-    if (is_mapped || file.share.may_have_a_writer(identity))
-        && let Ok(fd) = file.fd()
-    {
-        file.surety.allow_stores(fd);
     }
 }
 

@@ -72,8 +72,7 @@ pub fn make(
         if !given.covers(Access::WRITE) {
             return create();
         }
-        file.surety.allow_stores(source.as_fd());
-        file.surety.during(source.as_fd(), Change::Write { end: request.len }, create)
+        file.surety.during(source.as_fd(), Change::AtLeast(request.len), create)
     })?;
     // Otherwise that can wait for the file's close.
     if !file.keeps_writers_out() {

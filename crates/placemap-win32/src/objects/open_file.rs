@@ -3,7 +3,7 @@
 use super::position::Position;
 use crate::abi::{error::os_error, per_process::PerProcess};
 use crate::file_locks::doom::{self, Doom};
-use crate::file_locks::{Identity, holder::Holder, sharing::Share, surety::Surety};
+use crate::file_locks::{Identity, holder::Holder, identity, sharing::Share, surety::Surety};
 use placemap::Result;
 use placemap::os::{self, Descriptor};
 use rustix::fs::OFlags;
@@ -90,7 +90,7 @@ impl OpenFile {
     pub fn duplicate(fd: BorrowedFd) -> Result<Self> {
         let file = Self::new(Source::Kept(Descriptor::duplicate(fd)?));
         if doom::has_note(fd) {
-            file.surety.begin();
+            file.surety.begin(identity(&rustix::fs::fstat(fd).map_err(os_error)?));
         }
         Ok(file)
     }

@@ -243,7 +243,7 @@ CASE(the_next_open_finds_a_killed_holders_doomed_file_gone) {
 }
 
 /* What the holders do to a doomed file, which starts with 8 bytes. */
-enum deed { NOTHING, WRITES, APPENDS, WRITES_OFTEN, SHRINKS, GROWS, SETS_TIME, MAPS, MAPS_MORE, MAPS_AND_WRITES_OFTEN, USES_A_LATER_HANDLE, USES_AN_EARLIER_HANDLE, USES_AN_EARLIER_VIEW, DEEDS };
+enum deed { NOTHING, WRITES, APPENDS, WRITES_OFTEN, SHRINKS, GROWS, SETS_TIME, MAPS, MAPS_MORE, MAPS_AND_WRITES_OFTEN, USES_A_LATER_HANDLE, CUTS_BY_A_LATER_HANDLE, USES_AN_EARLIER_HANDLE, USES_AN_EARLIER_VIEW, DEEDS };
 
 static void hold_doomed(enum deed deed, void (*before_the_deed)(void)) {
     DWORD done;
@@ -258,7 +258,8 @@ static void hold_doomed(enum deed deed, void (*before_the_deed)(void)) {
     if (deed == SHRINKS || deed == GROWS) resize(file, deed == GROWS ? 30 : 3);
     if (deed == SETS_TIME) SetFileTime(file, NULL, NULL, &(FILETIME){0, 0x2000000});
     if (deed == MAPS || deed == MAPS_MORE || deed == MAPS_AND_WRITES_OFTEN) section = given(try_section(file, PAGE_READWRITE, deed == MAPS ? 0 : 30));
-    for (int count = 0; count < 2000 && (deed == WRITES_OFTEN || deed == MAPS_AND_WRITES_OFTEN); count++) WriteFile(file, "x", 1, &done, NULL);
+    for (int count = 0; count < 2000 && (deed == WRITES_OFTEN || deed == MAPS_AND_WRITES_OFTEN || deed == CUTS_BY_A_LATER_HANDLE); count++) WriteFile(file, "x", 1, &done, NULL);
+    if (deed == CUTS_BY_A_LATER_HANDLE) resize(open_file(path, BOTH, OPEN_EXISTING), 3), WriteFile(file, "x", 1, &done, &at_the_end), resize(file, 2);
     if (deed == USES_A_LATER_HANDLE) WriteFile(open_file(path, BOTH, CREATE_ALWAYS), "xx", 2, &done, NULL);
     if (deed == USES_AN_EARLIER_HANDLE) WriteFile(earlier, "x", 1, &done, &at_the_end);
     if (section) Sleep(30), *view_of(section, FILE_MAP_WRITE) = 1;
@@ -269,25 +270,28 @@ static void let_the_clock_tick(void) {
 }
 
 CASE(a_doomed_file_goes_with_its_holders_changes_and_stays_with_a_later_programs) {
-    enum { NOBODY, REWRITES, ADDS, KEEPS_THE_LENGTH, COPIES_OVER, SEQUELS };
+    enum { NOBODY, REWRITES, ADDS, KEEPS_THE_LENGTH, KEEPS_LENGTH_AND_TIME, SEQUELS };
     for (int round = 0; round < DEEDS * SEQUELS; round++) {
         enum deed deed = round / SEQUELS;
         int sequel = round % SEQUELS;
         /* A store through a view and such a change look the same. */
-        BOOL is_mapped = deed == MAPS || deed == MAPS_MORE || deed == MAPS_AND_WRITES_OFTEN || deed >= USES_AN_EARLIER_HANDLE;
-        if (is_mapped && sequel == KEEPS_THE_LENGTH) continue;
+        BOOL is_mapped = deed == MAPS || deed == MAPS_MORE || deed == MAPS_AND_WRITES_OFTEN || deed == USES_AN_EARLIER_VIEW;
+        BOOL keeps_the_length = sequel >= KEEPS_THE_LENGTH;
+        struct stat before;
+        if (is_mapped && keeps_the_length) continue;
         make_file();
         if (!has_attributes()) return;
         pid_t holder = fork();
         if (!holder) hold_doomed(deed, let_the_clock_tick), raise(SIGKILL);
         EQUAL(waitpid(holder, NULL, 0), holder);
-        if (sequel == KEEPS_THE_LENGTH || (sequel == ADDS && deed == WRITES_OFTEN)) let_the_clock_tick(), let_the_clock_tick();
+        CHECK(!stat(path, &before));
+        if (keeps_the_length || (sequel == ADDS && deed == WRITES_OFTEN)) Sleep(deed == WRITES_OFTEN ? 50 : 20);
         if (sequel != NOBODY) {
-            FILE *stream = fopen(path, sequel == ADDS ? "a" : sequel == KEEPS_THE_LENGTH ? "r+" : "w");
-            CHECK(fputs(sequel == KEEPS_THE_LENGTH ? "m" : "mine", stream) >= 0 && !fclose(stream));
+            FILE *stream = fopen(path, sequel == ADDS ? "a" : keeps_the_length ? "r+" : "w");
+            CHECK(fputs(keeps_the_length ? "m" : "mine", stream) >= 0 && !fclose(stream));
         }
         /* As `cp -p` does. */
-        if (sequel == COPIES_OVER) CHECK(!utimensat(AT_FDCWD, path, (struct timespec[]){{5, 0}, {5, 0}}, 0));
+        if (sequel == KEEPS_LENGTH_AND_TIME) CHECK(!utimensat(AT_FDCWD, path, (struct timespec[]){before.st_atim, before.st_mtim}, 0));
         long left = sequel == NOBODY ? -1 : length_of(path);
         for (int twice = 0; twice < 2; twice++) EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), sequel == NOBODY ? ERROR_FILE_NOT_FOUND : 0);
         EQUAL(length_of(path), left);
@@ -305,25 +309,43 @@ CASE(what_a_program_writes_through_a_doomed_files_descriptor_stays) {
     CHECK(!try_open(path, BOTH, 0, OPEN_EXISTING) && length_of(path) == 9);
 }
 
+CASE(a_doomed_file_stays_for_a_program_that_has_opened_it_to_write) {
+    make_file();
+    if (!has_attributes()) return;
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    FILE *stream = fopen(path, "a");
+    EQUAL(try_open(path, GENERIC_READ, SHARE_ALL, OPEN_EXISTING), 0);
+    CHECK(fputs("mine", stream) >= 0 && !fclose(stream));
+    CHECK(!try_open(path, BOTH, 0, OPEN_EXISTING) && length_of(path) == 12);
+}
+
+static DWORD piece;
+
 static DWORD WINAPI append_for_ever(void *file) {
+    static char bytes[1 << 18];
     OVERLAPPED at_the_end = {.Offset = 0xFFFFFFFF, .OffsetHigh = 0xFFFFFFFF};
-    for (DWORD done; WriteFile(file, "x", 1, &done, &at_the_end);) continue;
+    for (DWORD done; WriteFile(file, bytes, piece, &done, &at_the_end);) continue;
     return 0;
 }
 
-CASE(a_doomed_file_goes_with_threads_that_are_killed_as_they_write) {
-    for (int round = 0; round < 35 / stride(); round++) {
+CASE(a_doomed_file_goes_with_threads_and_processes_that_are_killed_as_they_write) {
+    for (int round = 0; round < 36 / stride(); round++) {
+        pid_t holders[2];
+        int count = 1 + round % 2;
+        piece = round % 3 == 2 ? 1 << 18 : 1;
         make_file();
         if (!has_attributes()) return;
-        pid_t holder = fork();
-        if (!holder) {
-            HANDLE file = given(CreateFileA(path, BOTH, 0, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
-            for (int thread = 0; thread < 3; thread++) given(CreateThread(NULL, 0, append_for_ever, file, 0, NULL));
+        for (int index = 0; index < count; index++) {
+            if ((holders[index] = fork())) continue;
+            HANDLE file = given(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+            for (int thread = 0; thread < 6 / count; thread++) given(CreateThread(NULL, 0, append_for_ever, file, 0, NULL));
             pause();
         }
-        while (length_of(path) < 9 + round * round * 5) continue;
-        kill_and_reap(holder);
+        while (length_of(path) < 9 + (piece == 1 ? round * round * 5 : round * (long)piece)) continue;
+        for (int index = 0; index < count; index++) CHECK(!kill(holders[index], SIGKILL));
+        while (wait(NULL) > 0) continue;
         EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+        if (failures) return (void)printf("round %d\n", round);
     }
 }
 
@@ -475,7 +497,7 @@ static void await_the_tracer(void) {
 CASE(a_doomed_file_goes_wherever_in_a_change_its_holder_is_killed) {
     const enum deed deeds[] = {WRITES, APPENDS, SHRINKS, GROWS, SETS_TIME, MAPS_MORE, USES_A_LATER_HANDLE};
     for (size_t index = 0; index < sizeof deeds / sizeof *deeds; index++) {
-        for (int stop = 0, is_running = 1; is_running && !failures; stop += stride()) {
+        for (int stop = 0, is_running = 1, repeats = 0; is_running && !failures; stop += stride()) {
             int status;
             make_file();
             if (!has_attributes()) return;
@@ -483,9 +505,15 @@ CASE(a_doomed_file_goes_wherever_in_a_change_its_holder_is_killed) {
             if (!holder) hold_doomed(deeds[index], await_the_tracer), _exit(0);
             EQUAL(waitpid(holder, &status, 0), holder);
             if (!WIFSTOPPED(status)) return (void)printf("SKIPPED the stops of a change: no ptrace here\n");
+            ULONGLONG start = GetTickCount64();
             for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(holder);
+            BOOL was_held_up = GetTickCount64() - start >= 2;
             if (is_running) kill_and_reap(holder);
-            EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+            DWORD error = try_open(path, BOTH, 0, OPEN_EXISTING);
+            /* A change that comes later than its record allows keeps the file, and steps can take that long. */
+            if (!error && was_held_up && stride() > 1) continue;
+            if (!error && was_held_up && repeats++ < 20) stop--, is_running = 1;
+            else EQUAL(error, ERROR_FILE_NOT_FOUND);
             if (failures) printf("deed %d at stop %d\n", deeds[index], stop);
         }
     }
