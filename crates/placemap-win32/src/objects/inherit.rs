@@ -29,6 +29,9 @@ const FILE_SECTION: u64 = 2;
 const FILE: u64 = 3;
 const WAITABLE: u64 = 4;
 
+/// A bit above a section's rights, which are 32 bits. A reader that does not know it drops it.
+const HAS_UNTRUSTED_PEERS: u64 = 1 << 32;
+
 /// The handle's value; the kind and its rights; a section's length, or the descriptor of a file's
 /// folder or 0; and the object's descriptor, with its device and inode.
 type Ticket = [u64; 7];
@@ -67,8 +70,12 @@ fn bequeath(handle: Handle, object: &Object) -> Result<Option<table::Bequest>> {
     };
     let len = folder.as_ref().map_or(Ok(len), |it| it.get().map(|fd| fd.as_raw_fd() as u64))?;
     let (device, inode) = identity(&rustix::fs::fstat(fd).map_err(os_error)?);
+    let mut rights = u64::from(rights);
+    if matches!(object, Object::Section(section) if placemap::os::has_untrusted_peers(section)) {
+        rights |= HAS_UNTRUSTED_PEERS;
+    }
     let ticket: Ticket =
-        [handle as u64, kind, rights.into(), len, copy.get()?.as_raw_fd() as u64, device, inode];
+        [handle as u64, kind, rights, len, copy.get()?.as_raw_fd() as u64, device, inode];
     let name = ticket
         .iter()
         .fold(format!("placemap-handle:{VERSION:x}"), |name, word| format!("{name}:{word:x}"));
@@ -103,6 +110,7 @@ fn take_share(number: u64) -> Result<Share> {
 }
 
 fn revive([_, kind, rights, len, ..]: Ticket, fd: BorrowedFd) -> Result<Object> {
+    let has_untrusted_peers = rights & HAS_UNTRUSTED_PEERS != 0;
     let (rights, access) = (rights as u32, section_rights(rights as u32));
     let section = match kind {
         FILE => {
@@ -130,6 +138,9 @@ fn revive([_, kind, rights, len, ..]: Ticket, fd: BorrowedFd) -> Result<Object> 
                 .0
         }
     };
+    if has_untrusted_peers {
+        placemap::os::expect_untrusted_peers(&section);
+    }
     Ok(Object::Section(Arc::new(section.with_access(access)?)))
 }
 

@@ -87,27 +87,60 @@ static void harm_as_nobody(BOOL is_file) {
     _exit(is_file ? ftruncate(fd, 1 << 16) : pwrite(fd, zeros, LEN / sysconf(_SC_PAGESIZE), LEN) < 1);
 }
 
+static HANDLE share_file(HANDLE *file, DWORD protection) {
+    *file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_ALWAYS, 0, NULL));
+    CHECK(!ftruncate(PlacemapGetDescriptor(*file), LEN));
+    return given(CreateFileMappingA(*file, &open_to_all, protection, 0, LEN, "Global\\a"));
+}
+
 CASE(a_file_that_another_user_cuts_ends_no_process) {
     if (!has_own_machine()) return;
-    HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, 0, NULL));
-    HANDLE section = given(CreateFileMappingA(file, &open_to_all, PAGE_READWRITE, 0, LEN, "Global\\a"));
-    volatile char *shared = MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0), *copy = MapViewOfFile(section, FILE_MAP_COPY, 0, 0, 0);
-    volatile char *readable = MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0);
-    volatile char *views[] = {shared, copy, readable};
-    shared[0] = shared[LEN - 1] = 7;
-    CHECK(FlushViewOfFile((void *)shared, 0) && CloseHandle(file));
-    harm_as_nobody(TRUE);
-    CHECK(CloseHandle(section));
-    for (int index = 0; index < 3; index++) {
-        volatile char *view = views[index];
-        if (index) EQUAL(try_read((char *)view + LEN - 1), EXCEPTION_IN_PAGE_ERROR);
-        for (int at = LEN - 1; at >= 1 << 16; at -= 4096) EQUAL(view[at], 0);
-        if (view == readable) EQUAL(try_write((char *)view + LEN - 1), VIOLATION);
+    const DWORD modes[] = {FILE_MAP_WRITE, FILE_MAP_COPY, FILE_MAP_READ, FILE_MAP_WRITE | FILE_MAP_RESERVE};
+    for (int index = 0; index < 4; index++) {
+        HANDLE file, section = share_file(&file, PAGE_READWRITE);
+        int fd = open("/dev/shm/file", O_RDWR);
+        volatile char *view = given(MapViewOfFile(section, modes[index], 0, 0, 0));
+        CHECK(pwrite(fd, "\7", 1, 0) == 1 && pwrite(fd, "\7", 1, LEN - 1) == 1 && CloseHandle(file));
+        harm_as_nobody(TRUE);
+        CHECK(CloseHandle(section));
+        if (index < 3) EQUAL(try_read((char *)view + LEN - 1), EXCEPTION_IN_PAGE_ERROR);
+        for (int at = 1 << 16; at < LEN; at += 4096) EQUAL(view[at + 4095], 0);
+        if (modes[index] == FILE_MAP_READ) EQUAL(try_write((char *)view + LEN - 1), VIOLATION);
         else EQUAL((view[LEN - 1] = 8, view[LEN - 1]), 8);
-        EQUAL(view[0], 7);
+        char last;
+        CHECK(view[0] == 7 && FlushViewOfFile((void *)view, 0) && pread(fd, &last, 1, LEN - 1) == 1);
+        EQUAL(last, modes[index] & FILE_MAP_WRITE ? 8 : 0);
+        CHECK(UnmapViewOfFile((void *)view) && !close(fd));
     }
-    CHECK(!FlushViewOfFile((void *)shared, 0) && GetLastError() == ERROR_SWAPERROR);
-    for (int index = 0; index < 3; index++) CHECK(UnmapViewOfFile((void *)views[index]));
+}
+
+CASE(a_cut_file_that_cannot_grow_again_reads_as_zeros) {
+    if (!has_own_machine()) return;
+    HANDLE file, section = share_file(&file, PAGE_READONLY);
+    volatile char *view = given(MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0));
+    CHECK(!ftruncate(PlacemapGetDescriptor(file), 0));
+    for (int at = LEN - 1; at > 0; at -= 4096) EQUAL(view[at], 0);
+    EQUAL(GetFileSize(file, NULL), 0);
+}
+
+static DWORD WINAPI read_all(void *view) {
+    meet(2);
+    for (int at = 0; at < LEN; at += 4096) EQUAL(((volatile char *)view)[at], 0);
+    return 0;
+}
+
+CASE(two_threads_that_meet_the_same_cut_both_go_on) {
+    if (!has_own_machine()) return;
+    shared_words();
+    for (int round = 0; round < 200; round += stride()) {
+        HANDLE file, section = share_file(&file, round % 2 ? PAGE_READONLY : PAGE_READWRITE);
+        void *view = given(MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0));
+        CHECK(!ftruncate(PlacemapGetDescriptor(file), 0));
+        HANDLE other = given(CreateThread(NULL, 0, read_all, view, 0, NULL));
+        read_all(view);
+        CHECK(!WaitForSingleObject(other, INFINITE) && CloseHandle(other));
+        CHECK(UnmapViewOfFile(view) && CloseHandle(section) && CloseHandle(file));
+    }
 }
 
 /* How a child ends that reads there. */
@@ -130,6 +163,60 @@ CASE(a_commit_that_another_user_takes_back_ends_no_process) {
     EQUAL(try_read((char *)late), VIOLATION);
     CHECK(status_of_a_read(late) == 7 && late[0] == 7 && early[0] == 7);
     EQUAL(try_write((char *)late), VIOLATION);
+}
+
+CASE(two_threads_that_meet_the_same_lost_commit_both_go_on) {
+    if (!has_own_machine()) return;
+    shared_words();
+    for (int round = 0; round < 200; round += stride()) {
+        HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, &open_to_all, PAGE_READWRITE | SEC_RESERVE, 0, LEN, "Global\\a"));
+        void *view = given(MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0));
+        HANDLE other = given(CreateThread(NULL, 0, read_all, view, 0, NULL));
+        read_all(view);
+        CHECK(!WaitForSingleObject(other, INFINITE) && CloseHandle(other));
+        CHECK(UnmapViewOfFile(view) && CloseHandle(section));
+    }
+}
+
+CASE(a_full_disk_is_not_hidden_by_pages_that_belong_to_no_file) {
+    if (!has_own_machine()) return;
+    CHECK(!setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
+    HANDLE file, section = share_file(&file, PAGE_READWRITE);
+    char *view = given(MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0));
+    for (int filler = creat("/dev/shm/filler", 0600); write(filler, "full", 4) > 0;) lseek(filler, 4092, SEEK_CUR);
+    EQUAL(status_of_a_read(view + LEN - 1), -SIGBUS);
+}
+
+static void commit_on_demand(int number, siginfo_t *info, void *context) {
+    (void)number, (void)context;
+    *(char *)given(VirtualAlloc(info->si_addr, 1, MEM_COMMIT, PAGE_READWRITE)) = 9;
+}
+
+CASE(a_page_that_was_never_committed_goes_to_the_programs_handler_first) {
+    if (!has_own_machine()) return;
+    CHECK(!sigaction(SIGSEGV, &(struct sigaction){.sa_sigaction = commit_on_demand, .sa_flags = SA_SIGINFO}, NULL));
+    HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, &open_to_all, PAGE_READWRITE | SEC_RESERVE, 0, LEN, "Global\\a"));
+    volatile char *view = given(MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0));
+    CHECK(view[0] == 9 && view[1 << 16] == 9);
+    EQUAL(query((char *)view + PAGE).State, MEM_RESERVE);
+}
+
+CASE(an_heir_reads_a_file_that_has_been_cut) {
+    const char *value = getenv("INHERITED_SECTION");
+    if (!value) return;
+    volatile char *view = given(MapViewOfFile((HANDLE)strtoul(value, NULL, 10), FILE_MAP_READ, 0, 0, 0));
+    CHECK(!truncate("/dev/shm/file", 0) && view[LEN - 1] == 0);
+}
+
+CASE(an_heir_knows_that_others_may_cut_its_section) {
+    if (!has_own_machine()) return;
+    char value[30];
+    HANDLE file, section = share_file(&file, PAGE_READWRITE);
+    CHECK(SetHandleInformation(section, HANDLE_FLAG_INHERIT, HANDLE_FLAG_INHERIT));
+    CHECK(sprintf(value, "%llu", (ULONGLONG)(ULONG_PTR)section) && !setenv("INHERITED_SECTION", value, 1));
+    pid_t heir = fork();
+    if (!heir) _exit(execl("/proc/self/exe", "heir", "an_heir_reads_a_file_that_has_been_cut", (char *)NULL));
+    EQUAL(exit_code(heir), 0);
 }
 
 CASE(the_faults_of_a_private_section_still_end_the_process) {

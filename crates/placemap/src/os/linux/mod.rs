@@ -19,4 +19,5 @@ pub use memory::{
     preferred_node, probe, release_part, set_commit_limit,
 };
 pub use sections::{NamedSection, named_sections, section_from_descriptor, section_protection};
+pub use sections::{expect_untrusted_peers, has_untrusted_peers};
 pub use waitable::Waitable;

@@ -34,6 +34,18 @@ pub fn section_protection(section: &Section) -> PageProtection {
     PageProtection::from(layout.protection).settled(layout.caching)
 }
 
+/// Whether users who are not trusted may have the section, as with a name for all users.
+///
+/// A descriptor does not always show that. Its receiver calls [`expect_untrusted_peers`].
+pub fn has_untrusted_peers(section: &Section) -> bool {
+    section.0.object.is_public()
+}
+
+/// Lets later views of the section outlast a peer that cuts its file or clears its page map.
+pub fn expect_untrusted_peers(section: &Section) {
+    section.0.object.note_public();
+}
+
 /// A section whose name is alive.
 #[derive(Clone, Debug)]
 #[non_exhaustive]

@@ -299,7 +299,7 @@ unsafe fn offer_to_blocks(signal: Signal, (left, layer): (Left, usize)) -> bool 
         exception::offer(signal, fault.as_ref(), Chance::First, has_host)
             || fault.is_some_and(|it| {
                 trap::spring(it.kind, it.access, it.address, it.context)
-                    || rescue(it.address, it.kind)
+                    || rescue(&it, Chance::First)
             })
     }
 }
@@ -326,9 +326,13 @@ fn ends_a_copy(fault: &Fault) -> bool {
 /// This thread is handling the signal.
 unsafe fn offer_last_chance(signal: Signal, (left, has_host): (Left, bool)) -> bool {
     let is_first_to_pass_it = matches!(left, Left::Instruction | Left::Memory { .. });
+    if !is_first_to_pass_it {
+        return false;
+    }
+    let fault = left.fault(signal);
     // SAFETY: the conditions are the same.
-    is_first_to_pass_it
-        && unsafe { exception::offer(signal, left.fault(signal).as_ref(), Chance::Last, has_host) }
+    let is_taken = unsafe { exception::offer(signal, fault.as_ref(), Chance::Last, has_host) };
+    is_taken || fault.is_some_and(|it| rescue(&it, Chance::Last))
 }
 
 /// Does what would have happened without that layer. With none, the signal ends the process.

@@ -2,7 +2,7 @@
 
 use super::place::{self, Wanted};
 use super::state::{self, CatchFaults};
-use super::{claims, departure, image_view, rescue, reserved_view, transition};
+use super::{claims, departure, image_view, reserved_view, transition};
 use crate::model::{
     Access, Caching, Error, ErrorKind, Mapping, Protection, Result, Span, ViewRequest, align_up,
 };
@@ -120,8 +120,10 @@ unsafe fn map_data(
             object.keep_for_views();
         }
     }
-    if source.object.is_some_and(|object| object.is_public() && object.is_file()) {
+    if let Some(object) = source.object.filter(|it| it.is_public() && it.is_file()) {
+        // A rescue needs both.
         catch_faults()?;
+        object.keep_for_views();
     }
     pages.set(Pages::COPYING | Pages::CHARGED, copy);
     let mut contents = Contents::file(source.fd, request.offset, pages.prot(), copy);
@@ -217,7 +219,6 @@ pub unsafe fn split_view(_: &Section, span: Span, _offset: u64, at: usize) -> Re
 }
 
 pub fn flush(span: Span) -> Result<()> {
-    rescue::require_attached(span)?;
     // SAFETY: writing pages to their file changes nothing in memory.
     unsafe { rustix::mm::msync(pointer(span.start), span.len(), MsyncFlags::SYNC) }.map_err(
         |errno| match errno {

@@ -35,8 +35,6 @@ pub struct Object {
     /// It is small-page memory whose seals are final, so it never refuses a shared mapping.
     pub is_plain: bool,
     is_public: AtomicBool,
-    /// A view has been [rescued](crate::sys::linux::pages::rescue) from the cutting of the file.
-    pub has_lost_pages: AtomicBool,
     /// The file that it maps, or that an image was read from.
     pub usage: Option<Usage>,
     notice: OnceLock<Notice>,
@@ -63,7 +61,6 @@ impl Object {
             is_writable: true,
             is_plain: false,
             is_public: AtomicBool::new(false),
-            has_lost_pages: AtomicBool::new(false),
             charge: Charge::new(),
             usage: None,
             notice: OnceLock::new(),
