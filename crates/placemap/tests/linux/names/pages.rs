@@ -113,10 +113,13 @@ fn a_page_that_is_rewritten_without_end_lets_each_call_return_and_harms_no_priva
 
 #[test]
 fn slots_that_are_never_satisfied_do_not_hold_a_wait() {
+    const SLOTS: usize = 4094;
     on_own_machine(|| {
-        let mutex = share_waitable(NAME, WaitableKind::Mutex { owned: false });
-        let _stranger = held_by(THIRD, || {
-            let (page, object) = page_of(NAME);
+        let names = Vec::from_iter((0..64).map(|index| format!("{NAME}{index}")));
+        let share = |name: &String| share_waitable(name, WaitableKind::Mutex { owned: false });
+        let mutexes = Vec::from_iter(names.iter().map(share));
+        let fill = |name: &String| {
+            let (page, object) = page_of(name);
             let token = libc::flock {
                 l_type: libc::F_RDLCK as i16,
                 l_whence: 0,
@@ -128,14 +131,30 @@ fn slots_that_are_never_satisfied_do_not_hold_a_wait() {
             check(unsafe { libc::fcntl(page.as_raw_fd(), libc::F_OFD_SETLK, &token) });
             // The waiter's number is too long for the state, so each grant leaves the mutex free.
             let slot = [1 << 32, 77 << 32, 1 << 46, 0].map(u64::to_ne_bytes);
-            page.write_all_at(&slot.as_flattened().repeat(4094), 64).unwrap();
-            page.write_all_at(&4094_u32.to_ne_bytes(), 48).unwrap();
+            page.write_all_at(&slot.as_flattened().repeat(SLOTS), 64).unwrap();
+            page.write_all_at(&(SLOTS as u32).to_ne_bytes(), 48).unwrap();
             page.write_all_at(&(1_u64 << 47).to_ne_bytes(), 16).unwrap();
             (page, object)
-        });
-        Worker::start(move || Waitable::wait(&[&mutex], false, BRIEF).map(drop))
-            .join_or("the call hangs")
-            .unwrap();
+        };
+        let _stranger = held_by(THIRD, || Vec::from_iter(names.iter().map(fill)));
+        // Each slot that it serves stays granted, so the pages show how long the wait has worked.
+        let pages = Vec::from_iter(names.iter().map(|name| page_of(name).0));
+        let served = |page: &File| {
+            let mut slots = vec![0; 32 * SLOTS];
+            page.read_exact_at(&mut slots, 64).unwrap();
+            slots.chunks(32).filter(|slot| slot[4] != 1).count()
+        };
+        let wait = |mutexes: &[Waitable]| {
+            let mutexes = mutexes.to_vec();
+            let call = move || Waitable::wait(&Vec::from_iter(&mutexes), false, BRIEF).map(drop);
+            Worker::start(call).join_or("the call hangs").unwrap();
+        };
+        mutexes[..4].chunks(1).for_each(wait);
+        wait(&mutexes[4..]);
+        let alone = pages[..4].iter().map(served).max().unwrap();
+        let together: usize = pages[4..].iter().map(served).sum();
+        // However slow the machine is, each object has a few served.
+        assert!(together < 5 * alone + 60 * 16, "{together} for sixty, and {alone} for one");
     });
 }
 

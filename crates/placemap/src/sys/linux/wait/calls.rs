@@ -194,7 +194,7 @@ impl<'a, const N: usize> Wait<'a, N> {
             if self.objects[..index].iter().any(|&earlier| std::ptr::eq(earlier, object)) {
                 continue;
             }
-            let mut locked = Locked::try_new(object, blocked);
+            let mut locked = Locked::try_among(self.objects.len(), object, blocked);
             if self.places[index].is_none() {
                 locked = locked.and_then(Locked::if_settled);
             }
@@ -270,7 +270,7 @@ impl<'a, const N: usize> Wait<'a, N> {
         surplus
     }
 
-    fn take_one(&self, locks: &Locks<'a, N>) -> Option<Woken> {
+    fn take_one(&self, locks: &Locks<'a, N>, has_all: bool) -> Option<Woken> {
         let woken = each(locks).find_map(|(index, locked)| {
             self.granted(index, locked).map(|abandoned| Woken { index, abandoned })
         });
@@ -281,10 +281,23 @@ impl<'a, const N: usize> Wait<'a, N> {
                 || is_owner(it.object, it.page.state(), it.me)
         };
         woken.or_else(|| {
-            let (index, locked) =
-                each(locks).find(|&(index, it)| is_due(index, it) && can_take(it))?;
-            Some(Woken { index, abandoned: take(locked) })
+            let event = if has_all { None } else { self.find_set_event(locks) };
+            let earlier = &locks[..event.map_or(N, |event| event.index)];
+            let found = each(earlier).find(|&(index, it)| is_due(index, it) && can_take(it));
+            found.map(|(index, locked)| Woken { index, abandoned: take(locked) }).or(event)
         })
+    }
+
+    /// The first manual event that is set, among the objects whose locks it does without.
+    fn find_set_event(&self, locks: &Locks<'a, N>) -> Option<Woken> {
+        let is_set = |&(index, &object): &(usize, &&Object)| {
+            let (state, is_locked) = (object.page().state(), locks[index].is_some());
+            let is_repeated = self.objects[..index].iter().any(|&it| std::ptr::eq(it, object));
+            let is_manual = object.shape.kind == Kind::ManualEvent;
+            is_manual && !is_locked && !is_repeated && state.value != 0 && !state.is_pulsing
+        };
+        let (index, _) = self.objects.iter().enumerate().find(is_set)?;
+        Some(Woken { index, abandoned: false })
     }
 
     fn take_all(&self, locks: &Locks<'a, N>) -> Option<Woken> {
@@ -365,7 +378,7 @@ impl<'a, const N: usize> Wait<'a, N> {
         let wants_one = aim != Aim::GiveUp && self.manner != manner::ALL;
         let slipped = if has_all { None } else { self.slip_out(&locks, wants_one) };
         let woken = match aim {
-            _ if wants_one => slipped.or_else(|| self.take_one(&locks)),
+            _ if wants_one => slipped.or_else(|| self.take_one(&locks, has_all)),
             Aim::GiveUp => None,
             _ => has_all.then(|| self.take_all(&locks)).flatten(),
         };

@@ -112,6 +112,8 @@ pub struct Locked<'a> {
     pub object: &'a Object,
     pub page: Page<'a>,
     pub me: Thread,
+    /// How long one [`serve`](Self::serve) may go on at a public object.
+    allowance: Duration,
 }
 
 fn unlock(Page { header, .. }: Page) {
@@ -134,7 +136,12 @@ pub fn milliseconds() -> u32 {
 
 impl<'a> Locked<'a> {
     /// The caller keeps signals blocked until it drops the result.
-    pub fn try_new(object: &'a Object, _: &Blocked) -> Result<Self, Obstacle> {
+    pub fn try_new(object: &'a Object, blocked: &Blocked) -> Result<Self, Obstacle> {
+        Self::try_among(1, object, blocked)
+    }
+
+    /// For one of `count` objects that a call locks, which share the time that it serves others.
+    pub fn try_among(count: usize, object: &'a Object, _: &Blocked) -> Result<Self, Obstacle> {
         loop {
             let (page, me) = (object.page(), object.this_thread());
             let take_from =
@@ -151,7 +158,7 @@ impl<'a> Locked<'a> {
             page.header
                 .word
                 .fetch_or(State { is_busy: true, ..State::default() }.to_word(), AcqRel);
-            let locked = Self { object, page, me };
+            let locked = Self { object, page, me, allowance: PULSE / count as u32 };
             locked.recover();
             return Ok(locked);
         }
@@ -281,7 +288,7 @@ impl<'a> Locked<'a> {
     /// Gives the waiters their turns, until one must be asked or the object is gone.
     pub fn serve(&self) {
         // Another user may keep rewriting the slots. Whoever has the lock next goes on.
-        let deadline = self.object.is_public().then(|| sync::now() + PULSE);
+        let deadline = self.object.is_public().then(|| sync::now() + self.allowance);
         while !self.is_still_asking() {
             let state = self.page.state();
             match self.next_in_turn() {
