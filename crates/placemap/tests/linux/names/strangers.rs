@@ -175,6 +175,43 @@ fn a_lock_on_the_whole_folder_claims_no_name() {
 }
 
 #[test]
+fn a_name_that_a_lock_hides_for_good_gets_no_private_twin() {
+    on_own_machine(|| {
+        let earlier = held_by(SERVICE, share);
+        let _stranger = held_by(THIRD, || lock_folder(0, 0));
+        let _later = held_by(CLIENT, || open().unwrap());
+        drop(earlier);
+        // SAFETY: the arguments are C strings, and the mounts are this test's own.
+        let mounted = unsafe {
+            let (proc, options) = (c"proc".as_ptr(), c"subset=pid".as_ptr());
+            libc::mount(proc, c"/proc".as_ptr(), proc, 0, options.cast())
+        };
+        if available("a /proc of processes only", mounted == 0) {
+            let error = failure(Section::options().name(NAME).open_or_create(1));
+            assert!(error.to_string().contains("locked /dev/shm"), "{error}");
+        }
+    });
+}
+
+#[test]
+fn a_strangers_reserved_section_or_image_is_not_taken_for_committed_memory() {
+    const IMAGE: u64 = 4 << 16 | 2;
+    on_own_machine(|| {
+        let options = Section::options().name(NAME).for_all_users();
+        let reserved = options.kind(placemap::SectionKind::Reserved);
+        let stranger = held_by(THIRD, || reserved.create(1).unwrap());
+        assert_eq!(code(options.open_or_create(1)), 5);
+        assert!(reserved.open_or_create(1).unwrap().1);
+        drop(stranger);
+        let _impostor = impostor(&gift(IMAGE, BLOCK), || {
+            let len = BLOCK + BLOCK / placemap::page_size();
+            memory(SealFlags::SHRINK).inspect(|fd| rustix::fs::ftruncate(fd, len as u64).unwrap())
+        });
+        assert_eq!([code(options.open_or_create(1)), code(open())], [5; 2]);
+    });
+}
+
+#[test]
 fn a_strangers_section_is_not_taken_for_memory_or_for_roots() {
     on_own_machine(|| {
         let file = file_with(&[7; BLOCK]);

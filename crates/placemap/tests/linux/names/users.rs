@@ -453,12 +453,14 @@ fn a_signaller_that_is_stopped_amid_its_waiters_loses_none() {
 }
 
 #[test]
-fn a_set_event_is_seen_while_its_signaller_asks_a_stopped_waiter() {
+fn a_set_event_is_seen_while_its_signaller_asks_stopped_waiters() {
     const MANUAL: WaitableKind = WaitableKind::Event { manual_reset: true, set: false };
     on_own_machine(|| {
         let [event, other] = [NAME, "Global\\other"].map(|name| share_waitable(name, MANUAL));
-        let waiter = Forked::run(|| _ = Waitable::wait(&[&event, &other], true, None));
-        let _stopped = stopped_in(libc::SYS_futex_waitv, waiter);
+        let _stopped = [(); 3].map(|()| {
+            let waiter = Forked::run(|| _ = Waitable::wait(&[&event, &other], true, None));
+            stopped_in(libc::SYS_futex_waitv, waiter)
+        });
         let signaller = Forked::run(|| event.set().unwrap());
         wait_until("it is not set", || event.kind() != MANUAL);
         assert!(Waitable::wait(&[&event], false, Some(Duration::ZERO)).unwrap().is_some());
@@ -479,19 +481,38 @@ fn a_holder_answers_until_its_last_system_call() {
     });
 }
 
+/// Enters a root whose `/proc` is an ordinary folder, in which a socket can be bound.
+fn enter_jail() {
+    for fd in 0..64 {
+        std::fs::create_dir_all(format!("/dev/shm/jail/proc/thread-self/fd/{fd}")).unwrap();
+    }
+    std::os::unix::fs::chroot("/dev/shm/jail").unwrap();
+}
+
 #[test]
-fn a_child_that_is_forked_under_chroot_hands_out_its_parents_name() {
+fn a_child_that_is_forked_under_chroot_hands_out_its_parents_names() {
     on_own_machine(|| {
         let _service = Forked::holding(|| {
-            let section = with_first_byte(share().0, 7);
-            std::fs::create_dir("/dev/shm/jail").unwrap();
-            std::os::unix::fs::chroot("/dev/shm/jail").unwrap();
+            super::ask_for_thread("1");
+            let private = Section::options().name("own").create(1).unwrap();
+            let sections = [share().0, private].map(|section| with_first_byte(section, 7));
+            enter_jail();
             let folder = || rustix::fs::stat(".").unwrap().st_ino;
             let before = folder();
             let child = Forked::holding(|| assert_eq!(folder(), before));
-            drop(section);
+            drop(sections);
             child
         });
+        as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
+        assert_eq!(first_byte(&Section::open("own", Access::READ).unwrap()), 7);
+    });
+}
+
+#[test]
+fn a_holder_under_chroot_makes_its_deleted_socket_again() {
+    on_own_machine(|| {
+        let _service = Forked::holding(|| (with_first_byte(share().0, 7), enter_jail()));
+        doors_in("/dev/shm").iter().for_each(|door| std::fs::remove_file(door).unwrap());
         as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
     });
 }

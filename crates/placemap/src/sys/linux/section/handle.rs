@@ -122,14 +122,23 @@ fn create(file: Option<&File>, request: &SectionRequest) -> Result<Open> {
 }
 
 /// On Windows only a privileged process can make a global section. So no other user slips one to a
-/// program that wants its own, nor a file, which can be cut, to one that wants memory.
-fn refuse_impostor(found: &Section, wants_file: bool, name: Option<&Name>) -> Result<()> {
-    let why = if !name.is_some_and(Name::is_for_all_users) {
-        "another user shares a section of that name; open it, or create it for all users"
-    } else if found.object.is_file() && !wants_file {
-        "another user shares a file under that name"
-    } else {
-        return Ok(());
+/// program that wants its own. Nor does it get another kind than it wants: a file can be cut, and a
+/// reserved page faults.
+fn refuse_impostor(
+    found: &Section,
+    wanted: SectionKind,
+    wants_file: bool,
+    name: Option<&Name>,
+) -> Result<()> {
+    let why = match found.object.layout.backing {
+        _ if !name.is_some_and(Name::is_for_all_users) => {
+            "another user shares a section of that name; open it, or create it for all users"
+        }
+        Backing::File if !wants_file => "another user shares a file under that name",
+        Backing::Reserved if wanted != SectionKind::Reserved => {
+            "another user shares a reserved section under that name"
+        }
+        _ => return Ok(()),
     };
     Err(Error::new(ErrorKind::AccessDenied, why))
 }
@@ -147,7 +156,7 @@ pub fn create_section(
     };
     let section = Section::new(object, request.protection.access_given(), hold).checked()?;
     if section.name.as_ref().is_some_and(|hold| hold.is_foreign()) {
-        refuse_impostor(&section, file.is_some(), name)?;
+        refuse_impostor(&section, request.kind, file.is_some(), name)?;
     }
     // Growing a file comes last, since it cannot be taken back safely.
     if !existed && section.object.is_file() && request.len != 0 {

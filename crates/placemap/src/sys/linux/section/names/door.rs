@@ -8,11 +8,11 @@ use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::socket::{self, Callers};
-use crate::sys::linux::kernel::{sanitizer, signals::Blocked, syscall::os_error, thread};
+use crate::sys::linux::kernel::{proc, sanitizer, signals::Blocked, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{AtFlags, Mode, OFlags};
-use rustix::io::Errno;
+use rustix::{io::Errno, thread::UnshareFlags};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -128,7 +128,7 @@ impl Door {
                 && offer::has_any(self.is_public)
                 && rustix::fs::fstat(folder).is_ok_and(|stat| stat.st_nlink != 0)
                 && let Ok(listener) = socket::new()
-                && listen(listener.as_fd(), "/proc", folder, self.number(), self.is_public).is_ok()
+                && self.listen_anew(listener.as_fd()).is_ok()
             {
                 self.listener.get()?;
                 // SAFETY: other threads only ask whether the number is still ours.
@@ -136,6 +136,24 @@ impl Door {
             }
         }
         Ok(())
+    }
+
+    /// Whether `/proc` is still ours. After a `chroot` it may be missing, or anybody's folder.
+    fn has_proc(&self) -> bool {
+        let named = rustix::fs::stat(c"/proc").ok().map(|stat| file::identity_of(&stat));
+        named.is_some() && named == self.proc_root.get().and_then(file::identity).ok()
+    }
+
+    /// Only the door's thread calls this.
+    fn listen_anew(&self, listener: BorrowedFd) -> Result<()> {
+        let folder = self.folder.get()?;
+        let listen = |proc| listen(listener, proc, folder, self.number(), self.is_public);
+        if self.has_proc() {
+            return listen("/proc").map_err(os_error);
+        }
+        // SAFETY: the descriptors stay shared, and this thread uses no other relative path.
+        unsafe { rustix::thread::unshare_unsafe(UnshareFlags::FS) }.map_err(os_error)?;
+        rustix::process::fchdir(self.proc_root.get()?).and_then(|()| listen(".")).map_err(os_error)
     }
 
     fn remove(&self) {
@@ -150,9 +168,10 @@ impl Door {
         self.listener.get()?;
         let (listener, folder) = (socket::new()?, reopen_folder(self.folder.get()?)?);
         let set_up = |proc| set_up(listener.as_fd(), proc, folder.as_fd(), self.is_public);
-        // After a `chroot`, only our descriptor may lead there.
-        let number =
-            set_up("/proc").or_else(|_| in_folder(self.proc_root.get()?, || set_up(".")))?;
+        let number = match self.has_proc() {
+            true => set_up("/proc")?,
+            false => in_folder(self.proc_root.get()?, || set_up("."))?,
+        };
         self.number.store(number, SeqCst);
         Ok((listener, folder))
     }
@@ -192,6 +211,12 @@ pub fn renew_in_child() {
         // SAFETY: the child has one thread.
         unsafe { door.replace(is_needed.then(|| door.successor().ok()).flatten()) };
     }
+}
+
+/// Like [`proc::reopen`] for writing. If there is a door, it works after a `chroot` too.
+pub fn reopen(fd: BorrowedFd) -> Option<OwnedFd> {
+    let below = |door: Counted<Door>| proc::reopen_below(door.proc_root.get().ok()?, fd, true).ok();
+    DOORS.all().find_map(below).or_else(|| proc::reopen(fd, true).ok())
 }
 
 /// A door with offers stays for the sweep, since the process may still take long to end.

@@ -172,7 +172,7 @@ pub fn rejoin_in_child() {
             unsafe { announcement.renew_in_child() };
         }
         let Ok(inherited) = holder.record() else { continue };
-        let own = proc::reopen(inherited, true).ok();
+        let own = door::reopen(inherited);
         // SAFETY: the child has one thread, which has no other borrow of the descriptor.
         unsafe {
             holder.record.file.replace(

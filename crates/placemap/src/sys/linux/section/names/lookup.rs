@@ -3,7 +3,7 @@
 use super::directory::{Directory, RecordFile, is_linked};
 use super::holder::{self, Hold};
 use super::obstacle::{Attempts, Obstacle};
-use super::public::{self, Announcement, Answer};
+use super::public::{self, Announcement, Answer, HIDDEN};
 use super::record::{self, Key, Record, Sharing};
 use super::{orphans, reach::Search};
 use crate::model::{Error, ErrorKind, Name, Result};
@@ -12,11 +12,6 @@ use crate::sys::linux::section::layout::Layout;
 use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-const HIDDEN: Error = Error::new(
-    ErrorKind::AccessDenied,
-    "a program has locked /dev/shm, which hides whether the name is taken",
-);
 
 /// An object, this process's share in its name, and whether it existed.
 type Found = (Open, Hold, bool);

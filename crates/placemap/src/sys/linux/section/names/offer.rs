@@ -243,6 +243,11 @@ pub fn ask(socket: BorrowedFd, key: Key, wanted: Option<Identity>) -> Result<Gif
     if object.huge_page.is_some() && !is_vouched {
         Status::FromPool.check()?;
     }
+    // Its maker would choose the protection of each page, and could change its headers later.
+    if matches!(object.layout.backing, Backing::Image | Backing::ImageNoExecute) && !is_vouched {
+        let why = "another user shares an image under that name";
+        return Err(Error::new(ErrorKind::AccessDenied, why).into());
+    }
     Ok(Gift { object, sharing: if is_vouched { Sharing::Vouched } else { Sharing::Foreign } })
 }
 

@@ -13,7 +13,7 @@ use super::doorway::{self, PUBLIC_BITS};
 use super::obstacle::Obstacle;
 use super::offer::{self, Gift};
 use super::record::Key;
-use crate::model::Result;
+use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::file::{self, Identity};
 use crate::sys::linux::kernel::lock_list::{self, ListedLock};
@@ -29,6 +29,11 @@ use std::{fs::File, ops::Range, sync::mpsc, time::Duration};
 
 /// So many holders are asked at most.
 const MOST_ASKED: usize = 64;
+
+pub const HIDDEN: Error = Error::new(
+    ErrorKind::AccessDenied,
+    "a program has locked /dev/shm, which hides whether the name is taken",
+);
 
 pub fn open_folder() -> Result<OwnedFd> {
     let open = |path| proc::open_folder(CWD, path);
@@ -53,25 +58,30 @@ pub enum Answer {
     Given(Gift),
     /// Nobody announces it.
     Free,
-    /// Nobody is seen to, but a lock that is no announcement could hide one.
+    /// A lock that is no announcement covers the name, and the kernel lists none below it.
     Hidden,
 }
 
-/// The announcements that `/proc/locks` shows, our own too.
+/// The announcements that `/proc/locks` shows, our own too. It fails if it cannot tell.
 fn listed_holders(folder: BorrowedFd, offsets: &Range<i64>) -> Result<Vec<i64>> {
     /// The kernel lists a page at a time, and can skip a lock if others go between two pages.
     const READINGS: usize = 8;
-    let identity = file::identity(folder)?;
+    /// Any user can make the list long.
+    const PATIENCE: Duration = Duration::from_millis(500);
+    let (identity, deadline) = (file::identity(folder)?, uptime() + PATIENCE);
     let announcement = |line: &str| {
         let lock = ListedLock::parse(line.as_bytes())?;
         lock.only_byte.filter(|offset| lock.file == identity && offsets.contains(offset))
     };
-    for _ in 0..READINGS {
+    for reading in 0..READINGS {
         let list = BufReader::with_capacity(1 << 16, File::from(proc::open(lock_list::PATH)?));
-        let lines = list.lines().map_while(|line| line.ok());
+        let lines = list.lines().map_while(|line| line.ok()).take_while(|_| uptime() < deadline);
         let found = Vec::from_iter(lines.filter_map(|line| announcement(&line)).take(MOST_ASKED));
         if !found.is_empty() {
             return Ok(found);
+        }
+        if uptime() >= deadline {
+            return if reading == 0 { Err(HIDDEN) } else { Ok(found) };
         }
     }
     Ok(Vec::new())
@@ -85,7 +95,7 @@ pub fn ask(folder: BorrowedFd, key: Key, wanted: Option<Identity>) -> Result<Ans
     let offsets = offsets_of(key);
     let (mut holders, is_hidden) = file::locked_bytes(folder, offsets.clone(), MOST_ASKED)?;
     if is_hidden && holders.is_empty() {
-        holders = listed_holders(folder, &offsets).unwrap_or_default();
+        holders = listed_holders(folder, &offsets).or(Err(HIDDEN))?;
     }
     if holders.is_empty() {
         return Ok(if is_hidden { Answer::Hidden } else { Answer::Free });
