@@ -116,12 +116,22 @@ impl Attempt<'_> {
         let (fd, mut turn) = (self.holder.fd()?, Turn::Take);
         for age in self.waited.map_or(0, age_after) + 1..=OLDEST {
             for &kind in kinds {
-                if let Some(wanted) = (Lane::Wanted { kind, age }).find(fd, &self.lock.bytes) {
-                    turn = turn.max(self.turn_beside(fd, kind, age, &wanted));
-                }
+                turn = turn.max(self.turn_among(fd, kind, age, self.lock.bytes.clone()));
             }
         }
         Ok(turn)
+    }
+
+    /// Beside all waiters of that kind and age for some of `bytes`. The kernel names one at a time.
+    fn turn_among(&self, fd: BorrowedFd, kind: Kind, age: u32, bytes: Range<u64>) -> Turn {
+        let Some(wanted) = (Lane::Wanted { kind, age }).find(fd, &bytes) else { return Turn::Take };
+        let mut turn = self.turn_beside(fd, kind, age, &wanted);
+        for side in [bytes.start..wanted.start, wanted.end..bytes.end] {
+            if turn != Turn::Yield {
+                turn = turn.max(self.turn_among(fd, kind, age, side));
+            }
+        }
+        turn
     }
 
     /// A waiter of that age wants such a lock.

@@ -338,6 +338,19 @@ CASE(an_unlock_leaves_the_range_to_a_waiter_until_that_is_killed) {
     CHECK(lock(file, EXCLUSIVE, EVERYTHING));
 }
 
+CASE(a_waiter_that_cannot_have_its_range_hides_no_other) {
+    const LONGLONG lane = 1LL << 44, zone = 0x5A5ALL << 48;
+    make_file();
+    HANDLE file = fresh();
+    CHECK(lock(file, SHARED, 0, 1) && lock(file, SHARED, 4, 1));
+    /* The marks of three waiters of one age, for exclusive locks. The middle one could have its byte. */
+    for (int byte = 0; byte < 6; byte += 2) {
+        struct flock mark = {.l_type = F_RDLCK, .l_start = zone + 11 * lane + byte * 2 % 6, .l_len = 1};
+        CHECK(!fcntl(open(path, O_RDONLY), F_OFD_SETLK, &mark));
+    }
+    CHECK(!is_free(SHARED, 0, 5) && is_free(SHARED, 0, 2) && is_free(SHARED, 3, 2));
+}
+
 CASE(processes_that_lock_in_a_loop_starve_nobody) {
     enum { LOOPS = 3 };
     volatile LONG *done = shared_words();
