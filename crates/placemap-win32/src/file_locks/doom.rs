@@ -69,7 +69,7 @@ pub fn has_note(fd: BorrowedFd) -> bool {
 }
 
 fn attributes() -> impl Iterator<Item = &'static CStr> {
-    [NOTE].into_iter().chain(surety::RECORDS)
+    [NOTE, surety::MAPPED].into_iter().chain(surety::RECORDS)
 }
 
 /// Removes the note and the records that the file has.
@@ -169,6 +169,17 @@ fn is_open_for_writing(entry: &Path) -> bool {
     is_refused
 }
 
+/// The kernel closes a dying holder's descriptors one by one, so its mode may go before its file.
+fn stays_open_for_writing(entry: &Path) -> bool {
+    for _ in 0..20 {
+        if !is_open_for_writing(entry) {
+            return false;
+        }
+        std::thread::sleep(std::time::Duration::from_millis(2));
+    }
+    true
+}
+
 /// Removes a doomed file that has no holder left. Tells whether there is one that has.
 pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
     let mut note = [0; LONGEST_NOTE];
@@ -185,16 +196,15 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
     if !share.finds_none_that_dooms((file.dev(), file.ino())) {
         return Ok(true);
     }
-    if !surety::covers(entry) {
-        // It is another program's by now. If the note stays, it says the same next time.
+    // A program that has the file open may not have written yet. One that has closed it has.
+    let has_other_writer =
+        !share.may_have_a_writer((file.dev(), file.ino())) && stays_open_for_writing(entry);
+    if has_other_writer || !surety::covers(entry) {
+        // It is another program's by now. One who may not remove the note finds out anew next time.
         for name in attributes() {
             _ = rustix::fs::lremovexattr(entry, name);
         }
         return Ok(false);
-    }
-    if !share.may_have_a_writer((file.dev(), file.ino())) && is_open_for_writing(entry) {
-        // Another program has made the file its own, and may not have written yet.
-        return Ok(true);
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
     let open = || Descriptor::open(|| Ok(rustix::fs::open(entry, how, Mode::empty())?)).ok();

@@ -8,6 +8,7 @@
 //! It allows for a change while that is made, and is exact afterwards. Its version is that of the
 //! [note](super::doom).
 
+use crate::abi::per_process::generation;
 use crate::sync::futex;
 use crate::time::clock;
 use rustix::fs::{Stat, XattrFlags};
@@ -15,7 +16,7 @@ use std::ffi::CStr;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A process has the one that its id chooses.
 pub const RECORDS: [&CStr; 8] = [
@@ -28,6 +29,9 @@ pub const RECORDS: [&CStr; 8] = [
     c"user.placemap.6",
     c"user.placemap.7",
 ];
+
+/// An empty attribute of a file that a holder has mapped for writing.
+pub const MAPPED: &CStr = c"user.placemap.mapped";
 
 /// Times are in nanoseconds since 1970. Each of these is how long a record allows for a change.
 const SECOND: i64 = 1_000_000_000;
@@ -78,7 +82,7 @@ impl Bounds {
     fn of(file: &Stat, time: i64) -> Self {
         Self {
             earliest: time_of(file).min(now() - SECOND),
-            latest: if is_mapped(file) { i64::MAX } else { now() + time },
+            latest: now() + time,
             shortest: file.st_size,
             longest: file.st_size,
         }
@@ -99,8 +103,8 @@ impl Bounds {
         (self.earliest..=self.latest).contains(&time_of(file))
     }
 
-    fn has_length_of(&self, file: &Stat) -> bool {
-        (self.shortest..=self.longest).contains(&file.st_size)
+    fn allows(&self, file: &Stat) -> bool {
+        self.has_time_of(file) && (self.shortest..=self.longest).contains(&file.st_size)
     }
 
     /// It is four little-endian numbers.
@@ -119,13 +123,18 @@ impl Bounds {
     }
 }
 
-/// Whether the file is as its holders may have left it. One may have set its length, and another its time.
+/// Whether the file is as its holders may have left it.
 pub fn covers(entry: &Path) -> bool {
     let Ok(file) = rustix::fs::lstat(entry) else { return false };
     let records = RECORDS.map(|record| Bounds::read(entry, record));
-    // A new link changes the time too. The data then outlasts this name anyway.
-    let has_time = file.st_nlink > 1 || records.iter().flatten().any(|it| it.has_time_of(&file));
-    has_time && records.iter().flatten().any(|it| it.has_length_of(&file))
+    let any = |test: &dyn Fn(&Bounds) -> bool| records.iter().flatten().any(test);
+    // One holder may have set its length, and another its time. A new link changes the time too, and
+    // the data then outlasts this name anyway.
+    let has_time = any(&|it| it.has_time_of(&file))
+        || file.st_nlink > 1
+        || rustix::fs::lgetxattr(entry, MAPPED, &mut [0_u8; 0]).is_ok();
+    let has_exact_length = any(&|it| [it.shortest, it.longest] == [file.st_size; 2]);
+    has_time && has_exact_length || any(&|it| it.allows(&file))
 }
 
 /// Records the file as it is.
@@ -134,8 +143,12 @@ pub fn settle(fd: BorrowedFd) {
     // This thread may be held up before its record arrives.
     for slowness in [1, 2, 8, 32] {
         let Ok(file) = rustix::fs::fstat(fd) else { return };
-        if written.is_some_and(|it| it.has_time_of(&file) && it.has_length_of(&file)) {
+        if written.is_some_and(|it| it.allows(&file)) {
             return;
+        }
+        if written.is_none() && is_mapped(&file) {
+            // Without it, a store keeps the file.
+            _ = rustix::fs::fsetxattr(fd, MAPPED, &[], XattrFlags::CREATE);
         }
         written.insert(Bounds::of(&file, FOR_ITSELF * slowness)).write(fd);
     }
@@ -143,7 +156,7 @@ pub fn settle(fd: BorrowedFd) {
 
 /// What this process's open files have in common whose inodes are equal modulo the number of these.
 struct Desk {
-    /// 0 while it is free, and 2 while somebody may wait.
+    /// The thread that has it, under the low bits of its generation, or 0. Also [`WANTED`].
     turn: AtomicU32,
     /// Whose record allows for any write, and until when.
     file: AtomicU64,
@@ -154,18 +167,41 @@ static DESKS: [Desk; 61] = [const {
     Desk { turn: AtomicU32::new(0), file: AtomicU64::new(0), is_wide_until: AtomicI64::new(0) }
 }; 61];
 
+/// Somebody may wait for the turn.
+const WANTED: u32 = 1 << 31;
+const THREAD_BITS: u32 = 22;
+
 impl Desk {
-    /// A turn that a `fork` or a signal handler has left unfinished is taken over after a second.
     fn in_turn<T>(&self, act: impl FnOnce() -> T) -> T {
-        if self.turn.compare_exchange(0, 1, SeqCst, SeqCst).is_err() {
-            let patience = Some(Duration::from_secs(1));
-            while self.turn.swap(2, SeqCst) != 0 && futex::sleep(&self.turn, 2, patience) {}
+        let me = ((generation() as u32) << THREAD_BITS | futex::thread_id()) & !WANTED;
+        if self.turn.compare_exchange(0, me, SeqCst, SeqCst).is_err() {
+            self.wait_for_turn(me);
         }
         let result = act();
-        if self.turn.swap(0, SeqCst) == 2 {
+        if self.turn.swap(0, SeqCst) & WANTED != 0 {
             futex::wake(&self.turn, 1);
         }
         result
+    }
+
+    /// It takes over a turn that a `fork` or a signal has interrupted, and any other after a second.
+    #[cold]
+    fn wait_for_turn(&self, me: u32) {
+        let deadline = Instant::now() + Duration::from_secs(1);
+        loop {
+            let other = self.turn.fetch_or(WANTED, SeqCst) & !WANTED;
+            let left = deadline.saturating_duration_since(Instant::now());
+            let can_end = other != 0 && other != me && other >> THREAD_BITS == me >> THREAD_BITS;
+            if can_end && !left.is_zero() {
+                futex::sleep(&self.turn, other | WANTED, Some(left));
+            } else if self
+                .turn
+                .compare_exchange(other | WANTED, me | WANTED, SeqCst, SeqCst)
+                .is_ok()
+            {
+                return;
+            }
+        }
     }
 }
 
@@ -200,8 +236,7 @@ impl Surety {
                 && (FOR_WRITES * 2 / 3..=FOR_WRITES).contains(&(until - now()));
             let until = if is_busy && is_covered { until } else { announce(fd, change) };
             let result = act();
-            // Only its length tells a mapped file from another program's, so that stays exact.
-            if is_busy && (now()..i64::MAX).contains(&until) {
+            if is_busy && now() < until {
                 desk.is_wide_until.store(until, SeqCst);
             } else {
                 settle(fd);
@@ -220,10 +255,11 @@ impl Surety {
     }
 }
 
-/// Gives the time until which the record allows for the change.
+/// Gives the time until which the record may stay as it is.
 fn announce(fd: BorrowedFd, change: Change) -> i64 {
     let Ok(file) = rustix::fs::fstat(fd) else { return 0 };
     let bounds = Bounds::before(&file, change);
     bounds.write(fd);
-    bounds.latest
+    // Only its length tells a mapped file from another program's, so that must be exact again.
+    if is_mapped(&file) { 0 } else { bounds.latest }
 }

@@ -220,6 +220,21 @@ impl Request {
 
     /// The result still has the turn at the name.
     fn open(&self, entry: &Path, seen: &mut Seen) -> Result<Opened> {
+        loop {
+            let (opened, is_doomed) = self.open_in_turn(entry, seen)?;
+            if !is_doomed {
+                return Ok(opened);
+            }
+            // A holder that has died meanwhile may have kept this open out. The file went with it.
+            if !opened.file.share.finds_none_that_dooms(opened.identity) {
+                opened.file.surety.begin(opened.identity);
+                return Ok(opened);
+            }
+        }
+    }
+
+    /// Also tells whether a live holder had doomed the file, before this open showed its mode.
+    fn open_in_turn(&self, entry: &Path, seen: &mut Seen) -> Result<(Opened, bool)> {
         let mut shown = Share::new(entry)?;
         shown.take_turn()?;
         let is_doomed = doom::remove_if_abandoned(entry, &shown)?;
@@ -231,10 +246,7 @@ impl Request {
         if is_made && opened.is_err() {
             doom::remove_if_abandoned(entry, &shown)?;
         }
-        if let (Ok(Opened { file, identity, .. }), true) = (&opened, is_doomed) {
-            file.surety.begin(*identity);
-        }
-        opened
+        Ok((opened?, is_doomed))
     }
 }
 

@@ -3,6 +3,7 @@
 #include <sys/ptrace.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/xattr.h>
 
 #define PLACEMAP_COMPANIONS
@@ -319,6 +320,101 @@ CASE(a_doomed_file_stays_for_a_program_that_has_opened_it_to_write) {
     CHECK(!try_open(path, BOTH, 0, OPEN_EXISTING) && length_of(path) == 12);
 }
 
+CASE(a_file_that_a_program_has_open_keeps_what_a_later_handle_writes) {
+    DWORD done;
+    make_file();
+    if (!has_attributes()) return;
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    FILE *stream = fopen(path, "a");
+    HANDLE file = given(open_file(path, BOTH, OPEN_EXISTING));
+    CHECK(fputs("mine", stream) >= 0 && !fclose(stream) && WriteFile(file, "x", 1, &done, NULL) && CloseHandle(file));
+    CHECK(!try_open(path, BOTH, 0, OPEN_EXISTING) && length_of(path) == 12);
+}
+
+/* Runs `deed` in a child with a doomed handle, whose id has that remainder, and kills it. */
+static void die_after(void (*deed)(HANDLE), int remainder) {
+    for (BOOL is_done = FALSE; !is_done;) {
+        pid_t child = fork();
+        if (!child && getpid() % 8 == remainder) deed(given(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL)));
+        if (!child) raise(SIGKILL);
+        is_done = waitpid(child, NULL, 0) % 8 == remainder;
+    }
+}
+
+static void write_often(HANDLE file) {
+    DWORD done;
+    for (int count = 0; count < 2000; count++) WriteFile(file, "x", 1, &done, NULL);
+}
+
+static void write_once(HANDLE file) {
+    DWORD done;
+    WriteFile(file, "x", 1, &done, NULL);
+}
+
+/* A holder whose id has that remainder maps the file. When it is continued, it stores and stops again. */
+static pid_t start_doomed_mapper(int remainder) {
+    for (;;) {
+        pid_t child = fork();
+        if (!child && getpid() % 8 == remainder) {
+            HANDLE file = given(CreateFileA(path, BOTH, SHARE_ALL, NULL, OPEN_EXISTING, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+            char *view = view_of(given(try_section(file, PAGE_READWRITE, 0)), FILE_MAP_WRITE);
+            raise(SIGSTOP), *view = 1, raise(SIGSTOP);
+        }
+        if (!child) _exit(0);
+        if (waitpid(child, NULL, WUNTRACED) % 8 == remainder) return child;
+    }
+}
+
+CASE(a_mapper_and_a_busy_writer_together_excuse_no_later_append) {
+    make_file();
+    if (!has_attributes()) return;
+    pid_t mapper = start_doomed_mapper(1);
+    die_after(write_often, 2);
+    kill_and_reap(mapper);
+    Sleep(60);
+    FILE *stream = fopen(path, "a");
+    CHECK(fputs("mine", stream) >= 0 && !fclose(stream) && !try_open(path, BOTH, 0, OPEN_EXISTING));
+}
+
+CASE(a_mappers_store_is_excused_after_another_has_taken_its_record) {
+    make_file();
+    if (!has_attributes()) return;
+    pid_t mapper = start_doomed_mapper(1);
+    die_after(write_once, 1);
+    Sleep(80);
+    CHECK(!kill(mapper, SIGCONT) && waitpid(mapper, NULL, WUNTRACED) == mapper);
+    kill_and_reap(mapper);
+    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+}
+
+static HANDLE busy_file;
+static volatile int handled;
+
+static void write_in_a_handler(int number) {
+    (void)number;
+    write_once(busy_file), handled++;
+}
+
+static DWORD WINAPI write_until_handled(void *unused) {
+    while (handled < 200 / stride()) write_once(busy_file);
+    return unused != NULL;
+}
+
+/* If each of them waited a second for the write that it has interrupted, the alarm would come. */
+CASE(a_handler_and_a_child_write_to_a_doomed_file_amid_a_write) {
+    alarm(50);
+    busy_file = given(CreateFileA(unique(""), BOTH, 0, NULL, CREATE_NEW, FILE_FLAG_DELETE_ON_CLOSE, NULL));
+    HANDLE writer = given(CreateThread(NULL, 0, write_until_handled, NULL, 0, NULL));
+    signal(SIGUSR1, write_in_a_handler);
+    for (int round = 0; round < 200 / stride(); round++) {
+        if (!fork()) write_once(busy_file), _exit(0);
+        await_children();
+        CHECK(!syscall(SYS_tgkill, getpid(), GetThreadId(writer), SIGUSR1));
+        while (handled == round) usleep(100);
+    }
+    CHECK(!WaitForSingleObject(writer, INFINITE) && CloseHandle(busy_file));
+}
+
 static DWORD piece;
 
 static DWORD WINAPI append_for_ever(void *file) {
@@ -564,5 +660,30 @@ CASE(a_lock_file_has_one_holder_wherever_another_is_stopped_or_killed) {
             CHECK(!holders[1] && try_open(path, BOTH, 0, OPEN_EXISTING) == ERROR_FILE_NOT_FOUND);
             if (failures) printf("action %d at stop %d\n", action, stop);
         }
+    }
+}
+
+/* The holder shares nothing, so the successor gets in only after its death, and then has a new file. */
+CASE(a_successor_keeps_its_file_wherever_in_its_open_the_holder_dies) {
+    volatile LONG *has_written = shared_words();
+    for (int stop = 0, is_running = 1; is_running && !failures; stop += stride()) {
+        int status;
+        DWORD done;
+        make_file();
+        if (!has_attributes()) return;
+        pid_t holder = start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE), successor = fork();
+        if (!successor) {
+            await_the_tracer();
+            HANDLE file = CreateFileA(path, BOTH, 0, NULL, OPEN_ALWAYS, 0, NULL);
+            *has_written = WriteFile(file, "new", 3, &done, NULL), _exit(0);
+        }
+        EQUAL(waitpid(successor, &status, 0), successor);
+        if (!WIFSTOPPED(status)) return kill_and_reap(holder), (void)printf("SKIPPED the stops of a successor: no ptrace here\n");
+        for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(successor);
+        kill_and_reap(holder);
+        while (is_running && step(successor)) continue;
+        EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), *has_written ? 0 : ERROR_FILE_NOT_FOUND);
+        EQUAL(length_of(path), *has_written ? 3 : -1);
+        if (failures) printf("at stop %d\n", stop);
     }
 }
