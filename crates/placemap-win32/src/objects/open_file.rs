@@ -138,6 +138,7 @@ impl OpenFile {
 }
 
 /// A file for the length of a call. A borrowed one needs no `malloc`, so a program can report its lack.
+#[allow(clippy::large_enum_variant)]
 pub enum FileInUse {
     Shared(Arc<OpenFile>),
     Borrowed(OpenFile),

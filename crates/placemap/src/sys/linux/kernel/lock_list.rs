@@ -1,6 +1,6 @@
 //! The lines of `/proc/locks`.
 
-use super::{file::Identity, proc};
+use super::proc;
 use std::ffi::CStr;
 
 pub const PATH: &CStr = c"/proc/locks";
@@ -9,7 +9,8 @@ pub const PATH: &CStr = c"/proc/locks";
 pub struct ListedLock {
     /// The process that has it, if it is a classic `fcntl` lock.
     pub classic_owner: Option<usize>,
-    pub file: Identity,
+    /// Its device and inode.
+    pub file: (u64, u64),
     /// Its offset, if it is a description's lock on one byte.
     pub only_byte: Option<i64>,
 }
