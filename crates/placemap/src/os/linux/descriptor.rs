@@ -32,7 +32,7 @@ impl Descriptor {
         let fd = number::open_once(|| open().map_err(errno))
             .map_err(|errno| io::Error::from_raw_os_error(errno.raw_os_error()))?;
         let identity = native::identity(fd.as_fd())?;
-        Ok(Self(native::Descriptor::own(fd, Role::Plain, identity)?))
+        Ok(Self(native::Descriptor::own_beside_program(fd, Role::Plain, identity)?))
     }
 
     /// Keeps a duplicate of `fd`, which shares its position.

@@ -71,7 +71,7 @@ pub fn claim_file(file: &File) -> Result<FileClaim> {
     let (given, generation) = (file.as_fd(), machine::generation());
     let identity = file::identity(given)?;
     let (is_own, description) = match proc::reopen(given, true) {
-        Ok(own) => (true, Descriptor::own(own, Role::Private, identity)?),
+        Ok(own) => (true, Descriptor::own_beside_program(own, Role::Private, identity)?),
         Err(errno @ (Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => return Err(os_error(errno)),
         Err(_) => (false, Descriptor::duplicate(given, identity, Role::Private)?),
     };

@@ -71,16 +71,18 @@ impl Descriptor {
         Ok(kept)
     }
 
+    /// Like [`own`](Self::own). The program may have locks on the file, which this call must leave.
+    pub fn own_beside_program(fd: OwnedFd, role: Role, identity: Identity) -> Result<Self> {
+        Self::own(fd, Role::ProgramFile, identity).inspect(|kept| kept.set_role(role))
+    }
+
     /// Takes over any descriptor of the file with that identity.
     pub fn adopt(fd: OwnedFd, role: Role, identity: Identity) -> Result<Self> {
         let low = Self::enter(number::lift(fd).map_err(os_error)?, role, identity, true)?;
         let soft = number::crowded(LOW.load(Relaxed) - 1);
         let soft = soft.filter(|&soft| number::is_missed(low.number as i32, soft));
         match soft.and_then(|soft| number::duplicate_high(low.unchecked(), soft)) {
-            // Closing the low one must not cost the program a lock.
-            Some(high) => Ok(Self::enter(high, role, identity, false)
-                .inspect(|_| low.set_role(Role::ProgramFile))
-                .unwrap_or(low)),
+            Some(high) => Ok(Self::enter(high, role, identity, false).unwrap_or(low)),
             None => Ok(low),
         }
     }
