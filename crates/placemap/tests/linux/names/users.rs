@@ -457,13 +457,21 @@ fn a_set_event_is_seen_while_its_signaller_asks_stopped_waiters() {
     const MANUAL: WaitableKind = WaitableKind::Event { manual_reset: true, set: false };
     on_own_machine(|| {
         let [event, other] = [NAME, "Global\\other"].map(|name| share_waitable(name, MANUAL));
-        let _stopped = [(); 3].map(|()| {
+        let _stopped = [(); 6].map(|()| {
             let waiter = Forked::run(|| _ = Waitable::wait(&[&event, &other], true, None));
             stopped_in(libc::SYS_futex_waitv, waiter)
         });
+        let is_seen = |objects: &[&Waitable], timeout| {
+            Waitable::wait(objects, true, Some(timeout)).unwrap().is_some()
+        };
+        let queued = Forked::run(|| assert!(is_seen(&[&event], Duration::from_secs(1))));
+        wait_until("it does not wait", || crate::waiting::is_asleep(queued.0));
         let signaller = Forked::run(|| event.set().unwrap());
         wait_until("it is not set", || event.kind() != MANUAL);
-        assert!(Waitable::wait(&[&event], false, Some(Duration::ZERO)).unwrap().is_some());
+        let set = Waitable::create(None, WaitableKind::Event { manual_reset: true, set: true });
+        assert!(is_seen(&[&event], Duration::ZERO));
+        assert!(is_seen(&[&event, &set.unwrap().0], Duration::ZERO));
+        queued.succeeds();
         signaller.succeeds();
     });
 }
@@ -505,6 +513,32 @@ fn a_child_that_is_forked_under_chroot_hands_out_its_parents_names() {
         });
         as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
         assert_eq!(first_byte(&Section::open("own", Access::READ).unwrap()), 7);
+    });
+}
+
+#[test]
+fn a_child_hands_out_a_name_under_another_mount_of_proc() {
+    on_own_machine(|| {
+        let _service = Forked::holding(|| {
+            let section = with_first_byte(share().0, 7);
+            // SAFETY: the arguments are C strings, and the mounts are this test's own.
+            check(unsafe {
+                libc::mount(
+                    c"proc".as_ptr(),
+                    c"/proc".as_ptr(),
+                    c"proc".as_ptr(),
+                    0,
+                    std::ptr::null(),
+                )
+            });
+            rustix::fs::mkdir("/dev/shm/closed", 0o700.into()).unwrap();
+            std::env::set_current_dir("/dev/shm/closed").unwrap();
+            become_user(SERVICE);
+            let child = Forked::holding(|| ());
+            drop(section);
+            child
+        });
+        as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
     });
 }
 

@@ -160,6 +160,13 @@ fn is_owner(object: &Object, state: State, me: Thread) -> bool {
     object.shape.kind == Kind::Mutex && state.value == me.0
 }
 
+/// Whether it is a public manual event that stays set. A wait that is held up needs no turn at that.
+fn is_set_for_all(object: &Object) -> bool {
+    let state = object.page().state();
+    let is_manual = object.shape.kind == Kind::ManualEvent;
+    is_manual && object.is_public() && state.value != 0 && !state.is_pulsing
+}
+
 /// Leaves a public object's queue without its lock. A grant is the result, or else is given back.
 fn slip_out(object: &Object, number: usize, keeps_grant: bool) -> Option<bool> {
     let slot = object.page().slots.get(number)?;
@@ -270,7 +277,7 @@ impl<'a, const N: usize> Wait<'a, N> {
         surplus
     }
 
-    fn take_one(&self, locks: &Locks<'a, N>, has_all: bool) -> Option<Woken> {
+    fn take_one(&self, locks: &Locks<'a, N>, aim: Aim) -> Option<Woken> {
         let woken = each(locks).find_map(|(index, locked)| {
             self.granted(index, locked).map(|abandoned| Woken { index, abandoned })
         });
@@ -279,31 +286,34 @@ impl<'a, const N: usize> Wait<'a, N> {
             self.places[index].is_none()
                 || self.is_asked(index, it)
                 || is_owner(it.object, it.page.state(), it.me)
+                || aim == Aim::LastTry && is_set_for_all(it.object)
         };
         woken.or_else(|| {
-            let event = if has_all { None } else { self.find_set_event(locks) };
+            let event = self.unlocked(locks).find(|&(_, object)| is_set_for_all(object));
+            let event = event.map(|(index, _)| Woken { index, abandoned: false });
             let earlier = &locks[..event.map_or(N, |event| event.index)];
             let found = each(earlier).find(|&(index, it)| is_due(index, it) && can_take(it));
             found.map(|(index, locked)| Woken { index, abandoned: take(locked) }).or(event)
         })
     }
 
-    /// The first manual event that is set, among the objects whose locks it does without.
-    fn find_set_event(&self, locks: &Locks<'a, N>) -> Option<Woken> {
-        let is_set = |&(index, &object): &(usize, &&Object)| {
-            let (state, is_locked) = (object.page().state(), locks[index].is_some());
-            let is_repeated = self.objects[..index].iter().any(|&it| std::ptr::eq(it, object));
-            let is_manual = object.shape.kind == Kind::ManualEvent;
-            is_manual && !is_locked && !is_repeated && state.value != 0 && !state.is_pulsing
-        };
-        let (index, _) = self.objects.iter().enumerate().find(is_set)?;
-        Some(Woken { index, abandoned: false })
+    /// The objects whose locks it does without.
+    fn unlocked(&self, locks: &Locks<'a, N>) -> impl Iterator<Item = (usize, &'a Object)> {
+        let objects = self.objects;
+        let is_repeated =
+            |index| objects[..index].iter().any(|&it| std::ptr::eq(it, objects[index]));
+        let all = objects.iter().copied().enumerate();
+        all.filter(move |&(index, _)| locks[index].is_none() && !is_repeated(index))
     }
 
-    fn take_all(&self, locks: &Locks<'a, N>) -> Option<Woken> {
+    fn take_all(&self, locks: &Locks<'a, N>, aim: Aim) -> Option<Woken> {
+        let is_quiet =
+            |it: &Locked| it.asked().is_none() || aim == Aim::LastTry && is_set_for_all(it.object);
         let is_due = each(locks).any(|(index, locked)| self.is_asked(index, locked))
-            || each(locks).all(|(_, locked)| locked.asked().is_none());
-        if !is_due || !each(locks).all(|(_, locked)| can_take(locked)) {
+            || each(locks).all(|(_, locked)| is_quiet(locked));
+        let can_take_all = each(locks).all(|(_, locked)| can_take(locked))
+            && self.unlocked(locks).all(|(_, object)| is_set_for_all(object));
+        if !is_due || !can_take_all {
             return None;
         }
         let mut first_abandoned = None;
@@ -378,9 +388,9 @@ impl<'a, const N: usize> Wait<'a, N> {
         let wants_one = aim != Aim::GiveUp && self.manner != manner::ALL;
         let slipped = if has_all { None } else { self.slip_out(&locks, wants_one) };
         let woken = match aim {
-            _ if wants_one => slipped.or_else(|| self.take_one(&locks, has_all)),
+            _ if wants_one => slipped.or_else(|| self.take_one(&locks, aim)),
             Aim::GiveUp => None,
-            _ => has_all.then(|| self.take_all(&locks)).flatten(),
+            _ => self.take_all(&locks, aim),
         };
         if woken.is_some() || matches!(aim, Aim::LastTry | Aim::GiveUp) {
             let surplus = self.surplus(&locks, woken);

@@ -11,7 +11,7 @@ use crate::sys::linux::kernel::socket::{self, Callers};
 use crate::sys::linux::kernel::{proc, sanitizer, signals::Blocked, syscall::os_error, thread};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
-use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, PROC_SUPER_MAGIC};
 use rustix::{io::Errno, thread::UnshareFlags};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
@@ -138,17 +138,11 @@ impl Door {
         Ok(())
     }
 
-    /// Whether `/proc` is still ours. After a `chroot` it may be missing, or anybody's folder.
-    fn has_proc(&self) -> bool {
-        let named = rustix::fs::stat(c"/proc").ok().map(|stat| file::identity_of(&stat));
-        named.is_some() && named == self.proc_root.get().and_then(file::identity).ok()
-    }
-
     /// Only the door's thread calls this.
     fn listen_anew(&self, listener: BorrowedFd) -> Result<()> {
         let folder = self.folder.get()?;
         let listen = |proc| listen(listener, proc, folder, self.number(), self.is_public);
-        if self.has_proc() {
+        if has_proc() {
             return listen("/proc").map_err(os_error);
         }
         // SAFETY: the descriptors stay shared, and this thread uses no other relative path.
@@ -168,7 +162,7 @@ impl Door {
         self.listener.get()?;
         let (listener, folder) = (socket::new()?, reopen_folder(self.folder.get()?)?);
         let set_up = |proc| set_up(listener.as_fd(), proc, folder.as_fd(), self.is_public);
-        let number = match self.has_proc() {
+        let number = match has_proc() {
             true => set_up("/proc")?,
             false => in_folder(self.proc_root.get()?, || set_up("."))?,
         };
@@ -189,6 +183,11 @@ impl Door {
             self.folder.replace(folder);
         }
     }
+}
+
+/// After a `chroot`, `/proc` may be missing, or anybody's folder.
+fn has_proc() -> bool {
+    rustix::fs::statfs(c"/proc/thread-self").is_ok_and(|it| it.f_type == PROC_SUPER_MAGIC)
 }
 
 /// Runs `act` with that working directory. No other thread or handler may run meanwhile.
