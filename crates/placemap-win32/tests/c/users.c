@@ -1,6 +1,7 @@
 /* Which security attributes let another user in, and what that user cannot do. */
 #include "native.h"
 
+#include <io.h>
 #include <placemap.h>
 #include <sys/mount.h>
 #include <sys/resource.h>
@@ -178,13 +179,67 @@ CASE(two_threads_that_meet_the_same_lost_commit_both_go_on) {
     }
 }
 
-CASE(a_full_disk_is_not_hidden_by_pages_that_belong_to_no_file) {
+CASE(stores_that_cannot_reach_a_cut_file_fail_the_flush) {
+    enum { FILLS_THE_DISK, PUNCHES_AND_FILLS, CLOSES_ALL, WAYS };
     if (!has_own_machine()) return;
-    CHECK(!setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
+    CHECK(!mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
+    for (int way = 0; way < WAYS; way++) {
+        HANDLE file, section = share_file(&file, PAGE_READWRITE);
+        volatile char *view = given(MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0));
+        int fd = PlacemapGetDescriptor(file);
+        view[0] = view[LEN - 1] = 7;
+        CHECK(!(way == PUNCHES_AND_FILLS ? fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 1 << 16, LEN) : ftruncate(fd, 1 << 16)));
+        for (int filler = creat("/dev/shm/filler", 0600); way != CLOSES_ALL && write(filler, "full", 4) > 0;) lseek(filler, 4092, SEEK_CUR);
+        if (!fork()) {
+            for (int number = 3; number < 100 && way == CLOSES_ALL; number++) close(number);
+            view[LEN - 1] = 8, view[1 << 16] = 9;
+            CHECK(view[0] == 7 && view[LEN - 1] == 8 && view[1 << 16] == 9);
+            FAILS(ERROR_SWAPERROR, FlushViewOfFile((void *)view, 0));
+            _exit(failures);
+        }
+        await_children();
+        CHECK(!lseek(fd, 0, SEEK_CUR) && !truncate("/dev/shm/filler", 0) && UnmapViewOfFile((void *)view) && CloseHandle(section) && CloseHandle(file));
+    }
+}
+
+CASE(a_cut_file_that_never_grows_again_takes_few_mappings) {
+    if (!has_own_machine()) return;
+    int fd = memfd_create("file", MFD_ALLOW_SEALING), mappings = 0;
+    CHECK(!ftruncate(fd, 4000 * PAGE));
+    HANDLE section = given(CreateFileMappingA((HANDLE)_get_osfhandle(fd), &open_to_all, PAGE_READWRITE, 0, 0, "Global\\a"));
+    volatile char *view = given(MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0));
+    CHECK(!ftruncate(fd, 0) && !fcntl(fd, F_ADD_SEALS, F_SEAL_GROW));
+    for (int page = 4000; page--;) view[page * PAGE] = 1;
+    FILE *maps = fopen("/proc/self/maps", "r");
+    for (int next; (next = getc(maps)) != EOF;) mappings += next == '\n';
+    CHECK(mappings < 2000);
+}
+
+CASE(a_file_that_a_peer_has_grown_and_cut_back_ends_no_process) {
+    if (!has_own_machine()) return;
     HANDLE file, section = share_file(&file, PAGE_READWRITE);
-    char *view = given(MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0));
-    for (int filler = creat("/dev/shm/filler", 0600); write(filler, "full", 4) > 0;) lseek(filler, 4092, SEEK_CUR);
-    EQUAL(status_of_a_read(view + LEN - 1), -SIGBUS);
+    volatile char *view = given(MapViewOfFile3(section, NULL, NULL, 0, 4 * LEN, MEM_RESERVE, PAGE_READWRITE, NULL, 0));
+    if (!fork()) _exit(!VirtualAlloc((void *)view, 2 * LEN, MEM_COMMIT, PAGE_READWRITE) || ftruncate(PlacemapGetDescriptor(file), LEN));
+    await_children();
+    EQUAL(view[LEN], 0);
+}
+
+static void report_a_crash(int number) {
+    _exit(number);
+}
+
+CASE(no_crash_reporter_gets_a_page_that_this_process_has_seen_committed) {
+    if (!has_own_machine()) return;
+    signal(SIGSEGV, report_a_crash);
+    HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, &open_to_all, PAGE_READWRITE | SEC_RESERVE, 0, LEN, "Global\\a"));
+    char *early = given(MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0));
+    CHECK(VirtualAlloc(early, PAGE, MEM_COMMIT, PAGE_READWRITE));
+    if (!fork()) _exit(!VirtualAlloc(early + 2 * PAGE, PAGE, MEM_COMMIT, PAGE_READWRITE));
+    await_children();
+    early[2 * PAGE] = 7;
+    CHECK(!fallocate(PlacemapGetDescriptor(section), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, 2 * LEN));
+    volatile char *late = given(MapViewOfFile(section, FILE_MAP_READ, 0, 0, 0));
+    CHECK(!late[0] && !late[2 * PAGE] && status_of_a_read(late + PAGE) == SIGSEGV);
 }
 
 static void commit_on_demand(int number, siginfo_t *info, void *context) {

@@ -5,17 +5,20 @@
 //! exception. For any other, the damage is undone as far as its page goes.
 
 use super::{claims, touch, transition::transition};
-use crate::model::{FaultAccess, FaultKind, Result, Span, align_down};
+use crate::model::{ErrorKind, FaultAccess, FaultKind, Result, Span, align_down};
 use crate::sys::handlers::Fault;
 use crate::sys::linux::fault::exception::Chance;
 use crate::sys::linux::kernel::machine::page_size;
-use crate::sys::linux::kernel::{file, memory::Contents, probe, spare};
+use crate::sys::linux::kernel::{file, memory::Contents, probe, spare, syscall::os_error};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
-use rustix::fs::{FallocateFlags, SeekFrom};
-use rustix::mm::MapFlags;
+use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags};
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Each takes a mapping. After so many, the rest of the run goes with the page.
+const MOST_SINGLE_PAGES: usize = 1024;
 
 /// The page of a fault, as it was a moment after.
 struct Victim {
@@ -74,24 +77,35 @@ impl Victim {
         is_same.then_some(claim)
     }
 
-    fn has_contents(&self) -> bool {
-        let next_data = |fd| rustix::fs::seek(fd, SeekFrom::Data(self.offset()));
-        self.object.fd().is_ok_and(|fd| next_data(fd) == Ok(self.offset()))
+    /// Whether the page is all zeros, lies beyond the end, or is out of reach. A search for holes
+    /// would move the position of the program's file.
+    fn lacks_contents(&self) -> bool {
+        const STEP: usize = 256;
+        let Ok(fd) = self.object.fd() else { return true };
+        let are_zeros = |at| {
+            let mut bytes = [0; STEP];
+            rustix::io::pread(fd, &mut bytes, at).is_ok() && bytes == [0; STEP]
+        };
+        file::stat(fd).is_ok_and(|stat| stat.st_size as u64 <= self.offset())
+            || (self.offset()..self.offset() + page_size() as u64).step_by(STEP).all(are_zeros)
     }
 
+    /// The program's handlers may commit pages on demand, so they first get those that may be new.
     fn commit_again(&self, chance: Chance) {
-        if self.object.is_file() {
-            // A file's pages are committed as far as it goes.
-            if self.offset() < self.object.len() {
-                self.lengthen_file();
-                self.open_in_this_view();
-            }
-        // A page without contents may never have been committed, so handlers come first.
-        } else if chance == Chance::Last || self.has_contents() {
-            // Any user could have committed it just now, so no program can tell.
-            _ = self.object.set_state(self.offset(), page_size(), 1);
-            self.open_in_this_view();
+        let (object, offset) = (&self.object, self.offset());
+        let was_committed = match object.is_file() {
+            true => offset < object.len().max(object.witness.longest.load(SeqCst)),
+            false => object.witness.has_seen_commit(offset) || !self.lacks_contents(),
+        };
+        if !was_committed && chance == Chance::First {
+            return;
         }
+        // Any user could have committed it just now, so no program can tell.
+        _ = match object.is_file() {
+            true => self.allocate_in_file(),
+            false => object.set_state(offset, page_size(), 1),
+        };
+        self.open_in_this_view();
     }
 
     /// This works also where the section has refused.
@@ -104,49 +118,72 @@ impl Victim {
         _ = unsafe { transition(&claim, self.page, edit, Need::Relief) };
     }
 
-    /// A page that the file has can fault too, as on a full disk. That is the program's to see.
+    /// A page with contents can fault too, as on a failing disk. That is the program's to see.
     fn mend_file(&self) -> bool {
         // The other user may cut and lengthen the file in turns.
         for _ in 0..32 {
-            let Ok(stat) = self.object.fd().and_then(file::stat) else { return false };
-            if stat.st_size as u64 <= self.offset() {
-                return self.lengthen_file() || self.detach().is_ok();
-            }
+            let is_lacking = self.lacks_contents();
+            let is_allocated = is_lacking && self.allocate_in_file().is_ok();
             if self.is_open() {
                 return true;
             }
+            if is_lacking && !is_allocated {
+                return self.detach().is_ok();
+            }
         }
-        false
+        self.lacks_contents() && self.detach().is_ok()
     }
 
-    /// Gives the file the page again, so that stores reach it. Tells whether that has worked.
-    fn lengthen_file(&self) -> bool {
-        let (object, start) = (&self.object, self.offset());
-        let end = object.len().clamp(start + 1, start + page_size() as u64);
-        let allocate = |fd| file::allocate(fd, FallocateFlags::empty(), start, end - start).is_ok();
-        object.is_writable
-            && object.layout.is_writable()
-            && file::check_size(end).is_ok()
-            && object.fd().is_ok_and(allocate)
+    /// Gives the file the page again, so that stores reach it.
+    fn allocate_in_file(&self) -> Result<()> {
+        let (object, start, fd) = (&self.object, self.offset(), self.object.fd()?);
+        if !object.is_writable || !object.layout.is_writable() {
+            return Err(ErrorKind::AccessDenied.into());
+        }
+        let mut end = start + page_size() as u64;
+        if (start + 1..end).contains(&object.len()) {
+            end = object.len();
+        }
+        file::check_size(end)?;
+        match file::allocate(fd, FallocateFlags::empty(), start, end - start) {
+            Err(Errno::OPNOTSUPP) if (file::stat(fd)?.st_size as u64) < end => {
+                rustix::fs::ftruncate(fd, end)
+            }
+            other => other,
+        }
+        .map_err(os_error)
     }
 
     /// Puts zeros that belong to no file in the place of the page.
     fn detach(&self) -> Result<()> {
-        // Where no store can be lost it takes the rest of the run, which saves mappings.
-        let rest = Span::new(self.page.start, self.view.span.end);
-        let rest = match self.run.has(Pages::WRITE | Pages::COPYING) {
-            true => self.page,
-            false => runs::around(self.page.start, rest, |run| self.is_alike(run)),
-        };
-        let claim = self.claim(rest).or_else(|| self.claim(self.page));
+        let witness = &self.object.witness;
+        let mut span = self.page;
+        if witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES {
+            let rest = Span::new(self.page.start, self.view.span.end);
+            span = runs::around(rest.start, rest, |run| self.is_alike(run));
+        }
+        let claim = self.claim(span).or_else(|| self.claim(self.page));
         // The instruction then finds what the other call has left.
         let Some(claim) = claim.filter(|_| !self.is_open()) else { return Ok(()) };
-        let sharing =
-            if self.run.has(Pages::COPYING) { MapFlags::PRIVATE } else { MapFlags::SHARED };
+        let is_copy = self.run.has(Pages::COPYING);
+        if !is_copy && Pages::with_protection(self.view.protection).contains(Pages::WRITE) {
+            witness.has_lost_stores.store(true, SeqCst);
+        }
+        let sharing = if is_copy { MapFlags::PRIVATE } else { MapFlags::SHARED };
         let flags = sharing | MapFlags::NORESERVE;
         let zeros = Contents { flags, ..Contents::private(self.run.pages.prot()) };
         // SAFETY: the pages are claimed and keep their protection. Another user may change the
         // contents of this file at any time, so nothing relies on them.
         spare::retry(|| unsafe { zeros.map_over(claim.span()) })
+    }
+}
+
+/// Refuses to call a view flushed whose stores may not have reached its file.
+pub fn require_attached(span: Span) -> Result<()> {
+    let view = runs::allocation(span.start).filter(Allocation::is_view);
+    let object = view.and_then(|view| OBJECTS.find(view.attachment?));
+    match object.is_some_and(|object| object.witness.has_lost_stores.load(SeqCst)) {
+        true => Err(ErrorKind::InPage.into()),
+        false => Ok(()),
     }
 }

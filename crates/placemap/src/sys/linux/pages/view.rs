@@ -2,7 +2,7 @@
 
 use super::place::{self, Wanted};
 use super::state::{self, CatchFaults};
-use super::{claims, departure, image_view, reserved_view, transition};
+use super::{claims, departure, image_view, rescue, reserved_view, transition};
 use crate::model::{
     Access, Caching, Error, ErrorKind, Mapping, Protection, Result, Span, ViewRequest, align_up,
 };
@@ -118,6 +118,9 @@ unsafe fn map_data(
         catch_faults().and_then(|()| sparse::prepare())?;
         if let Some(object) = source.object {
             object.keep_for_views();
+            if object.is_public() && !object.is_file() {
+                object.witness.watch_commits(object.len());
+            }
         }
     }
     if let Some(object) = source.object.filter(|it| it.is_public() && it.is_file()) {
@@ -225,7 +228,8 @@ pub fn flush(span: Span) -> Result<()> {
             rustix::io::Errno::NOMEM => ErrorKind::InvalidAddress.into(),
             _ => os_error(errno),
         },
-    )
+    )?;
+    rescue::require_attached(span)
 }
 
 /// Linux tracks changed pages itself, and writes them within half a minute.

@@ -10,3 +10,4 @@ pub mod names;
 pub mod notice;
 pub mod object;
 pub mod usage;
+pub mod witness;

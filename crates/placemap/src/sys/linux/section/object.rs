@@ -3,6 +3,7 @@
 use super::layout::{Backing, DAMAGED, Layout};
 use super::notice::{self, Notice};
 use super::usage::{self, Usage};
+use super::witness::Witness;
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::file::{self, Identity};
@@ -35,6 +36,7 @@ pub struct Object {
     /// It is small-page memory whose seals are final, so it never refuses a shared mapping.
     pub is_plain: bool,
     is_public: AtomicBool,
+    pub witness: Witness,
     /// The file that it maps, or that an image was read from.
     pub usage: Option<Usage>,
     notice: OnceLock<Notice>,
@@ -61,6 +63,7 @@ impl Object {
             is_writable: true,
             is_plain: false,
             is_public: AtomicBool::new(false),
+            witness: Witness::default(),
             charge: Charge::new(),
             usage: None,
             notice: OnceLock::new(),
@@ -189,6 +192,7 @@ impl Object {
         let (page, fd) = (machine::page_size(), self.fd()?);
         if self.is_file() {
             let size = rustix::fs::fstat(fd).map_err(os_error)?.st_size as u64;
+            self.witness.longest.fetch_max(size, Relaxed);
             return Ok(match size.next_multiple_of(page as u64).saturating_sub(offset) as usize {
                 0 => (0, len),
                 inside => (1, inside.min(len)),
@@ -214,7 +218,11 @@ impl Object {
                 };
             }
         }
-        Ok((state.unwrap_or(0), alike * page))
+        let (state, len) = (state.unwrap_or(0), alike * page);
+        if state != 0 {
+            self.witness.note_commit(offset, len);
+        }
+        Ok((state, len))
     }
 
     /// Gives each page of `len` bytes at `offset` the state byte `state`: all of them, or none.
@@ -255,6 +263,7 @@ impl Object {
         }
         self.charge.grow(fresh)?;
         (self.back(offset, len as u64).and_then(|()| self.set_state(offset, len, 1)))
+            .inspect(|()| self.witness.note_commit(offset, len))
             .inspect_err(|_| self.charge.shrink(fresh))
     }
 
