@@ -351,6 +351,23 @@ CASE(a_waiter_that_cannot_have_its_range_hides_no_other) {
     CHECK(!is_free(SHARED, 0, 5) && is_free(SHARED, 0, 2) && is_free(SHARED, 3, 2));
 }
 
+CASE(a_wide_waiter_hides_no_narrow_one_of_its_age) {
+    const LONGLONG lane = 1LL << 44, zone = 0x5A5ALL << 48;
+    alarm(60);
+    make_file();
+    HANDLE file = fresh();
+    CHECK(lock(file, EXCLUSIVE, 50, 1));
+    pid_t wide = start_waiter(AWAIT_EXCLUSIVE, 0, 100);
+    /* The mark of a later waiter for one byte, at the age from a quarter of a second to one. */
+    Sleep(300);
+    int narrow = open(path, O_RDONLY);
+    CHECK(!fcntl(narrow, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = zone + 11 * lane + 10, .l_len = 1}));
+    int tries = 0;
+    while (tries < 10 && is_free(EXCLUSIVE, 10, 1)) tries++, Sleep(20);
+    CHECK(tries < 10 && is_free(EXCLUSIVE, 11, 1));
+    kill_and_reap(wide);
+}
+
 CASE(processes_that_lock_in_a_loop_starve_nobody) {
     enum { LOOPS = 3 };
     volatile LONG *done = shared_words();
