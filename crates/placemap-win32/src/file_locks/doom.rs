@@ -7,6 +7,7 @@
 //! nanoseconds, and its name, with colons between. So it holds for no copy and no other name.
 //! [`surety`] keeps it from holding for what another program has written.
 
+use super::lease::Lease;
 use super::sharing::{Share, folder_of};
 use super::surety::{self, Change, Surety};
 use super::{Identity, identity, link_to};
@@ -14,7 +15,7 @@ use crate::abi::error::{fail, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::os::unix::{ffi::OsStrExt, ffi::OsStringExt, fs::MetadataExt};
 use std::path::Path;
 use windows_sys::Win32::Foundation::ERROR_ACCESS_DENIED;
@@ -153,35 +154,8 @@ impl Doom {
     }
 }
 
-/// The kernel refuses a lease beside a writer. It tells only the file's owner, and root.
-fn is_open_for_writing(entry: &Path) -> bool {
-    const F_SETSIG: i32 = 10;
-    let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-    let Ok(file) = rustix::fs::open(entry, how, Mode::empty()) else { return false };
-    // SAFETY: the commands take numbers, and the descriptor is ours.
-    let control = |command, value: i32| unsafe { libc::fcntl(file.as_raw_fd(), command, value) };
-    // A lease that is broken sends a signal. By default this one does nothing.
-    let is_refused = control(F_SETSIG, libc::SIGURG) == 0
-        && control(libc::F_SETLEASE, libc::F_RDLCK) != 0
-        && std::io::Error::last_os_error().kind() == std::io::ErrorKind::WouldBlock;
-    // A child that is forked now would keep it.
-    control(libc::F_SETLEASE, libc::F_UNLCK);
-    is_refused
-}
-
-/// The kernel closes a dying holder's descriptors one by one, so its mode may go before its file.
-fn stays_open_for_writing(entry: &Path) -> bool {
-    for _ in 0..20 {
-        if !is_open_for_writing(entry) {
-            return false;
-        }
-        std::thread::sleep(std::time::Duration::from_millis(2));
-    }
-    true
-}
-
-/// Removes a doomed file that has no holder left. Tells whether there is one that has.
-pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
+/// Removes a doomed file that has no holder left. Tells whether it has seen a holder.
+pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Result<bool> {
     let mut note = [0; LONGEST_NOTE];
     let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else { return Ok(false) };
     if !note.starts_with(VERSION.as_bytes()) {
@@ -193,22 +167,24 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share) -> Result<bool> {
     if own != note[..len] {
         return Ok(false);
     }
-    if !share.finds_none_that_dooms((file.dev(), file.ino())) {
-        return Ok(true);
-    }
-    // A program that has the file open may not have written yet. One that has closed it has.
-    let has_other_writer =
-        !share.may_have_a_writer((file.dev(), file.ino())) && stays_open_for_writing(entry);
-    if has_other_writer || !surety::covers(entry) {
-        // It is another program's by now. One who may not remove the note finds out anew next time.
-        for name in attributes() {
-            _ = rustix::fs::lremovexattr(entry, name);
-        }
-        return Ok(false);
+    let id = (file.dev(), file.ino());
+    if let has_holder @ (Some(true) | None) = share.finds_one_that_dooms(id) {
+        return Ok(has_holder.is_some());
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
     let open = || Descriptor::open(|| Ok(rustix::fs::open(entry, how, Mode::empty())?)).ok();
     let linked = (file.nlink() > 1).then(open).flatten();
+    // A program that has the file open may not have written yet, so the lease comes first and last.
+    let lease = if share.may_have_a_writer(id) { Lease::Unavailable } else { Lease::take(entry) };
+    let is_unchanged = surety::covers(entry);
+    if !is_unchanged || lease.shows_a_writer() {
+        // A writer that changes nothing may be a section that has outlasted the holder.
+        if !is_unchanged || will_write {
+            // One who may not remove the note finds out anew next time.
+            attributes().for_each(|name| _ = rustix::fs::lremovexattr(entry, name));
+        }
+        return Ok(false);
+    }
     // Windows gives this for a file whose deletion is pending.
     rustix::fs::unlink(entry).or_else(|_| fail(ERROR_ACCESS_DENIED))?;
     // If this fails, the note holds again only if the file gets its old name back.

@@ -9,6 +9,7 @@ pub mod borrowed;
 pub mod byte_lock;
 pub mod doom;
 pub mod holder;
+mod lease;
 pub mod marks;
 pub mod queue;
 pub mod sharing;

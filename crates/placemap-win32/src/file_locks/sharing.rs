@@ -267,9 +267,10 @@ impl Share {
         self.folder().map(|it| find_rival(it, slot_of_file(file), Mode { uses: 0, denies }))
     }
 
-    /// Whether it is certain that no handle would delete the file on close.
-    pub fn finds_none_that_dooms(&self, file: Identity) -> bool {
-        self.rival_with_use(file, Mode::DOOMS) == Some(Ok(Rival::Nobody))
+    /// Whether another handle would delete the file on close, if the folder tells.
+    pub fn finds_one_that_dooms(&self, file: Identity) -> Option<bool> {
+        let rival = self.rival_with_use(file, Mode::DOOMS)?.ok()?;
+        (rival != Rival::Unknown).then_some(rival != Rival::Nobody)
     }
 }
 

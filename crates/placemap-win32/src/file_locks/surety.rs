@@ -44,7 +44,10 @@ const EXACT_WRITES: u32 = 256;
 /// What a holder is about to do to the file.
 #[derive(Clone, Copy)]
 pub enum Change {
-    Write,
+    /// It ends at that offset. That of an append is not known, and is given as the highest.
+    Write {
+        end: u64,
+    },
     Length(u64),
     /// Anything else, after which the file is at least so long.
     AtLeast(u64),
@@ -77,6 +80,10 @@ fn is_mapped(file: &Stat) -> bool {
     placemap::os::file_use(file.st_dev, file.st_ino).writable
 }
 
+fn has_been_mapped(fd: BorrowedFd) -> bool {
+    rustix::fs::fgetxattr(fd, MAPPED, &mut [0_u8; 0]).is_ok()
+}
+
 impl Bounds {
     /// The file keeps its length, and may change for so long.
     fn of(file: &Stat, time: i64) -> Self {
@@ -91,7 +98,7 @@ impl Bounds {
     fn before(file: &Stat, change: Change) -> Self {
         let length = |len| i64::try_from(len).unwrap_or(i64::MAX);
         let (time, len) = match change {
-            Change::Write => (FOR_WRITES, i64::MAX),
+            Change::Write { end } => (FOR_WRITES, length(end).max(file.st_size)),
             Change::Length(len) => (SECOND, length(len)),
             Change::AtLeast(len) => (SECOND, length(len).max(file.st_size)),
         };
@@ -133,8 +140,10 @@ pub fn covers(entry: &Path) -> bool {
     let has_time = any(&|it| it.has_time_of(&file))
         || file.st_nlink > 1
         || rustix::fs::lgetxattr(entry, MAPPED, &mut [0_u8; 0]).is_ok();
-    let has_exact_length = any(&|it| [it.shortest, it.longest] == [file.st_size; 2]);
-    has_time && has_exact_length || any(&|it| it.allows(&file))
+    let exact = records.iter().flatten().filter(|it| it.shortest == it.longest);
+    let has_last_length =
+        exact.max_by_key(|it| it.latest).is_some_and(|it| it.longest == file.st_size);
+    has_time && has_last_length || any(&|it| it.allows(&file))
 }
 
 /// Records the file as it is.
@@ -230,13 +239,21 @@ impl Surety {
         }
         let desk = &DESKS[file as usize % DESKS.len()];
         desk.in_turn(|| {
-            let is_busy = matches!(change, Change::Write) && self.count_write();
+            let is_busy = matches!(change, Change::Write { .. }) && self.count_write();
             let until = desk.is_wide_until.swap(0, SeqCst);
             let is_covered = desk.file.swap(file, SeqCst) == file
                 && (FOR_WRITES * 2 / 3..=FOR_WRITES).contains(&(until - now()));
-            let until = if is_busy && is_covered { until } else { announce(fd, change) };
+            let until = match is_busy {
+                true if is_covered => until,
+                // Only its length tells a mapped file from another program's, so that stays exact.
+                true if !has_been_mapped(fd) => announce(fd, Change::Write { end: u64::MAX }),
+                _ => {
+                    announce(fd, change);
+                    0
+                }
+            };
             let result = act();
-            if is_busy && now() < until {
+            if now() < until {
                 desk.is_wide_until.store(until, SeqCst);
             } else {
                 settle(fd);
@@ -255,11 +272,10 @@ impl Surety {
     }
 }
 
-/// Gives the time until which the record may stay as it is.
+/// Gives the time until which the record allows for the change.
 fn announce(fd: BorrowedFd, change: Change) -> i64 {
     let Ok(file) = rustix::fs::fstat(fd) else { return 0 };
     let bounds = Bounds::before(&file, change);
     bounds.write(fd);
-    // Only its length tells a mapped file from another program's, so that must be exact again.
-    if is_mapped(&file) { 0 } else { bounds.latest }
+    bounds.latest
 }

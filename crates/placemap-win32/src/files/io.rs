@@ -216,7 +216,8 @@ impl Transfer {
             return self.repeat(fd, place, Until::All, done);
         }
         self.require_room(fd, first)?;
-        file.surety.during(fd, Change::Write, || self.repeat(fd, place, Until::All, done))
+        let end = if matches!(place, Place::End) { u64::MAX } else { first + self.len as u64 };
+        file.surety.during(fd, Change::Write { end }, || self.repeat(fd, place, Until::All, done))
     }
 
     /// Beyond `RLIMIT_FSIZE` the kernel would end the process.

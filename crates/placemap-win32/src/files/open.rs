@@ -154,11 +154,14 @@ impl Request {
         matches!(self.disposition, CREATE_ALWAYS | TRUNCATE_EXISTING)
     }
 
+    fn writes(&self) -> bool {
+        self.rights & WRITE != 0 || self.truncates()
+    }
+
     fn open_flags(&self) -> OFlags {
         // Without this flag, opening a pipe would wait for its other end.
         let mut how = OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK;
-        let writes = self.rights & WRITE != 0 || self.truncates();
-        how |= match (self.rights & (READ | EXECUTE) != 0, writes) {
+        how |= match (self.rights & (READ | EXECUTE) != 0, self.writes()) {
             (true, true) => OFlags::RDWR,
             (false, true) => OFlags::WRONLY,
             (_, false) => OFlags::RDONLY,
@@ -225,11 +228,13 @@ impl Request {
             if !is_doomed {
                 return Ok(opened);
             }
-            // A holder that has died meanwhile may have kept this open out. The file went with it.
-            if !opened.file.share.finds_none_that_dooms(opened.identity) {
-                opened.file.surety.begin(opened.identity);
-                return Ok(opened);
+            match opened.file.share.finds_one_that_dooms(opened.identity) {
+                // A holder that has died meanwhile may have kept this open out. The file went with it.
+                Some(false) => continue,
+                Some(true) => opened.file.surety.begin(opened.identity),
+                None => {}
             }
+            return Ok(opened);
         }
     }
 
@@ -237,14 +242,14 @@ impl Request {
     fn open_in_turn(&self, entry: &Path, seen: &mut Seen) -> Result<(Opened, bool)> {
         let mut shown = Share::new(entry)?;
         shown.take_turn()?;
-        let is_doomed = doom::remove_if_abandoned(entry, &shown)?;
+        let is_doomed = doom::remove_if_abandoned(entry, &shown, self.writes())?;
         let creates = matches!(self.disposition, CREATE_NEW | CREATE_ALWAYS | OPEN_ALWAYS);
         let is_writable = self.flags & FILE_ATTRIBUTE_READONLY == 0;
         let is_made =
             self.dooms() && creates && is_writable && doom::create(entry, &shown).is_some();
         let opened = self.open_entry(entry, is_made, &mut shown, seen);
         if is_made && opened.is_err() {
-            doom::remove_if_abandoned(entry, &shown)?;
+            doom::remove_if_abandoned(entry, &shown, false)?;
         }
         Ok((opened?, is_doomed))
     }
@@ -360,7 +365,7 @@ fn delete<U: Unit>(name: Pointer<U>) -> Result<()> {
     // A program that has run out of descriptors can still clean up.
     let mut shown = Share::new(&path).unwrap_or_default();
     shown.take_turn()?;
-    doom::remove_if_abandoned(&path, &shown)?;
+    doom::remove_if_abandoned(&path, &shown, false)?;
     let stat = rustix::fs::lstat(&path).map_err(|errno| path_error(errno, &path))?;
     check_sharing(identity(&stat), DELETE, SHARED, &mut seen)?;
     shown.check(&stat, mode_of(DELETE, SHARED))?;

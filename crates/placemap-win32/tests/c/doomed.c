@@ -1,4 +1,5 @@
 /* Files that are deleted on close, among processes that may be killed. */
+#include <errno.h>
 #include <sys/ptrace.h>
 #include <sys/syscall.h>
 #include <sys/xattr.h>
@@ -169,6 +170,52 @@ CASE(a_mappers_store_is_excused_after_another_has_taken_its_record) {
     CHECK(!kill(mapper, SIGCONT) && waitpid(mapper, NULL, WUNTRACED) == mapper);
     kill_and_reap(mapper);
     EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+}
+
+CASE(a_mappers_store_is_excused_after_a_busy_writer) {
+    make_file();
+    if (!has_attributes()) return;
+    pid_t mapper = start_doomed_mapper(1);
+    die_after(write_often, 2);
+    Sleep(80);
+    CHECK(!kill(mapper, SIGCONT) && waitpid(mapper, NULL, WUNTRACED) == mapper);
+    kill_and_reap(mapper);
+    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+}
+
+CASE(a_length_that_a_mapped_file_once_had_excuses_no_rewrite) {
+    make_file();
+    if (!has_attributes()) return;
+    pid_t mapper = start_doomed_mapper(1);
+    Sleep(80);
+    die_after(write_often, 2);
+    kill_and_reap(mapper);
+    FILE *stream = fopen(path, "w");
+    CHECK(fputs("also 8 b", stream) >= 0 && !fclose(stream) && !try_open(path, BOTH, 0, OPEN_EXISTING));
+}
+
+CASE(a_file_that_a_reader_keeps_open_for_writing_goes_after_that) {
+    make_file();
+    if (!has_attributes()) return;
+    pid_t holder = start_holder(BOTH, SHARE_ALL, FILE_FLAG_DELETE_ON_CLOSE);
+    /* A section, or a handle that has locked a range, has such a descriptor. */
+    int fd = open(path, O_RDWR);
+    kill_and_reap(holder);
+    CHECK(!try_open(path, GENERIC_READ, SHARE_ALL, OPEN_EXISTING) && !close(fd));
+    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+}
+
+CASE(a_successor_that_cannot_see_the_holders_keeps_what_it_writes) {
+    DWORD done;
+    CHECK(!mkdir(strcpy(path, unique("")), 0700) && !chdir(path));
+    make_file();
+    if (!has_attributes()) return;
+    CHECK(!chmod(path, 0666));
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    CHECK(!chmod(".", 0311));
+    if (!fork()) become_nobody(), _exit(!WriteFile(open_file(path, BOTH, CREATE_ALWAYS), "new", 3, &done, NULL));
+    await_children();
+    CHECK(!chmod(".", 0700) && !try_open(path, BOTH, 0, OPEN_EXISTING) && length_of(path) == 3);
 }
 
 static HANDLE busy_file;
@@ -413,4 +460,42 @@ CASE(a_successor_keeps_its_file_wherever_in_its_open_the_holder_dies) {
         EQUAL(length_of(path), *has_written ? 3 : -1);
         if (failures) printf("at stop %d\n", stop);
     }
+}
+
+CASE(a_longer_file_stays_wherever_in_a_write_the_holder_is_killed) {
+    for (int stop = 0, is_running = 1; is_running && !failures; stop += stride()) {
+        int status;
+        make_file();
+        if (!has_attributes()) return;
+        pid_t holder = fork();
+        if (!holder) hold_doomed(WRITES, await_the_tracer), _exit(0);
+        EQUAL(waitpid(holder, &status, 0), holder);
+        if (!WIFSTOPPED(status)) return (void)printf("SKIPPED the stops of a write: no ptrace here\n");
+        for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(holder);
+        if (is_running) kill_and_reap(holder);
+        CHECK(!truncate(path, 100) && !try_open(path, BOTH, 0, OPEN_EXISTING));
+    }
+}
+
+CASE(a_program_keeps_its_file_if_it_opens_that_before_the_last_look_of_a_removal) {
+    int losses = 0;
+    for (int stop = 0, is_running = 1; is_running && !failures; stop += stride()) {
+        int status;
+        make_file();
+        if (!has_attributes()) return;
+        kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+        pid_t remover = fork();
+        if (!remover) await_the_tracer(), try_open(path, BOTH, 0, OPEN_EXISTING), _exit(0);
+        EQUAL(waitpid(remover, &status, 0), remover);
+        if (!WIFSTOPPED(status)) return (void)printf("SKIPPED the stops of a removal: no ptrace here\n");
+        for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(remover);
+        /* It is refused while the remover has its lease, which it breaks all the same. */
+        int fd = open(path, O_WRONLY | O_NONBLOCK);
+        BOOL was_there = fd >= 0 || errno == EWOULDBLOCK;
+        while (is_running && step(remover)) continue;
+        losses += was_there && length_of(path) < 0;
+        close(fd);
+    }
+    /* Only the stop between that look and the removal is left. */
+    CHECK(losses <= 1);
 }
