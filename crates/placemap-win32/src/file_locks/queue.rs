@@ -57,15 +57,16 @@ struct Place<'a> {
 }
 
 impl Place<'_> {
-    /// Of two marks on a byte the kernel names the older. So this one is taken back, to be shown anew,
-    /// beside any that is no wider. Narrow waiters, which can have their range sooner, then come first.
+    /// Of two marks on a byte the kernel names the older, so waiters take turns to show theirs anew.
+    /// One whose range lies inside the other's need not: while it is blocked, so is that one.
     fn hides_another(&self, lock: &Lock) -> bool {
         let Marks { age: age @ 1.., insists: false } = self.shown else { return false };
         let Some(Ok(fd)) = self.description.as_ref().map(Descriptor::get) else { return false };
         let lane = Lane::Wanted { kind: self.holder.to_others(lock.kind), age };
-        let len = |bytes: &Range<u64>| bytes.end - bytes.start;
-        let is_no_wider = |other| len(&other) <= len(&lock.bytes);
-        len(&lock.bytes) > 1 && lane.find(fd, &lock.bytes).is_some_and(is_no_wider)
+        let Range { start, end } = lock.bytes;
+        let lies_in =
+            |other: &Range<u64>| other.start <= start && end <= other.end && *other != lock.bytes;
+        end - start > 1 && lane.find(fd, &lock.bytes).is_some_and(|other| !lies_in(&other))
     }
 
     /// If that fails, it waits all the same.
@@ -187,7 +188,8 @@ pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
         require(waits, ERROR_LOCK_VIOLATION)?;
         // Nobody should yield to one that does not take a free range.
         let is_idle = turn == Turn::StayBehind && attempt.is_free()?;
-        if place.hides_another(lock) {
+        // Only at times, since two that wake together would otherwise keep their order.
+        if waited.subsec_micros() % 2 == 0 && place.hides_another(lock) {
             _ = place.show(Marks::default(), lock);
         }
         _ = place.show(if is_idle { Marks::default() } else { Marks::after(waited) }, lock);

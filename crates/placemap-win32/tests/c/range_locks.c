@@ -351,21 +351,26 @@ CASE(a_waiter_that_cannot_have_its_range_hides_no_other) {
     CHECK(!is_free(SHARED, 0, 5) && is_free(SHARED, 0, 2) && is_free(SHARED, 3, 2));
 }
 
-CASE(a_wide_waiter_hides_no_narrow_one_of_its_age) {
+static void show_a_waiter_beside_one(ULONGLONG start, ULONGLONG len, ULONGLONG locked, LONGLONG other_len) {
     const LONGLONG lane = 1LL << 44, zone = 0x5A5ALL << 48;
     alarm(60);
     make_file();
     HANDLE file = fresh();
-    CHECK(lock(file, EXCLUSIVE, 50, 1));
-    pid_t wide = start_waiter(AWAIT_EXCLUSIVE, 0, 100);
-    /* The mark of a later waiter for one byte, at the age from a quarter of a second to one. */
+    CHECK(lock(file, EXCLUSIVE, locked, 1));
+    pid_t blocked = start_waiter(AWAIT_EXCLUSIVE, start, len);
+    /* The mark of a later waiter from byte 10 on, at the age from a quarter of a second to one. */
     Sleep(300);
-    int narrow = open(path, O_RDONLY);
-    CHECK(!fcntl(narrow, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = zone + 11 * lane + 10, .l_len = 1}));
+    int other = open(path, O_RDONLY);
+    CHECK(!fcntl(other, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = zone + 11 * lane + 10, .l_len = other_len}));
     int tries = 0;
-    while (tries < 10 && is_free(EXCLUSIVE, 10, 1)) tries++, Sleep(20);
-    CHECK(tries < 10 && is_free(EXCLUSIVE, 11, 1));
-    kill_and_reap(wide);
+    while (tries < 40 && is_free(EXCLUSIVE, 10, 1)) tries++, Sleep(10);
+    CHECK(tries < 40 && is_free(EXCLUSIVE, 9, 1));
+    kill_and_reap(blocked);
+}
+
+CASE(a_waiter_that_is_blocked_hides_no_other_of_its_age_on_the_same_byte) {
+    show_a_waiter_beside_one(0, 100, 50, 1);
+    show_a_waiter_beside_one(5, 10, 5, 90);
 }
 
 CASE(processes_that_lock_in_a_loop_starve_nobody) {
