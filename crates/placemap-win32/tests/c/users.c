@@ -221,7 +221,30 @@ CASE(a_file_that_a_peer_has_grown_and_cut_back_ends_no_process) {
     volatile char *view = given(MapViewOfFile3(section, NULL, NULL, 0, 4 * LEN, MEM_RESERVE, PAGE_READWRITE, NULL, 0));
     if (!fork()) _exit(!VirtualAlloc((void *)view, 2 * LEN, MEM_COMMIT, PAGE_READWRITE) || ftruncate(PlacemapGetDescriptor(file), LEN));
     await_children();
-    EQUAL(view[LEN], 0);
+    CHECK(!view[LEN] && GetFileSize(file, NULL) == LEN);
+}
+
+CASE(holes_on_a_full_disk_hide_no_contents) {
+    if (!has_own_machine()) return;
+    HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, 0, NULL));
+    CHECK(pwrite(PlacemapGetDescriptor(file), "\7", 1, 2000 * PAGE) == 1 && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
+    volatile char *view = given(MapViewOfFile(CreateFileMappingA(file, &open_to_all, PAGE_READONLY, 0, 0, "Global\\a"), FILE_MAP_READ, 0, 0, 0));
+    for (int page = 0; page <= 2000; page++) EQUAL(view[page * PAGE], page == 2000 ? 7 : 0);
+}
+
+CASE(a_large_reserved_section_maps_where_the_program_has_made_room) {
+    const SIZE_T len = 4ULL << 30;
+    if (!has_own_machine()) return;
+    int refusals = 0;
+    for (int round = 0; round < 30; round++) {
+        HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, &open_to_all, PAGE_READWRITE | SEC_RESERVE, len >> 32, 0, "Global\\a"));
+        char *room = mmap(NULL, len + BLOCK, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), *base = room + BLOCK - (SIZE_T)room % BLOCK;
+        CHECK(!munmap(room, len + BLOCK));
+        refusals += !MapViewOfFileEx(section, FILE_MAP_WRITE, 0, 0, 0, base);
+        CHECK(CloseHandle(section));
+    }
+    /* Now and then the library's own tables take the room. */
+    CHECK(refusals <= 5);
 }
 
 static void report_a_crash(int number) {

@@ -17,7 +17,7 @@ use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags};
 use std::sync::atomic::Ordering::SeqCst;
 
-/// Each takes a mapping. After so many, the rest of the run goes with the page.
+/// Each takes a mapping. After so many, one beyond the end takes the rest of its run along.
 const MOST_SINGLE_PAGES: usize = 1024;
 
 /// The page of a fault, as it was a moment after.
@@ -77,6 +77,15 @@ impl Victim {
         is_same.then_some(claim)
     }
 
+    fn is_beyond_the_end(&self) -> bool {
+        self.object.fd().and_then(file::stat).is_ok_and(|it| it.st_size as u64 <= self.offset())
+    }
+
+    /// Whether this process has known the file to have the page.
+    fn was_in_file(&self) -> bool {
+        self.offset() < self.object.len().max(self.object.witness.longest.load(SeqCst))
+    }
+
     /// Whether the page is all zeros, lies beyond the end, or is out of reach. A search for holes
     /// would move the position of the program's file.
     fn lacks_contents(&self) -> bool {
@@ -86,7 +95,7 @@ impl Victim {
             let mut bytes = [0; STEP];
             rustix::io::pread(fd, &mut bytes, at).is_ok() && bytes == [0; STEP]
         };
-        file::stat(fd).is_ok_and(|stat| stat.st_size as u64 <= self.offset())
+        self.is_beyond_the_end()
             || (self.offset()..self.offset() + page_size() as u64).step_by(STEP).all(are_zeros)
     }
 
@@ -94,7 +103,7 @@ impl Victim {
     fn commit_again(&self, chance: Chance) {
         let (object, offset) = (&self.object, self.offset());
         let was_committed = match object.is_file() {
-            true => offset < object.len().max(object.witness.longest.load(SeqCst)),
+            true => self.was_in_file(),
             false => object.witness.has_seen_commit(offset) || !self.lacks_contents(),
         };
         if !was_committed && chance == Chance::First {
@@ -137,7 +146,7 @@ impl Victim {
     /// Gives the file the page again, so that stores reach it.
     fn allocate_in_file(&self) -> Result<()> {
         let (object, start, fd) = (&self.object, self.offset(), self.object.fd()?);
-        if !object.is_writable || !object.layout.is_writable() {
+        if !object.is_writable || !object.layout.is_writable() || !self.was_in_file() {
             return Err(ErrorKind::AccessDenied.into());
         }
         let mut end = start + page_size() as u64;
@@ -158,7 +167,8 @@ impl Victim {
     fn detach(&self) -> Result<()> {
         let witness = &self.object.witness;
         let mut span = self.page;
-        if witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES {
+        if witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES && self.is_beyond_the_end()
+        {
             let rest = Span::new(self.page.start, self.view.span.end);
             span = runs::around(rest.start, rest, |run| self.is_alike(run));
         }

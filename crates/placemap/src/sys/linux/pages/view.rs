@@ -118,9 +118,6 @@ unsafe fn map_data(
         catch_faults().and_then(|()| sparse::prepare())?;
         if let Some(object) = source.object {
             object.keep_for_views();
-            if object.is_public() && !object.is_file() {
-                object.witness.watch_commits(object.len());
-            }
         }
     }
     if let Some(object) = source.object.filter(|it| it.is_public() && it.is_file()) {

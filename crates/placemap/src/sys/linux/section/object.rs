@@ -142,11 +142,12 @@ impl Object {
             huge_page.is_none() && seals.contains(SealFlags::SEAL) && !seals.intersects(refusing);
         object.is_writable = is_writable;
         // One that is inherited or given comes without its name.
-        object.is_public = AtomicBool::new(
-            Mode::from_raw_mode(stat.st_mode) == public_mode(&layout)
-                || layout.backing == Backing::Waitable
-                    && stat.st_uid != rustix::process::geteuid().as_raw(),
-        );
+        let is_anothers = || stat.st_uid != rustix::process::geteuid().as_raw();
+        if Mode::from_raw_mode(stat.st_mode) == public_mode(&layout)
+            || layout.backing == Backing::Waitable && is_anothers()
+        {
+            object.note_public();
+        }
         object.open()
     }
 
@@ -158,6 +159,10 @@ impl Object {
 
     pub fn note_public(&self) {
         self.is_public.store(true, Relaxed);
+        if self.layout.backing == Backing::Reserved {
+            // Amid a later map, this could take the addresses that the program has freed for that.
+            self.witness.watch_commits(self.layout.len);
+        }
     }
 
     /// Lets any user who gets a descriptor of this new object open it anew, with its access.

@@ -21,9 +21,10 @@ pub struct Witness {
 }
 
 impl Witness {
-    /// Makes room to note the commits in `len` bytes. Without it, none is noted.
+    /// Makes room to note the commits in `len` bytes, up to 1 TiB. Without it, none is noted.
     pub fn watch_commits(&self, len: u64) {
-        let bytes = (len as usize).div_ceil(8 * page_size()).next_multiple_of(page_size());
+        let bytes =
+            (len.min(1 << 40) as usize).div_ceil(8 * page_size()).next_multiple_of(page_size());
         let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
         let zeros = Contents { flags, ..Contents::private(READ_WRITE) };
         if self.commits.get().is_none()
