@@ -171,12 +171,13 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
     if let has_holder @ (Some(true) | None) = share.finds_one_that_dooms(id) {
         return Ok(has_holder.is_some());
     }
-    let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-    let open = || Descriptor::open(|| Ok(rustix::fs::open(entry, how, Mode::empty())?)).ok();
-    let linked = (file.nlink() > 1).then(open).flatten();
     // A program that has the file open may not have written yet, so the lease comes first and last.
-    let lease = if share.may_have_a_writer(id) { Lease::Unavailable } else { Lease::take(entry) };
-    let is_unchanged = surety::covers(entry);
+    let lease = if share.may_have_a_writer(id) {
+        Lease::Unavailable
+    } else {
+        Lease::take(entry, will_write)
+    };
+    let is_unchanged = surety::covers(entry) && !matches!(lease, Lease::LockedHere);
     if !is_unchanged || lease.shows_a_writer() {
         // A writer that changes nothing may be a section that has outlasted the holder.
         if !is_unchanged || will_write {
@@ -185,6 +186,9 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
         }
         return Ok(false);
     }
+    let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
+    let open = || Descriptor::open(|| Ok(rustix::fs::open(entry, how, Mode::empty())?)).ok();
+    let linked = (file.nlink() > 1).then(open).flatten();
     // Windows gives this for a file whose deletion is pending.
     rustix::fs::unlink(entry).or_else(|_| fail(ERROR_ACCESS_DENIED))?;
     // If this fails, the note holds again only if the file gets its old name back.

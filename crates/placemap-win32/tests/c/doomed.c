@@ -205,6 +205,16 @@ CASE(a_file_that_a_reader_keeps_open_for_writing_goes_after_that) {
     EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
 }
 
+CASE(a_program_that_has_locked_a_leftover_file_keeps_it_and_its_lock) {
+    struct flock whole = {.l_type = F_RDLCK}, found = {.l_type = F_WRLCK};
+    make_file();
+    if (!has_attributes()) return;
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    int fd = open(path, O_RDONLY);
+    CHECK(!fcntl(fd, F_SETLK, &whole) && open_file(path, GENERIC_READ, OPEN_EXISTING) != INVALID_HANDLE_VALUE);
+    CHECK(!fcntl(fd, F_OFD_GETLK, &found) && found.l_type == F_RDLCK);
+}
+
 CASE(a_successor_that_cannot_see_the_holders_keeps_what_it_writes) {
     DWORD done;
     CHECK(!mkdir(strcpy(path, unique("")), 0700) && !chdir(path));
