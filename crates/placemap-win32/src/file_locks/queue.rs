@@ -189,7 +189,7 @@ pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
         // Nobody should yield to one that does not take a free range.
         let is_idle = turn == Turn::StayBehind && attempt.is_free()?;
         // Only at times, since two that wake together would otherwise keep their order.
-        if waited.subsec_micros() % 2 == 0 && place.hides_another(lock) {
+        if waited.subsec_micros().is_multiple_of(2) && place.hides_another(lock) {
             _ = place.show(Marks::default(), lock);
         }
         _ = place.show(if is_idle { Marks::default() } else { Marks::after(waited) }, lock);
