@@ -172,15 +172,15 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
         return Ok(has_holder.is_some());
     }
     // A program that has the file open may not have written yet, so the lease comes first and last.
-    let lease = if share.may_have_a_writer(id) {
-        Lease::Unavailable
-    } else {
-        Lease::take(entry, will_write)
+    let mut lease = match share.may_have_a_writer(id) {
+        true => Lease::NONE,
+        false => Lease::take(entry, file.uid(), will_write),
     };
-    let is_unchanged = surety::covers(entry) && !matches!(lease, Lease::LockedHere);
+    let is_unchanged = surety::covers(entry);
     if !is_unchanged || lease.shows_a_writer() {
+        let is_locked_here = lease.end();
         // A writer that changes nothing may be a section that has outlasted the holder.
-        if !is_unchanged || will_write {
+        if !is_unchanged || will_write || is_locked_here {
             // One who may not remove the note finds out anew next time.
             attributes().for_each(|name| _ = rustix::fs::lremovexattr(entry, name));
         }
