@@ -202,17 +202,22 @@ CASE(stores_that_cannot_reach_a_cut_file_fail_the_flush) {
     }
 }
 
+static int count_mappings(void) {
+    int count = 0;
+    FILE *maps = fopen("/proc/self/maps", "r");
+    for (int next; (next = getc(maps)) != EOF;) count += next == '\n';
+    return count;
+}
+
 CASE(a_cut_file_that_never_grows_again_takes_few_mappings) {
     if (!has_own_machine()) return;
-    int fd = memfd_create("file", MFD_ALLOW_SEALING), mappings = 0;
+    int fd = memfd_create("file", MFD_ALLOW_SEALING);
     CHECK(!ftruncate(fd, 4000 * PAGE));
     HANDLE section = given(CreateFileMappingA((HANDLE)_get_osfhandle(fd), &open_to_all, PAGE_READWRITE, 0, 0, "Global\\a"));
     volatile char *view = given(MapViewOfFile(section, FILE_MAP_WRITE, 0, 0, 0));
     CHECK(!ftruncate(fd, 0) && !fcntl(fd, F_ADD_SEALS, F_SEAL_GROW));
-    for (int page = 4000; page--;) view[page * PAGE] = 1;
-    FILE *maps = fopen("/proc/self/maps", "r");
-    for (int next; (next = getc(maps)) != EOF;) mappings += next == '\n';
-    CHECK(mappings < 2000);
+    for (int page = 3999; page > 0; page -= 2) view[page * PAGE] = 1;
+    CHECK(count_mappings() < 3000);
 }
 
 CASE(a_file_that_a_peer_has_grown_and_cut_back_ends_no_process) {
@@ -221,7 +226,11 @@ CASE(a_file_that_a_peer_has_grown_and_cut_back_ends_no_process) {
     volatile char *view = given(MapViewOfFile3(section, NULL, NULL, 0, 4 * LEN, MEM_RESERVE, PAGE_READWRITE, NULL, 0));
     if (!fork()) _exit(!VirtualAlloc((void *)view, 2 * LEN, MEM_COMMIT, PAGE_READWRITE) || ftruncate(PlacemapGetDescriptor(file), LEN));
     await_children();
-    CHECK(!view[LEN] && GetFileSize(file, NULL) == LEN);
+    CHECK(!view[LEN] && !view[LEN + PAGE]);
+    /* The file cannot grow again. */
+    CHECK(!setrlimit(RLIMIT_FSIZE, &(struct rlimit){LEN, RLIM_INFINITY}));
+    BOOL are_zeros = !view[LEN + 2 * PAGE] && !view[LEN + 3 * PAGE];
+    CHECK(!setrlimit(RLIMIT_FSIZE, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) && are_zeros);
 }
 
 CASE(holes_on_a_full_disk_hide_no_contents) {
@@ -230,6 +239,7 @@ CASE(holes_on_a_full_disk_hide_no_contents) {
     CHECK(pwrite(PlacemapGetDescriptor(file), "\7", 1, 2000 * PAGE) == 1 && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
     volatile char *view = given(MapViewOfFile(CreateFileMappingA(file, &open_to_all, PAGE_READONLY, 0, 0, "Global\\a"), FILE_MAP_READ, 0, 0, 0));
     for (int page = 0; page <= 2000; page++) EQUAL(view[page * PAGE], page == 2000 ? 7 : 0);
+    CHECK(count_mappings() < 500);
 }
 
 CASE(a_large_reserved_section_maps_where_the_program_has_made_room) {

@@ -17,7 +17,7 @@ use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags};
 use std::sync::atomic::Ordering::SeqCst;
 
-/// Each takes a mapping. After so many, one beyond the end takes the rest of its run along.
+/// Each may take a mapping. After so many, one beyond the end takes the rest of its run along.
 const MOST_SINGLE_PAGES: usize = 1024;
 
 /// The page of a fault, as it was a moment after.
@@ -39,6 +39,12 @@ pub fn rescue(fault: &Fault, chance: Chance) -> bool {
         FaultKind::AccessViolation if victim.view.has(Traits::RESERVED_VIEW) => {
             if !victim.run.is_committed() {
                 victim.commit_again(chance);
+                // If its file still lacks the page, the next fault says so.
+                if Victim::of(fault).is_some_and(|now| now.is_allowed()) {
+                    return true;
+                }
+            } else if victim.is_allowed() && victim.object.is_file() && victim.is_beyond_the_end() {
+                return victim.mend_file();
             }
             // Another thread may have done it.
             touch::resolve(fault.address, fault.access).is_none()
@@ -77,13 +83,18 @@ impl Victim {
         is_same.then_some(claim)
     }
 
-    fn is_beyond_the_end(&self) -> bool {
-        self.object.fd().and_then(file::stat).is_ok_and(|it| it.st_size as u64 <= self.offset())
+    /// Whether the view's protection allows the access.
+    fn is_allowed(&self) -> bool {
+        let needed = match self.access {
+            FaultAccess::Read => Pages::READ,
+            FaultAccess::Write => Pages::WRITE,
+            FaultAccess::Execute => Pages::EXECUTE,
+        };
+        self.run.has(needed)
     }
 
-    /// Whether this process has known the file to have the page.
-    fn was_in_file(&self) -> bool {
-        self.offset() < self.object.len().max(self.object.witness.longest.load(SeqCst))
+    fn is_beyond_the_end(&self) -> bool {
+        self.object.fd().and_then(file::stat).is_ok_and(|it| it.st_size as u64 <= self.offset())
     }
 
     /// Whether the page is all zeros, lies beyond the end, or is out of reach. A search for holes
@@ -103,7 +114,7 @@ impl Victim {
     fn commit_again(&self, chance: Chance) {
         let (object, offset) = (&self.object, self.offset());
         let was_committed = match object.is_file() {
-            true => self.was_in_file(),
+            true => offset < object.len().max(object.witness.longest.load(SeqCst)),
             false => object.witness.has_seen_commit(offset) || !self.lacks_contents(),
         };
         if !was_committed && chance == Chance::First {
@@ -146,7 +157,7 @@ impl Victim {
     /// Gives the file the page again, so that stores reach it.
     fn allocate_in_file(&self) -> Result<()> {
         let (object, start, fd) = (&self.object, self.offset(), self.object.fd()?);
-        if !object.is_writable || !object.layout.is_writable() || !self.was_in_file() {
+        if !object.is_writable || !object.layout.is_writable() {
             return Err(ErrorKind::AccessDenied.into());
         }
         let mut end = start + page_size() as u64;
@@ -179,8 +190,8 @@ impl Victim {
         if !is_copy && Pages::with_protection(self.view.protection).contains(Pages::WRITE) {
             witness.has_lost_stores.store(true, SeqCst);
         }
-        let sharing = if is_copy { MapFlags::PRIVATE } else { MapFlags::SHARED };
-        let flags = sharing | MapFlags::NORESERVE;
+        // Private pages merge with their neighbours into one mapping.
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
         let zeros = Contents { flags, ..Contents::private(self.run.pages.prot()) };
         // SAFETY: the pages are claimed and keep their protection. Another user may change the
         // contents of this file at any time, so nothing relies on them.
