@@ -7,7 +7,7 @@
 //! nanoseconds, and its name, with colons between. So it holds for no copy and no other name.
 //! [`surety`] keeps it from holding for what another program has written.
 
-use super::lease::Lease;
+use super::lease::{self, Lease};
 use super::sharing::{Share, folder_of};
 use super::surety::{self, Change, Surety};
 use super::{Identity, identity, link_to};
@@ -171,18 +171,23 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
     if let has_holder @ (Some(true) | None) = share.finds_one_that_dooms(id) {
         return Ok(has_holder.is_some());
     }
+    // One who may not remove the note finds out anew next time.
+    let forget_doom = || attributes().for_each(|name| _ = rustix::fs::lremovexattr(entry, name));
+    if lease::is_locked_here(id) {
+        forget_doom();
+        return Ok(false);
+    }
     // A program that has the file open may not have written yet, so the lease comes first and last.
-    let mut lease = match share.may_have_a_writer(id) {
-        true => Lease::NONE,
-        false => Lease::take(entry, file.uid(), will_write),
+    let lease = if share.may_have_a_writer(id) {
+        Lease::Unavailable
+    } else {
+        Lease::take(entry, will_write)
     };
     let is_unchanged = surety::covers(entry);
     if !is_unchanged || lease.shows_a_writer() {
-        let is_locked_here = lease.end();
         // A writer that changes nothing may be a section that has outlasted the holder.
-        if !is_unchanged || will_write || is_locked_here {
-            // One who may not remove the note finds out anew next time.
-            attributes().for_each(|name| _ = rustix::fs::lremovexattr(entry, name));
+        if !is_unchanged || will_write {
+            forget_doom();
         }
         return Ok(false);
     }

@@ -206,15 +206,20 @@ CASE(a_file_that_a_reader_keeps_open_for_writing_goes_after_that) {
 }
 
 CASE(a_program_that_has_locked_a_leftover_file_keeps_it_and_its_lock) {
-    struct flock first = {.l_type = F_RDLCK, .l_len = 1}, found = {.l_type = F_WRLCK, .l_len = 1};
-    make_file();
-    if (!has_attributes()) return;
-    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
-    /* The kernel names only the older of the two locks. */
-    int fd = open(path, O_RDWR);
-    CHECK(!fcntl(open(path, O_RDONLY), F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = 9}) && !fcntl(fd, F_SETLK, &first));
-    given(open_file(path, GENERIC_READ, OPEN_EXISTING));
-    CHECK(!fcntl(fd, F_OFD_GETLK, &found) && found.l_type == F_RDLCK && getxattr(path, "user.placemap.doomed", NULL, 0) < 0);
+    enum { PLAIN, READS, HAS_A_LINK, MAY_NOT_CHANGE_IT, WAYS };
+    for (int way = 0; way < WAYS; way++) {
+        struct flock first = {.l_type = F_RDLCK, .l_len = 1}, found = {.l_type = F_WRLCK, .l_len = 1};
+        make_file();
+        if (!has_attributes()) return;
+        kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+        if (way == HAS_A_LINK) CHECK(!link(path, unique("")));
+        int fd = open(path, way == PLAIN ? O_RDWR : O_RDONLY);
+        if (way == MAY_NOT_CHANGE_IT) CHECK(!chmod(".", 0777)), become_nobody();
+        /* The kernel names only the older of the two locks. */
+        CHECK(!fcntl(open(path, O_RDONLY), F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = 9}) && !fcntl(fd, F_SETLK, &first));
+        CHECK(open_file(path, GENERIC_READ, OPEN_EXISTING) != INVALID_HANDLE_VALUE);
+        CHECK(!fcntl(fd, F_OFD_GETLK, &found) && found.l_type == F_RDLCK);
+    }
 }
 
 CASE(a_successor_that_cannot_see_the_holders_keeps_what_it_writes) {

@@ -40,12 +40,6 @@ impl Descriptor {
         native::Descriptor::duplicate(fd, native::identity(fd)?, Role::Plain).map(Self)
     }
 
-    /// Closes `fd`, unless that would release this process's `fcntl` locks on the file. It then stays
-    /// open until they have gone and a later call notices. Tells whether it has been closed.
-    pub fn close_sparing_locks(fd: OwnedFd) -> bool {
-        native::Descriptor::new(fd, Role::ProgramFile).map_or(true, |mut kept| kept.release())
-    }
-
     /// Makes each child of a later `fork` close it at once, so that the description's locks go with
     /// this process. In the child, [`get`](Self::get) then fails.
     pub fn close_on_fork(&self) {

@@ -248,21 +248,14 @@ impl Descriptor {
         }
         is_file
     }
-
-    /// Like [`close`](Self::close), and then closes the parked ones that it can.
-    pub fn release(&mut self) -> bool {
-        // SAFETY: a borrow would conflict with this one.
-        let has_closed_a_file = unsafe { self.close() };
-        if has_closed_a_file {
-            close_parked();
-        }
-        has_closed_a_file
-    }
 }
 
 impl Drop for Descriptor {
     fn drop(&mut self) {
-        self.release();
+        // SAFETY: no borrow outlives its descriptor.
+        if unsafe { self.close() } {
+            close_parked();
+        }
     }
 }
 
