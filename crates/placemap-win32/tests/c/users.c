@@ -233,6 +233,22 @@ CASE(a_file_that_a_peer_has_grown_and_cut_back_ends_no_process) {
     CHECK(!setrlimit(RLIMIT_FSIZE, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) && are_zeros);
 }
 
+CASE(a_reserved_view_outlasts_holes_that_a_peer_adds_on_a_full_disk) {
+    if (!has_own_machine()) return;
+    CHECK(!setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
+    HANDLE file, section = share_file(&file, PAGE_READWRITE);
+    volatile char *view = given(MapViewOfFile3(section, NULL, NULL, 0, 4 * LEN, MEM_RESERVE, PAGE_READWRITE, NULL, 0));
+    volatile char *readable = given(MapViewOfFile3(section, NULL, NULL, 0, 4 * LEN, MEM_RESERVE, PAGE_READONLY, NULL, 0));
+    pid_t writer = fork();
+    if (!writer) readable[3 * LEN] = 1, _exit(0);
+    int status;
+    CHECK(waitpid(writer, &status, 0) == writer && WIFSIGNALED(status) && GetFileSize(file, NULL) == LEN);
+    for (int filler = creat("/dev/shm/filler", 0600); write(filler, "full", 4) > 0;) lseek(filler, 4092, SEEK_CUR);
+    CHECK(!ftruncate(PlacemapGetDescriptor(file), 2 * LEN) && !view[LEN] && !view[3 * LEN] && !view[3 * LEN + PAGE]);
+    /* The program's own protection still counts. */
+    CHECK(!mprotect((char *)view + 3 * LEN, PAGE, PROT_NONE) && status_of_a_read(view + 3 * LEN) == -SIGSEGV);
+}
+
 CASE(holes_on_a_full_disk_hide_no_contents) {
     if (!has_own_machine()) return;
     HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, 0, NULL));

@@ -9,12 +9,14 @@ use crate::model::{ErrorKind, FaultAccess, FaultKind, Result, Span, align_down};
 use crate::sys::handlers::Fault;
 use crate::sys::linux::fault::exception::Chance;
 use crate::sys::linux::kernel::machine::page_size;
-use crate::sys::linux::kernel::{file, memory::Contents, probe, spare, syscall::os_error};
+use crate::sys::linux::kernel::{
+    file, maps::Maps, memory::Contents, probe, spare, syscall::os_error,
+};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
-use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags};
+use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags, mm::ProtFlags};
 use std::sync::atomic::Ordering::SeqCst;
 
 /// Each may take a mapping. After so many, one beyond the end takes the rest of its run along.
@@ -37,14 +39,14 @@ pub fn rescue(fault: &Fault, chance: Chance) -> bool {
     match fault.kind {
         FaultKind::InPage if victim.object.is_file() => victim.mend_file(),
         FaultKind::AccessViolation if victim.view.has(Traits::RESERVED_VIEW) => {
-            if !victim.run.is_committed() {
+            if !victim.run.is_committed()
+                && victim.first_protection().prot().contains(victim.needed())
+            {
                 victim.commit_again(chance);
-                // If its file still lacks the page, the next fault says so.
-                if Victim::of(fault).is_some_and(|now| now.is_allowed()) {
-                    return true;
-                }
-            } else if victim.is_allowed() && victim.object.is_file() && victim.is_beyond_the_end() {
-                return victim.mend_file();
+            }
+            // A refusal puts the default action back, so the instruction must not go on to a rescue.
+            if let Some(now) = Victim::of(fault).filter(Victim::only_lacks_its_file) {
+                return now.mend_file();
             }
             // Another thread may have done it.
             touch::resolve(fault.address, fault.access).is_none()
@@ -83,14 +85,26 @@ impl Victim {
         is_same.then_some(claim)
     }
 
-    /// Whether the view's protection allows the access.
-    fn is_allowed(&self) -> bool {
-        let needed = match self.access {
-            FaultAccess::Read => Pages::READ,
-            FaultAccess::Write => Pages::WRITE,
-            FaultAccess::Execute => Pages::EXECUTE,
-        };
-        self.run.has(needed)
+    fn first_protection(&self) -> Pages {
+        Pages::with_protection(self.view.protection) & Pages::PROTECTION
+    }
+
+    fn needed(&self) -> ProtFlags {
+        match self.access {
+            FaultAccess::Read => ProtFlags::READ,
+            FaultAccess::Write => ProtFlags::WRITE,
+            FaultAccess::Execute => ProtFlags::EXEC,
+        }
+    }
+
+    /// Whether nothing but its file can refuse the access. The program may have called `mprotect`.
+    fn only_lacks_its_file(&self) -> bool {
+        let mapping = || Maps::open().and_then(|maps| maps.at(self.page.start));
+        self.object.is_file()
+            && self.run.is_committed()
+            && self.run.pages.prot().contains(self.needed())
+            // Without a descriptor to ask by, the ledger is believed.
+            && !mapping().is_ok_and(|it| it.is_none_or(|it| !it.prot.contains(self.needed())))
     }
 
     fn is_beyond_the_end(&self) -> bool {
@@ -131,8 +145,7 @@ impl Victim {
     /// This works also where the section has refused.
     fn open_in_this_view(&self) {
         let Some(claim) = self.claim(self.page) else { return };
-        let protection = Pages::with_protection(self.view.protection) & Pages::PROTECTION;
-        let edit = Edit::clear(Pages::MARKER).and_set(protection);
+        let edit = Edit::clear(Pages::MARKER).and_set(self.first_protection());
         // If that fails, the page follows its section as any does.
         // SAFETY: the page is claimed, and it only gains access.
         _ = unsafe { transition(&claim, self.page, edit, Need::Relief) };
