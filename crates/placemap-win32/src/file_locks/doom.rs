@@ -11,7 +11,7 @@ use super::lease::{self, Lease};
 use super::sharing::{Share, folder_of};
 use super::surety::{self, Change, Surety};
 use super::{Identity, identity, link_to};
-use crate::abi::error::{fail, require};
+use crate::abi::error::{fail, io_error, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
@@ -173,7 +173,7 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
     }
     // One who may not remove the note finds out anew next time.
     let forget_doom = || attributes().for_each(|name| _ = rustix::fs::lremovexattr(entry, name));
-    if lease::is_locked_here(id) {
+    if lease::is_locked_here(id).map_err(io_error)? {
         forget_doom();
         return Ok(false);
     }

@@ -1,9 +1,9 @@
 //! Finding out whether any program has a file open for writing. The kernel refuses a lease beside one.
 
-use super::{Identity, identity};
-use rustix::fs::{Mode, OFlags};
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::{path::Path, time::Duration};
+use super::{Identity, byte_lock, identity};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, makedev, statx};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::{ffi::OsString, fs::DirEntry, io, path::Path, time::Duration};
 
 pub enum Lease {
     Held(OwnedFd),
@@ -12,49 +12,77 @@ pub enum Lease {
     Unavailable,
 }
 
-fn control(file: &OwnedFd, command: i32, value: i32) -> std::io::Result<i32> {
+fn control(file: &OwnedFd, command: i32, value: i32) -> io::Result<i32> {
     // SAFETY: each command of this module takes a number, and the descriptor is ours.
     match unsafe { libc::fcntl(file.as_raw_fd(), command, value) } {
-        -1 => Err(std::io::Error::last_os_error()),
+        -1 => Err(io::Error::last_os_error()),
         answer => Ok(answer),
     }
 }
 
-/// Whether this process has an `fcntl` lock on the file. It opens none, since the close would end that.
-pub fn is_locked_here(file: Identity) -> bool {
-    let has_lock = |entry: std::fs::DirEntry| {
-        let info = Path::new("/proc/thread-self/fdinfo").join(entry.file_name());
-        rustix::fs::stat(entry.path()).is_ok_and(|stat| identity(&stat) == file)
-            && std::fs::read_to_string(info).is_ok_and(|text| text.contains(" POSIX "))
+/// The descriptors that this process has of the file.
+fn descriptors_of(file: Identity) -> io::Result<Vec<OsString>> {
+    let is_it = |entry: &DirEntry| {
+        // Another descriptor's server may not answer.
+        let facts = statx(CWD, entry.path(), AtFlags::STATX_DONT_SYNC, StatxFlags::INO);
+        facts.is_ok_and(|it| (makedev(it.stx_dev_major, it.stx_dev_minor), it.stx_ino) == file)
     };
-    std::fs::read_dir("/proc/thread-self/fd").into_iter().flatten().flatten().any(has_lock)
+    let all = std::fs::read_dir("/proc/thread-self/fd")?.flatten();
+    Ok(all.filter(is_it).map(|entry| entry.file_name()).collect())
+}
+
+/// Whether this process has an `F_SETLK` lock on the file. It does not open that, since the close
+/// would end the lock. It fails only if no descriptor is free.
+pub fn is_locked_here(file: Identity) -> io::Result<bool> {
+    let look = || {
+        for number in descriptors_of(file)? {
+            match std::fs::read_to_string(Path::new("/proc/thread-self/fdinfo").join(number)) {
+                Ok(text) if text.contains(" POSIX ") => return Ok(true),
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(false)
+    };
+    look().or_else(|error| match error.raw_os_error() {
+        Some(libc::EMFILE | libc::ENFILE) => Err(error),
+        _ => Ok(false),
+    })
+}
+
+/// It leaves the descriptor open if another thread has locked the file meanwhile.
+fn close(file: OwnedFd) {
+    let has_locks = byte_lock::any(file.as_fd(), &(0..byte_lock::END)).is_some();
+    let is_ours = |stat| is_locked_here(identity(&stat)).unwrap_or(false);
+    if has_locks && rustix::fs::fstat(&file).is_ok_and(is_ours) {
+        std::mem::forget(file);
+    }
 }
 
 impl Lease {
     /// The kernel closes a dying holder's descriptors one by one, so its mode may go before its
     /// file. A caller that `is_patient` outlasts that.
-    ///
-    /// The drop ends any `fcntl` lock that this process has on the file.
     pub fn take(entry: &Path, is_patient: bool) -> Self {
         const F_SETSIG: i32 = 10;
         let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
         let Ok(file) = rustix::fs::open(entry, how, Mode::empty()) else {
             return Self::Unavailable;
         };
-        for _ in 0..20 {
+        let mut tries_left = if is_patient { 20 } else { 0 };
+        let outcome = loop {
             // A lease that is broken sends a signal. By default this one does nothing.
             let taken = control(&file, F_SETSIG, libc::SIGURG)
                 .and_then(|_| control(&file, libc::F_SETLEASE, libc::F_RDLCK));
             match taken {
                 Ok(_) => return Self::Held(file),
-                Err(error) if error.kind() != std::io::ErrorKind::WouldBlock => {
-                    return Self::Unavailable;
-                }
-                Err(_) if !is_patient => break,
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => break Self::Unavailable,
+                Err(_) if tries_left == 0 => break Self::Refused,
                 Err(_) => std::thread::sleep(Duration::from_millis(2)),
             }
-        }
-        Self::Refused
+            tries_left -= 1;
+        };
+        close(file);
+        outcome
     }
 
     /// Whether there was one, or one has come since.

@@ -222,6 +222,27 @@ CASE(a_program_that_has_locked_a_leftover_file_keeps_it_and_its_lock) {
     }
 }
 
+static DWORD WINAPI lock_soon(void *fd) {
+    Sleep(10);
+    return fcntl(*(int *)fd, F_SETLK, &(struct flock){.l_type = F_WRLCK});
+}
+
+CASE(a_lock_that_is_taken_amid_the_open_of_a_leftover_file_stays) {
+    int losses = 0;
+    /* It is lost if it comes in the instant before the close. */
+    for (int round = 0; round < 3; round++) {
+        struct flock seen = {.l_type = F_WRLCK};
+        make_file();
+        if (!has_attributes()) return;
+        kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+        int fd = open(path, O_RDWR);
+        HANDLE locker = given(CreateThread(NULL, 0, lock_soon, &fd, 0, NULL));
+        CHECK(open_file(path, BOTH, OPEN_EXISTING) != INVALID_HANDLE_VALUE && !WaitForSingleObject(locker, INFINITE));
+        losses += fcntl(fd, F_OFD_GETLK, &seen) || seen.l_type == F_UNLCK;
+    }
+    CHECK(losses < 3);
+}
+
 CASE(a_successor_that_cannot_see_the_holders_keeps_what_it_writes) {
     DWORD done;
     CHECK(!mkdir(strcpy(path, unique("")), 0700) && !chdir(path));
