@@ -247,6 +247,11 @@ CASE(a_reserved_view_outlasts_holes_that_a_peer_adds_on_a_full_disk) {
     CHECK(!ftruncate(PlacemapGetDescriptor(file), 2 * LEN) && !view[LEN] && !view[3 * LEN] && !view[3 * LEN + PAGE]);
     /* The program's own protection still counts. */
     CHECK(!mprotect((char *)view + 3 * LEN, PAGE, PROT_NONE) && status_of_a_read(view + 3 * LEN) == -SIGSEGV);
+    if (!(writer = fork())) {
+        for (setrlimit(RLIMIT_NOFILE, &(struct rlimit){64, 64}); dup(1) >= 0;) continue;
+        _exit(view[3 * LEN]);
+    }
+    CHECK(waitpid(writer, &status, 0) == writer && WIFSIGNALED(status));
 }
 
 CASE(holes_on_a_full_disk_hide_no_contents) {

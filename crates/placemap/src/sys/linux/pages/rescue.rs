@@ -9,9 +9,8 @@ use crate::model::{ErrorKind, FaultAccess, FaultKind, Result, Span, align_down};
 use crate::sys::handlers::Fault;
 use crate::sys::linux::fault::exception::Chance;
 use crate::sys::linux::kernel::machine::page_size;
-use crate::sys::linux::kernel::{
-    file, maps::Maps, memory::Contents, probe, spare, syscall::os_error,
-};
+use crate::sys::linux::kernel::memory::{self, Contents, Hint};
+use crate::sys::linux::kernel::{file, probe, spare, syscall::os_error};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
@@ -45,8 +44,14 @@ pub fn rescue(fault: &Fault, chance: Chance) -> bool {
                 victim.commit_again(chance);
             }
             // A refusal puts the default action back, so the instruction must not go on to a rescue.
-            if let Some(now) = Victim::of(fault).filter(Victim::only_lacks_its_file) {
-                return now.mend_file();
+            if let Some(now) = Victim::of(fault).filter(Victim::is_allowed_in_a_file) {
+                match now.populate() {
+                    Err(Errno::FAULT) => return now.mend_file(),
+                    Ok(()) if fault.access != FaultAccess::Execute && probe::has_populate() => {
+                        return true;
+                    }
+                    _ => {}
+                }
             }
             // Another thread may have done it.
             touch::resolve(fault.address, fault.access).is_none()
@@ -97,14 +102,16 @@ impl Victim {
         }
     }
 
-    /// Whether nothing but its file can refuse the access. The program may have called `mprotect`.
-    fn only_lacks_its_file(&self) -> bool {
-        let mapping = || Maps::open().and_then(|maps| maps.at(self.page.start));
+    fn is_allowed_in_a_file(&self) -> bool {
         self.object.is_file()
             && self.run.is_committed()
             && self.run.pages.prot().contains(self.needed())
-            // Without a descriptor to ask by, the ledger is believed.
-            && !mapping().is_ok_and(|it| it.is_none_or(|it| !it.prot.contains(self.needed())))
+    }
+
+    /// It gives `FAULT` if the file refuses, and `INVAL` if the program has called `mprotect`.
+    fn populate(&self) -> Result<(), Errno> {
+        let writes = self.access == FaultAccess::Write;
+        memory::hint(self.page, if writes { Hint::PopulateWrite } else { Hint::PopulateRead })
     }
 
     fn is_beyond_the_end(&self) -> bool {
