@@ -115,7 +115,8 @@ fn a_page_that_is_rewritten_without_end_lets_each_call_return_and_harms_no_priva
 fn slots_that_are_never_satisfied_do_not_hold_a_wait() {
     const SLOTS: usize = 4094;
     on_own_machine(|| {
-        let names = Vec::from_iter((0..64).map(|index| format!("{NAME}{index}")));
+        let many = rounds(600).clamp(4, 60) as usize;
+        let names = Vec::from_iter((0..4 + many).map(|index| format!("{NAME}{index}")));
         let share = |name: &String| share_waitable(name, WaitableKind::Mutex { owned: false });
         let mutexes = Vec::from_iter(names.iter().map(share));
         let fill = |name: &String| {
@@ -154,7 +155,7 @@ fn slots_that_are_never_satisfied_do_not_hold_a_wait() {
         let alone = pages[..4].iter().map(served).max().unwrap();
         let together: usize = pages[4..].iter().map(served).sum();
         // However slow the machine is, each object has a few served.
-        assert!(together < 5 * alone + 60 * 16, "{together} for sixty, and {alone} for one");
+        assert!(together < 5 * alone + 16 * many, "{together} for {many}, and {alone} for one");
     });
 }
 
