@@ -47,9 +47,7 @@ pub fn rescue(fault: &Fault, chance: Chance) -> bool {
             if let Some(now) = Victim::of(fault).filter(Victim::is_allowed_in_a_file) {
                 match now.populate() {
                     Err(Errno::FAULT) => return now.mend_file(),
-                    Ok(()) if fault.access != FaultAccess::Execute && probe::has_populate() => {
-                        return true;
-                    }
+                    Ok(()) if fault.access != FaultAccess::Execute => return true,
                     _ => {}
                 }
             }
@@ -110,6 +108,11 @@ impl Victim {
 
     /// It gives `FAULT` if the file refuses, and `INVAL` if the program has called `mprotect`.
     fn populate(&self) -> Result<(), Errno> {
+        if !probe::has_populate() {
+            // An emulator ignores the advice. The ledger is believed there.
+            let is_refused = !self.is_open() && self.lacks_contents();
+            return Err(if is_refused { Errno::FAULT } else { Errno::INVAL });
+        }
         let writes = self.access == FaultAccess::Write;
         memory::hint(self.page, if writes { Hint::PopulateWrite } else { Hint::PopulateRead })
     }
