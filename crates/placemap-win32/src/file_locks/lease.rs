@@ -24,8 +24,10 @@ fn control(file: &OwnedFd, command: i32, value: i32) -> io::Result<i32> {
 fn descriptors_of(file: Identity) -> io::Result<Vec<OsString>> {
     let is_it = |entry: &DirEntry| {
         // Another descriptor's server may not answer.
-        let facts = statx(CWD, entry.path(), AtFlags::STATX_DONT_SYNC, StatxFlags::INO);
-        facts.is_ok_and(|it| (makedev(it.stx_dev_major, it.stx_dev_minor), it.stx_ino) == file)
+        let found = statx(CWD, entry.path(), AtFlags::STATX_DONT_SYNC, StatxFlags::INO)
+            .map(|it| (makedev(it.stx_dev_major, it.stx_dev_minor), it.stx_ino))
+            .or_else(|_| rustix::fs::stat(entry.path()).map(|stat| identity(&stat)));
+        found == Ok(file)
     };
     let all = std::fs::read_dir("/proc/thread-self/fd")?.flatten();
     Ok(all.filter(is_it).map(|entry| entry.file_name()).collect())
@@ -50,13 +52,11 @@ pub fn is_locked_here(file: Identity) -> io::Result<bool> {
     })
 }
 
-/// It leaves the descriptor open if another thread has locked the file meanwhile.
-fn close(file: OwnedFd) {
+/// Whether another thread has locked the file since the caller has looked.
+fn may_be_locked_here(file: &OwnedFd) -> bool {
     let has_locks = byte_lock::any(file.as_fd(), &(0..byte_lock::END)).is_some();
-    let is_ours = |stat| is_locked_here(identity(&stat)).unwrap_or(false);
-    if has_locks && rustix::fs::fstat(&file).is_ok_and(is_ours) {
-        std::mem::forget(file);
-    }
+    let is_ours = |stat| is_locked_here(identity(&stat)).unwrap_or(true);
+    has_locks && rustix::fs::fstat(file).is_ok_and(is_ours)
 }
 
 impl Lease {
@@ -69,20 +69,27 @@ impl Lease {
             return Self::Unavailable;
         };
         let mut tries_left = if is_patient { 20 } else { 0 };
-        let outcome = loop {
+        let failure = loop {
             // A lease that is broken sends a signal. By default this one does nothing.
             let taken = control(&file, F_SETSIG, libc::SIGURG)
                 .and_then(|_| control(&file, libc::F_SETLEASE, libc::F_RDLCK));
             match taken {
-                Ok(_) => return Self::Held(file),
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => break Self::Unavailable,
-                Err(_) if tries_left == 0 => break Self::Refused,
+                Ok(_) => break None,
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
+                    break Some(Self::Unavailable);
+                }
+                Err(_) if tries_left == 0 => break Some(Self::Refused),
                 Err(_) => std::thread::sleep(Duration::from_millis(2)),
             }
             tries_left -= 1;
         };
-        close(file);
-        outcome
+        if may_be_locked_here(&file) {
+            // To close it would end that lock.
+            _ = control(&file, libc::F_SETLEASE, libc::F_UNLCK);
+            std::mem::forget(file);
+            return Self::Refused;
+        }
+        failure.unwrap_or(Self::Held(file))
     }
 
     /// Whether there was one, or one has come since.

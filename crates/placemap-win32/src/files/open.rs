@@ -365,7 +365,10 @@ fn delete<U: Unit>(name: Pointer<U>) -> Result<()> {
     // A program that has run out of descriptors can still clean up.
     let mut shown = Share::new(&path).unwrap_or_default();
     shown.take_turn()?;
-    doom::remove_if_abandoned(&path, &shown, false)?;
+    match doom::remove_if_abandoned(&path, &shown, false) {
+        Err(error) if error.win32_code() != ERROR_TOO_MANY_OPEN_FILES => return Err(error),
+        _ => {}
+    }
     let stat = rustix::fs::lstat(&path).map_err(|errno| path_error(errno, &path))?;
     check_sharing(identity(&stat), DELETE, SHARED, &mut seen)?;
     shown.check(&stat, mode_of(DELETE, SHARED))?;

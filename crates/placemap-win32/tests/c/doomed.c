@@ -1,6 +1,7 @@
 /* Files that are deleted on close, among processes that may be killed. */
 #include <errno.h>
 #include <sys/ptrace.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/xattr.h>
 
@@ -241,6 +242,16 @@ CASE(a_lock_that_is_taken_amid_the_open_of_a_leftover_file_stays) {
         losses += fcntl(fd, F_OFD_GETLK, &seen) || seen.l_type == F_UNLCK;
     }
     CHECK(losses < 3);
+}
+
+CASE(a_leftover_file_can_be_deleted_with_one_descriptor_free) {
+    make_file();
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){16, 16}));
+    while (dup(1) >= 0) continue;
+    CHECK(!close(15));
+    DeleteFileA(path);
+    EQUAL(length_of(path), -1);
 }
 
 CASE(a_successor_that_cannot_see_the_holders_keeps_what_it_writes) {
