@@ -168,8 +168,10 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
         return Ok(false);
     }
     let id = (file.dev(), file.ino());
-    if let has_holder @ (Some(true) | None) = share.finds_one_that_dooms(id) {
-        return Ok(has_holder.is_some());
+    match share.finds_one_that_dooms(id) {
+        Some(true) => return Ok(true),
+        None => return Ok(false),
+        Some(false) => {}
     }
     // One who may not remove the note finds out anew next time.
     let forget_doom = || attributes().for_each(|name| _ = rustix::fs::lremovexattr(entry, name));

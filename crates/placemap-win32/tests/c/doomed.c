@@ -162,26 +162,23 @@ CASE(a_mapper_and_a_busy_writer_together_excuse_no_later_append) {
     CHECK(fputs("mine", stream) >= 0 && !fclose(stream) && !try_open(path, BOTH, 0, OPEN_EXISTING));
 }
 
-CASE(a_mappers_store_is_excused_after_another_has_taken_its_record) {
+static void store_after(void (*deed)(HANDLE), int remainder) {
     make_file();
     if (!has_attributes()) return;
     pid_t mapper = start_doomed_mapper(1);
-    die_after(write_once, 1);
+    die_after(deed, remainder);
     Sleep(80);
     CHECK(!kill(mapper, SIGCONT) && waitpid(mapper, NULL, WUNTRACED) == mapper);
     kill_and_reap(mapper);
     EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
 }
 
+CASE(a_mappers_store_is_excused_after_another_has_taken_its_record) {
+    store_after(write_once, 1);
+}
+
 CASE(a_mappers_store_is_excused_after_a_busy_writer) {
-    make_file();
-    if (!has_attributes()) return;
-    pid_t mapper = start_doomed_mapper(1);
-    die_after(write_often, 2);
-    Sleep(80);
-    CHECK(!kill(mapper, SIGCONT) && waitpid(mapper, NULL, WUNTRACED) == mapper);
-    kill_and_reap(mapper);
-    EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+    store_after(write_often, 2);
 }
 
 CASE(a_length_that_a_mapped_file_once_had_excuses_no_rewrite) {

@@ -210,7 +210,7 @@ impl Victim {
         // The instruction then finds what the other call has left.
         let Some(claim) = claim.filter(|_| !self.is_open()) else { return Ok(()) };
         let is_copy = self.run.has(Pages::COPYING);
-        if !is_copy && Pages::with_protection(self.view.protection).contains(Pages::WRITE) {
+        if !is_copy && self.first_protection().contains(Pages::WRITE) {
             witness.has_lost_stores.store(true, SeqCst);
         }
         // Private pages merge with their neighbours into one mapping.

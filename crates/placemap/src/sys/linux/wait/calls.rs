@@ -152,6 +152,10 @@ fn each<'l, 'a>(locks: &'l [Option<Locked<'a>>]) -> impl Iterator<Item = (usize,
     locks.iter().enumerate().filter_map(|(index, locked)| Some((index, locked.as_ref()?)))
 }
 
+fn is_repeated(objects: &[&Object], index: usize) -> bool {
+    objects[..index].iter().any(|&earlier| std::ptr::eq(earlier, objects[index]))
+}
+
 fn can_take(locked: &Locked) -> bool {
     locked.object.shape.take(locked.page.state(), locked.me).is_some()
 }
@@ -198,7 +202,7 @@ impl<'a, const N: usize> Wait<'a, N> {
     ) -> Result<(Locks<'a, N>, bool), (Obstacle, &'a Object)> {
         let (mut locks, mut has_all, mut awaited) = ([const { None }; N], true, None);
         for (index, &object) in self.objects.iter().enumerate() {
-            if self.objects[..index].iter().any(|&earlier| std::ptr::eq(earlier, object)) {
+            if is_repeated(self.objects, index) {
                 continue;
             }
             let mut locked = Locked::try_among(self.objects.len(), object, blocked);
@@ -300,10 +304,8 @@ impl<'a, const N: usize> Wait<'a, N> {
     /// The objects whose locks it does without.
     fn unlocked(&self, locks: &Locks<'a, N>) -> impl Iterator<Item = (usize, &'a Object)> {
         let objects = self.objects;
-        let is_repeated =
-            |index| objects[..index].iter().any(|&it| std::ptr::eq(it, objects[index]));
         let all = objects.iter().copied().enumerate();
-        all.filter(move |&(index, _)| locks[index].is_none() && !is_repeated(index))
+        all.filter(move |&(index, _)| locks[index].is_none() && !is_repeated(objects, index))
     }
 
     fn take_all(&self, locks: &Locks<'a, N>, aim: Aim) -> Option<Woken> {
