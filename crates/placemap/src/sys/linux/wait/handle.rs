@@ -1,10 +1,11 @@
 //! Handles to objects: making and finding them, sharing them, and who owns a mutex.
 
-use super::calls::{self, Chore, MOST_OBJECTS, Signal};
+use super::calls::{self, Chore, MOST_OBJECTS};
 use super::ending::at_thread_end;
 use super::object::{File, OBJECTS, OTHER_KIND, Object};
 use super::page::{self, Kind, Shape, State};
 use super::queue::with_lock;
+use super::signals::{self, Signal};
 use crate::model::{Access, Error, ErrorKind, Name, Result, WaitableKind, Woken};
 use crate::sys::linux::kernel::{proc, sanitizer};
 use crate::sys::linux::ledger::counted::Counted;
@@ -65,7 +66,7 @@ fn give_up(object: &Counted<Object>, is_abandoned: bool) -> Result<()> {
         drop(unsafe { std::ptr::read(object) });
     }
     sanitizer::release(&**object);
-    calls::signal(object, Signal::Release { is_abandoned })?;
+    signals::signal(object, Signal::Release { is_abandoned })?;
     OWNED.set(OWNED.get().saturating_sub(1));
     Ok(())
 }
@@ -212,7 +213,7 @@ impl Waitable {
             return Err(OTHER_KIND);
         }
         sanitizer::release(object);
-        calls::signal(object, signal).map(drop)
+        signals::signal(object, signal).map(drop)
     }
 
     pub fn set(&self) -> Result<()> {
@@ -233,7 +234,7 @@ impl Waitable {
         match object.shape.kind {
             Kind::Semaphore => {
                 sanitizer::release(&**object);
-                calls::signal(object, Signal::Post(count)).map(|before| before as u32)
+                signals::signal(object, Signal::Post(count)).map(|before| before as u32)
             }
             Kind::Mutex if !object.is_mine() => Err(ErrorKind::NotOwner.into()),
             Kind::Mutex => match object.depth.load(Relaxed) {

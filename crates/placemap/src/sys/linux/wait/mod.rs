@@ -4,11 +4,14 @@
 //! queue. So no signal is lost, and nobody starves. An object that nobody waits for is one word,
 //! which a call changes with no lock.
 //!
-//! [`page`] is the format, [`queue`] has the steps on one object, and [`calls`] joins them.
+//! [`page`] is the format, [`queue`] has the steps on one object, and [`signals`] and the waits in
+//! [`calls`] join them.
 
 pub mod handle;
 
 mod calls;
+
+mod signals;
 
 mod hold_up;
 

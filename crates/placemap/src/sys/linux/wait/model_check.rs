@@ -12,6 +12,8 @@ mod hold_up;
 mod page;
 #[path = "queue.rs"]
 mod queue;
+#[path = "signals.rs"]
+mod signals;
 
 mod sync {
     pub use loom::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
@@ -138,8 +140,8 @@ mod object {
     }
 }
 
-use calls::Signal::{self, Post, Pulse, Release, Reset, Set};
 use page::Kind::{self, AutoEvent, ManualEvent, Mutex, Semaphore};
+use signals::Signal::{self, Post, Pulse, Release, Reset, Set};
 use std::collections::HashSet;
 use std::{sync::Arc, time::Duration};
 
@@ -219,7 +221,7 @@ impl Model {
 fn run(objects: &[object::Object], me: page::Thread, program: &[Call]) -> Vec<Option<usize>> {
     object::ME.with(|own| own.set(me.0));
     let call = |call: &Call| match *call {
-        Give(object, signal) => calls::signal(&objects[object], signal).ok().map(|_| 0),
+        Give(object, signal) => signals::signal(&objects[object], signal).ok().map(|_| 0),
         Wait(indices, all, sleeps) => {
             let chosen = Vec::from_iter(indices.iter().map(|&index| &objects[index]));
             calls::wait(&chosen, all, (!sleeps).then_some(Duration::ZERO), None)
