@@ -1,7 +1,9 @@
 //! The life of names among processes that stop, die, race, or belong to another user.
 
 mod containers;
+mod daemons;
 mod pages;
+mod stopped_waiters;
 mod strangers;
 mod users;
 
