@@ -9,7 +9,7 @@
 
 use super::lease::{self, Lease};
 use super::sharing::{Share, folder_of};
-use super::surety::{self, Change, Surety};
+use super::surety;
 use super::{Identity, identity, link_to};
 use crate::abi::error::{fail, io_error, require};
 use placemap::{ErrorKind, Result, os::Descriptor};
@@ -89,10 +89,7 @@ pub fn create(entry: &Path, share: &Share) -> Option<()> {
         Descriptor::open(|| Ok(rustix::fs::openat(folder, c".", how, 0o666.into())?)).ok()?;
     let fd = file.get().ok()?;
     write_note(fd, entry, share)?;
-    let link = || rustix::fs::linkat(CWD, link_to(fd), CWD, entry, AtFlags::SYMLINK_FOLLOW).ok();
-    let surety = Surety::default();
-    surety.begin(identity(&rustix::fs::fstat(fd).ok()?));
-    surety.during(fd, Change::AtLeast(0), link)
+    rustix::fs::linkat(CWD, link_to(fd), CWD, entry, AtFlags::SYMLINK_FOLLOW).ok()
 }
 
 /// Nobody dooms a file that they may not delete, since another user might then do it.

@@ -5,8 +5,8 @@
 //! stays. If a record cannot be written or is lost in a race, the file stays too.
 //!
 //! A record is an extended attribute with the [`Bounds`] of one process, whose threads take turns.
-//! It allows for a change while that is made, and is exact afterwards. Its version is that of the
-//! [note](super::doom).
+//! It allows for a change while that is made. Afterwards it has the exact `mtime` and length. It cannot
+//! have the exact `ctime`, since to write it changes that. Its version is that of the [note](super::doom).
 
 use crate::abi::per_process::generation;
 use crate::sync::futex;
@@ -36,8 +36,6 @@ pub const MAPPED: &CStr = c"user.placemap.mapped";
 /// Times are in nanoseconds since 1970. Each of these is how long a record allows for a change.
 const SECOND: i64 = 1_000_000_000;
 const FOR_WRITES: i64 = 30_000_000;
-/// To write the record is a change too.
-const FOR_ITSELF: i64 = 2_000_000;
 /// An open file's further writes in that second leave the record as wide as it is, which is quicker.
 const EXACT_WRITES: u32 = 256;
 
@@ -53,11 +51,17 @@ pub enum Change {
     AtLeast(u64),
 }
 
-/// For the file's `ctime`, which no program can set, and for its length. The ends count.
+/// In a record, it allows for any `mtime`.
+const ANY_TIME: i64 = i64::MIN;
+
+/// What a record allows for. The ends count.
 #[derive(Clone, Copy)]
 struct Bounds {
+    /// For the file's `ctime`, which no program can set.
     earliest: i64,
     latest: i64,
+    /// Its `mtime`, or [`ANY_TIME`].
+    written: i64,
     shortest: i64,
     longest: i64,
 }
@@ -75,6 +79,10 @@ fn time_of(file: &Stat) -> i64 {
     nanoseconds(file.st_ctime, file.st_ctime_nsec as i64)
 }
 
+fn time_of_write(file: &Stat) -> i64 {
+    nanoseconds(file.st_mtime, file.st_mtime_nsec as i64)
+}
+
 /// A store through a view changes the time, with no call of ours.
 fn is_mapped(file: &Stat) -> bool {
     placemap::os::file_use(file.st_dev, file.st_ino).writable
@@ -85,11 +93,12 @@ fn has_been_mapped(fd: BorrowedFd) -> bool {
 }
 
 impl Bounds {
-    /// The file keeps its length, and may change for so long.
-    fn of(file: &Stat, time: i64) -> Self {
+    /// The file keeps its contents. Its attributes may change for a second, as by this record.
+    fn of(file: &Stat) -> Self {
         Self {
             earliest: time_of(file).min(now() - SECOND),
-            latest: now() + time,
+            latest: now() + SECOND,
+            written: time_of_write(file),
             shortest: file.st_size,
             longest: file.st_size,
         }
@@ -103,30 +112,32 @@ impl Bounds {
             Change::AtLeast(len) => (SECOND, length(len).max(file.st_size)),
         };
         let (shortest, longest) = (file.st_size.min(len), file.st_size.max(len));
-        Self { shortest, longest, ..Self::of(file, time) }
+        Self { latest: now() + time, written: ANY_TIME, shortest, longest, ..Self::of(file) }
     }
 
     fn has_time_of(&self, file: &Stat) -> bool {
         (self.earliest..=self.latest).contains(&time_of(file))
+            && [ANY_TIME, time_of_write(file)].contains(&self.written)
     }
 
     fn allows(&self, file: &Stat) -> bool {
         self.has_time_of(file) && (self.shortest..=self.longest).contains(&file.st_size)
     }
 
-    /// It is four little-endian numbers.
+    /// It is five little-endian numbers.
     fn write(self, fd: BorrowedFd) {
         let record = RECORDS[std::process::id() as usize % RECORDS.len()];
-        let words = [self.earliest, self.latest, self.shortest, self.longest].map(i64::to_le_bytes);
+        let words = [self.earliest, self.latest, self.written, self.shortest, self.longest]
+            .map(i64::to_le_bytes);
         // Without the record, the file stays.
         _ = rustix::fs::fsetxattr(fd, record, words.as_flattened(), XattrFlags::empty());
     }
 
     fn read(entry: &Path, record: &CStr) -> Option<Self> {
-        let mut words = [[0; 8]; 4];
+        let mut words = [[0; 8]; 5];
         rustix::fs::lgetxattr(entry, record, words.as_flattened_mut()).ok()?;
-        let [earliest, latest, shortest, longest] = words.map(i64::from_le_bytes);
-        Some(Self { earliest, latest, shortest, longest })
+        let [earliest, latest, written, shortest, longest] = words.map(i64::from_le_bytes);
+        Some(Self { earliest, latest, written, shortest, longest })
     }
 }
 
@@ -148,18 +159,16 @@ pub fn covers(entry: &Path) -> bool {
 
 /// Records the file as it is.
 pub fn settle(fd: BorrowedFd) {
-    let mut written: Option<Bounds> = None;
-    // This thread may be held up before its record arrives.
-    for slowness in [1, 2, 8, 32] {
-        let Ok(file) = rustix::fs::fstat(fd) else { return };
-        if written.is_some_and(|it| it.allows(&file)) {
-            return;
-        }
-        if written.is_none() && is_mapped(&file) {
-            // Without it, a store keeps the file.
-            _ = rustix::fs::fsetxattr(fd, MAPPED, &[], XattrFlags::CREATE);
-        }
-        written.insert(Bounds::of(&file, FOR_ITSELF * slowness)).write(fd);
+    let Ok(file) = rustix::fs::fstat(fd) else { return };
+    if is_mapped(&file) {
+        // Without it, a store keeps the file.
+        _ = rustix::fs::fsetxattr(fd, MAPPED, &[], XattrFlags::CREATE);
+    }
+    let bounds = Bounds::of(&file);
+    bounds.write(fd);
+    // This thread has been stopped before its record arrived.
+    if now() > bounds.latest {
+        Bounds::of(&file).write(fd);
     }
 }
 

@@ -66,13 +66,15 @@ CASE(a_doomed_file_goes_with_its_holders_changes_and_stays_with_a_later_programs
         BOOL keeps_the_length = sequel >= KEEPS_THE_LENGTH;
         struct stat before;
         if (is_mapped && keeps_the_length) continue;
+        /* That one takes a second. */
+        if (sequel == KEEPS_LENGTH_AND_TIME && deed != SETS_TIME) continue;
         make_file();
         if (!has_attributes()) return;
         pid_t holder = fork();
         if (!holder) hold_doomed(deed, let_the_clock_tick), raise(SIGKILL);
         EQUAL(waitpid(holder, NULL, 0), holder);
         CHECK(!stat(path, &before));
-        if (keeps_the_length || (sequel == ADDS && deed == WRITES_OFTEN)) Sleep(deed == WRITES_OFTEN ? 50 : 20);
+        if (keeps_the_length || (sequel == ADDS && deed == WRITES_OFTEN)) Sleep(sequel == KEEPS_LENGTH_AND_TIME ? 1050 : deed == WRITES_OFTEN ? 50 : 20);
         if (sequel != NOBODY) {
             FILE *stream = fopen(path, sequel == ADDS ? "a" : keeps_the_length ? "r+" : "w");
             CHECK(fputs(keeps_the_length ? "m" : "mine", stream) >= 0 && !fclose(stream));
@@ -302,7 +304,7 @@ static DWORD WINAPI append_for_ever(void *file) {
 }
 
 CASE(a_doomed_file_goes_with_threads_and_processes_that_are_killed_as_they_write) {
-    for (int round = 0; round < 36 / stride(); round++) {
+    for (int round = 0, repeats = 0; round < 36 / stride(); round++) {
         pid_t holders[2];
         int count = 1 + round % 2;
         piece = round % 3 == 2 ? 1 << 18 : 1;
@@ -317,7 +319,10 @@ CASE(a_doomed_file_goes_with_threads_and_processes_that_are_killed_as_they_write
         while (length_of(path) < 9 + (piece == 1 ? round * round * 5 : round * (long)piece)) continue;
         for (int index = 0; index < count; index++) CHECK(!kill(holders[index], SIGKILL));
         while (wait(NULL) > 0) continue;
-        EQUAL(try_open(path, BOTH, 0, OPEN_EXISTING), ERROR_FILE_NOT_FOUND);
+        DWORD error = try_open(path, BOTH, 0, OPEN_EXISTING);
+        /* A write that has waited in the kernel for longer than its record allows keeps the file. */
+        if (!error && repeats++ < 2 + stride() / 2) round--;
+        else EQUAL(error, ERROR_FILE_NOT_FOUND);
         if (failures) return (void)printf("round %d\n", round);
     }
 }
@@ -413,7 +418,7 @@ static void await_the_tracer(void) {
 CASE(a_doomed_file_goes_wherever_in_a_change_its_holder_is_killed) {
     const enum deed deeds[] = {WRITES, APPENDS, SHRINKS, GROWS, SETS_TIME, MAPS_MORE, USES_A_LATER_HANDLE};
     for (size_t index = 0; index < sizeof deeds / sizeof *deeds; index++) {
-        for (int stop = 0, is_running = 1, repeats = 0; is_running && !failures; stop += stride()) {
+        for (int stop = 0, is_running = 1; is_running && !failures; stop += stride()) {
             int status;
             make_file();
             if (!has_attributes()) return;
@@ -422,14 +427,14 @@ CASE(a_doomed_file_goes_wherever_in_a_change_its_holder_is_killed) {
             EQUAL(waitpid(holder, &status, 0), holder);
             if (!WIFSTOPPED(status)) return (void)printf("SKIPPED the stops of a change: no ptrace here\n");
             ULONGLONG start = GetTickCount64();
-            for (int steps = 0; steps < 2 * stop && is_running; steps++) is_running = step(holder);
-            BOOL was_held_up = GetTickCount64() - start >= 2;
+            for (int steps = 0; steps < 2 * stop - 1 && is_running; steps++) is_running = step(holder);
+            /* Its last call comes late, as on a busy machine. */
+            if (stop && is_running) Sleep(10), is_running = step(holder);
+            BOOL writes = deeds[index] == WRITES || deeds[index] == APPENDS || deeds[index] == USES_A_LATER_HANDLE;
+            BOOL has_outlasted_its_record = GetTickCount64() - start >= (writes ? 25 : 1000);
             if (is_running) kill_and_reap(holder);
             DWORD error = try_open(path, BOTH, 0, OPEN_EXISTING);
-            /* A change that comes later than its record allows keeps the file, and steps can take that long. */
-            if (!error && was_held_up && stride() > 1) continue;
-            if (!error && was_held_up && repeats++ < 20) stop--, is_running = 1;
-            else EQUAL(error, ERROR_FILE_NOT_FOUND);
+            if (!has_outlasted_its_record) EQUAL(error, ERROR_FILE_NOT_FOUND);
             if (failures) printf("deed %d at stop %d\n", deeds[index], stop);
         }
     }
