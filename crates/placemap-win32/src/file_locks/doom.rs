@@ -152,7 +152,7 @@ impl Doom {
 }
 
 /// Removes a doomed file that has no holder left. Tells whether it has seen a holder.
-pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Result<bool> {
+pub fn remove_if_abandoned(entry: &Path, share: &mut Share, will_write: bool) -> Result<bool> {
     let mut note = [0; LONGEST_NOTE];
     let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else { return Ok(false) };
     if !note.starts_with(VERSION.as_bytes()) {
@@ -177,17 +177,15 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
         return Ok(false);
     }
     // A program that has the file open may not have written yet, so the lease comes first and last.
-    let lease = if share.may_have_a_writer(id) {
-        Lease::Unavailable
-    } else {
-        Lease::take(entry, will_write)
-    };
+    let lease =
+        if share.may_have_a_writer(id) { Lease::default() } else { Lease::take(entry, will_write) };
     let is_unchanged = surety::covers(entry);
-    if !is_unchanged || lease.shows_a_writer() {
+    if !is_unchanged || lease.shows_a_user() {
         // A writer that changes nothing may be a section that has outlasted the holder.
         if !is_unchanged || will_write {
             forget_doom();
         }
+        share.leased = lease.end();
         return Ok(false);
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;

@@ -1,14 +1,24 @@
-//! Finding out whether any program has a file open for writing. The kernel refuses a lease beside one.
+//! Finding out whether any program uses a file. The kernel refuses a lease beside a writer.
 
 use super::{Identity, byte_lock, identity};
+use placemap::os::Descriptor;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, makedev, statx};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::{ffi::OsString, fs::DirEntry, io, path::Path, time::Duration};
 
-pub enum Lease {
-    Held(OwnedFd),
+/// The default is that of a caller who has not asked, or cannot open the file.
+#[derive(Default)]
+pub struct Lease {
+    file: Option<OwnedFd>,
+    answer: Answer,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Answer {
+    Granted,
     Refused,
     /// The kernel gives one only to the file's owner, and to root.
+    #[default]
     Unavailable,
 }
 
@@ -52,61 +62,56 @@ pub fn is_locked_here(file: Identity) -> io::Result<bool> {
     })
 }
 
-/// Whether another thread has locked the file since the caller has looked.
-fn may_be_locked_here(file: &OwnedFd) -> bool {
-    let has_locks = byte_lock::any(file.as_fd(), &(0..byte_lock::END)).is_some();
-    let is_ours = |stat| is_locked_here(identity(&stat)).unwrap_or(true);
-    has_locks && rustix::fs::fstat(file).is_ok_and(is_ours)
-}
-
 impl Lease {
     /// The kernel closes a dying holder's descriptors one by one, so its mode may go before its
     /// file. A caller that `is_patient` outlasts that.
     pub fn take(entry: &Path, is_patient: bool) -> Self {
         const F_SETSIG: i32 = 10;
         let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let Ok(file) = rustix::fs::open(entry, how, Mode::empty()) else {
-            return Self::Unavailable;
-        };
+        let Ok(file) = rustix::fs::open(entry, how, Mode::empty()) else { return Self::default() };
         let mut tries_left = if is_patient { 20 } else { 0 };
-        let failure = loop {
+        let answer = loop {
             // A lease that is broken sends a signal. By default this one does nothing.
             let taken = control(&file, F_SETSIG, libc::SIGURG)
                 .and_then(|_| control(&file, libc::F_SETLEASE, libc::F_RDLCK));
             match taken {
-                Ok(_) => break None,
+                Ok(_) => break Answer::Granted,
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
-                    break Some(Self::Unavailable);
+                    break Answer::Unavailable;
                 }
-                Err(_) if tries_left == 0 => break Some(Self::Refused),
+                Err(_) if tries_left == 0 => break Answer::Refused,
                 Err(_) => std::thread::sleep(Duration::from_millis(2)),
             }
             tries_left -= 1;
         };
-        if may_be_locked_here(&file) {
-            // To close it would end that lock.
-            _ = control(&file, libc::F_SETLEASE, libc::F_UNLCK);
-            std::mem::forget(file);
-            return Self::Refused;
-        }
-        failure.unwrap_or(Self::Held(file))
+        Self { file: Some(file), answer }
     }
 
-    /// Whether there was one, or one has come since.
-    pub fn shows_a_writer(&self) -> bool {
-        match self {
-            Self::Held(file) => control(file, libc::F_GETLEASE, 0).ok() == Some(libc::F_UNLCK),
-            Self::Refused => true,
-            Self::Unavailable => false,
+    /// Whether a program has locked the file, had it open for writing, or has come to write since.
+    pub fn shows_a_user(&self) -> bool {
+        let Some(file) = &self.file else { return false };
+        let is_broken = || control(file, libc::F_GETLEASE, 0).ok() == Some(libc::F_UNLCK);
+        byte_lock::any(file.as_fd(), &(0..byte_lock::END)).is_some()
+            || self.answer == Answer::Refused
+            || self.answer == Answer::Granted && is_broken()
+    }
+
+    /// Gives the descriptor, whose close would end a lock that another thread has taken meanwhile.
+    pub fn end(mut self) -> Option<Descriptor> {
+        self.give_up();
+        Descriptor::open(|| self.file.take().ok_or(io::ErrorKind::NotFound.into())).ok()
+    }
+
+    fn give_up(&mut self) {
+        if let (Some(file), Answer::Granted) = (&self.file, std::mem::take(&mut self.answer)) {
+            // Otherwise it ends when each child that has been forked meanwhile has closed the file.
+            _ = control(file, libc::F_SETLEASE, libc::F_UNLCK);
         }
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        if let Self::Held(file) = self {
-            // A child that has been forked meanwhile would keep it. Otherwise the close ends it.
-            _ = control(file, libc::F_SETLEASE, libc::F_UNLCK);
-        }
+        self.give_up();
     }
 }

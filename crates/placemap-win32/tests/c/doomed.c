@@ -7,6 +7,8 @@
 
 #include "openers.h"
 
+#include "filters.h"
+
 static BOOL has_attributes(void) {
     BOOL has = !setxattr(path, "user.trial", "", 0, 0);
     if (!has) printf("SKIPPED a file that is deleted after a kill: no extended attributes here\n");
@@ -222,25 +224,52 @@ CASE(a_program_that_has_locked_a_leftover_file_keeps_it_and_its_lock) {
     }
 }
 
-static DWORD WINAPI lock_soon(void *fd) {
-    Sleep(10);
-    return fcntl(*(int *)fd, F_SETLK, &(struct flock){.l_type = F_WRLCK});
+static BOOL has_lock(int fd) {
+    struct flock seen = {.l_type = F_WRLCK};
+    return !fcntl(fd, F_OFD_GETLK, &seen) && seen.l_type != F_UNLCK;
 }
 
-CASE(a_lock_that_is_taken_amid_the_open_of_a_leftover_file_stays) {
-    int losses = 0;
-    /* It is lost if it comes in the instant before the close. */
-    for (int round = 0; round < 3; round++) {
-        struct flock seen = {.l_type = F_WRLCK};
+CASE(a_programs_lock_on_a_leftover_file_is_found_without_statx) {
+    /* The note has no time of birth then, so the holder must lack the call too. */
+    if (!refuse_call(SYS_statx, 0, ~0U, EPERM)) return;
+    make_file();
+    if (!has_attributes()) return;
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    int fd = open(path, O_RDONLY);
+    CHECK(!fcntl(fd, F_SETLK, &(struct flock){.l_type = F_RDLCK}));
+    CHECK(try_open(path, BOTH, 0, CREATE_NEW) == ERROR_FILE_EXISTS && has_lock(fd));
+}
+
+static pid_t other_writer;
+
+/* The open waits 40 ms for the other writer to go. */
+static DWORD WINAPI lock_soon(void *fd) {
+    Sleep(10);
+    CHECK(!fcntl(*(int *)fd, F_SETLK, &(struct flock){.l_type = F_RDLCK}));
+    if (other_writer) kill_and_reap(other_writer);
+    return 0;
+}
+
+static int count_descriptors(void) {
+    int count = 0;
+    for (int fd = 0; fd < 1024; fd++) count += fcntl(fd, F_GETFD) >= 0;
+    return count;
+}
+
+CASE(a_lock_that_is_taken_amid_the_open_of_a_leftover_file_stays_and_costs_no_descriptor) {
+    for (int gets_a_lease = 0; gets_a_lease < 2; gets_a_lease++) {
         make_file();
         if (!has_attributes()) return;
         kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
-        int fd = open(path, O_RDWR);
+        if (gets_a_lease && !(other_writer = fork())) open(path, O_RDWR), raise(SIGSTOP);
+        if (gets_a_lease) EQUAL(waitpid(other_writer, NULL, WUNTRACED), other_writer);
+        int fd = open(path, gets_a_lease ? O_RDONLY : O_RDWR);
         HANDLE locker = given(CreateThread(NULL, 0, lock_soon, &fd, 0, NULL));
-        CHECK(open_file(path, BOTH, OPEN_EXISTING) != INVALID_HANDLE_VALUE && !WaitForSingleObject(locker, INFINITE));
-        losses += fcntl(fd, F_OFD_GETLK, &seen) || seen.l_type == F_UNLCK;
+        int before = count_descriptors();
+        HANDLE file = given(open_file(path, BOTH, OPEN_EXISTING));
+        CHECK(!WaitForSingleObject(locker, INFINITE) && has_lock(fd) && length_of(path) == 8);
+        CHECK(CloseHandle(file) && count_descriptors() == before);
     }
-    CHECK(losses < 3);
 }
 
 CASE(a_leftover_file_can_be_deleted_with_one_descriptor_free) {
