@@ -4,7 +4,8 @@ use super::users::{CLIENT, SERVICE, open, share};
 use super::{as_user, doors_in, first_byte, held_by, on_own_machine, with_first_byte};
 use crate::kernel::*;
 use crate::tracer::{self, Traced};
-use placemap::{Access, Section};
+use crate::waiting::wait_until;
+use placemap::{Access, ErrorKind, Section};
 use std::io::Read;
 
 #[test]
@@ -144,5 +145,47 @@ fn a_holder_under_chroot_makes_its_deleted_socket_again() {
         let _service = Forked::holding(|| (with_first_byte(share().0, 7), enter_jail()));
         doors_in("/dev/shm").iter().for_each(|door| std::fs::remove_file(door).unwrap());
         as_user(CLIENT, || assert_eq!(first_byte(&open().unwrap()), 7));
+    });
+}
+
+#[test]
+fn a_child_that_cannot_open_a_record_keeps_its_name_alive() {
+    let find = || Section::open("own", Access::READ).map(|section| first_byte(&section));
+    for give_up_rights in [|| become_user(SERVICE), enter_jail] {
+        on_own_machine(|| {
+            super::ask_for_thread("0");
+            let service = Forked::holding(|| {
+                let section = with_first_byte(Section::options().name("own").create(1).unwrap(), 7);
+                let mut section = Some(section);
+                give_up_rights();
+                // A child's close leaves the name to its parent, and the parent's to its child.
+                Forked::run(|| drop(section.take())).succeeds();
+                let child = Forked::holding(|| ());
+                drop(section);
+                child
+            });
+            assert_eq!(find(), Ok(7));
+            drop(service);
+            wait_until("the name stays", || {
+                find().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            });
+        });
+    }
+}
+
+#[test]
+fn children_that_cannot_open_a_record_leave_few_locks_on_it() {
+    on_own_machine(|| {
+        Forked::run(|| {
+            let _section = Section::options().name("own").create(1).unwrap();
+            let folder = std::fs::read_dir("/dev/shm/placemap-0").unwrap().flatten();
+            let record = folder.filter(|entry| entry.file_name().len() == 32).last().unwrap();
+            let inode = format!(":{} ", std::os::unix::fs::DirEntryExt::ino(&record));
+            become_user(SERVICE);
+            (0..80).for_each(|_| Forked::run(|| ()).succeeds());
+            let locks = std::fs::read_to_string("/proc/locks").unwrap();
+            assert!((2..75).contains(&locks.matches(&inode).count()), "{locks}");
+        })
+        .succeeds();
     });
 }

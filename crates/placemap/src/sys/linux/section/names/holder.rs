@@ -10,7 +10,7 @@ use crate::sys::linux::kernel::{file, machine, signals};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
-use rustix::pipe::PipeFlags;
+use rustix::{fs::SeekFrom, pipe::PipeFlags};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -59,6 +59,7 @@ impl Holder {
     /// Whether another handle, of any process, may hold the name.
     pub fn is_held_by_others(&self) -> bool {
         self.record().and_then(|fd| file::find_lock(fd, 0, 0)) != Ok(None)
+            || self.record().is_ok_and(is_shared_with_kin)
             || self.announcement.as_ref().is_some_and(Announcement::has_company)
     }
 
@@ -80,11 +81,30 @@ impl Holder {
     }
 }
 
+/// Makes a child a holder through its parent's description of the record, whose position counts such
+/// children. Their locks go when the last of them all has closed it, and nobody unlocks it before.
+fn join_kin(inherited: BorrowedFd, object: &Open) {
+    /// The locks of those that have ended stay too. Later children keep the name alive unlisted.
+    const MOST_LISTED: u64 = 64;
+    if rustix::fs::seek(inherited, SeekFrom::Current(1)).is_ok_and(|count| count <= MOST_LISTED) {
+        // Without that, too, the earlier locks keep the name alive.
+        _ = record::enrol(inherited, object);
+    }
+}
+
+fn is_shared_with_kin(record: BorrowedFd) -> bool {
+    LAST_FORK.load(Relaxed) != 0 && rustix::fs::tell(record).is_ok_and(|count| count != 0)
+}
+
 impl Drop for Holder {
     fn drop(&mut self) {
         self.offer.withdraw();
         // This only tidies up: a record with no holder is no name, and its next user removes it.
         let Ok(fd) = self.record() else { return };
+        if is_shared_with_kin(fd) {
+            self.record.is_harmless = true;
+            return;
+        }
         file::unlock(fd);
         let deadline = now() + SPAWN.as_micros() as u64;
         while file::try_lock(fd, true, 0, 0) != Ok(true) {
@@ -162,7 +182,7 @@ pub fn resume_parent() {
 }
 
 /// A child shares its parent's locks, which carry the parent's process id. This gives it its own,
-/// or else none, so that it can never drop the parent's.
+/// unless it can no longer open the record, as after `setuid` or `chroot`.
 pub fn rejoin_in_child() {
     public::settle_child();
     door::renew_in_child();
@@ -172,13 +192,14 @@ pub fn rejoin_in_child() {
             unsafe { announcement.renew_in_child() };
         }
         let Ok(inherited) = holder.record() else { continue };
-        let own = door::reopen(inherited);
-        // SAFETY: the child has one thread, which has no other borrow of the descriptor.
-        unsafe {
-            holder.record.file.replace(
-                own.filter(|own| record::enrol(own.as_fd(), &holder.offer.object) == Ok(true)),
-            )
+        let object = &holder.offer.object;
+        let Some(own) = door::reopen(inherited) else {
+            join_kin(inherited, object);
+            continue;
         };
+        let is_enrolled = record::enrol(own.as_fd(), object) == Ok(true);
+        // SAFETY: the child has one thread, which has no other borrow of the descriptor.
+        unsafe { holder.record.file.replace(is_enrolled.then_some(own)) };
     }
     if HOLDERS.all().next().is_some() && !has_thread_for_private_names() {
         landmark::raise();
