@@ -43,6 +43,7 @@ pub use crate::model::{
 pub use crate::sys::handlers::{Fault, HandlerOrder};
 #[cfg(target_os = "linux")]
 pub(crate) use crate::sys::native::Bell;
+pub(crate) use crate::sys::set_once::SetOnce;
 pub use crate::sys::trap::Trap;
 pub(crate) use crate::sys::{
     Event, FileClaim, FileEnd, allot_file, claim_file, close_file, create_event, file_identity,

@@ -5,6 +5,7 @@
 
 pub(crate) mod copy;
 pub(crate) mod handlers;
+pub(crate) mod set_once;
 pub(crate) mod trap;
 
 #[cfg(target_os = "linux")]

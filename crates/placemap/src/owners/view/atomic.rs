@@ -2,7 +2,7 @@
 
 use super::View;
 use crate::{Error, ErrorKind, Plain, Result, plain, raw};
-use std::ops::Add;
+use std::{convert::Infallible, ops::Add};
 
 /// Both processors put the low bytes first.
 fn widen<T: Plain>(value: T) -> u64 {
@@ -45,7 +45,8 @@ impl View {
         let (last, page) = (self.extent.address + self.len() - 1, crate::page_size());
         // SAFETY: the byte is in the view, of which safe code can have no `&mut`.
         let reaches_further = last / page > address / page && unsafe { raw::load(last, 1) }.is_ok();
-        !reaches_further && raw::is_beyond_file(self.file_end.get_or_init(Box::default), address)
+        let end = || self.file_end.get_or_make(|| Ok::<_, Infallible>(Box::default()));
+        !reaches_further && end().is_ok_and(|end| raw::is_beyond_file(end, address))
     }
 
     /// Loads one aligned value of up to 8 bytes as an atomic would, with acquire ordering. The view

@@ -11,7 +11,7 @@ use crate::{
     Advice, Error, ErrorKind, Info, PageInfo, Placeholder, Protection, Rejected, Result, raw,
 };
 use options::Origin;
-use std::{fs::File, ops::RangeBounds, sync::OnceLock, sync::atomic::AtomicU64};
+use std::{fs::File, ops::RangeBounds, sync::atomic::AtomicU64};
 
 /// A [`Section`](crate::Section) or a file, mapped into memory. Dropping it unmaps it.
 ///
@@ -40,7 +40,7 @@ pub struct View {
     origin: Option<Origin>,
     /// It is a shared view of an ordinary file.
     can_be_cut: bool,
-    file_end: OnceLock<Box<raw::FileEnd>>,
+    file_end: raw::SetOnce<Box<raw::FileEnd>>,
 }
 
 impl View {
@@ -54,7 +54,7 @@ impl View {
             is_memory: false,
             origin: None,
             can_be_cut: false,
-            file_end: OnceLock::new(),
+            file_end: raw::SetOnce::new(),
         }
     }
 
@@ -292,7 +292,7 @@ impl View {
         if let Err(error) = unsafe { raw::unmap_to_placeholder(self.extent.address) } {
             return Err(Rejected::new(error, self));
         }
-        self.file_end.take();
+        self.file_end = raw::SetOnce::new();
         let Extent { address, len } = std::mem::ManuallyDrop::new(self).extent;
         // SAFETY: a view in a placeholder starts with it and fills its pages, and is not dropped.
         Ok(unsafe {

@@ -10,9 +10,10 @@ use crate::model::{
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::descriptor::number;
 use crate::sys::linux::kernel::{file, proc, syscall::os_error};
+use crate::sys::set_once::SetOnce;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::Mode;
-use std::{fs::File, sync::OnceLock};
+use std::fs::File;
 
 const OTHER_KIND: Error =
     Error::new(ErrorKind::InvalidHandle, "that is an event, a mutex or a semaphore, not a section");
@@ -24,12 +25,12 @@ pub struct Section {
     pub object: Open,
     pub access: Access,
     /// What the program gets if the object's descriptor allows more than this handle does.
-    read_only: OnceLock<Descriptor>,
+    read_only: SetOnce<Descriptor>,
 }
 
 impl Section {
     pub fn new(object: Open, access: Access, name: Option<Hold>) -> Self {
-        Self { name, object, access, read_only: OnceLock::new() }
+        Self { name, object, access, read_only: SetOnce::new() }
     }
 
     /// A handle with every right that the section's protection implies.
@@ -75,11 +76,7 @@ impl Section {
         if !object.is_writable || self.access.covers(Access::WRITE) && object.layout.is_writable() {
             return Ok(&object.file);
         }
-        if let Some(made) = self.read_only.get() {
-            return Ok(made);
-        }
-        let made = self.reopen_read_only()?;
-        Ok(self.read_only.get_or_init(|| made))
+        self.read_only.get_or_make(|| self.reopen_read_only())
     }
 
     fn reopen_read_only(&self) -> Result<Descriptor> {

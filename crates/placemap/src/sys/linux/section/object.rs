@@ -11,10 +11,10 @@ use crate::sys::linux::kernel::{machine, proc, syscall::os_error};
 use crate::sys::linux::ledger::charge::{self, Charge};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use crate::sys::linux::ledger::lock;
+use crate::sys::set_once::SetOnce;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FallocateFlags, FileType, Mode, SealFlags, SeekFrom, Stat};
 use std::ops::Deref;
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
@@ -39,7 +39,7 @@ pub struct Object {
     pub witness: Witness,
     /// The file that it maps, or that an image was read from.
     pub usage: Option<Usage>,
-    notice: OnceLock<Notice>,
+    notice: SetOnce<Notice>,
     /// How far commits in reserved views have taken a file section.
     grown: AtomicU64,
     /// How many need the descriptor. It is closed once this is 0.
@@ -66,7 +66,7 @@ impl Object {
             witness: Witness::default(),
             charge: Charge::new(),
             usage: None,
-            notice: OnceLock::new(),
+            notice: SetOnce::new(),
             grown: AtomicU64::new(0),
             users: AtomicUsize::new(1),
             is_retained: AtomicBool::new(false),

@@ -4,14 +4,14 @@
 use crate::sys::linux::kernel::machine::page_size;
 use crate::sys::linux::kernel::memory::{Contents, READ_WRITE, Scratch};
 use crate::sys::linux::kernel::syscall::pointer;
+use crate::sys::set_once::SetOnce;
 use rustix::mm::MapFlags;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 #[derive(Debug, Default)]
 pub struct Witness {
     /// A bit for each page of a reserved section, set once it has been seen committed.
-    commits: OnceLock<Scratch>,
+    commits: SetOnce<Scratch>,
     /// The greatest length that its file has been seen to have.
     pub longest: AtomicU64,
     /// How often a view has got zeros in the place of the file's pages.
@@ -31,7 +31,7 @@ impl Witness {
             && let Ok(bits) = Scratch::anywhere(bytes, &zeros)
         {
             // Another thread may have been quicker.
-            _ = self.commits.set(bits);
+            self.commits.set(bits);
         }
     }
 

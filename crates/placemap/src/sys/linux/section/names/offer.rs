@@ -21,11 +21,11 @@ use crate::sys::linux::kernel::{machine, proc, signals, socket, syscall::os_erro
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use crate::sys::linux::section::layout::{Backing, DAMAGED, Layout};
 use crate::sys::linux::section::object::{Object, Open};
+use crate::sys::set_once::SetOnce;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::OFlags;
 use rustix::io::{IoSlice, IoSliceMut};
 use rustix::net::RecvFlags;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -89,7 +89,7 @@ pub struct Offer {
     user: u32,
     is_withdrawn: AtomicBool,
     /// All peers get one description of a file, since closing one can cost the program its locks.
-    file: OnceLock<Descriptor>,
+    file: SetOnce<Descriptor>,
 }
 
 impl Offer {
@@ -100,7 +100,7 @@ impl Offer {
             sharing,
             user,
             is_withdrawn: false.into(),
-            file: OnceLock::new(),
+            file: SetOnce::new(),
         };
         if sharing == Sharing::Made && object.is_file() {
             // The program may be about to give up its right to the file. A peer hears of a failure.
@@ -118,17 +118,12 @@ impl Offer {
         if self.sharing.is_received() {
             return self.object.fd();
         }
-        if self.file.get().is_none() {
+        let reopen = || {
             number::check_streams();
-            // If another thread has been quicker, this one goes again.
-            _ = self.file.set(Descriptor::adopt(
-                proc::reopen_at_once(self.object.fd()?, self.object.layout.is_writable())
-                    .map_err(os_error)?,
-                Role::ProgramFile,
-                self.object.identity,
-            )?);
-        }
-        self.file.get().ok_or(ErrorKind::Other)?.get()
+            let file = proc::reopen_at_once(self.object.fd()?, self.object.layout.is_writable());
+            Descriptor::adopt(file.map_err(os_error)?, Role::ProgramFile, self.object.identity)
+        };
+        self.file.get_or_make(reopen)?.get()
     }
 
     /// Gives the refusal that is still to be sent, if there is one.
