@@ -1,14 +1,17 @@
 /* Which security attributes let another user in, and what that user cannot do. */
 #include "native.h"
 
+#include <errno.h>
 #include <io.h>
 #include <placemap.h>
 #include <sys/mount.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 
 #include "probe.h"
 
 #include "children.h"
+#include "filters.h"
 
 static HANDLE make(int kind, SECURITY_ATTRIBUTES *attributes, const char *name) {
     switch (kind) {
@@ -233,8 +236,7 @@ CASE(a_file_that_a_peer_has_grown_and_cut_back_ends_no_process) {
     CHECK(!setrlimit(RLIMIT_FSIZE, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) && are_zeros);
 }
 
-CASE(a_reserved_view_outlasts_holes_that_a_peer_adds_on_a_full_disk) {
-    if (!has_own_machine()) return;
+static void meet_holes_on_a_full_disk(BOOL can_populate) {
     CHECK(!setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
     HANDLE file, section = share_file(&file, PAGE_READWRITE);
     volatile char *view = given(MapViewOfFile3(section, NULL, NULL, 0, 4 * LEN, MEM_RESERVE, PAGE_READWRITE, NULL, 0));
@@ -245,6 +247,7 @@ CASE(a_reserved_view_outlasts_holes_that_a_peer_adds_on_a_full_disk) {
     CHECK(waitpid(writer, &status, 0) == writer && WIFSIGNALED(status) && GetFileSize(file, NULL) == LEN);
     for (int filler = creat("/dev/shm/filler", 0600); write(filler, "full", 4) > 0;) lseek(filler, 4092, SEEK_CUR);
     CHECK(!ftruncate(PlacemapGetDescriptor(file), 2 * LEN) && !view[LEN] && !view[3 * LEN] && !view[3 * LEN + PAGE]);
+    if (!can_populate) return;
     /* The program's own protection still counts. */
     CHECK(!mprotect((char *)view + 3 * LEN, PAGE, PROT_NONE) && status_of_a_read(view + 3 * LEN) == -SIGSEGV);
     if (!(writer = fork())) {
@@ -254,12 +257,31 @@ CASE(a_reserved_view_outlasts_holes_that_a_peer_adds_on_a_full_disk) {
     CHECK(waitpid(writer, &status, 0) == writer && WIFSIGNALED(status));
 }
 
+CASE(a_reserved_view_outlasts_holes_that_a_peer_adds_on_a_full_disk) {
+    if (has_own_machine()) meet_holes_on_a_full_disk(TRUE);
+}
+
+CASE(a_reserved_view_outlasts_holes_where_the_kernel_populates_nothing) {
+    enum { POPULATE_READ = 22, POPULATE_WRITE };
+    if (has_own_machine() && refuse_call(SYS_madvise, POPULATE_READ, POPULATE_WRITE, EINVAL)) meet_holes_on_a_full_disk(FALSE);
+}
+
 CASE(holes_on_a_full_disk_hide_no_contents) {
     if (!has_own_machine()) return;
     HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, 0, NULL));
     CHECK(pwrite(PlacemapGetDescriptor(file), "\7", 1, 2000 * PAGE) == 1 && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
     volatile char *view = given(MapViewOfFile(CreateFileMappingA(file, &open_to_all, PAGE_READONLY, 0, 0, "Global\\a"), FILE_MAP_READ, 0, 0, 0));
     for (int page = 0; page <= 2000; page++) EQUAL(view[page * PAGE], page == 2000 ? 7 : 0);
+    CHECK(count_mappings() < 500);
+}
+
+CASE(scattered_holes_on_a_full_disk_take_a_bounded_number_of_mappings) {
+    enum { HOLES = 10000 };
+    if (!has_own_machine()) return;
+    HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, 0, NULL));
+    CHECK(!ftruncate(PlacemapGetDescriptor(file), 2 * HOLES * PAGE) && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
+    volatile char *view = given(MapViewOfFile(CreateFileMappingA(file, &open_to_all, PAGE_READONLY, 0, 0, "Global\\a"), FILE_MAP_READ, 0, 0, 0));
+    for (int hole = 0; hole < HOLES; hole++) EQUAL(view[2 * hole * PAGE], 0);
     CHECK(count_mappings() < 500);
 }
 

@@ -20,6 +20,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 /// Each may take a mapping. After so many, one beyond the end takes the rest of its run along.
 const MOST_SINGLE_PAGES: usize = 1024;
+/// These take a quarter of the usual limit on mappings. The next one takes its whole run along.
+const MOST_SCATTERED_PAGES: usize = 8192;
 
 /// The page of a fault, as it was a moment after.
 struct Victim {
@@ -200,12 +202,15 @@ impl Victim {
     /// Puts zeros that belong to no file in the place of the page.
     fn detach(&self) -> Result<()> {
         let witness = &self.object.witness;
-        let mut span = self.page;
-        if witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES && self.is_beyond_the_end()
-        {
-            let rest = Span::new(self.page.start, self.view.span.end);
-            span = runs::around(rest.start, rest, |run| self.is_alike(run));
-        }
+        let are_many = witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES;
+        let within = if witness.count_scattered(self.page.start) >= MOST_SCATTERED_PAGES {
+            self.view.span
+        } else if are_many && self.is_beyond_the_end() {
+            Span::new(self.page.start, self.view.span.end)
+        } else {
+            self.page
+        };
+        let span = runs::around(self.page.start, within, |run| self.is_alike(run));
         let claim = self.claim(span).or_else(|| self.claim(self.page));
         // The instruction then finds what the other call has left.
         let Some(claim) = claim.filter(|_| !self.is_open()) else { return Ok(()) };
