@@ -4,10 +4,11 @@ use super::{as_user, first_byte, held_by, on_own_machine, with_first_byte, word}
 use crate::tracer::{self, Traced};
 use crate::waiting::wait_until;
 use crate::{kernel::*, support::*};
-use placemap::os::{Waitable, WaitableKind};
+use placemap::os::{self, Waitable, WaitableKind};
 use placemap::{Access, ErrorKind, Event, Protection::*, Ring, Section, SectionKind, raw::Name};
 use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::{fd::AsFd, unix::process::ExitStatusExt};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -213,6 +214,35 @@ fn another_user_gets_a_file_only_if_the_section_covers_it() {
             as_user(uid, || drop(with_first_byte(open().unwrap(), uid as u8)));
             let mut byte = [0];
             assert_eq!((file.read_at(&mut byte, 0).unwrap(), byte), (1, [uid as u8]));
+        }
+    });
+}
+
+#[test]
+fn the_receiver_of_a_descriptor_outlasts_a_cut_once_it_expects_untrusted_peers() {
+    on_own_machine(|| {
+        let file = guarded_file(BLOCK);
+        let made = Section::options().name(NAME).for_all_users().file(&file).create(0).unwrap();
+        assert!(os::has_untrusted_peers(&made));
+        for expects_them in [true, false] {
+            let reader = Forked::run(|| {
+                set_limit(rustix::process::Resource::Core, 0);
+                let received = os::section_from_descriptor(made.as_fd()).unwrap();
+                if expects_them {
+                    os::expect_untrusted_peers(&received);
+                }
+                assert_eq!(os::has_untrusted_peers(&received), expects_them);
+                let view = received.view().map().unwrap();
+                file.set_len(0).unwrap();
+                // SAFETY: the view is mapped, and a fault ends only this child.
+                assert_eq!(unsafe { view.as_ptr().read_volatile() }, 0);
+            });
+            let status = reader.wait();
+            assert_eq!(
+                (status.success(), status.signal()),
+                (expects_them, (!expects_them).then_some(libc::SIGBUS))
+            );
+            file.set_len(BLOCK as u64).unwrap();
         }
     });
 }
