@@ -1,5 +1,6 @@
 //! Futexes and the critical section. Nothing here allocates.
 
+use super::sanitizer::{acquired, releasing};
 pub use super::thread_id::thread_id;
 use rustix::thread::futex::{self, Flags, Timespec};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -19,29 +20,6 @@ pub fn wake(word: &AtomicU32, count: u32) {
     // It fails only if a waiter has already freed the word.
     futex::wake(word, Flags::PRIVATE, count).unwrap_or(0);
 }
-
-/// Defines a function that calls ThreadSanitizer's, if that is in the program. The sanitizer does
-/// not see this library's atomics.
-macro_rules! annotation {
-    ($name:ident, $symbol:literal) => {
-        #[inline(always)]
-        pub fn $name<T>(object: &T) {
-                        let function: usize;
-            // SAFETY: it loads a word of the global offset table, which is null or that function.
-            unsafe {
-                #[cfg(target_arch = "x86_64")]
-                std::arch::asm!(concat!(".weak ", $symbol, "; mov {}, [rip + ", $symbol, "@GOTPCREL]"), out(reg) function, options(pure, nomem, nostack));
-                #[cfg(target_arch = "aarch64")]
-                std::arch::asm!(concat!(".weak ", $symbol, "; adrp {0}, :got:", $symbol, "; ldr {0}, [{0}, :got_lo12:", $symbol, "]"), out(reg) function, options(pure, nomem, nostack));
-                if let Some(function) = std::mem::transmute::<usize, Option<extern "C" fn(*const T)>>(function) {
-                    function(object);
-                }
-            }
-        }
-    };
-}
-annotation!(acquired, "__tsan_acquire");
-annotation!(releasing, "__tsan_release");
 
 /// `CRITICAL_SECTION`. Programs read its owner and its depth.
 #[repr(C)]

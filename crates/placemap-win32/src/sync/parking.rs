@@ -3,7 +3,8 @@
 use crate::abi::argument::{Bool, Pointer, pointer};
 use crate::abi::error::{fail, require, succeeds};
 use crate::abi::export::companions;
-use crate::sync::futex::{ALL, acquired, releasing, sleep, wake};
+use crate::sync::futex::{ALL, sleep, wake};
+use crate::sync::sanitizer::{acquired, releasing};
 use crate::time::clock::timeout;
 use WakeByAddressAll as WakeByAddressSingle;
 use rustix::thread::{MembarrierCommand, membarrier};

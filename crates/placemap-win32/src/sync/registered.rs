@@ -3,7 +3,8 @@
 //! An allocator may register while it starts, from inside `malloc`. So nothing here holds a lock,
 //! and registering waits for the new thread only for a while.
 
-use super::futex::{ALL, acquired, releasing, sleep, thread_id, wake};
+use super::futex::{ALL, sleep, thread_id, wake};
+use super::sanitizer::{acquired, releasing};
 use super::waitables::{
     self, CreateEvent, ResetEvent, SetEvent, WaitForMultipleObjects, WaitForSingleObject,
 };

@@ -8,7 +8,8 @@
 //! A reader that has got the lock brings all waiting readers to the front, or their queue would
 //! never end. Several at the front cost only order.
 
-use super::futex::{ALL, acquired, releasing};
+use super::futex::ALL;
+use super::sanitizer::{acquired, releasing};
 use crate::abi::per_process::generation;
 use rustix::thread::futex::{self, Flags};
 use std::num::NonZeroU32;

@@ -6,7 +6,7 @@ use crate::abi::headroom;
 use crate::abi::{export::companions, text::Unit};
 use crate::objects::object::{Handle, Object, OpenProcess, waitable_rights};
 use crate::objects::{handle, security, security::Security};
-use crate::sync::futex::{acquired, releasing};
+use crate::sync::sanitizer::{acquired, releasing};
 use crate::time::clock::timeout;
 use placemap::Result;
 use placemap::os::{Waitable, WaitableKind, WaitableKind::*, Woken};
