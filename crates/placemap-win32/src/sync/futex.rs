@@ -1,6 +1,7 @@
 //! Futexes and the critical section. Nothing here allocates.
 
-use super::sanitizer::{acquired, releasing};
+use super::sanitizer::{self, acquired, releasing};
+use super::thread_id::id_without_a_call;
 pub use super::thread_id::thread_id;
 use rustix::thread::futex::{self, Flags, Timespec};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -50,9 +51,9 @@ impl CriticalSection {
 
     #[inline]
     fn own(&self, id: usize) {
-        acquired(self);
         self.owner.store(id, Relaxed);
         self.depth.store(1, Relaxed);
+        acquired(self);
     }
 
     #[inline]
@@ -70,6 +71,17 @@ impl CriticalSection {
 
     #[inline]
     pub fn enter(&self) {
+        // This path calls nothing, so it needs no frame.
+        match id_without_a_call() {
+            Some(id) if self.state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok() => {
+                self.own(id as usize)
+            }
+            _ => self.enter_otherwise(),
+        }
+    }
+
+    #[inline(never)]
+    extern "C" fn enter_otherwise(&self) {
         if !self.try_enter() {
             self.wait();
         }
@@ -91,11 +103,23 @@ impl CriticalSection {
 
     #[inline]
     pub fn leave(&self) {
+        if sanitizer::is_present() { self.leave_aloud() } else { self.leave_quietly() }
+    }
+
+    /// It is apart, so that the usual path needs no frame.
+    #[cold]
+    #[inline(never)]
+    extern "C" fn leave_aloud(&self) {
+        releasing(self);
+        self.leave_quietly();
+    }
+
+    #[inline]
+    fn leave_quietly(&self) {
         let depth = self.depth.load(Relaxed).saturating_sub(1);
         self.depth.store(depth, Relaxed);
         if depth == 0 {
             self.owner.store(0, Relaxed);
-            releasing(self);
             if self.state.swap(FREE, Release) == WANTED {
                 wake(&self.state, 1);
             }

@@ -27,6 +27,11 @@ macro_rules! hook {
 }
 
 #[inline(always)]
+pub fn is_present() -> bool {
+    hook!("__tsan_release").is_some()
+}
+
+#[inline(always)]
 pub fn acquired<T>(object: &T) {
     if let Some(tell) = hook!("__tsan_acquire") {
         tell(std::ptr::from_ref(object).cast());

@@ -61,6 +61,8 @@ mod own_record {
     }
 }
 
+pub use own_record::id as id_without_a_call;
+
 #[inline]
 pub fn thread_id() -> u32 {
     own_record::id().unwrap_or_else(remembered_id)
