@@ -180,11 +180,13 @@ fn children_that_cannot_open_a_record_leave_few_locks_on_it() {
             let _section = Section::options().name("own").create(1).unwrap();
             let folder = std::fs::read_dir("/dev/shm/placemap-0").unwrap().flatten();
             let record = folder.filter(|entry| entry.file_name().len() == 32).last().unwrap();
-            let inode = format!(":{} ", std::os::unix::fs::DirEntryExt::ino(&record));
+            let record = rustix::fs::stat(record.path()).unwrap();
+            let (major, minor) = (libc::major(record.st_dev), libc::minor(record.st_dev));
+            let file = format!(" {major:02x}:{minor:02x}:{} ", record.st_ino);
             become_user(SERVICE);
             (0..80).for_each(|_| Forked::run(|| ()).succeeds());
             let locks = std::fs::read_to_string("/proc/locks").unwrap();
-            assert!((2..75).contains(&locks.matches(&inode).count()), "{locks}");
+            assert!((2..75).contains(&locks.matches(&file).count()), "{locks}");
         })
         .succeeds();
     });
