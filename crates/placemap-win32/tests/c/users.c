@@ -266,23 +266,33 @@ CASE(a_reserved_view_outlasts_holes_where_the_kernel_populates_nothing) {
     if (has_own_machine() && refuse_call(SYS_madvise, POPULATE_READ, POPULATE_WRITE, EINVAL)) meet_holes_on_a_full_disk(FALSE);
 }
 
-CASE(holes_on_a_full_disk_hide_no_contents) {
-    if (!has_own_machine()) return;
+/* The disk has no room for its holes. The page after them starts with a 7. */
+static volatile char *view_of_a_sparse_file(int holes) {
     HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, 0, NULL));
-    CHECK(pwrite(PlacemapGetDescriptor(file), "\7", 1, 2000 * PAGE) == 1 && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
-    volatile char *view = given(MapViewOfFile(CreateFileMappingA(file, &open_to_all, PAGE_READONLY, 0, 0, "Global\\a"), FILE_MAP_READ, 0, 0, 0));
-    for (int page = 0; page <= 2000; page++) EQUAL(view[page * PAGE], page == 2000 ? 7 : 0);
-    CHECK(count_mappings() < 500);
+    CHECK(pwrite(PlacemapGetDescriptor(file), "\7", 1, holes * PAGE) == 1 && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
+    return given(MapViewOfFile(CreateFileMappingA(file, &open_to_all, PAGE_READONLY, 0, 0, "Global\\a"), FILE_MAP_READ, 0, 0, 0));
 }
 
-CASE(scattered_holes_on_a_full_disk_take_a_bounded_number_of_mappings) {
-    enum { HOLES = 10000 };
+CASE(holes_on_a_full_disk_hide_no_contents) {
+    const int half = 5000 / stride();
     if (!has_own_machine()) return;
-    HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_NEW, 0, NULL));
-    CHECK(!ftruncate(PlacemapGetDescriptor(file), 2 * HOLES * PAGE) && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
-    volatile char *view = given(MapViewOfFile(CreateFileMappingA(file, &open_to_all, PAGE_READONLY, 0, 0, "Global\\a"), FILE_MAP_READ, 0, 0, 0));
-    for (int hole = 0; hole < HOLES; hole++) EQUAL(view[2 * hole * PAGE], 0);
-    CHECK(count_mappings() < 500);
+    volatile char *view = view_of_a_sparse_file(2 * half);
+    for (int page = 0; page < half; page++) CHECK(!view[page * PAGE] && !view[(half + page) * PAGE]);
+    CHECK(view[2 * half * PAGE] == 7 && count_mappings() < 500);
+}
+
+CASE(scattered_holes_on_a_full_disk_end_no_process_at_the_limit_on_mappings) {
+    enum { HOLES = 1200 };
+    long limit;
+    if (!has_own_machine()) return;
+    CHECK(fscanf(fopen("/proc/sys/vm/max_map_count", "r"), "%ld", &limit) == 1);
+    if (limit > 70000) return (void)printf("SKIPPED holes at the limit on mappings: that is too high here\n");
+    volatile char *view = view_of_a_sparse_file(4 * HOLES);
+    long pairs = (limit - count_mappings()) / 2 - HOLES;
+    char *ballast = mmap(NULL, 2 * pairs * PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    for (long pair = 0; pair < pairs; pair++) CHECK(!mprotect(ballast + 2 * pair * PAGE, PAGE, PROT_READ));
+    for (int hole = 0; hole < 2 * HOLES; hole++) EQUAL(view[2 * hole * PAGE], 0);
+    CHECK(count_mappings() < limit - HOLES);
 }
 
 CASE(a_large_reserved_section_maps_where_the_program_has_made_room) {

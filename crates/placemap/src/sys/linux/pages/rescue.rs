@@ -18,10 +18,9 @@ use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags, mm::ProtFlags};
 use std::sync::atomic::Ordering::SeqCst;
 
-/// Each may take a mapping. After so many, one beyond the end takes the rest of its run along.
+/// Each may take a mapping. After so many, one beyond the end takes the rest of its run along, and
+/// one that finds the process out of mappings takes all of its run.
 const MOST_SINGLE_PAGES: usize = 1024;
-/// These take a quarter of the usual limit on mappings. The next one takes its whole run along.
-const MOST_SCATTERED_PAGES: usize = 8192;
 
 /// The page of a fault, as it was a moment after.
 struct Victim {
@@ -203,10 +202,10 @@ impl Victim {
     fn detach(&self) -> Result<()> {
         let witness = &self.object.witness;
         let are_many = witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES;
-        let within = if witness.count_scattered(self.page.start) >= MOST_SCATTERED_PAGES {
-            self.view.span
-        } else if are_many && self.is_beyond_the_end() {
+        let within = if are_many && self.is_beyond_the_end() {
             Span::new(self.page.start, self.view.span.end)
+        } else if are_many && spare::is_at_limit() {
+            self.view.span
         } else {
             self.page
         };

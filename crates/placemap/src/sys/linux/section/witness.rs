@@ -16,9 +16,6 @@ pub struct Witness {
     pub longest: AtomicU64,
     /// How often a view has got zeros in the place of the file's pages.
     pub detachments: AtomicUsize,
-    /// The address of the last such page, and how many have not lain beside the one before.
-    last_detached: AtomicUsize,
-    scattered: AtomicUsize,
     /// One of those views can be written, so stores may not have reached the file.
     pub has_lost_stores: AtomicBool,
 }
@@ -52,12 +49,6 @@ impl Witness {
             word.fetch_or(u64::MAX >> (64 - count) << (page % 64), SeqCst);
             page += count;
         }
-    }
-
-    /// Notes a page that gets zeros, and gives how many of those may have taken mappings of their own.
-    pub fn count_scattered(&self, page: usize) -> usize {
-        let is_apart = self.last_detached.swap(page, SeqCst).abs_diff(page) > page_size();
-        self.scattered.fetch_add(is_apart.into(), SeqCst)
     }
 
     pub fn has_seen_commit(&self, offset: u64) -> bool {
