@@ -152,7 +152,7 @@ impl Doom {
 }
 
 /// Removes a doomed file that has no holder left. Tells whether it has seen a holder.
-pub fn remove_if_abandoned(entry: &Path, share: &mut Share, will_write: bool) -> Result<bool> {
+pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Result<bool> {
     let mut note = [0; LONGEST_NOTE];
     let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else { return Ok(false) };
     if !note.starts_with(VERSION.as_bytes()) {
@@ -185,7 +185,6 @@ pub fn remove_if_abandoned(entry: &Path, share: &mut Share, will_write: bool) ->
         if !is_unchanged || will_write {
             forget_doom();
         }
-        share.leased = lease.end();
         return Ok(false);
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;

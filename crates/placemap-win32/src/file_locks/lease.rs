@@ -1,7 +1,6 @@
 //! Finding out whether any program uses a file. The kernel refuses a lease beside a writer.
 
 use super::{Identity, byte_lock, identity};
-use placemap::os::Descriptor;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, makedev, statx};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::{ffi::OsString, fs::DirEntry, io, path::Path, time::Duration};
@@ -95,23 +94,14 @@ impl Lease {
             || self.answer == Answer::Refused
             || self.answer == Answer::Granted && is_broken()
     }
-
-    /// Gives the descriptor, whose close would end a lock that another thread has taken meanwhile.
-    pub fn end(mut self) -> Option<Descriptor> {
-        self.give_up();
-        Descriptor::open(|| self.file.take().ok_or(io::ErrorKind::NotFound.into())).ok()
-    }
-
-    fn give_up(&mut self) {
-        if let (Some(file), Answer::Granted) = (&self.file, std::mem::take(&mut self.answer)) {
-            // Otherwise it ends when each child that has been forked meanwhile has closed the file.
-            _ = control(file, libc::F_SETLEASE, libc::F_UNLCK);
-        }
-    }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.give_up();
+        let Some(file) = self.file.take() else { return };
+        // Otherwise it lasts while a child that has been forked meanwhile has the file.
+        _ = control(&file, libc::F_SETLEASE, libc::F_UNLCK);
+        // Another thread may have locked it meanwhile.
+        placemap::os::close_file(file);
     }
 }

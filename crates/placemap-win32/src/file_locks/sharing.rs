@@ -161,8 +161,6 @@ pub struct Share {
     folder: Option<Descriptor>,
     /// The names of a file with hard links may have only this folder in common.
     root: Option<Descriptor>,
-    /// The file, if the open has [asked for a lease](super::lease::Lease::end) on it.
-    pub(super) leased: Option<Descriptor>,
     name: Range<u64>,
     generation: usize,
     /// A child may have it across `exec`, and the mode lasts until the last one has closed it.

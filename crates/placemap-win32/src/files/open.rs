@@ -242,14 +242,14 @@ impl Request {
     fn open_in_turn(&self, entry: &Path, seen: &mut Seen) -> Result<(Opened, bool)> {
         let mut shown = Share::new(entry)?;
         shown.take_turn()?;
-        let is_doomed = doom::remove_if_abandoned(entry, &mut shown, self.writes())?;
+        let is_doomed = doom::remove_if_abandoned(entry, &shown, self.writes())?;
         let creates = matches!(self.disposition, CREATE_NEW | CREATE_ALWAYS | OPEN_ALWAYS);
         let is_writable = self.flags & FILE_ATTRIBUTE_READONLY == 0;
         let is_made =
             self.dooms() && creates && is_writable && doom::create(entry, &shown).is_some();
         let opened = self.open_entry(entry, is_made, &mut shown, seen);
         if is_made && opened.is_err() {
-            doom::remove_if_abandoned(entry, &mut shown, false)?;
+            doom::remove_if_abandoned(entry, &shown, false)?;
         }
         Ok((opened?, is_doomed))
     }
@@ -365,7 +365,7 @@ fn delete<U: Unit>(name: Pointer<U>) -> Result<()> {
     // A program that has run out of descriptors can still clean up.
     let mut shown = Share::new(&path).unwrap_or_default();
     shown.take_turn()?;
-    match doom::remove_if_abandoned(&path, &mut shown, false) {
+    match doom::remove_if_abandoned(&path, &shown, false) {
         Err(error) if error.win32_code() != ERROR_TOO_MANY_OPEN_FILES => return Err(error),
         _ => {}
     }

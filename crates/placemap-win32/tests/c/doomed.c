@@ -1,5 +1,6 @@
 /* Files that are deleted on close, among processes that may be killed. */
 #include <errno.h>
+#include <pthread.h>
 #include <sys/ptrace.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -243,11 +244,11 @@ CASE(a_programs_lock_on_a_leftover_file_is_found_without_statx) {
 static pid_t other_writer;
 
 /* The open waits 40 ms for the other writer to go. */
-static DWORD WINAPI lock_soon(void *fd) {
+static void *lock_soon(void *fd) {
     Sleep(10);
     CHECK(!fcntl(*(int *)fd, F_SETLK, &(struct flock){.l_type = F_RDLCK}));
     if (other_writer) kill_and_reap(other_writer);
-    return 0;
+    return NULL;
 }
 
 static int count_descriptors(void) {
@@ -256,20 +257,25 @@ static int count_descriptors(void) {
     return count;
 }
 
-CASE(a_lock_that_is_taken_amid_the_open_of_a_leftover_file_stays_and_costs_no_descriptor) {
-    for (int gets_a_lease = 0; gets_a_lease < 2; gets_a_lease++) {
+CASE(a_lock_that_is_taken_amid_the_open_of_a_leftover_file_stays_and_descriptors_do_not_pile_up) {
+    int before = count_descriptors();
+    for (int round = 0; round < 4; round++) {
+        BOOL gets_a_lease = round % 2, fails = round / 2;
         make_file();
         if (!has_attributes()) return;
         kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
-        if (gets_a_lease && !(other_writer = fork())) open(path, O_RDWR), raise(SIGSTOP);
+        other_writer = gets_a_lease ? fork() : 0;
+        if (gets_a_lease && !other_writer) open(path, O_RDWR), raise(SIGSTOP);
         if (gets_a_lease) EQUAL(waitpid(other_writer, NULL, WUNTRACED), other_writer);
         int fd = open(path, gets_a_lease ? O_RDONLY : O_RDWR);
-        HANDLE locker = given(CreateThread(NULL, 0, lock_soon, &fd, 0, NULL));
-        int before = count_descriptors();
-        HANDLE file = given(open_file(path, BOTH, OPEN_EXISTING));
-        CHECK(!WaitForSingleObject(locker, INFINITE) && has_lock(fd) && length_of(path) == 8);
-        CHECK(CloseHandle(file) && count_descriptors() == before);
+        pthread_t locker;
+        CHECK(!pthread_create(&locker, NULL, lock_soon, &fd));
+        HANDLE file = open_file(path, BOTH, fails ? CREATE_NEW : OPEN_EXISTING);
+        CHECK(!pthread_join(locker, NULL) && has_lock(fd) && length_of(path) == 8);
+        CHECK((fails ? file == INVALID_HANDLE_VALUE : CloseHandle(file)) && !close(fd));
     }
+    /* The last one goes at the next close of a section or a leftover file. */
+    CHECK(count_descriptors() <= before + 1);
 }
 
 CASE(a_leftover_file_can_be_deleted_with_one_descriptor_free) {
@@ -447,6 +453,7 @@ static void await_the_tracer(void) {
 CASE(a_doomed_file_goes_wherever_in_a_change_its_holder_is_killed) {
     const enum deed deeds[] = {WRITES, APPENDS, SHRINKS, GROWS, SETS_TIME, MAPS_MORE, USES_A_LATER_HANDLE};
     for (size_t index = 0; index < sizeof deeds / sizeof *deeds; index++) {
+        int checked = 0;
         for (int stop = 0, is_running = 1; is_running && !failures; stop += stride()) {
             int status;
             make_file();
@@ -463,9 +470,10 @@ CASE(a_doomed_file_goes_wherever_in_a_change_its_holder_is_killed) {
             BOOL has_outlasted_its_record = GetTickCount64() - start >= (writes ? 25 : 1000);
             if (is_running) kill_and_reap(holder);
             DWORD error = try_open(path, BOTH, 0, OPEN_EXISTING);
-            if (!has_outlasted_its_record) EQUAL(error, ERROR_FILE_NOT_FOUND);
+            if (!has_outlasted_its_record) checked++, EQUAL(error, ERROR_FILE_NOT_FOUND);
             if (failures) printf("deed %d at stop %d\n", deeds[index], stop);
         }
+        if (checked < 5 / stride() + 1) printf("SKIPPED most kills amid deed %d: its steps are too slow here\n", deeds[index]);
     }
 }
 
