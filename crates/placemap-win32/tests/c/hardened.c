@@ -80,6 +80,20 @@ CASE(a_process_that_is_not_dumpable_knows_which_pages_it_has_copied) {
     CHECK(!*(volatile char *)(fresh + PAGE) && state_of(fresh + PAGE).Valid);
 }
 
+CASE(such_a_process_gets_the_truth_or_an_error_about_who_shares_a_foreign_page) {
+    int fd = open(unique(""), O_RDWR | O_CREAT, 0600);
+    CHECK(!ftruncate(fd, 4 * PAGE));
+    become_nobody();
+    CHECK(!prctl(PR_SET_DUMPABLE, 0));
+    volatile char *copy = mmap(NULL, 4 * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE, fd, 0);
+    copy[PAGE] = 1 + copy[0] + copy[2 * PAGE] + copy[3 * PAGE];
+    for (int page = 0; page < 4; page++) {
+        PSAPI_WORKING_SET_EX_INFORMATION entry = {.VirtualAddress = (char *)copy + page * PAGE};
+        if (QueryWorkingSetEx(GetCurrentProcess(), &entry, sizeof entry)) CHECK(entry.VirtualAttributes.Valid && entry.VirtualAttributes.Shared == (page != 1));
+        else EQUAL(GetLastError(), ERROR_ACCESS_DENIED);
+    }
+}
+
 static void *write_soon(void *page) {
     usleep(rand() % 1500);
     *(char *)page = 1;

@@ -1,4 +1,5 @@
 /* The C layer adds no system call. The kernel turns each one into a signal, which counts it. */
+#include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/prctl.h>
@@ -18,6 +19,7 @@ static void count_call(int signal, siginfo_t *info, void *context) {
     (void)signal, (void)info;
     trapping = 0;
     r[REG_RAX] = syscall(r[REG_RAX], r[REG_RDI], r[REG_RSI], r[REG_RDX], r[REG_R10], r[REG_R8], r[REG_R9]);
+    if (r[REG_RAX] == -1) r[REG_RAX] = -errno;
     calls++;
     trapping = 1;
 }
@@ -30,21 +32,37 @@ static void count_call(int signal, siginfo_t *info, void *context) {
         EQUAL(succeeded ? calls : -1, number); \
     } while (0)
 
+static BOOL can_count(void) {
+    unsigned long installed[4];
+    CHECK(!sigaction(SIGSYS, &(struct sigaction){.sa_sigaction = count_call, .sa_flags = SA_SIGINFO}, NULL));
+    /* The handler returns through the C library's restorer, which only the kernel tells on musl. */
+    CHECK(!syscall(SYS_rt_sigaction, SIGSYS, NULL, installed, 8));
+    BOOL can = !prctl(PR_SET_SYSCALL_USER_DISPATCH, PR_SYS_DISPATCH_ON, installed[2], 16, &trapping);
+    if (!can) puts("SKIPPED a count of system calls: no syscall-dispatch here");
+    return can;
+}
+
+static int calls_to_create(const char *name) {
+    calls = 0, trapping = 1;
+    HANDLE section = CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 1, name);
+    trapping = 0;
+    CHECK(CloseHandle(section));
+    return calls;
+}
+
+CASE(only_a_global_name_looks_for_one_that_users_share) {
+    CHECK(!setenv("PLACEMAP_NAMES_THREAD", "0", 1));
+    calls_to_create(unique("Global\\"));
+    if (!can_count()) return;
+    int local = calls_to_create(unique("Local\\")), global = calls_to_create(unique("Global\\"));
+    CHECK(local < global && global <= local + 8);
+}
+
 CASE(each_usual_call_takes_one_system_call_or_none) {
     HANDLE section = section_of(PAGE_READWRITE, BLOCK);
     MEMORY_BASIC_INFORMATION info;
-    struct sigaction action;
     char *base = commit(PAGE);
-    memset(&action, 0, sizeof action);
-    action.sa_sigaction = count_call, action.sa_flags = SA_SIGINFO;
-    CHECK(!sigaction(SIGSYS, &action, NULL) );
-    /* The handler returns through the C library's restorer, which only the kernel tells on musl. */
-    unsigned long installed[4];
-    CHECK(!syscall(SYS_rt_sigaction, SIGSYS, NULL, installed, 8));
-    if (prctl(PR_SET_SYSCALL_USER_DISPATCH, PR_SYS_DISPATCH_ON, installed[2], 16, &trapping)) {
-        puts("SKIPPED each_usual_call_takes_one_system_call_or_none: no syscall-dispatch here");
-        return;
-    }
+    if (!can_count()) return;
     TAKES(1, base = (char *)VirtualAlloc(NULL, BLOCK, MEM_RESERVE, PAGE_NOACCESS));
     TAKES(1, VirtualAlloc(base, PAGE, MEM_COMMIT, PAGE_READWRITE));
     TAKES(1, protect(base, PAGE, PAGE_READONLY));

@@ -28,6 +28,7 @@ HELPER BOOL has_own_machine(void) {
         printf("SKIPPED names between users: it needs root\n");
         return FALSE;
     }
+    alarm(300);
     CHECK(InitializeSecurityDescriptor(&everyone, SECURITY_DESCRIPTOR_REVISION) && SetSecurityDescriptorDacl(&everyone, TRUE, NULL, FALSE));
     return !unsetenv("PLACEMAP_NAMES_DIR");
 }
