@@ -45,6 +45,28 @@ static void look_at_exit(void) {
     if (access(doomed, F_OK)) _exit(1);
 }
 
+static const char *log_path;
+
+static DWORD WINAPI append_plainly(void *writer) {
+    HANDLE file = given(open_file(log_path, FILE_APPEND_DATA, OPEN_EXISTING));
+    for (DWORD record[2] = {(DWORD)(SIZE_T)writer, 0}, done; record[1] < 3000U / stride(); record[1]++) CHECK(WriteFile(file, record, sizeof record, &done, NULL));
+    return 0;
+}
+
+CASE(handles_that_only_append_lose_no_record_with_no_offset) {
+    enum { WRITERS = 4 };
+    HANDLE file = given(open_file(log_path = unique(""), GENERIC_READ, CREATE_NEW));
+    DWORD record[2], next[WRITERS] = {0}, done;
+    for (SIZE_T writer = 0; writer < WRITERS; writer += 2) {
+        if (fork()) continue;
+        HANDLE thread = given(CreateThread(NULL, 0, append_plainly, (void *)(writer + 1), 0, NULL));
+        append_plainly((void *)writer), WaitForSingleObject(thread, INFINITE), _exit(failures);
+    }
+    await_children();
+    while (ReadFile(file, record, sizeof record, &done, NULL) && done && record[0] < WRITERS) next[record[0]] += record[1] == next[record[0]];
+    for (int writer = 0; writer < WRITERS; writer++) EQUAL(next[writer], 3000 / stride());
+}
+
 CASE(a_doomed_file_goes_at_its_owners_exit_after_the_handlers) {
     doomed = unique("");
     if (!fork()) {

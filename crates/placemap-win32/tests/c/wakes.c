@@ -9,6 +9,8 @@
 #define PLACEMAP_COMPANIONS
 #include "check.h"
 
+#include <placemap.h>
+
 #include "children.h"
 
 enum { PENDING = -2 };
@@ -319,6 +321,94 @@ CASE(a_fork_shares_an_object_that_can_have_no_file) {
     EQUAL(WaitForSingleObject(mutex, 15000), WAIT_ABANDONED);
 }
 
+static long sleeps_of(LONG id) {
+    char line[200];
+    long count = -1;
+    sprintf(line, "/proc/%d/status", (int)id);
+    FILE *facts = fopen(line, "r");
+    while (fgets(line, sizeof line, facts)) sscanf(line, "voluntary_ctxt_switches: %ld", &count);
+    fclose(facts);
+    return count;
+}
+
+/* A thread that polls also looks asleep in /proc. */
+CASE(a_wait_for_all_sleeps_and_does_not_poll) {
+    HANDLE free_one = given(CreateMutexA(NULL, FALSE, NULL)), held = given(CreateMutexA(NULL, TRUE, NULL));
+    struct waiter *all = start((struct waiter){.count = 2, .objects = {free_one, held}, .needs_all = TRUE}, FALSE);
+    long before = sleeps_of(all->id);
+    Sleep(300);
+    CHECK(before >= 0 && sleeps_of(all->id) - before < 5 && is_at_rest(all->id));
+    CHECK(!WaitForSingleObject(free_one, 0) && ReleaseMutex(free_one) && ReleaseMutex(held) && result_of(all) == 0);
+}
+
+/* This handler is older than any of the library's, so it runs after them. */
+CASE(a_mutex_stays_owned_in_a_handler_from_before_the_first_call) {
+    if (!fork()) atexit(look_at_exit), kept = given(CreateMutexA(NULL, TRUE, unique(""))), exit(1);
+    await_children();
+}
+
+CASE(an_heir_signals_its_objects) {
+    const char *values = getenv("INHERITED_OBJECTS");
+    void *event, *semaphore, *mutex;
+    if (!values) return;
+    CHECK(sscanf(values, "%p %p %p", &event, &semaphore, &mutex) == 3);
+    CHECK(SetEvent(event) && ReleaseSemaphore(semaphore, 1, NULL) && !WaitForSingleObject(mutex, 0));
+}
+
+CASE(objects_with_no_name_reach_an_heir) {
+    SECURITY_ATTRIBUTES inherited = {sizeof inherited, NULL, TRUE};
+    HANDLE all[] = {CreateEventA(&inherited, FALSE, FALSE, NULL), CreateSemaphoreA(&inherited, 0, 1, NULL), CreateMutexA(&inherited, FALSE, NULL)};
+    char values[80];
+    CHECK(sprintf(values, "%p %p %p", all[0], all[1], all[2]) && !setenv("INHERITED_OBJECTS", values, 1));
+    pid_t heir = fork();
+    if (!heir) _exit(execl("/proc/self/exe", "heir", "an_heir_signals_its_objects", (char *)NULL));
+    int code = exit_code(heir);
+    if (code == 255) return (void)printf("SKIPPED an heir's objects: no exec here\n");
+    CHECK(!code && !WaitForMultipleObjects(2, all, TRUE, 0) && WaitForSingleObject(all[2], 15000) == WAIT_ABANDONED);
+}
+
+/* The event is made after the fork, so it is plain memory, with a waiter, when it is given. */
+CASE(an_object_with_no_name_can_be_given_to_another_process) {
+    volatile LONG *words = shared_words();
+    pid_t target = fork();
+    if (!target) {
+        alarm(60), words[0] = PlacemapServe();
+        while (!words[1]) usleep(100);
+        _exit(!SetEvent((HANDLE)(LONG_PTR)words[1]));
+    }
+    while (!words[0]) usleep(100);
+    HANDLE event = given(CreateEventA(NULL, FALSE, FALSE, NULL)), there = INVALID_HANDLE_VALUE;
+    struct waiter *waiter = start((struct waiter){.count = 1, .objects = {event}}, FALSE);
+    CHECK(DuplicateHandle(GetCurrentProcess(), event, OpenProcess(PROCESS_ALL_ACCESS, FALSE, target), &there, 0, FALSE, DUPLICATE_SAME_ACCESS));
+    words[1] = (LONG)(LONG_PTR)there;
+    CHECK(!exit_code(target) && result_of(waiter) == 0);
+}
+
+CASE(a_wait_on_many_refuses_pseudo_handles) {
+    HANDLE own[] = {GetCurrentProcess(), GetCurrentThread()}, event = given(CreateEventA(NULL, FALSE, TRUE, NULL));
+    for (int at = 0; at < 2; at++) {
+        HANDLE both[] = {event, own[at]};
+        FAILS_AS(WAIT_FAILED, ERROR_INVALID_HANDLE, WaitForMultipleObjects(1, own + at, FALSE, 0));
+        FAILS_AS(WAIT_FAILED, ERROR_INVALID_HANDLE, WaitForMultipleObjects(2, both, FALSE, 0));
+        FAILS_AS(WAIT_FAILED, ERROR_INVALID_HANDLE, WaitForMultipleObjects(2, both, TRUE, 0));
+    }
+    EQUAL(WaitForSingleObject(event, 0), WAIT_OBJECT_0);
+}
+
+CASE(no_signal_takes_a_bad_or_pseudo_handle) {
+    HANDLE section = section_of(PAGE_READWRITE, 1), closed = given(CreateEventA(NULL, TRUE, TRUE, NULL));
+    HANDLE bad[] = {NULL, GetCurrentProcess(), GetCurrentThread(), section, closed};
+    CHECK(CloseHandle(closed));
+    for (int at = 0; at < 5; at++) {
+        FAILS(ERROR_INVALID_HANDLE, SetEvent(bad[at]));
+        FAILS(ERROR_INVALID_HANDLE, ResetEvent(bad[at]));
+        FAILS(ERROR_INVALID_HANDLE, PulseEvent(bad[at]));
+        FAILS(ERROR_INVALID_HANDLE, ReleaseMutex(bad[at]));
+        FAILS(ERROR_INVALID_HANDLE, ReleaseSemaphore(bad[at], 1, NULL));
+    }
+    FAILS_AS(WAIT_FAILED, ERROR_INVALID_HANDLE, WaitForSingleObject(closed, 0));
+}
+
 #ifdef __x86_64__
 /* The shared pages are read-only, so each store to them faults. It is let through for one instruction. */
 static void *pages[16];
@@ -406,6 +496,55 @@ CASE(a_waiter_that_is_killed_at_any_store_takes_one_signal_at_most) {
             CHECK(ReleaseSemaphore(semaphore, 2, NULL) && result_of(behind) == 0);
             was_killed = reap_victim(victim);
             CHECK(drain(semaphore) <= was_killed);
+            if (failures) printf("manner %d, after %d stores\n", manner, stores);
+        }
+        CHECK(stores > 10);
+    }
+}
+
+CASE(a_set_that_is_killed_at_any_store_has_done_all_or_nothing) {
+    HANDLE never = given(CreateEventA(NULL, TRUE, FALSE, NULL));
+    alarm(600);
+    for (BOOL is_manual = FALSE; is_manual <= TRUE; is_manual++) {
+        int stores = 0;
+        for (BOOL was_killed = TRUE; was_killed && !failures; stores += stride()) {
+            HANDLE event = given(CreateEventA(NULL, is_manual, FALSE, NULL));
+            pid_t victim = fork();
+            if (!victim) WaitForSingleObject(event, 0), raise(SIGSTOP), die_before_store(stores), _exit(!SetEvent(event));
+            EQUAL(waitpid(victim, NULL, WUNTRACED), victim);
+            struct waiter *one = start((struct waiter){.count = 2, .objects = {never, event}}, FALSE);
+            struct waiter *two = start((struct waiter){.count = 1, .objects = {event}}, FALSE);
+            kill(victim, SIGCONT);
+            was_killed = reap_victim(victim);
+            BOOL is_set = WaitForSingleObject(event, 0) == WAIT_OBJECT_0;
+            await_rest(&one->id), await_rest(&two->id);
+            BOOL is_done = is_manual ? is_set : one->result != PENDING;
+            CHECK((is_manual || !is_set) && (is_done || was_killed) && (is_done || one->result == PENDING));
+            if (!is_done) CHECK(SetEvent(event));
+            EQUAL(result_of(one), 1);
+            if (!is_manual) await_rest(&two->id), CHECK(two->result == PENDING && SetEvent(event));
+            EQUAL(result_of(two), 0);
+            await_rest(&one->id), await_rest(&two->id), CloseHandle(event);
+            if (failures) printf("manual %d, after %d stores\n", is_manual, stores);
+        }
+        CHECK(stores > 10);
+    }
+}
+
+CASE(a_waiter_at_a_mutex_that_is_killed_at_any_store_leaves_it_to_the_next) {
+    HANDLE mutex = given(CreateMutexA(NULL, TRUE, NULL)), others[] = {NULL, CreateEventA(NULL, TRUE, FALSE, NULL), CreateEventA(NULL, TRUE, TRUE, NULL)};
+    alarm(600);
+    for (int manner = 0; manner < 3; manner++) {
+        int stores = 0;
+        for (BOOL was_killed = TRUE; was_killed && !failures; stores += stride()) {
+            HANDLE objects[] = {mutex, others[manner]};
+            LONG victim = fork();
+            if (!victim) die_before_store(stores), _exit(WaitForMultipleObjects(manner ? 2 : 1, objects, manner == 2, INFINITE));
+            await_rest(&victim);
+            struct waiter *behind = start((struct waiter){.count = 1, .objects = {mutex}, .releases = TRUE}, FALSE);
+            CHECK(ReleaseMutex(mutex) && result_of(behind) % WAIT_ABANDONED == 0);
+            was_killed = reap_victim(victim);
+            EQUAL(WaitForSingleObject(mutex, 15000) % WAIT_ABANDONED, 0);
             if (failures) printf("manner %d, after %d stores\n", manner, stores);
         }
         CHECK(stores > 10);
