@@ -219,3 +219,14 @@ CASE(a_target_outlives_the_requests_of_another_process) {
     meet(ends[1]);
     CHECK(waitpid(child, &status, 0) == child && status == 0);
 }
+
+CASE(a_child_is_forked_beside_the_thread_for_names) {
+    int status;
+    if (getenv("PLACEMAP_TEST_RUNNER")) return (void)printf("SKIPPED a forked child's thread: an emulator cannot start it\n");
+    CHECK(!setenv("PLACEMAP_NAMES_THREAD", "1", 1) && CreateEventA(NULL, FALSE, FALSE, NULL) && CreateMutexA(NULL, TRUE, unique("")));
+    HANDLE event = given(CreateEventA(NULL, FALSE, FALSE, unique("")));
+    use_up_memory();
+    pid_t child = fork();
+    if (!child) _exit(!SetEvent(event));
+    CHECK(waitpid(child, &status, 0) == child && !status && !WaitForSingleObject(event, 0));
+}

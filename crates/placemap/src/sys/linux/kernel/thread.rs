@@ -1,7 +1,8 @@
 //! Threads of the library's own.
 
-use super::{machine::Probed, module};
+use super::{machine::Probed, module, syscall::os_error};
 use crate::model::{Error, ErrorKind, Result};
+use rustix::io::Errno;
 use std::ffi::{CStr, c_void};
 
 /// Starts a thread that takes none of the program's signals, and calls `work` once.
@@ -14,7 +15,7 @@ pub fn start<Work: FnMut() + Send + 'static>(
     work: Work,
 ) -> Result<()> {
     extern "C" fn run<Work: FnMut()>(task: *mut c_void) -> *mut c_void {
-        // SAFETY: `start` has given this thread the box.
+        // SAFETY: `start` has given this thread the box, whose one element has its layout.
         let mut task = unsafe { Box::<(&CStr, Work)>::from_raw(task.cast()) };
         let (name, work) = &mut *task;
         // The name only helps a debugger.
@@ -24,7 +25,11 @@ pub fn start<Work: FnMut() + Send + 'static>(
     }
     static TAKEN_FROM_STACKS: Probed = Probed::new();
     module::pin();
-    let task = Box::into_raw(Box::new((name, work)));
+    // A forked child gets here unasked, so a lack of memory must not end it.
+    let mut task = Vec::new();
+    task.try_reserve_exact(1).or(Err(os_error(Errno::NOMEM)))?;
+    task.push((name, work));
+    let task = Box::into_raw(task.into_boxed_slice()).cast::<(&CStr, Work)>();
     // SAFETY: the sets, the id and the attributes are locals, and the old mask is restored at once.
     // The box goes to the thread if there is one.
     unsafe {
