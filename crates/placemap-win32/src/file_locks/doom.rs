@@ -69,6 +69,10 @@ pub fn has_note(fd: BorrowedFd) -> bool {
     rustix::fs::fgetxattr(fd, NOTE, &mut [0; LONGEST_NOTE]).is_ok()
 }
 
+pub fn has_note_at(entry: &Path) -> bool {
+    rustix::fs::lgetxattr(entry, NOTE, &mut [0; LONGEST_NOTE]).is_ok()
+}
+
 fn attributes() -> impl Iterator<Item = &'static CStr> {
     [NOTE, surety::MAPPED].into_iter().chain(surety::RECORDS)
 }

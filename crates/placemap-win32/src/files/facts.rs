@@ -1,7 +1,7 @@
 //! What kind of file or drive a handle or a path stands for, and its attributes.
 
 use super::metadata;
-use super::open::{path_error, path_of};
+use super::open::{path_error, path_of, remove_leftover};
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{io_error, reply, reply_or, require, succeeds};
 use crate::abi::{export::companions, text::Unit};
@@ -38,6 +38,8 @@ fn describe(file: &Metadata) -> WIN32_FILE_ATTRIBUTE_DATA {
 /// where on Windows it never would.
 fn describe_path<U: Unit>(name: Pointer<U>) -> Result<WIN32_FILE_ATTRIBUTE_DATA> {
     let path = path_of(name)?;
+    // If that fails, the file is still there.
+    _ = remove_leftover(&path);
     let own = path.symlink_metadata().map_err(|error| match Errno::from_io_error(&error) {
         Some(errno) => path_error(errno, &path),
         None => io_error(error),

@@ -357,6 +357,16 @@ static AT_EXIT: extern "C" fn() = {
     delete_doomed_files
 };
 
+/// Removes the file if a killed holder has doomed it, for a call that does not open it.
+pub fn remove_leftover(entry: &Path) -> Result<()> {
+    if doom::has_note_at(entry) {
+        let (_held, shown) = (handle::lock(), Share::new(entry)?);
+        shown.take_turn()?;
+        doom::remove_if_abandoned(entry, &shown, false)?;
+    }
+    Ok(())
+}
+
 fn delete<U: Unit>(name: Pointer<U>) -> Result<()> {
     let path = path_of(name)?;
     require(!is_nul(name, &path)?, ERROR_ACCESS_DENIED)?;

@@ -32,6 +32,16 @@ CASE(the_next_open_finds_a_killed_holders_doomed_file_gone) {
     }
 }
 
+CASE(a_question_for_its_attributes_finds_it_gone_too) {
+    make_file();
+    if (!has_attributes()) return;
+    pid_t holder = start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE);
+    EQUAL(GetFileAttributesA(path), FILE_ATTRIBUTE_ARCHIVE);
+    kill_and_reap(holder);
+    FAILS_AS(INVALID_FILE_ATTRIBUTES, ERROR_FILE_NOT_FOUND, GetFileAttributesA(path));
+    EQUAL(length_of(path), -1);
+}
+
 /* What the holders do to a doomed file, which starts with 8 bytes. */
 enum deed { NOTHING, WRITES, APPENDS, WRITES_OFTEN, SHRINKS, GROWS, SETS_TIME, MAPS, MAPS_MORE, MAPS_AND_WRITES_OFTEN, USES_A_LATER_HANDLE, CUTS_BY_A_LATER_HANDLE, USES_AN_EARLIER_HANDLE, USES_AN_EARLIER_VIEW, DEEDS };
 
