@@ -388,3 +388,11 @@ CASE(a_terminal_is_a_console_and_can_be_a_standard_handle) {
     CHECK(GetConsoleScreenBufferInfo(GetStdHandle(STD_OUTPUT_HANDLE), &info) && info.dwSize.X == 90 && info.dwSize.Y == 30);
     CHECK(WriteConsoleW(GetStdHandle(STD_OUTPUT_HANDLE), L"\u00E9", 1, &done, NULL) && read(master, text, 2) == 2 && !memcmp(text, "\xC3\xA9", 2));
 }
+
+CASE(a_symbolic_link_is_a_reparse_point_with_its_targets_kind_and_size) {
+    WIN32_FILE_ATTRIBUTE_DATA facts;
+    CHECK(!mkdir("links", 0700) && !chdir("links"));
+    CHECK(resize(given(open_file("file", GENERIC_WRITE, CREATE_NEW)), 8) && !symlink("file", "link") && !symlink(".", "here"));
+    CHECK(GetFileAttributesExA("link", GetFileExInfoStandard, &facts) && facts.nFileSizeLow == 8 && facts.dwFileAttributes & FILE_ATTRIBUTE_REPARSE_POINT);
+    EQUAL(GetFileAttributesA("here"), FILE_ATTRIBUTE_REPARSE_POINT | FILE_ATTRIBUTE_DIRECTORY);
+}

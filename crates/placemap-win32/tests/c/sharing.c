@@ -1,4 +1,5 @@
 /* Sharing modes, among processes that may be killed. */
+#include <sys/ptrace.h>
 #include <sys/resource.h>
 
 #include "openers.h"
@@ -236,4 +237,36 @@ CASE(names_that_nobody_else_uses_are_never_refused) {
         _exit(failures);
     }
     await_children();
+}
+
+CASE(a_process_protects_256_sections_in_a_folder_and_16_folders) {
+    CHECK(!mkdir(strcpy(path, unique("")), 0700) && !chdir(path));
+    for (int count = 0; count < 256 + 15; count++) {
+        sprintf(path, "%d", count < 256 ? 0 : count), mkdir(path, 0700), sprintf(path + strlen(path), "/%d", count);
+        volatile LONG *steps = count < 255 ? NULL : shared_words();
+        /* It is forked before the section is made, so only the folder can tell it of that. */
+        if (steps && !fork()) {
+            while (!*steps) usleep(100);
+            FAILS(ERROR_USER_MAPPED_FILE, resize(open_file(path, BOTH, OPEN_EXISTING), 0));
+            _exit(failures);
+        }
+        HANDLE file = given(open_file(path, BOTH, CREATE_NEW));
+        CHECK(try_section(file, PAGE_READWRITE, 1) && CloseHandle(file));
+        if (steps) *steps = 1, await_children();
+    }
+}
+
+CASE(an_opener_that_is_stopped_in_its_turn_keeps_others_out_until_it_ends) {
+    int status;
+    strcpy(path, unique(""));
+    pid_t child = fork();
+    if (!child && !ptrace(PTRACE_TRACEME, 0, NULL, NULL)) raise(SIGSTOP), open_file(path, BOTH, CREATE_NEW);
+    if (!child) _exit(0);
+    EQUAL(waitpid(child, &status, 0), child);
+    if (!WIFSTOPPED(status)) return (void)printf("SKIPPED a stopped opener: no ptrace here\n");
+    while (WIFSTOPPED(status) && access(path, F_OK) && !ptrace(PTRACE_SYSCALL, child, NULL, NULL)) waitpid(child, &status, 0);
+    DWORD start = GetTickCount();
+    CHECK(try_open(path, BOTH, SHARE_ALL, OPEN_EXISTING) == ERROR_SHARING_VIOLATION && GetTickCount() - start >= 4900);
+    kill_and_reap(child);
+    EQUAL(try_open(path, BOTH, SHARE_ALL, OPEN_EXISTING), 0);
 }

@@ -172,3 +172,30 @@ CASE(another_user_cannot_execute_a_section_that_does_not_allow_it) {
     }
     await_children();
 }
+
+CASE(names_lie_in_tmp_where_dev_shm_is_read_only) {
+    if (!has_own_machine()) return;
+    CHECK(!mount("fresh", "/tmp", "tmpfs", 0, NULL) && !mount("fresh", "/dev/shm", "tmpfs", MS_RDONLY, NULL));
+    CHECK(make(0, NULL, "a") && !access("/tmp/placemap-0", F_OK) && make(0, &open_to_all, "Global\\b"));
+    EQUAL(as_nobody(0, &open_to_all, "Global\\b"), ERROR_ALREADY_EXISTS);
+}
+
+CASE(a_list_of_rights_never_shares_an_object) {
+    if (!has_own_machine()) return;
+    BYTE empty_list[8] = {2, 0, 8};
+    CHECK(SetSecurityDescriptorDacl(&everyone, TRUE, (void *)empty_list, FALSE));
+    for (int kind = 0; kind < 4; kind++) FAILS(ERROR_NOT_SUPPORTED, make(kind, &open_to_all, "Global\\a"));
+    const char path[] = "\\BaseNamedObjects\\a";
+    USHORT units[sizeof path - 1];
+    for (size_t at = 0; path[at]; at++) units[at] = path[at];
+    ATTRIBUTES attributes = {sizeof attributes, NULL, &(TEXT16){sizeof units, sizeof units, units}, 0, &everyone, NULL};
+    HANDLE section;
+    EQUAL(NtCreateSection(&section, SECTION_ALL_ACCESS, &attributes, &(LARGE_INTEGER){.QuadPart = 1}, PAGE_READWRITE, SEC_COMMIT, NULL), 0);
+    EQUAL(as_nobody(0, NULL, "Global\\a"), 0);
+}
+
+CASE(a_process_that_can_start_no_thread_makes_no_name_for_all_users) {
+    if (!has_own_machine()) return;
+    CHECK(!unshare(CLONE_NEWPID));
+    FAILS(ERROR_GEN_FAILURE, make(0, &open_to_all, "Global\\a"));
+}
