@@ -215,18 +215,32 @@ CASE(holes_on_a_full_disk_hide_no_contents) {
     CHECK(view[2 * half * PAGE] == 7 && count_mappings() < 500);
 }
 
-CASE(scattered_holes_on_a_full_disk_end_no_process_at_the_limit_on_mappings) {
-    enum { HOLES = 1200 };
-    long limit;
-    if (!has_own_machine()) return;
+/* Leaves room for about so many pairs of mappings. */
+static BOOL use_up_mappings(long pairs_left) {
+    long limit, pairs = 0;
     CHECK(fscanf(fopen("/proc/sys/vm/max_map_count", "r"), "%ld", &limit) == 1);
-    if (limit > 70000) return (void)printf("SKIPPED holes at the limit on mappings: that is too high here\n");
-    volatile char *view = view_of_a_sparse_file(4 * HOLES);
-    long pairs = (limit - count_mappings()) / 2 - HOLES;
-    char *ballast = mmap(NULL, 2 * pairs * PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    for (long pair = 0; pair < pairs; pair++) CHECK(!mprotect(ballast + 2 * pair * PAGE, PAGE, PROT_READ));
-    for (int hole = 0; hole < 2 * HOLES; hole++) EQUAL(view[2 * hole * PAGE], 0);
-    CHECK(count_mappings() < limit - HOLES);
+    if (limit > 70000) return !printf("SKIPPED holes at the limit on mappings: that is too high here\n");
+    char *ballast = mmap(NULL, (limit + 2) * PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    while (!mprotect(ballast + (2 * pairs + 1) * PAGE, PAGE, PROT_READ)) pairs++;
+    return !mprotect(ballast, 2 * pairs_left * PAGE, PROT_NONE);
+}
+
+CASE(at_the_limit_on_mappings_holes_end_no_process_and_hide_contents_only_if_they_are_scattered) {
+    enum { HOLES = 1600, IN_A_ROW = 1400 };
+    if (!has_own_machine()) return;
+    volatile char *view = view_of_a_sparse_file(HOLES);
+    for (int page = 0; page < IN_A_ROW; page++) EQUAL(view[page * PAGE], 0);
+    if (!use_up_mappings(1)) return;
+    CHECK(!view[IN_A_ROW * PAGE] && view[HOLES * PAGE] == 7);
+    for (int page = IN_A_ROW; page < HOLES; page += 2) EQUAL(view[page * PAGE], 0);
+}
+
+CASE(a_few_scattered_holes_end_no_process_that_has_few_mappings_left) {
+    if (!has_own_machine()) return;
+    volatile char *view = view_of_a_sparse_file(1200);
+    if (!use_up_mappings(100)) return;
+    for (int page = 0; page < 1200; page += 2) EQUAL(view[page * PAGE], 0);
+    CHECK(commit(PAGE));
 }
 
 CASE(a_large_reserved_section_maps_where_the_program_has_made_room) {

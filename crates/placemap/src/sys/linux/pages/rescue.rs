@@ -18,8 +18,7 @@ use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags, mm::ProtFlags};
 use std::sync::atomic::Ordering::SeqCst;
 
-/// Each may take a mapping. After so many, one beyond the end takes the rest of its run along, and
-/// one that finds the process out of mappings takes all of its run.
+/// Each may take a mapping. After so many, one beyond the end takes the rest of its run along.
 const MOST_SINGLE_PAGES: usize = 1024;
 
 /// The page of a fault, as it was a moment after.
@@ -198,31 +197,34 @@ impl Victim {
         .map_err(os_error)
     }
 
-    /// Puts zeros that belong to no file in the place of the page.
+    /// Puts zeros that belong to no file in the place of the page. If the process has no mapping
+    /// left for that, they take the place of its whole run, which needs none.
     fn detach(&self) -> Result<()> {
-        let witness = &self.object.witness;
-        let are_many = witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES;
-        let within = if are_many && self.is_beyond_the_end() {
-            Span::new(self.page.start, self.view.span.end)
-        } else if are_many && spare::is_at_limit() {
-            self.view.span
-        } else {
-            self.page
-        };
+        let are_many = self.object.witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES;
+        let rest = Span::new(self.page.start, self.view.span.end);
+        let within = if are_many && self.is_beyond_the_end() { rest } else { self.page };
+        self.put_zeros(within).or_else(|error| match spare::is_at_limit() {
+            true => spare::retry(|| self.put_zeros(self.view.span)),
+            false => Err(error),
+        })
+    }
+
+    /// Over the page, and as much of its run as lies `within`.
+    fn put_zeros(&self, within: Span) -> Result<()> {
         let span = runs::around(self.page.start, within, |run| self.is_alike(run));
         let claim = self.claim(span).or_else(|| self.claim(self.page));
         // The instruction then finds what the other call has left.
         let Some(claim) = claim.filter(|_| !self.is_open()) else { return Ok(()) };
         let is_copy = self.run.has(Pages::COPYING);
         if !is_copy && self.first_protection().contains(Pages::WRITE) {
-            witness.has_lost_stores.store(true, SeqCst);
+            self.object.witness.has_lost_stores.store(true, SeqCst);
         }
         // Private pages merge with their neighbours into one mapping.
         let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
         let zeros = Contents { flags, ..Contents::private(self.run.pages.prot()) };
         // SAFETY: the pages are claimed and keep their protection. Another user may change the
         // contents of this file at any time, so nothing relies on them.
-        spare::retry(|| unsafe { zeros.map_over(claim.span()) })
+        unsafe { zeros.map_over(claim.span()) }
     }
 }
 
