@@ -5,7 +5,7 @@
 //! notice later that the program has closed it.
 
 use super::holder::{self, Holder};
-use super::{Identity, identity, tag};
+use super::{F_SETSIG, Identity, identity, tag};
 use crate::abi::{error::require, headroom, per_process::PerProcess};
 use placemap::Result;
 use std::collections::BTreeMap;
@@ -13,7 +13,6 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use windows_sys::Win32::Foundation::ERROR_NOT_SUPPORTED;
 
-const F_SETSIG: i32 = 10;
 /// The [`tag`] of a description for which a process has a holder.
 const KNOWN: i32 = 61;
 /// A holder has its locks in the description itself.

@@ -1,14 +1,17 @@
 //! Finding out whether any program uses a file. The kernel refuses a lease beside a writer.
 
-use super::{Identity, byte_lock, identity};
+use super::{F_SETSIG, Identity, byte_lock, identity};
+use placemap::os::Descriptor;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, makedev, statx};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::{ffi::OsString, fs::DirEntry, io, path::Path, time::Duration};
 
 /// The default is that of a caller who has not asked, or cannot open the file.
 #[derive(Default)]
 pub struct Lease {
-    file: Option<OwnedFd>,
+    file: Option<Descriptor>,
+    /// The descriptor's own, without which it passes for lost. The lease's signal is in its place.
+    tag: i32,
     answer: Answer,
 }
 
@@ -21,7 +24,7 @@ enum Answer {
     Unavailable,
 }
 
-fn control(file: &OwnedFd, command: i32, value: i32) -> io::Result<i32> {
+fn control(file: &Descriptor, command: i32, value: i32) -> io::Result<i32> {
     // SAFETY: each command of this module takes a number, and the descriptor is ours.
     match unsafe { libc::fcntl(file.as_raw_fd(), command, value) } {
         -1 => Err(io::Error::last_os_error()),
@@ -65,9 +68,12 @@ impl Lease {
     /// The kernel closes a dying holder's descriptors one by one, so its mode may go before its
     /// file. A caller that `is_patient` outlasts that.
     pub fn take(entry: &Path, is_patient: bool) -> Self {
-        const F_SETSIG: i32 = 10;
         let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let Ok(file) = rustix::fs::open(entry, how, Mode::empty()) else { return Self::default() };
+        let open = || Ok(rustix::fs::open(entry, how, Mode::empty())?);
+        let Ok(file) = Descriptor::open(open) else { return Self::default() };
+        // Another thread may lock the file meanwhile.
+        file.close_after_locks();
+        let tag = super::tag(file.as_raw_fd());
         let mut tries_left = if is_patient { 20 } else { 0 };
         let answer = loop {
             // A lease that is broken sends a signal. By default this one does nothing.
@@ -83,14 +89,16 @@ impl Lease {
             }
             tries_left -= 1;
         };
-        Self { file: Some(file), answer }
+        Self { file: Some(file), tag, answer }
     }
 
     /// Whether a program has locked the file, had it open for writing, or has come to write since.
     pub fn shows_a_user(&self) -> bool {
         let Some(file) = &self.file else { return false };
         let is_broken = || control(file, libc::F_GETLEASE, 0).ok() == Some(libc::F_UNLCK);
-        byte_lock::any(file.as_fd(), &(0..byte_lock::END)).is_some()
+        // SAFETY: the number is not negative, and this call has opened it.
+        let fd = unsafe { BorrowedFd::borrow_raw(file.as_raw_fd()) };
+        byte_lock::any(fd, &(0..byte_lock::END)).is_some()
             || self.answer == Answer::Refused
             || self.answer == Answer::Granted && is_broken()
     }
@@ -98,10 +106,9 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Some(file) = self.file.take() else { return };
+        let Some(file) = &self.file else { return };
         // Otherwise it lasts while a child that has been forked meanwhile has the file.
-        _ = control(&file, libc::F_SETLEASE, libc::F_UNLCK);
-        // Another thread may have locked it meanwhile.
-        placemap::os::close_file(file);
+        _ = control(file, libc::F_SETLEASE, libc::F_UNLCK);
+        _ = control(file, F_SETSIG, self.tag);
     }
 }

@@ -28,6 +28,8 @@ pub fn link_to(fd: BorrowedFd) -> String {
     format!("/proc/thread-self/fd/{}", fd.as_raw_fd())
 }
 
+const F_SETSIG: i32 = 10;
+
 /// The description's number for `F_SETSIG`, which has no effect on these files. A new one has 0.
 fn tag(number: i32) -> i32 {
     const F_GETSIG: i32 = 11;

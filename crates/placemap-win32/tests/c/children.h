@@ -59,3 +59,9 @@ HELPER void meet(LONG count) {
     LONG all = (InterlockedIncrement(meeting) + count - 1) / count * count;
     while (*meeting < all) sched_yield();
 }
+
+HELPER int count_descriptors(void) {
+    int count = 0;
+    for (int fd = 0; fd < 1024; fd++) count += fcntl(fd, F_GETFD) >= 0;
+    return count;
+}

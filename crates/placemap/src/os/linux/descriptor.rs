@@ -46,6 +46,14 @@ impl Descriptor {
         self.0.set_role(Role::Private);
     }
 
+    /// Makes its drop leave this process's `fcntl` locks on the file, which a close would end. While
+    /// there are some it stays open, until a later drop of this kind or of a file's section.
+    ///
+    /// It undoes [`close_on_fork`](Self::close_on_fork), and that undoes this.
+    pub fn close_after_locks(&self) {
+        self.0.set_role(Role::ProgramFile);
+    }
+
     /// The descriptor. It fails with [`InvalidHandle`](crate::ErrorKind::InvalidHandle) once the
     /// program has closed it.
     pub fn get(&self) -> Result<BorrowedFd<'_>, Error> {

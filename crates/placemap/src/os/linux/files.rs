@@ -22,14 +22,6 @@ pub fn file_use(device: u64, inode: u64) -> FileUse {
     FileUse { mapped: read_only || writable, writable, image }
 }
 
-/// Closes the file, and leaves this process's `fcntl` locks on it, which a plain close would end.
-///
-/// While there are some, the descriptor stays open. It goes at a later call of this, or close of a
-/// file's section.
-pub fn close_file(file: OwnedFd) {
-    crate::raw::close_file(file.into());
-}
-
 /// Makes the file at least `len` bytes long, with disk space for the new bytes, as a section does.
 /// A full disk and `RLIMIT_FSIZE` are errors, and leave the length as it was.
 pub fn grow_file(file: BorrowedFd, len: u64) -> Result<()> {

@@ -12,7 +12,7 @@ pub use crate::model::{CommitLimit, MemoryStatus, WaitableKind, Woken};
 pub use descriptor::Descriptor;
 pub use exceptions::{Exception, handle_exceptions};
 pub use files::{
-    FileUse, announce_mappings, close_file, file_use, give_file, grow_file, shrink_file, take_file,
+    FileUse, announce_mappings, file_use, give_file, grow_file, shrink_file, take_file,
 };
 pub use memory::{
     check_call_target, is_placeholder, is_valid_call_target, memory_status, pin_module,

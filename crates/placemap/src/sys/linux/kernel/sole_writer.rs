@@ -6,7 +6,7 @@
 //! Two rare writers cannot: one whose caller has locked the whole file, and one that has no description
 //! of its own. They take a [`Token`]. The first leaves a [`MARK`] that tells others to look for that.
 
-use super::descriptor::kept::{self, Descriptor, Role};
+use super::descriptor::kept::{Descriptor, Role};
 use super::proc::{self, ShortPath};
 use super::signals::uninterrupted;
 use super::syscall::os_error;
@@ -138,7 +138,6 @@ impl Drop for FileClaim {
 
 /// Closes it as soon as that releases none of the process's `fcntl` locks.
 pub fn close_file(file: File) {
-    kept::close_parked();
     // If it cannot be kept, it is closed now.
     _ = Descriptor::new(file.into(), Role::ProgramFile);
 }
