@@ -1,6 +1,7 @@
 /* A service as systemd hardens it, or one that has dropped root. */
 #define PLACEMAP_COMPANIONS
 #include <fcntl.h>
+#include <io.h>
 #include <placemap.h>
 #include <psapi.h>
 #include <pthread.h>
@@ -12,12 +13,29 @@
 
 #include "children.h"
 
+static BOOL show_only_processes(void) {
+    BOOL is_done = !unshare(CLONE_NEWNS) && !mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) && !mount("proc", "/proc", "proc", 0, "subset=pid");
+    if (!is_done) printf("SKIPPED a subset of /proc: it cannot be mounted here\n");
+    return is_done;
+}
+
+CASE(a_section_stays_open_only_for_the_programs_own_lock_where_proc_lists_no_locks) {
+    if (!show_only_processes()) return;
+    for (int has_own = 0; has_own < 2; has_own++) {
+        const char *name = unique("");
+        int fd = open(name, O_RDWR | O_CREAT, 0600), other = open(name, O_RDWR);
+        struct flock lock = {.l_type = F_RDLCK}, seen = {.l_type = F_WRLCK};
+        /* The kernel names only the older lock. */
+        CHECK(!ftruncate(fd, 1) && !fcntl(other, F_OFD_SETLK, &lock) && (!has_own || !fcntl(fd, F_SETLK, &lock)));
+        int before = count_descriptors();
+        CHECK(CloseHandle(try_section((HANDLE)_get_osfhandle(fd), PAGE_READONLY, 0)) && !fcntl(other, F_OFD_GETLK, &seen));
+        CHECK(count_descriptors() == before + has_own && seen.l_type == (has_own ? F_RDLCK : F_UNLCK));
+    }
+}
+
 CASE(names_work_where_proc_shows_only_processes) {
     const char *name = unique("");
-    if (unshare(CLONE_NEWNS) || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) || mount("proc", "/proc", "proc", 0, "subset=pid")) {
-        printf("SKIPPED a subset of /proc: it cannot be mounted here\n");
-        return;
-    }
+    if (!show_only_processes()) return;
     CHECK(!setenv("PLACEMAP_NAMES_DIR", "names", 1));
     *view_of(given(CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 1, name)), FILE_MAP_WRITE) = 7;
     /* As at a logout. */

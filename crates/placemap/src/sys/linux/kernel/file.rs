@@ -5,7 +5,7 @@ use super::proc::{self, ShortPath};
 use super::signals::uninterrupted;
 use super::syscall::{abi, fcntl, os_error};
 use crate::model::{Error, ErrorKind, Result};
-use rustix::fd::{AsFd, AsRawFd, BorrowedFd};
+use rustix::fd::{AsRawFd, BorrowedFd};
 use rustix::fs::{FallocateFlags, OFlags, Stat};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
@@ -240,14 +240,8 @@ pub fn is_locked_by_this_process(file: BorrowedFd, (_, inode): Identity) -> bool
     let Some(lock) = found.filter(|lock| lock.l_type != abi::F_UNLCK as i16) else { return false };
     let pid = rustix::process::getpid().as_raw_pid();
     // The kernel reports one lock only, which may hide ours.
-    let is_ours = |line: &[u8]| {
-        ListedLock::parse(line)
-            .filter(|it| it.classic_owner == Some(pid as usize) && it.file.1 == inode)
-            .map(drop)
-    };
-    let listed =
-        || proc::open(lock_list::PATH).and_then(|all| proc::find_in_lines(all.as_fd(), is_ours));
-    lock.l_pid == pid || listed() != Ok(None)
+    let is_ours = |it: ListedLock| it.classic_owner == Some(pid as usize) && it.file.1 == inode;
+    lock.l_pid == pid || lock_list::has_own(is_ours) != Ok(false)
 }
 
 /// Whether nobody can change or shrink the file, ever again.

@@ -1,7 +1,10 @@
 //! The lines of `/proc/locks`.
 
-use super::proc;
-use std::ffi::CStr;
+use super::proc::{self, ShortPath};
+use super::syscall::os_error;
+use crate::model::{ErrorKind, Result};
+use rustix::{fd::AsFd, fs::CWD, fs::RawDir};
+use std::{ffi::CStr, mem::MaybeUninit};
 
 pub const PATH: &CStr = c"/proc/locks";
 
@@ -31,4 +34,32 @@ impl ListedLock {
             only_byte: proc::parse(start, 10).filter(|_| is_one_byte).map(|offset| offset as i64),
         })
     }
+}
+
+/// Whether one of this process's locks passes the test. That may be shown others' too.
+pub fn has_own(test: impl Fn(ListedLock) -> bool) -> Result<bool> {
+    let is_in = |path: &CStr, label: &[u8]| -> Result<bool> {
+        let passes =
+            |line: &[u8]| test(ListedLock::parse(line.strip_prefix(label)?)?).then_some(());
+        Ok(proc::find_in_lines(proc::open(path)?.as_fd(), passes)?.is_some())
+    };
+    match is_in(PATH, b"") {
+        Err(error) if error.kind() == ErrorKind::Unsupported => {}
+        other => return other,
+    }
+    // A hardened service has no such list. Each descriptor shows the locks that were taken by it.
+    let folder = proc::open_folder(CWD, c"/proc/thread-self/fdinfo").map_err(os_error)?;
+    let mut buffer = [MaybeUninit::uninit(); 512];
+    let mut entries = RawDir::new(folder, &mut buffer);
+    while let Some(entry) = entries.next().transpose().map_err(os_error)? {
+        let Some(number) = proc::parse(entry.file_name().to_bytes(), 10) else { continue };
+        let path = ShortPath::new(format_args!("/proc/thread-self/fdinfo/{number}"));
+        match is_in(path.get(), b"lock:") {
+            // Another thread may have closed it.
+            Err(error) if error.kind() == ErrorKind::Unsupported => {}
+            Ok(false) => {}
+            other => return other,
+        }
+    }
+    Ok(false)
 }
