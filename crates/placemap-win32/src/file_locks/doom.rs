@@ -69,8 +69,8 @@ pub fn has_note(fd: BorrowedFd) -> bool {
     rustix::fs::fgetxattr(fd, NOTE, &mut [0; LONGEST_NOTE]).is_ok()
 }
 
-pub fn has_note_at(entry: &Path) -> bool {
-    rustix::fs::lgetxattr(entry, NOTE, &mut [0; LONGEST_NOTE]).is_ok()
+pub fn has_note_at(path: &Path) -> bool {
+    rustix::fs::getxattr(path, NOTE, &mut [0; LONGEST_NOTE]).is_ok()
 }
 
 fn attributes() -> impl Iterator<Item = &'static CStr> {
@@ -181,8 +181,11 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
         return Ok(false);
     }
     // A program that has the file open may not have written yet, so the lease comes first and last.
-    let lease =
-        if share.may_have_a_writer(id) { Lease::default() } else { Lease::take(entry, will_write) };
+    let lease = if share.may_have_a_writer(id) {
+        Lease::default()
+    } else {
+        Lease::take(entry, will_write)?
+    };
     let is_unchanged = surety::covers(entry);
     if !is_unchanged || lease.shows_a_user() {
         // A writer that changes nothing may be a section that has outlasted the holder.

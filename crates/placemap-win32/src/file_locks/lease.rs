@@ -1,8 +1,8 @@
 //! Finding out whether any program uses a file. The kernel refuses a lease beside a writer.
 
-use super::{F_SETSIG, Identity, byte_lock, identity};
-use placemap::os::Descriptor;
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, makedev, statx};
+use super::{F_SETSIG, Identity, byte_lock, identity, open_if_allowed};
+use placemap::{Result, os::Descriptor};
+use rustix::fs::{AtFlags, CWD, OFlags, StatxFlags, makedev, statx};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::{ffi::OsString, fs::DirEntry, io, path::Path, time::Duration};
 
@@ -66,11 +66,10 @@ pub fn is_locked_here(file: Identity) -> io::Result<bool> {
 
 impl Lease {
     /// The kernel closes a dying holder's descriptors one by one, so its mode may go before its
-    /// file. A caller that `is_patient` outlasts that.
-    pub fn take(entry: &Path, is_patient: bool) -> Self {
+    /// file. A caller that `is_patient` outlasts that. It fails only for want of a descriptor.
+    pub fn take(entry: &Path, is_patient: bool) -> Result<Self> {
         let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let open = || Ok(rustix::fs::open(entry, how, Mode::empty())?);
-        let Ok(file) = Descriptor::open(open) else { return Self::default() };
+        let Some(file) = open_if_allowed(entry, how)? else { return Ok(Self::default()) };
         // Another thread may lock the file meanwhile.
         file.close_after_locks();
         let tag = super::tag(file.as_raw_fd());
@@ -89,7 +88,7 @@ impl Lease {
             }
             tries_left -= 1;
         };
-        Self { file: Some(file), tag, answer }
+        Ok(Self { file: Some(file), tag, answer })
     }
 
     /// Whether a program has locked the file, had it open for writing, or has come to write since.

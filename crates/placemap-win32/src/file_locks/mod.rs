@@ -15,7 +15,11 @@ pub mod queue;
 pub mod sharing;
 pub mod surety;
 
+use crate::abi::error::io_error;
+use placemap::{Result, os::Descriptor};
+use rustix::fs::{Mode, OFlags};
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::path::Path;
 
 pub type Identity = (u64, u64);
 
@@ -26,6 +30,17 @@ pub fn identity(stat: &rustix::fs::Stat) -> Identity {
 /// A path to the descriptor's file, whatever has become of its name.
 pub fn link_to(fd: BorrowedFd) -> String {
     format!("/proc/thread-self/fd/{}", fd.as_raw_fd())
+}
+
+/// Gives `None` if it is not there, or is refused. A lack of descriptors or memory is an error.
+fn open_if_allowed(path: &Path, how: OFlags) -> Result<Option<Descriptor>> {
+    match Descriptor::open(|| Ok(rustix::fs::open(path, how, Mode::empty())?)) {
+        Ok(descriptor) => Ok(Some(descriptor)),
+        Err(error) => match error.raw_os_error() {
+            Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM) | None => Err(io_error(error)),
+            _ => Ok(None),
+        },
+    }
 }
 
 const F_SETSIG: i32 = 10;

@@ -9,8 +9,8 @@
 //! which a lock on the first byte is the turn. This is version 1; any other locks a later byte.
 
 use super::byte_lock::{self, Kind};
-use super::{Identity, identity};
-use crate::abi::error::{io_error, require};
+use super::{Identity, identity, open_if_allowed};
+use crate::abi::error::require;
 use crate::abi::per_process::generation;
 use placemap::{ErrorKind, Result, os::Descriptor};
 use rustix::fs::{FileType, OFlags, Stat};
@@ -144,14 +144,7 @@ pub fn folder_of(path: &Path) -> &Path {
 
 /// Gives `None` if it is not there, or may not be listed.
 fn open_folder(path: &Path) -> Result<Option<Descriptor>> {
-    let how = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    match Descriptor::open(|| Ok(rustix::fs::open(path, how, rustix::fs::Mode::empty())?)) {
-        Ok(descriptor) => Ok(Some(descriptor)),
-        Err(error) => match error.raw_os_error() {
-            Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM) | None => Err(io_error(error)),
-            _ => Ok(None),
-        },
-    }
+    open_if_allowed(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC)
 }
 
 /// What other processes see of one open of a file, until it is dropped. Without a folder that it

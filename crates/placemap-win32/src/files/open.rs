@@ -358,11 +358,17 @@ static AT_EXIT: extern "C" fn() = {
 };
 
 /// Removes the file if a killed holder has doomed it, for a call that does not open it.
-pub fn remove_leftover(entry: &Path) -> Result<()> {
-    if doom::has_note_at(entry) {
-        let (_held, shown) = (handle::lock(), Share::new(entry)?);
+pub fn remove_leftover(path: &Path) -> Result<()> {
+    if !doom::has_note_at(path) {
+        return Ok(());
+    }
+    let entry = sharing::entry_of(path);
+    let file = identity(&rustix::fs::lstat(&entry).map_err(os_error)?);
+    // Beside a live holder, it does not wait for the turn.
+    if Share::new(&entry)?.finds_one_that_dooms(file) == Some(false) {
+        let (_held, shown) = (handle::lock(), Share::new(&entry)?);
         shown.take_turn()?;
-        doom::remove_if_abandoned(entry, &shown, false)?;
+        doom::remove_if_abandoned(&entry, &shown, false)?;
     }
     Ok(())
 }

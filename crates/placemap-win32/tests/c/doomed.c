@@ -33,13 +33,18 @@ CASE(the_next_open_finds_a_killed_holders_doomed_file_gone) {
 }
 
 CASE(a_question_for_its_attributes_finds_it_gone_too) {
-    make_file();
-    if (!has_attributes()) return;
-    pid_t holder = start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE);
-    EQUAL(GetFileAttributesA(path), FILE_ATTRIBUTE_ARCHIVE);
-    kill_and_reap(holder);
-    FAILS_AS(INVALID_FILE_ATTRIBUTES, ERROR_FILE_NOT_FOUND, GetFileAttributesA(path));
-    EQUAL(length_of(path), -1);
+    char link[400];
+    for (int by_a_link = 0; by_a_link < 2; by_a_link++) {
+        make_file();
+        if (!has_attributes()) return;
+        CHECK(!symlink(path, strcpy(link, unique(""))));
+        pid_t holder = start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE);
+        EQUAL(GetFileAttributesA(path), FILE_ATTRIBUTE_ARCHIVE);
+        kill_and_reap(holder);
+        if (by_a_link) GetFileAttributesA(link);
+        else FAILS_AS(INVALID_FILE_ATTRIBUTES, ERROR_FILE_NOT_FOUND, GetFileAttributesA(path));
+        EQUAL(length_of(path), -1);
+    }
 }
 
 /* What the holders do to a doomed file, which starts with 8 bytes. */
@@ -304,6 +309,16 @@ CASE(a_leftover_file_can_be_deleted_with_one_descriptor_free) {
     EQUAL(length_of(path), -1);
 }
 
+CASE(a_call_that_has_too_few_descriptors_to_look_for_a_writer_removes_nothing) {
+    make_file();
+    if (!has_attributes()) return;
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    CHECK(open(path, O_WRONLY) >= 0 && !setrlimit(RLIMIT_NOFILE, &(struct rlimit){16, 16}));
+    while (dup(1) >= 0) continue;
+    close(0);
+    for (int fd = 15; fd > 12; fd--) close(fd), GetFileAttributesA(path), try_open(path, GENERIC_READ, SHARE_ALL, OPEN_EXISTING), EQUAL(length_of(path), 8);
+}
+
 CASE(a_successor_that_cannot_see_the_holders_keeps_what_it_writes) {
     DWORD done;
     CHECK(!mkdir(strcpy(path, unique("")), 0700) && !chdir(path));
@@ -564,6 +579,20 @@ CASE(a_successor_keeps_its_file_wherever_in_its_open_the_holder_dies) {
         EQUAL(length_of(path), *has_written ? 3 : -1);
         if (failures) printf("at stop %d\n", stop);
     }
+}
+
+/* It would wait five seconds for each stop within the opener's turn, until the alarm. */
+CASE(a_question_for_the_attributes_of_a_held_file_waits_for_no_opener) {
+    int status;
+    make_file();
+    if (!has_attributes()) return;
+    pid_t holder = start_holder(BOTH, SHARE_ALL, FILE_FLAG_DELETE_ON_CLOSE), opener = fork();
+    if (!opener) await_the_tracer(), try_open(path, BOTH, SHARE_ALL, OPEN_EXISTING), _exit(0);
+    EQUAL(waitpid(opener, &status, 0), opener);
+    if (!WIFSTOPPED(status)) printf("SKIPPED the stops of an opener: no ptrace here\n");
+    alarm(50);
+    while (WIFSTOPPED(status) && step(opener)) EQUAL(GetFileAttributesA(path), FILE_ATTRIBUTE_ARCHIVE);
+    kill_and_reap(holder);
 }
 
 CASE(a_longer_file_stays_wherever_in_a_write_the_holder_is_killed) {
