@@ -1,6 +1,7 @@
 /* For cases in which several processes open one file. */
 #include <fcntl.h>
 #include <sys/stat.h>
+#include <sys/xattr.h>
 
 #define PLACEMAP_COMPANIONS
 #include "check.h"
@@ -37,4 +38,10 @@ HELPER pid_t start_holder(DWORD access, DWORD share, DWORD flags) {
     if (!holder) given(CreateFileA(path, access, share, NULL, OPEN_EXISTING, flags, NULL)), raise(SIGSTOP);
     CHECK(waitpid(holder, &status, WUNTRACED) == holder && WIFSTOPPED(status));
     return holder;
+}
+
+HELPER BOOL has_attributes(void) {
+    BOOL has = !setxattr(path, "user.trial", "", 0, 0);
+    if (!has) printf("SKIPPED a file that is deleted after a kill: no extended attributes here\n");
+    return has;
 }
