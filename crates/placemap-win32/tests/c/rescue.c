@@ -235,18 +235,14 @@ CASE(at_the_limit_on_mappings_holes_end_no_process_and_hide_contents_only_if_the
     for (int page = IN_A_ROW; page < HOLES; page += 2) EQUAL(view[page * PAGE], 0);
 }
 
-CASE(at_the_limit_on_mappings_a_cut_or_one_hole_hides_no_contents) {
+CASE(at_the_limit_on_mappings_any_number_of_views_outlast_a_cut) {
+    volatile char *views[20];
     if (!has_own_machine()) return;
-    volatile char *sparse = view_of_a_sparse_file(1200);
-    int fd = memfd_create("file", 0);
-    CHECK(pwrite(fd, "\7", 1, 0) == 1 && !ftruncate(fd, 100 * PAGE));
-    volatile char *cut = view_of(given(CreateFileMappingA((HANDLE)_get_osfhandle(fd), &open_to_all, PAGE_READONLY, 0, 0, "Global\\b")), FILE_MAP_READ);
-    for (int page = 0; page < 1000; page++) EQUAL(sparse[page * PAGE], 0);
-    CHECK(!ftruncate(fd, 1));
+    HANDLE file, section = share_file(&file, PAGE_READONLY);
+    for (int index = 0; index < 20; index++) views[index] = view_of(section, FILE_MAP_READ);
+    CHECK(!ftruncate(PlacemapGetDescriptor(file), 1));
     if (!use_up_mappings(0)) return;
-    CHECK(!sparse[1100 * PAGE] && sparse[1200 * PAGE] == 7);
-    for (int page = 98; page > 0; page -= 2) EQUAL(cut[page * PAGE], 0);
-    EQUAL(cut[0], 7);
+    for (int index = 0; index < 20; index++) EQUAL(views[index][LEN / 2], 0);
 }
 
 CASE(a_few_scattered_holes_end_no_process_that_has_few_mappings_left) {

@@ -198,24 +198,15 @@ impl Victim {
     }
 
     /// Puts zeros that belong to no file in the place of the page. If the process has no mapping
-    /// left for that, they take more of its run, and in the end all of it, which needs none.
+    /// left for that, they take the place of its whole run, which needs none.
     fn detach(&self) -> Result<()> {
         let are_many = self.object.witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES;
         let rest = Span::new(self.page.start, self.view.span.end);
         let within = if are_many && self.is_beyond_the_end() { rest } else { self.page };
-        let Err(error) = self.put_zeros(within) else { return Ok(()) };
-        if !spare::is_at_limit() {
-            return Err(error);
-        }
-        let within = if self.is_beyond_the_end() {
-            rest
-        } else if spare::is_full() {
-            // That leaves enough of the reserve for the last resort.
-            self.page
-        } else {
-            self.view.span
-        };
-        spare::retry(|| self.put_zeros(within))
+        self.put_zeros(within).or_else(|error| match spare::is_at_limit() {
+            true => spare::retry(|| self.put_zeros(self.view.span)),
+            false => Err(error),
+        })
     }
 
     /// Over the page, and as much of its run as lies `within`.
