@@ -7,10 +7,16 @@ use std::{cell::UnsafeCell, mem::MaybeUninit};
 const EMPTY: u32 = 0;
 const FULL: u32 = u32::MAX;
 
+/// The state while this process writes a value. Its id would not do, since a helper task shares the
+/// memory under another.
+fn writing() -> u32 {
+    super::generation() as u32 % (FULL - 1) + 1
+}
+
 /// With a `OnceLock`, a child waits for ever if another thread was setting that at the `fork`.
 /// This one is empty there.
 pub struct SetOnce<T> {
-    /// [`EMPTY`], the id of the process that is writing the value, or [`FULL`].
+    /// [`EMPTY`], the [`writing`] of this process or an ancestor, or [`FULL`].
     state: AtomicU32,
     value: UnsafeCell<MaybeUninit<T>>,
 }
@@ -32,8 +38,7 @@ impl<T> SetOnce<T> {
 
     /// Drops `value` if another thread has been quicker. It never waits.
     pub fn set(&self, value: T) {
-        let process = std::process::id();
-        let take = |state| (state != FULL && state != process).then_some(process);
+        let take = |state| (state != FULL && state != writing()).then(writing);
         if self.state.fetch_update(Acquire, Acquire, take).is_ok() {
             // SAFETY: the state names this process, so no other thread reads or writes the value.
             unsafe { (*self.value.get()).write(value) };
@@ -46,7 +51,7 @@ impl<T> SetOnce<T> {
         loop {
             match self.get() {
                 Some(value) => return Ok(value),
-                None if self.state.load(Acquire) == std::process::id() => std::thread::yield_now(),
+                None if self.state.load(Acquire) == writing() => std::thread::yield_now(),
                 None => self.set(make()?),
             }
         }
@@ -82,12 +87,32 @@ mod tests {
     #[test]
     fn a_write_that_another_process_has_begun_holds_nobody_up() {
         let (cell, values) = (SetOnce::new(), [Arc::new(1), Arc::new(2)]);
-        cell.state.store(std::process::id() + 1, Release);
+        cell.state.store(writing() + 1, Release);
         for value in &values {
             assert_eq!(cell.get_or_make(|| Ok::<_, ()>(value.clone())), Ok(&values[0]));
             cell.set(value.clone());
         }
         drop(cell);
         assert_eq!(values.each_ref().map(Arc::strong_count), [1, 1]);
+    }
+
+    /// The closure of `os::Descriptor::open` can run in such a task.
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_task_that_shares_the_memory_takes_no_write_over() {
+        static CELL: SetOnce<u8> = SetOnce::new();
+        extern "C" fn set(_: *mut libc::c_void) -> i32 {
+            CELL.set(1);
+            0
+        }
+        CELL.state.store(writing(), Release);
+        let mut stack = vec![0_u128; 1 << 12];
+        let (top, flags) = (stack.as_mut_ptr_range().end, libc::CLONE_VM | libc::CLONE_VFORK);
+        // SAFETY: the stack is the task's alone, and `clone` returns only once that has left it.
+        unsafe {
+            let task = libc::clone(set, top.cast(), flags | libc::SIGCHLD, std::ptr::null_mut());
+            assert_eq!(libc::waitpid(task, std::ptr::null_mut(), 0), task);
+        }
+        assert_eq!(CELL.get(), None);
     }
 }
