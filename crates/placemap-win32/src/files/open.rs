@@ -366,6 +366,7 @@ pub fn remove_leftover(path: &Path) -> Result<()> {
     let file = identity(&rustix::fs::lstat(&entry).map_err(os_error)?);
     // Beside a live holder, it does not wait for the turn.
     if Share::new(&entry)?.finds_one_that_dooms(file) == Some(false) {
+        // A child may have been forked with that description, and must not share the turn.
         let (_held, shown) = (handle::lock(), Share::new(&entry)?);
         shown.take_turn()?;
         doom::remove_if_abandoned(&entry, &shown, false)?;

@@ -1,6 +1,6 @@
 //! Files: their identity, their length and their locks.
 
-use super::lock_list::{self, ListedLock};
+use super::lock_list;
 use super::proc::{self, ShortPath};
 use super::signals::uninterrupted;
 use super::syscall::{abi, fcntl, os_error};
@@ -240,8 +240,7 @@ pub fn is_locked_by_this_process(file: BorrowedFd, (_, inode): Identity) -> bool
     let Some(lock) = found.filter(|lock| lock.l_type != abi::F_UNLCK as i16) else { return false };
     let pid = rustix::process::getpid().as_raw_pid();
     // The kernel reports one lock only, which may hide ours.
-    let is_ours = |it: ListedLock| it.classic_owner == Some(pid as usize) && it.file.1 == inode;
-    lock.l_pid == pid || lock_list::has_own(is_ours) != Ok(false)
+    lock.l_pid == pid || lock_list::has_own(inode) != Ok(false)
 }
 
 /// Whether nobody can change or shrink the file, ever again.

@@ -36,12 +36,13 @@ impl ListedLock {
     }
 }
 
-/// Whether one of this process's locks passes the test. That may be shown others' too.
-pub fn has_own(test: impl Fn(ListedLock) -> bool) -> Result<bool> {
+/// Whether this process has a classic `fcntl` lock on a file with that inode.
+pub fn has_own(inode: u64) -> Result<bool> {
+    let pid = rustix::process::getpid().as_raw_pid() as usize;
+    let is_it = |lock: &ListedLock| lock.classic_owner == Some(pid) && lock.file.1 == inode;
     let is_in = |path: &CStr, label: &[u8]| -> Result<bool> {
-        let passes =
-            |line: &[u8]| test(ListedLock::parse(line.strip_prefix(label)?)?).then_some(());
-        Ok(proc::find_in_lines(proc::open(path)?.as_fd(), passes)?.is_some())
+        let own = |line: &[u8]| ListedLock::parse(line.strip_prefix(label)?).filter(is_it);
+        Ok(proc::find_in_lines(proc::open(path)?.as_fd(), own)?.is_some())
     };
     match is_in(PATH, b"") {
         Err(error) if error.kind() == ErrorKind::Unsupported => {}

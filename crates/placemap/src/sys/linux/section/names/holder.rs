@@ -58,8 +58,9 @@ impl Holder {
 
     /// Whether another handle, of any process, may hold the name.
     pub fn is_held_by_others(&self) -> bool {
-        self.record().and_then(|fd| file::find_lock(fd, 0, 0)) != Ok(None)
-            || self.record().is_ok_and(is_shared_with_kin)
+        let Ok(record) = self.record() else { return true };
+        file::find_lock(record, 0, 0) != Ok(None)
+            || is_shared_with_kin(record)
             || self.announcement.as_ref().is_some_and(Announcement::has_company)
     }
 
