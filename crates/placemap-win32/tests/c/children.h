@@ -3,6 +3,7 @@
 #include <sched.h>
 #include <signal.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -58,6 +59,14 @@ HELPER volatile LONG *shared_words(void) {
 HELPER void meet(LONG count) {
     LONG all = (InterlockedIncrement(meeting) + count - 1) / count * count;
     while (*meeting < all) sched_yield();
+}
+
+/* The hard limit stays. */
+HELPER void limit_descriptors(int soft_limit) {
+    struct rlimit limit;
+    CHECK(!getrlimit(RLIMIT_NOFILE, &limit));
+    limit.rlim_cur = soft_limit;
+    CHECK(!setrlimit(RLIMIT_NOFILE, &limit));
 }
 
 HELPER int count_descriptors(void) {

@@ -7,7 +7,6 @@
 #include <pthread.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
-#include <sys/resource.h>
 
 #include "probe.h"
 
@@ -134,14 +133,12 @@ CASE(a_write_amid_a_query_of_such_a_process_makes_no_answer_false) {
 }
 
 CASE(a_target_with_no_descriptor_left_below_its_soft_limit_answers) {
-    struct rlimit limit;
-    CHECK(!getrlimit(RLIMIT_NOFILE, &limit));
     for (int spare = 0; spare < 3; spare++) {
         volatile LONG *is_ready = shared_words();
         pid_t target = fork();
         if (!target) {
-            limit.rlim_cur = 40;
-            CHECK(!setrlimit(RLIMIT_NOFILE, &limit) && PlacemapServe());
+            limit_descriptors(40);
+            CHECK(PlacemapServe());
             while (open("/", O_RDONLY) >= 0) {}
             for (int fd = 40 - spare; fd < 40; fd++) close(fd);
             *is_ready = 1, pause();

@@ -1,8 +1,6 @@
 /* Which security attributes let another user in, and what that user cannot do. */
 #include "native.h"
 
-#include <sys/resource.h>
-
 #include "children.h"
 #include "users.h"
 
@@ -27,15 +25,21 @@ CASE(only_a_global_name_with_a_null_dacl_is_shared_between_users) {
     }
 }
 
+/* Its name is `Global\a`. */
+static HANDLE make_native_section(SECURITY_DESCRIPTOR *security) {
+    const char path[] = "\\BaseNamedObjects\\a";
+    USHORT units[sizeof path - 1];
+    for (size_t at = 0; path[at]; at++) units[at] = path[at];
+    ATTRIBUTES attributes = {sizeof attributes, NULL, &(TEXT16){sizeof units, sizeof units, units}, 0, security, NULL};
+    HANDLE section = NULL;
+    EQUAL(NtCreateSection(&section, SECTION_ALL_ACCESS, &attributes, &(LARGE_INTEGER){.QuadPart = 1}, PAGE_READWRITE, SEC_COMMIT, NULL), 0);
+    return section;
+}
+
 CASE(a_native_section_with_a_null_dacl_is_shared_too) {
     if (!has_own_machine()) return;
     for (int is_shared = 0; is_shared < 2; is_shared++) {
-        const char path[] = "\\BaseNamedObjects\\a";
-        USHORT units[sizeof path - 1];
-        for (size_t at = 0; path[at]; at++) units[at] = path[at];
-        ATTRIBUTES attributes = {sizeof attributes, NULL, &(TEXT16){sizeof units, sizeof units, units}, 0, is_shared ? &everyone : NULL, NULL};
-        HANDLE section;
-        EQUAL(NtCreateSection(&section, SECTION_ALL_ACCESS, &attributes, &(LARGE_INTEGER){.QuadPart = 1}, PAGE_READWRITE, SEC_COMMIT, NULL), 0);
+        HANDLE section = make_native_section(is_shared ? &everyone : NULL);
         GIVES(0, WITH(NULL, 0, NtMapViewOfSection(section, SELF, &io.base, 0, 0, NULL, &io.size, 1, 0, PAGE_READWRITE)));
         EQUAL(as_nobody(0, &open_to_all, "Global\\a"), is_shared ? ERROR_ALREADY_EXISTS : 0);
         CHECK(CloseHandle(section));
@@ -43,15 +47,13 @@ CASE(a_native_section_with_a_null_dacl_is_shared_too) {
 }
 
 CASE(a_holder_with_no_descriptor_left_below_its_soft_limit_hands_out_its_name) {
-    struct rlimit limit;
     if (!has_own_machine()) return;
-    CHECK(!getrlimit(RLIMIT_NOFILE, &limit));
     for (int round = 0; round < 4; round++) {
         volatile LONG *is_ready = shared_words();
         pid_t holder = fork();
         if (!holder) {
-            limit.rlim_cur = 40;
-            CHECK(!setrlimit(RLIMIT_NOFILE, &limit) && make(round, &open_to_all, "Global\\a"));
+            limit_descriptors(40);
+            CHECK(make(round, &open_to_all, "Global\\a"));
             while (open("/", O_RDONLY) >= 0) {}
             for (*is_ready = 1;;) pause();
         }
@@ -185,12 +187,7 @@ CASE(a_list_of_rights_never_shares_an_object) {
     BYTE empty_list[8] = {2, 0, 8};
     CHECK(SetSecurityDescriptorDacl(&everyone, TRUE, (void *)empty_list, FALSE));
     for (int kind = 0; kind < 4; kind++) FAILS(ERROR_NOT_SUPPORTED, make(kind, &open_to_all, "Global\\a"));
-    const char path[] = "\\BaseNamedObjects\\a";
-    USHORT units[sizeof path - 1];
-    for (size_t at = 0; path[at]; at++) units[at] = path[at];
-    ATTRIBUTES attributes = {sizeof attributes, NULL, &(TEXT16){sizeof units, sizeof units, units}, 0, &everyone, NULL};
-    HANDLE section;
-    EQUAL(NtCreateSection(&section, SECTION_ALL_ACCESS, &attributes, &(LARGE_INTEGER){.QuadPart = 1}, PAGE_READWRITE, SEC_COMMIT, NULL), 0);
+    make_native_section(&everyone);
     EQUAL(as_nobody(0, NULL, "Global\\a"), 0);
 }
 

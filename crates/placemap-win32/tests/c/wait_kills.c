@@ -80,24 +80,34 @@ CASE(a_signaller_that_is_killed_at_any_store_has_done_all_or_nothing) {
     }
 }
 
-CASE(a_waiter_that_is_killed_at_any_store_takes_one_signal_at_most) {
-    HANDLE semaphore = given(CreateSemaphoreA(NULL, 0, 9, NULL)), others[] = {NULL, CreateEventA(NULL, TRUE, FALSE, NULL), CreateEventA(NULL, TRUE, TRUE, NULL)};
+/* It waits for the object alone, for any and for all. `go_on` signals, and tells whether the waiter was killed. */
+static void kill_a_waiter_at_each_store(HANDLE object, BOOL (*go_on)(HANDLE object, pid_t victim)) {
+    HANDLE others[] = {NULL, CreateEventA(NULL, TRUE, FALSE, NULL), CreateEventA(NULL, TRUE, TRUE, NULL)};
     alarm(600);
     for (int manner = 0; manner < 3; manner++) {
         int stores = 0;
         for (BOOL was_killed = TRUE; was_killed && !failures; stores += stride()) {
-            HANDLE objects[] = {semaphore, others[manner]};
+            HANDLE objects[] = {object, others[manner]};
             LONG victim = fork();
             if (!victim) die_before_store(stores), _exit(WaitForMultipleObjects(manner ? 2 : 1, objects, manner == 2, INFINITE));
             await_rest(&victim);
-            struct waiter *behind = start((struct waiter){.count = 1, .objects = {semaphore}}, FALSE);
-            CHECK(ReleaseSemaphore(semaphore, 2, NULL) && result_of(behind) == 0);
-            was_killed = reap_victim(victim);
-            CHECK(drain(semaphore) <= was_killed);
+            was_killed = go_on(object, victim);
             if (failures) printf("manner %d, after %d stores\n", manner, stores);
         }
         CHECK(stores > 10);
     }
+}
+
+static BOOL post_to_both(HANDLE semaphore, pid_t victim) {
+    struct waiter *behind = start((struct waiter){.count = 1, .objects = {semaphore}}, FALSE);
+    CHECK(ReleaseSemaphore(semaphore, 2, NULL) && result_of(behind) == 0);
+    BOOL was_killed = reap_victim(victim);
+    CHECK(drain(semaphore) <= was_killed);
+    return was_killed;
+}
+
+CASE(a_waiter_that_is_killed_at_any_store_takes_one_signal_at_most) {
+    kill_a_waiter_at_each_store(given(CreateSemaphoreA(NULL, 0, 9, NULL)), post_to_both);
 }
 
 CASE(a_set_that_is_killed_at_any_store_has_done_all_or_nothing) {
@@ -129,24 +139,16 @@ CASE(a_set_that_is_killed_at_any_store_has_done_all_or_nothing) {
     }
 }
 
+static BOOL release_to_the_next(HANDLE mutex, pid_t victim) {
+    struct waiter *behind = start((struct waiter){.count = 1, .objects = {mutex}, .releases = TRUE}, FALSE);
+    CHECK(ReleaseMutex(mutex) && result_of(behind) % WAIT_ABANDONED == 0);
+    BOOL was_killed = reap_victim(victim);
+    EQUAL(WaitForSingleObject(mutex, 15000) % WAIT_ABANDONED, 0);
+    return was_killed;
+}
+
 CASE(a_waiter_at_a_mutex_that_is_killed_at_any_store_leaves_it_to_the_next) {
-    HANDLE mutex = given(CreateMutexA(NULL, TRUE, NULL)), others[] = {NULL, CreateEventA(NULL, TRUE, FALSE, NULL), CreateEventA(NULL, TRUE, TRUE, NULL)};
-    alarm(600);
-    for (int manner = 0; manner < 3; manner++) {
-        int stores = 0;
-        for (BOOL was_killed = TRUE; was_killed && !failures; stores += stride()) {
-            HANDLE objects[] = {mutex, others[manner]};
-            LONG victim = fork();
-            if (!victim) die_before_store(stores), _exit(WaitForMultipleObjects(manner ? 2 : 1, objects, manner == 2, INFINITE));
-            await_rest(&victim);
-            struct waiter *behind = start((struct waiter){.count = 1, .objects = {mutex}, .releases = TRUE}, FALSE);
-            CHECK(ReleaseMutex(mutex) && result_of(behind) % WAIT_ABANDONED == 0);
-            was_killed = reap_victim(victim);
-            EQUAL(WaitForSingleObject(mutex, 15000) % WAIT_ABANDONED, 0);
-            if (failures) printf("manner %d, after %d stores\n", manner, stores);
-        }
-        CHECK(stores > 10);
-    }
+    kill_a_waiter_at_each_store(given(CreateMutexA(NULL, TRUE, NULL)), release_to_the_next);
 }
 #else
 CASE(a_process_that_is_killed_at_any_store_leaves_its_objects_whole) {
