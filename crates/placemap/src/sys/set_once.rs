@@ -96,7 +96,7 @@ mod tests {
         assert_eq!(values.each_ref().map(Arc::strong_count), [1, 1]);
     }
 
-    /// The closure of `os::Descriptor::open` can run in such a task.
+    /// The closure of `os::Descriptor::open_aside` can run in such a task.
     #[test]
     #[cfg(target_os = "linux")]
     fn a_task_that_shares_the_memory_takes_no_write_over() {

@@ -1,9 +1,11 @@
 //! The library's descriptors stay out of the program's way.
 
 use crate::{kernel::*, support::*};
-use placemap::{Access, Protection::*, Region, Section, View};
+use placemap::{Access, Protection::*, Region, Section, View, os::Descriptor};
 use rustix::process::{Resource, getrlimit};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::panic::{catch_unwind, resume_unwind};
+use std::{fs::File, hint::black_box, io, sync::Barrier};
 
 #[test]
 fn none_takes_the_number_of_a_closed_standard_stream() {
@@ -95,4 +97,98 @@ fn a_read_only_handle_gives_a_read_only_descriptor() {
             Err(rustix::io::Errno::BADF)
         );
     }
+}
+
+/// Takes every number below the soft limit. It gives `None` if there is no room above.
+fn use_up_the_numbers() -> Option<Vec<File>> {
+    available("many-descriptors", getrlimit(Resource::Nofile).maximum > Some(512)).then(|| {
+        set_limit(Resource::Nofile, 40);
+        Vec::from_iter(std::iter::from_fn(|| File::open("/dev/null").ok()))
+    })
+}
+
+fn open_null() -> io::Result<OwnedFd> {
+    Ok(File::open("/dev/null")?.into())
+}
+
+#[test]
+fn a_closure_that_opens_beyond_the_soft_limit_runs_on_the_callers_thread_and_stack() {
+    #[inline(never)]
+    fn use_much_stack() {
+        black_box(&mut [0xAA_u8; 200_000]);
+    }
+    isolated(|| {
+        let Some(_taken) = use_up_the_numbers() else { return };
+        let mut seen = Vec::new();
+        let kept = Descriptor::open(|| {
+            let fd = open_null()?;
+            let neighbours = [(); 4].map(|()| vec![0_u8; 1 << 20]);
+            use_much_stack();
+            let is_whole = black_box(neighbours).iter().flatten().all(|&byte| byte == 0);
+            seen.push((is_whole, rustix::thread::gettid()));
+            Ok(fd)
+        });
+        assert_eq!(seen, [(true, rustix::thread::gettid())]);
+        assert!(kept.unwrap().as_raw_fd() >= 40);
+        assert_eq!(getrlimit(Resource::Nofile).current, Some(40));
+    });
+}
+
+#[test]
+fn a_closure_that_panics_or_sets_a_limit_leaves_the_programs_limit() {
+    isolated(|| {
+        let Some(_taken) = use_up_the_numbers() else { return };
+        let panics = || Descriptor::open(|| open_null().inspect(|_| resume_unwind(Box::new(()))));
+        assert!(catch_unwind(panics).is_err());
+        assert_eq!(getrlimit(Resource::Nofile).current, Some(40));
+        Descriptor::open(|| open_null().inspect(|_| set_limit(Resource::Nofile, 30))).unwrap();
+        assert_eq!(getrlimit(Resource::Nofile).current, Some(30));
+    });
+}
+
+#[test]
+fn an_open_beyond_the_soft_limit_outlasts_the_end_of_another() {
+    isolated(|| {
+        let Some(_taken) = use_up_the_numbers() else { return };
+        let step = Barrier::new(2);
+        let meet = || _ = step.wait();
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                // It has raised the limit at the first step, and has lowered it by the third.
+                Descriptor::open(|| open_null().inspect(|_| (0..2).for_each(|_| meet()))).unwrap();
+                meet();
+            });
+            meet();
+            let mut calls = 0;
+            let kept = Descriptor::open(|| {
+                calls += 1;
+                match calls {
+                    1 => return Err(io::Error::from_raw_os_error(libc::EMFILE)),
+                    2 => (0..2).for_each(|_| meet()),
+                    _ => {}
+                }
+                open_null()
+            });
+            assert!(kept.is_ok() && calls == 3);
+        });
+        assert_eq!(getrlimit(Resource::Nofile).current, Some(40));
+    });
+}
+
+#[test]
+fn an_open_aside_leaves_the_processs_limit_alone() {
+    isolated(|| {
+        let Some(_taken) = use_up_the_numbers() else { return };
+        let (process, mut limit) =
+            (std::process::id() as i32, libc::rlimit { rlim_cur: 0, rlim_max: 0 });
+        // SAFETY: the closure makes two system calls, of which one writes the local.
+        let kept = unsafe {
+            Descriptor::open_aside(|| {
+                libc::prlimit(process, libc::RLIMIT_NOFILE, std::ptr::null(), &mut limit);
+                open_null()
+            })
+        };
+        assert!(kept.unwrap().as_raw_fd() >= 40);
+        assert_eq!(limit.rlim_cur, 40);
+    });
 }

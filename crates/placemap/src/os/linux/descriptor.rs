@@ -2,6 +2,7 @@
 
 use crate::sys::native::{self, Role, number};
 use crate::{Error, Result};
+use rustix::io::Errno;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
@@ -21,16 +22,34 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 #[derive(Debug)]
 pub struct Descriptor(native::Descriptor);
 
+/// Off a standard stream's number, so that an open that has succeeded is not repeated.
+fn lifted(opened: io::Result<OwnedFd>) -> Result<OwnedFd, Errno> {
+    number::lift(opened.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))?)
+}
+
 impl Descriptor {
-    /// Keeps what `open` opens. If that meets the soft `RLIMIT_NOFILE`, it is called once more
-    /// with the limit raised; it should then make no more than system calls.
+    /// Keeps what `open` opens. If that fails at the soft `RLIMIT_NOFILE`, it is called again with
+    /// the limit raised and signals blocked. It should be quick then, since other threads see that
+    /// limit, and a child that starts meanwhile inherits it.
     pub fn open(mut open: impl FnMut() -> io::Result<OwnedFd>) -> io::Result<Self> {
-        let errno = |error: io::Error| {
-            rustix::io::Errno::from_io_error(&error).unwrap_or(rustix::io::Errno::IO)
-        };
         number::check_streams();
-        let fd = number::open_once(|| open().map_err(errno))
-            .map_err(|errno| io::Error::from_raw_os_error(errno.raw_os_error()))?;
+        Self::keep(number::open_here(|| lifted(open())))
+    }
+
+    /// Like [`open`](Self::open), but the process's limit stays as it is. At that limit, `open` runs
+    /// in a short-lived task with limits and an id of its own, where the system allows one.
+    ///
+    /// # Safety
+    /// `open` does no more than a signal handler may. It starts no thread or process, and needs at
+    /// most 32 KiB of stack.
+    #[allow(unsafe_code, reason = "the caller vouches for the closure")]
+    pub unsafe fn open_aside(mut open: impl FnMut() -> io::Result<OwnedFd>) -> io::Result<Self> {
+        number::check_streams();
+        Self::keep(number::open(|| lifted(open())))
+    }
+
+    fn keep(opened: Result<OwnedFd, Errno>) -> io::Result<Self> {
+        let fd = opened.map_err(|errno| io::Error::from_raw_os_error(errno.raw_os_error()))?;
         let identity = native::identity(fd.as_fd())?;
         Ok(Self(native::Descriptor::own_beside_program(fd, Role::Plain, identity)?))
     }

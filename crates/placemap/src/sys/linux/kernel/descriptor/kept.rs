@@ -195,7 +195,7 @@ impl Descriptor {
                 syscall(abi::__NR_dup3, [from, to, abi::O_CLOEXEC as usize, 0, 0, 0])
             };
             // The number may lie beyond the soft limit.
-            place().is_ok() || limit::raised(place).is_some_and(|result| result.is_ok())
+            place().is_ok() || limit::raised(place).is_ok()
         });
         if !replaced {
             // SAFETY: the caller has no borrow.

@@ -2,34 +2,77 @@
 
 use crate::sys::linux::kernel::syscall::{abi, syscall, through_libc};
 use crate::sys::linux::kernel::{machine, sanitizer, signals::Blocked};
+use rustix::io::Errno;
 use rustix::mm::{self, MapFlags, ProtFlags};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::ffi::{c_int, c_void};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+/// How often a [`Raise`] has begun to lower the limit, and has ended that.
+static LOWERINGS_BEGUN: AtomicU32 = AtomicU32::new(0);
+static LOWERINGS_ENDED: AtomicU32 = AtomicU32::new(0);
+
+fn highest(limit: Rlimit) -> Rlimit {
+    Rlimit { current: limit.maximum, ..limit }
+}
+
+/// While it lasts the soft limit is the hard one, unless another thread's ends first.
+struct Raise {
+    before: Rlimit,
+    _blocked: Blocked,
+}
+
+impl Raise {
+    fn new() -> Option<Self> {
+        let before = Some(getrlimit(Resource::Nofile)).filter(|&limit| limit != highest(limit))?;
+        let _blocked = Blocked::new();
+        setrlimit(Resource::Nofile, highest(before)).ok()?;
+        Some(Self { before, _blocked })
+    }
+}
+
+impl Drop for Raise {
+    fn drop(&mut self) {
+        // A limit that the program has set meanwhile stands. That alone makes the call fail.
+        if getrlimit(Resource::Nofile) == highest(self.before) {
+            LOWERINGS_BEGUN.fetch_add(1, SeqCst);
+            _ = setrlimit(Resource::Nofile, self.before);
+            LOWERINGS_ENDED.fetch_add(1, SeqCst);
+        }
+    }
+}
 
 /// Runs `work` while the soft limit is the hard one. Other threads can see that for a moment.
-pub fn raised<T>(work: impl FnOnce() -> T) -> Option<T> {
-    let (_blocked, limit) = (Blocked::new(), getrlimit(Resource::Nofile));
-    if limit.current == limit.maximum {
-        return None;
+///
+/// It waits for none of them. If one has lowered the limit under `work`, that is run again.
+pub fn raised<T>(mut work: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
+    // At the hard limit, threads could keep each other trying for ever.
+    const TRIES: usize = 100;
+    for _ in 0..TRIES {
+        let ended = LOWERINGS_ENDED.load(SeqCst);
+        let _raise = Raise::new();
+        match work() {
+            Err(Errno::MFILE) if LOWERINGS_BEGUN.load(SeqCst) != ended => {}
+            result => return result,
+        }
     }
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok()?;
-    let result = work();
-    // Lowering fails only if the program has just set a limit of its own, which then stands.
-    setrlimit(Resource::Nofile, limit).unwrap_or(());
-    Some(result)
+    Err(Errno::MFILE)
 }
 
 /// Like [`raised`], but in a short-lived task that shares the memory and the descriptors and has
 /// limits of its own. So neither the program nor a child that it starts sees the change.
+///
+/// That task has a small stack with no guard, and another id. So `work` makes only system calls, and
+/// calls nothing that a safe caller of the library has supplied.
 #[cold]
-pub fn raised_aside<T>(mut work: impl FnMut() -> T) -> Option<T> {
-    let limit = getrlimit(Resource::Nofile);
-    if limit.current == limit.maximum {
-        return None;
+pub fn raised_aside<T>(mut work: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
+    let (limit, mut result) = (getrlimit(Resource::Nofile), None);
+    if limit != highest(limit) {
+        in_helper(&mut || {
+            result = setrlimit(Resource::Nofile, highest(limit)).ok().map(|()| work());
+        });
     }
-    let mut result = None;
-    in_helper(&mut || result = raised(&mut work));
-    result.or_else(|| raised(work))
+    result.unwrap_or_else(|| raised(work))
 }
 
 /// Does nothing where the task cannot be made.

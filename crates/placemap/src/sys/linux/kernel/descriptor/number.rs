@@ -38,18 +38,18 @@ pub fn beyond_streams<T>(make: impl FnOnce() -> T) -> T {
     make()
 }
 
-/// Like [`open`], for a file of `/proc` that must describe this very thread.
+/// Like [`open`], for a caller's code, or a file of `/proc` that must describe this very thread.
 pub fn open_here(mut make: impl FnMut() -> Result<OwnedFd, Errno>) -> Result<OwnedFd, Errno> {
     match attempt(&mut make) {
-        Err(Errno::MFILE) => limit::raised(make).unwrap_or(Err(Errno::MFILE)),
+        Err(Errno::MFILE) => limit::raised(make),
         other => other,
     }
 }
 
-/// Makes a descriptor with `make`, which may be called again.
+/// Makes a descriptor with `make`, which may be called again, and by [`limit::raised_aside`].
 pub fn open(mut make: impl FnMut() -> Result<OwnedFd, Errno>) -> Result<OwnedFd, Errno> {
     match attempt(&mut make) {
-        Err(Errno::MFILE) => limit::raised_aside(make).unwrap_or(Err(Errno::MFILE)),
+        Err(Errno::MFILE) => limit::raised_aside(make),
         other => other,
     }
 }
@@ -80,10 +80,13 @@ pub fn lift(fd: OwnedFd) -> Result<OwnedFd, Errno> {
 }
 
 /// Runs `work`, which may receive two descriptors, and cannot be repeated if it finds no room.
-pub fn with_room_for_two<T>(any: BorrowedFd, mut work: impl FnMut() -> T) -> T {
+pub fn with_room_for_two<T>(
+    any: BorrowedFd,
+    mut work: impl FnMut() -> Result<T, Errno>,
+) -> Result<T, Errno> {
     let has_room = [(); 2].map(|()| fcntl_dupfd_cloexec(any, FIRST)).iter().all(Result::is_ok);
     let mut work = || beyond_streams(&mut work);
-    if has_room { work() } else { limit::raised_aside(&mut work).unwrap_or_else(work) }
+    if has_room { work() } else { limit::raised_aside(work) }
 }
 
 pub fn duplicate(fd: BorrowedFd) -> Result<OwnedFd, Errno> {
@@ -104,7 +107,7 @@ pub fn is_missed(number: i32, soft_limit: i32) -> bool {
 /// A duplicate with a number that the program does not miss, if there is one.
 pub fn duplicate_high(fd: BorrowedFd, soft_limit: i32) -> Option<OwnedFd> {
     let unselectable = || fcntl_dupfd_cloexec(fd, SELECTABLE).ok();
-    let beyond = || limit::raised_aside(|| fcntl_dupfd_cloexec(fd, soft_limit))?.ok();
+    let beyond = || limit::raised_aside(|| fcntl_dupfd_cloexec(fd, soft_limit)).ok();
     if soft_limit >= AMPLE {
         unselectable().or_else(beyond)
     } else {
