@@ -1,6 +1,7 @@
 //! The boundary with C: symbols, pointers, text and errors.
 
 pub mod argument;
+pub mod descriptor;
 pub mod error;
 pub mod export;
 pub mod forking;

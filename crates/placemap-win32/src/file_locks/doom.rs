@@ -11,8 +11,9 @@ use super::lease::{self, Lease};
 use super::sharing::{Share, folder_of};
 use super::surety;
 use super::{Identity, identity, link_to};
+use crate::abi::descriptor;
 use crate::abi::error::{fail, io_error, require};
-use placemap::{ErrorKind, Result, os::Descriptor};
+use placemap::{ErrorKind, Result};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
 use std::os::fd::BorrowedFd;
@@ -89,8 +90,7 @@ fn acquit(fd: BorrowedFd) {
 pub fn create(entry: &Path, share: &Share) -> Option<()> {
     let (folder, how) = (share.folder()?, OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC);
     entry.symlink_metadata().err()?;
-    let file =
-        Descriptor::open(|| Ok(rustix::fs::openat(folder, c".", how, 0o666.into())?)).ok()?;
+    let file = descriptor::open_at(folder, Path::new("."), how, 0o666.into()).ok()?;
     let fd = file.get().ok()?;
     write_note(fd, entry, share)?;
     rustix::fs::linkat(CWD, link_to(fd), CWD, entry, AtFlags::SYMLINK_FOLLOW).ok()
@@ -195,8 +195,7 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
         return Ok(false);
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-    let open = || Descriptor::open(|| Ok(rustix::fs::open(entry, how, Mode::empty())?)).ok();
-    let linked = (file.nlink() > 1).then(open).flatten();
+    let linked = (file.nlink() > 1).then(|| descriptor::open(entry, how).ok()).flatten();
     // Windows gives this for a file whose deletion is pending.
     rustix::fs::unlink(entry).or_else(|_| fail(ERROR_ACCESS_DENIED))?;
     // If this fails, the note holds again only if the file gets its old name back.

@@ -6,10 +6,11 @@
 use super::byte_lock::{self, Kind};
 use super::marks::{self, CALM, Calm, Lane};
 use super::{Identity, identity, link_to};
+use crate::abi::descriptor;
 use crate::abi::error::{fail, io_error, os_error, require};
 use crate::abi::{headroom, per_process::apart_from_forks};
 use placemap::{Result, os::Descriptor};
-use rustix::fs::{FileType, Mode, OFlags};
+use rustix::fs::{FileType, OFlags};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -61,7 +62,7 @@ fn reopen(fd: BorrowedFd, access: OFlags) -> Result<Descriptor> {
     let path = link_to(fd);
     let how = access | OFlags::CLOEXEC | OFlags::NONBLOCK;
     apart_from_forks(|| {
-        let own = Descriptor::open(|| Ok(rustix::fs::open(&path, how, Mode::empty())?));
+        let own = descriptor::open(path.as_ref(), how);
         own.inspect(Descriptor::close_on_fork).map_err(io_error)
     })
 }

@@ -15,9 +15,10 @@ pub mod queue;
 pub mod sharing;
 pub mod surety;
 
+use crate::abi::descriptor;
 use crate::abi::error::io_error;
 use placemap::{Result, os::Descriptor};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::OFlags;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::Path;
 
@@ -34,7 +35,7 @@ pub fn link_to(fd: BorrowedFd) -> String {
 
 /// Gives `None` if it is not there, or is refused. A lack of descriptors or memory is an error.
 fn open_if_allowed(path: &Path, how: OFlags) -> Result<Option<Descriptor>> {
-    match Descriptor::open(|| Ok(rustix::fs::open(path, how, Mode::empty())?)) {
+    match descriptor::open(path, how) {
         Ok(descriptor) => Ok(Some(descriptor)),
         Err(error) => match error.raw_os_error() {
             Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM) | None => Err(io_error(error)),

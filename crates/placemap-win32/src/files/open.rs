@@ -2,7 +2,7 @@
 
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
-use crate::abi::{export::exports, text::Unit};
+use crate::abi::{descriptor, export::exports, text::Unit};
 use crate::file_locks::doom::{self, Doom};
 use crate::file_locks::sharing::{self, Share};
 use crate::file_locks::{Identity, identity, surety::Change};
@@ -15,11 +15,11 @@ use crate::objects::security::{self, Security};
 use crate::objects::{handle, table};
 use placemap::os::{self, Descriptor};
 use placemap::{Error, Result};
-use rustix::fs::{FileType, Mode, OFlags};
+use rustix::fs::{CWD, FileType, Mode, OFlags};
 use rustix::io::Errno;
-use std::os::{fd::OwnedFd, unix::ffi::OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
-use std::{ffi::OsString, sync::Arc};
+use std::{ffi::OsString, io, sync::Arc};
 use windows_sys::Win32::Foundation::*;
 use windows_sys::Win32::Storage::FileSystem::*;
 
@@ -115,16 +115,19 @@ fn open_or_create(
     flags: OFlags,
     mode: Mode,
     disposition: u32,
-) -> Result<(OwnedFd, bool), Errno> {
-    let open = |more| rustix::fs::open(path, flags | more, mode);
+) -> io::Result<(Descriptor, bool)> {
+    let open = |more| descriptor::open_at(CWD, path, flags | more, mode);
+    let creates = matches!(disposition, CREATE_ALWAYS | OPEN_ALWAYS);
     if disposition != CREATE_NEW {
         match open(OFlags::empty()) {
-            Err(Errno::NOENT) if matches!(disposition, CREATE_ALWAYS | OPEN_ALWAYS) => {}
+            Err(error) if creates && error.kind() == io::ErrorKind::NotFound => {}
             other => return other.map(|fd| (fd, true)),
         }
     }
     match open(OFlags::CREATE | OFlags::EXCL) {
-        Err(Errno::EXIST) if disposition != CREATE_NEW => open(OFlags::CREATE).map(|fd| (fd, true)),
+        Err(error) if creates && error.kind() == io::ErrorKind::AlreadyExists => {
+            open(OFlags::CREATE).map(|fd| (fd, true))
+        }
         other => other.map(|fd| (fd, false)),
     }
 }
@@ -183,13 +186,8 @@ impl Request {
         let mode =
             Mode::from_raw_mode(if flags & FILE_ATTRIBUTE_READONLY != 0 { 0o444 } else { 0o666 });
         let disposition = if is_made { OPEN_EXISTING } else { disposition };
-        let mut existed = false;
-        let kept = Descriptor::open(|| {
-            let fd;
-            (fd, existed) = open_or_create(path, self.open_flags(), mode, disposition)?;
-            Ok(fd)
-        });
-        let kept = kept.map_err(|error| {
+        let opened = open_or_create(path, self.open_flags(), mode, disposition);
+        let (kept, existed) = opened.map_err(|error| {
             Errno::from_io_error(&error)
                 .map_or_else(|| error::io_error(error), |errno| path_error(errno, path))
         })?;
@@ -273,8 +271,8 @@ fn create<U: Unit>(
     let request = Request { path: path_of(name)?, rights, share, disposition, flags };
     if is_nul(name, &request.path)? {
         require(has_folder(&request.path), ERROR_PATH_NOT_FOUND)?;
-        let open = || Ok(rustix::fs::open(c"/dev/null", request.open_flags(), Mode::empty())?);
-        let sink = OpenFile::new(Source::Kept(Descriptor::open(open).map_err(error::io_error)?));
+        let null = descriptor::open(Path::new("/dev/null"), request.open_flags());
+        let sink = OpenFile::new(Source::Kept(null.map_err(error::io_error)?));
         error::set_last(0);
         return handle::insert(Object::File(Arc::new(sink), rights), inheritable);
     }

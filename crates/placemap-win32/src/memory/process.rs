@@ -51,18 +51,15 @@ extern "C" fn OpenProcess(access: u32, _inherit: Bool, id: u32) -> Handle {
             let Some(pid) = i32::try_from(id).ok().and_then(Pid::from_raw) else {
                 return fail(ERROR_INVALID_PARAMETER);
             };
-            open.pidfd = Some(Arc::new(
-                match Descriptor::open(|| {
-                    Ok(rustix::process::pidfd_open(pid, PidfdFlags::empty())?)
-                }) {
-                    Err(error)
-                        if matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT)) =>
-                    {
-                        return fail(ERROR_INVALID_PARAMETER);
-                    }
-                    other => other.map_err(io_error)?,
-                },
-            ));
+            let open_pidfd = || Ok(rustix::process::pidfd_open(pid, PidfdFlags::empty())?);
+            // SAFETY: the closure makes one system call.
+            let pidfd = unsafe { Descriptor::open_aside(open_pidfd) };
+            open.pidfd = Some(Arc::new(match pidfd {
+                Err(error) if matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT)) => {
+                    return fail(ERROR_INVALID_PARAMETER);
+                }
+                other => other.map_err(io_error)?,
+            }));
         }
         handle::insert(Object::Process(open.with_access(access)), false)
     })

@@ -17,6 +17,7 @@ use placemap::raw::{self, SectionRequest};
 use placemap::{Access, Protection, Result, SectionKind};
 use rustix::fs::MemfdFlags;
 use rustix::io::FdFlags;
+use std::ffi::CString;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::sync::{Arc, PoisonError};
 use windows_sys::Win32::Foundation::ERROR_INVALID_HANDLE;
@@ -79,8 +80,11 @@ fn bequeath(handle: Handle, object: &Object) -> Result<Option<table::Bequest>> {
     let name = ticket
         .iter()
         .fold(format!("placemap-handle:{VERSION:x}"), |name, word| format!("{name}:{word:x}"));
-    let ticket = Descriptor::open(|| Ok(rustix::fs::memfd_create(&name[..], MemfdFlags::CLOEXEC)?))
-        .map_err(io_error)?;
+    // It is made of letters and digits, so it holds no zero.
+    let name = CString::new(name).unwrap_or_default();
+    let create = || Ok(rustix::fs::memfd_create(name.as_c_str(), MemfdFlags::CLOEXEC)?);
+    // SAFETY: the closure makes one system call.
+    let ticket = unsafe { Descriptor::open_aside(create) }.map_err(io_error)?;
     let all = [folder, Some(copy), Some(ticket)];
     for kept in all.iter().flatten() {
         rustix::io::fcntl_setfd(kept.get()?, FdFlags::empty()).map_err(os_error)?;
