@@ -14,21 +14,71 @@ const LANE_LEN: u64 = 1 << 44;
 /// Higher offsets all have this place in a lane. So the marks of two lanes never touch.
 const LAST_PICTURED: u64 = LANE_LEN - 2;
 /// It lies off the round numbers that programs lock.
-const ZONE: Range<u64> = 0x5A5A << 48..0x5A5C << 48;
+const ZONE: Range<u64> = 0x5A5A << 48..0x5A9A << 48;
 const OTHER_VERSION: Range<u64> = ZONE.start + 1..ZONE.start + 2;
 /// One more than the last byte that a lock of `LockFileEx` covers.
 const LOCKS_END: u64 = byte_lock::END - 1;
 /// The highest age of a waiter.
 pub const OLDEST: u32 = 14;
+/// How many lanes the waiters of one age and kind have.
+pub const LAYERS: u32 = 32;
+
+/// A lane for those who wait for a lock.
+///
+/// Of two marks on a byte the kernel names only one. So the marks in such a lane are the same or
+/// apart: a waiter whose range would overlap another takes another layer.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Wanted {
+    /// From 1 to [`OLDEST`].
+    pub age: u32,
+    pub kind: Kind,
+    pub layer: u32,
+}
+
+impl Wanted {
+    fn index(self) -> u32 {
+        (2 * self.age + u32::from(self.kind == Kind::Exclusive)) * LAYERS + self.layer
+    }
+
+    fn from_index(index: u32) -> Self {
+        let (group, layer) = (index / LAYERS, index % LAYERS);
+        let kind = if group % 2 == 1 { Kind::Exclusive } else { Kind::Shared };
+        Self { age: group / 2, kind, layer }
+    }
+
+    /// The bytes of all lanes for those who are older.
+    pub fn above(age: u32) -> Range<u64> {
+        let start_of = |age| Lane::Wanted(Self { age, kind: Kind::Shared, layer: 0 }).start();
+        start_of(age + 1)..start_of(OLDEST + 1)
+    }
+
+    /// One of those whole `lanes` in which another description has a mark, and the lanes around it.
+    pub fn in_use(fd: BorrowedFd, lanes: Range<u64>) -> Option<(Self, [Range<u64>; 2])> {
+        let mark = byte_lock::any(fd, &lanes)?.bytes;
+        // Another program's lock may reach into them.
+        if !lanes.contains(&mark.start) {
+            return None;
+        }
+        let found = Self::from_index(((mark.start - ZONE.start) / LANE_LEN) as u32);
+        let start = Lane::Wanted(found).start();
+        Some((found, [lanes.start..start, start + LANE_LEN..lanes.end]))
+    }
+
+    /// Whether a mark for those bytes would hide no other, and be hidden by none.
+    pub fn has_room(self, fd: BorrowedFd, bytes: &Range<u64>) -> bool {
+        let lane = Lane::Wanted(self);
+        lane.find(fd, bytes).is_none_or(|other| lane.picture(&other) == lane.picture(bytes))
+    }
+}
 
 #[derive(Clone, Copy)]
 pub enum Lane {
     /// The shared lock on these bytes stands for an exclusive one. Its holder may not write.
     Exclusive,
-    /// Somebody waits for such a lock on these bytes. The age is from 1 to [`OLDEST`].
-    Wanted { kind: Kind, age: u32 },
     /// For the moment, a waiter for these bytes lets no later call overtake it.
     Insists,
+    /// Somebody waits for a lock on these bytes.
+    Wanted(Wanted),
 }
 
 impl Lane {
@@ -36,8 +86,8 @@ impl Lane {
         // The first has no pictures, since a mark there would merge with a lock that ends at the zone.
         let index = match self {
             Self::Exclusive => 1,
-            Self::Wanted { kind, age } => 2 * age + u32::from(kind == Kind::Exclusive),
-            Self::Insists => 2 * (OLDEST + 1),
+            Self::Insists => 2,
+            Self::Wanted(wanted) => wanted.index(),
         };
         ZONE.start + u64::from(index) * LANE_LEN
     }
@@ -49,12 +99,6 @@ impl Lane {
         }
         let (first, last) = (bytes.start.min(LAST_PICTURED), (bytes.end - 1).min(LAST_PICTURED));
         self.start() + first..self.start() + last + 1
-    }
-
-    /// Whether another description has a mark of [`Wanted`](Self::Wanted) on any bytes.
-    pub fn has_waiters(fd: BorrowedFd) -> bool {
-        let first = Self::Wanted { kind: Kind::Shared, age: 1 };
-        byte_lock::any(fd, &(first.start()..Self::Insists.start())).is_some()
     }
 
     /// All that another description's mark on some of those bytes may stand for.

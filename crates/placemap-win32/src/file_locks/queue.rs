@@ -11,7 +11,7 @@
 use super::borrowed;
 use super::byte_lock::{self, Kind};
 use super::holder::{Holder, Lock};
-use super::marks::{self, Lane, OLDEST};
+use super::marks::{self, LAYERS, Lane, OLDEST, Wanted};
 use crate::abi::error::require;
 use placemap::{Result, os::Descriptor};
 use std::ops::Range;
@@ -33,59 +33,56 @@ fn insistence(age: u32) -> Duration {
     age.checked_sub(7).map_or(Duration::ZERO, |doublings| Duration::from_secs(2 << doublings))
 }
 
-/// What a waiter shows.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Marks {
-    /// With 0 it shows nothing.
-    age: u32,
-    insists: bool,
-}
-
-impl Marks {
-    fn after(waited: Duration) -> Self {
-        let age = age_after(waited);
-        let age_began = Duration::from_millis(4_u64.pow(age) / 4);
-        Self { age, insists: age != 0 && waited - age_began < insistence(age) }
-    }
+fn insists_after(waited: Duration) -> bool {
+    let age = age_after(waited);
+    let age_began = Duration::from_millis(4_u64.pow(age) / 4);
+    age != 0 && waited - age_began < insistence(age)
 }
 
 /// A waiter's marks. They have a description of their own, which other threads of the handle see too.
 struct Place<'a> {
     holder: &'a Holder,
     description: Option<Descriptor>,
-    shown: Marks,
+    lane: Option<Wanted>,
+    insists: bool,
 }
 
 impl Place<'_> {
-    /// Of two marks on a byte the kernel names the older, so waiters take turns to show theirs anew.
-    /// One whose range lies inside the other's need not: while it is blocked, so is that one.
-    fn hides_another(&self, lock: &Lock) -> bool {
-        let Marks { age: age @ 1.., insists: false } = self.shown else { return false };
-        let Some(Ok(fd)) = self.description.as_ref().map(Descriptor::get) else { return false };
-        let lane = Lane::Wanted { kind: self.holder.to_others(lock.kind), age };
-        let Range { start, end } = lock.bytes;
-        let lies_in =
-            |other: &Range<u64>| other.start <= start && end <= other.end && *other != lock.bytes;
-        end - start > 1 && lane.find(fd, &lock.bytes).is_some_and(|other| !lies_in(&other))
-    }
-
-    /// If that fails, it waits all the same.
-    fn show(&mut self, marks: Marks, lock: &Lock) -> Result<()> {
-        if std::mem::replace(&mut self.shown, marks) == marks {
+    /// Shows one that has waited for so long. Within the first millisecond that is nothing.
+    fn show(&mut self, lock: &Lock, waited: Duration) -> Result<()> {
+        let (age, kind) = (age_after(waited), self.holder.to_others(lock.kind));
+        if age == 0 && self.lane.is_none() {
             return Ok(());
         }
         let own = self.description.take().map_or_else(|| self.holder.take_spare(), Ok)?;
         let fd = self.description.insert(own).get()?;
-        if marks.age == 0 {
+        if age == 0 {
+            (self.lane, self.insists) = (None, false);
             return byte_lock::set(fd, None, &(0..byte_lock::END)).map(drop);
         }
-        let kind = self.holder.to_others(lock.kind);
-        let wanted = Lane::Wanted { kind, age: marks.age }.picture(&lock.bytes);
-        byte_lock::set(fd, Some(Kind::Shared), &wanted)?;
-        // The marks of its earlier ages lie below.
-        byte_lock::set(fd, None, &(0..wanted.start))?;
-        let insistence = marks.insists.then_some(Kind::Shared);
-        byte_lock::set(fd, insistence, &Lane::Insists.picture(&lock.bytes)).map(drop)
+        // It looks again after a move, since another waiter may have made the same one.
+        for _ in 0..2 {
+            let in_layer = |layer| Wanted { age, kind, layer };
+            let present = self.lane.filter(|lane| lane.age == age);
+            let mut choices = present.into_iter().chain((0..LAYERS).map(in_layer));
+            let free = choices.find(|lane| lane.has_room(fd, &lock.bytes));
+            // A crowd that fills the layers keeps moving, so that each of it is seen at times.
+            let lane = free.unwrap_or(in_layer(waited.subsec_micros() % LAYERS));
+            if self.lane == Some(lane) {
+                break;
+            }
+            let (mark, all) = (Lane::Wanted(lane).picture(&lock.bytes), Wanted::above(0));
+            byte_lock::set(fd, Some(Kind::Shared), &mark)?;
+            self.lane = Some(lane);
+            byte_lock::set(fd, None, &(all.start..mark.start))?;
+            byte_lock::set(fd, None, &(mark.end..all.end))?;
+        }
+        if self.insists != insists_after(waited) {
+            self.insists = !self.insists;
+            let insistence = self.insists.then_some(Kind::Shared);
+            byte_lock::set(fd, insistence, &Lane::Insists.picture(&lock.bytes))?;
+        }
+        Ok(())
     }
 }
 
@@ -118,29 +115,34 @@ struct Attempt<'a> {
 
 impl Attempt<'_> {
     fn turn(&self) -> Result<Turn> {
-        if !self.holder.sees_marks()? || !Lane::has_waiters(self.holder.fd()?) {
+        if !self.holder.sees_marks()? {
             return Ok(Turn::Take);
         }
-        let kinds: &[Kind] = match self.holder.to_others(self.lock.kind) {
-            Kind::Shared => &[Kind::Exclusive],
-            Kind::Exclusive => &[Kind::Exclusive, Kind::Shared],
-        };
-        let (fd, mut turn) = (self.holder.fd()?, Turn::Take);
-        for age in self.waited.map_or(0, age_after) + 1..=OLDEST {
-            for &kind in kinds {
-                turn = turn.max(self.turn_among(fd, kind, age, self.lock.bytes.clone()));
-            }
-        }
-        Ok(turn)
+        let older = Wanted::above(self.waited.map_or(0, age_after));
+        Ok(self.turn_in_lanes(self.holder.fd()?, older))
     }
 
-    /// Beside all waiters of that kind and age for some of `bytes`. The kernel names one at a time.
-    fn turn_among(&self, fd: BorrowedFd, kind: Kind, age: u32, bytes: Range<u64>) -> Turn {
-        let Some(wanted) = (Lane::Wanted { kind, age }).find(fd, &bytes) else { return Turn::Take };
-        let mut turn = self.turn_beside(fd, kind, age, &wanted);
+    /// Beside all waiters in those lanes. The kernel names one lock at a time.
+    fn turn_in_lanes(&self, fd: BorrowedFd, lanes: Range<u64>) -> Turn {
+        let Some((lane, sides)) = Wanted::in_use(fd, lanes) else { return Turn::Take };
+        let clashes = lane.kind.max(self.holder.to_others(self.lock.kind)) == Kind::Exclusive;
+        let mut turn =
+            if clashes { self.turn_among(fd, lane, self.lock.bytes.clone()) } else { Turn::Take };
+        for side in sides {
+            if turn != Turn::Yield {
+                turn = turn.max(self.turn_in_lanes(fd, side));
+            }
+        }
+        turn
+    }
+
+    /// Beside all waiters in that lane for some of `bytes`.
+    fn turn_among(&self, fd: BorrowedFd, lane: Wanted, bytes: Range<u64>) -> Turn {
+        let Some(wanted) = Lane::Wanted(lane).find(fd, &bytes) else { return Turn::Take };
+        let mut turn = self.turn_beside(fd, lane.kind, lane.age, &wanted);
         for side in [bytes.start..wanted.start, wanted.end..bytes.end] {
             if turn != Turn::Yield {
-                turn = turn.max(self.turn_among(fd, kind, age, side));
+                turn = turn.max(self.turn_among(fd, lane, side));
             }
         }
         turn
@@ -174,7 +176,7 @@ impl Attempt<'_> {
 
 pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
     let start = Instant::now();
-    let mut place = Place { holder, description: None, shown: Marks::default() };
+    let mut place = Place { holder, description: None, lane: None, insists: false };
     loop {
         let waited = start.elapsed();
         let attempt = Attempt { holder, lock, waited: waits.then_some(waited) };
@@ -188,11 +190,8 @@ pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
         require(waits, ERROR_LOCK_VIOLATION)?;
         // Nobody should yield to one that does not take a free range.
         let is_idle = turn == Turn::StayBehind && attempt.is_free()?;
-        // Only at times, since two that wake together would otherwise keep their order.
-        if waited.subsec_micros().is_multiple_of(2) && place.hides_another(lock) {
-            _ = place.show(Marks::default(), lock);
-        }
-        _ = place.show(if is_idle { Marks::default() } else { Marks::after(waited) }, lock);
+        // If that fails, it waits all the same.
+        _ = place.show(lock, if is_idle { Duration::ZERO } else { waited });
         // The kernel's own wait would see neither the marks nor the locks of this handle.
         std::thread::sleep((waited / 8).clamp(SHORTEST_NAP, LONGEST_NAP));
     }

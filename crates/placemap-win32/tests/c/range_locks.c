@@ -1,4 +1,5 @@
 /* Locks on ranges of a file: among processes, for each way to have a handle, and under contention. */
+#include <dirent.h>
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/stat.h>
@@ -250,7 +251,7 @@ static BOOL model_unlocks(int owner, ULONGLONG start, ULONGLONG len) {
 }
 
 CASE(random_locks_and_transfers_agree_with_a_model) {
-    const ULONGLONG ends[] = {0, 1, 2, 3, 5, 8, 1ULL << 30, 1ULL << 50, 1ULL << 62, 0x5A5AULL << 48, 0x5A5DULL << 48, 0x7FFFULL << 48, ~0ULL};
+    const ULONGLONG ends[] = {0, 1, 2, 3, 5, 8, 1ULL << 30, 1ULL << 50, 1ULL << 62, 0x5A5AULL << 48, 0x5A9BULL << 48, 0x7FFFULL << 48, ~0ULL};
     enum { ENDS = sizeof ends / sizeof *ends };
     make_file();
     HANDLE handles[HANDLES] = {fresh(), fresh(), borrowed(O_RDWR), borrowed(O_RDONLY), borrowed(O_RDONLY)};
@@ -281,7 +282,7 @@ CASE(random_locks_and_transfers_agree_with_a_model) {
 CASE(every_offset_can_be_locked) {
     make_file();
     HANDLE file = fresh(), other = fresh();
-    for (ULONGLONG top = 0; top <= 0xFFFF; top += top >> 4 == 0x5A5 ? 1 : 15) {
+    for (ULONGLONG top = 0; top <= 0xFFFF; top += top >> 8 == 0x5A ? 1 : 15) {
         ULONGLONG offset = top << 48 | 9;
         CHECK(lock(file, EXCLUSIVE, offset, 1) && !lock(other, SHARED, offset, 1) && !lock(other, SHARED, 0, offset + 1) && unlock(file, offset, 1));
     }
@@ -338,39 +339,73 @@ CASE(an_unlock_leaves_the_range_to_a_waiter_until_that_is_killed) {
     CHECK(lock(file, EXCLUSIVE, EVERYTHING));
 }
 
+/* Where the first lane for such waiters starts. */
+static LONGLONG lane_of(int age, BOOL is_exclusive) {
+    return (0x5A5ALL << 48) + ((2LL * age + is_exclusive) * 32 << 44);
+}
+
 CASE(a_waiter_that_cannot_have_its_range_hides_no_other) {
-    const LONGLONG lane = 1LL << 44, zone = 0x5A5ALL << 48;
     make_file();
     HANDLE file = fresh();
     CHECK(lock(file, SHARED, 0, 1) && lock(file, SHARED, 4, 1));
     /* The marks of three waiters of one age, for exclusive locks. The middle one could have its byte. */
     for (int byte = 0; byte < 6; byte += 2) {
-        struct flock mark = {.l_type = F_RDLCK, .l_start = zone + 11 * lane + byte * 2 % 6, .l_len = 1};
+        struct flock mark = {.l_type = F_RDLCK, .l_start = lane_of(5, TRUE) + byte * 2 % 6, .l_len = 1};
         CHECK(!fcntl(open(path, O_RDONLY), F_OFD_SETLK, &mark));
     }
     CHECK(!is_free(SHARED, 0, 5) && is_free(SHARED, 0, 2) && is_free(SHARED, 3, 2));
 }
 
-static void show_a_waiter_beside_one(ULONGLONG start, ULONGLONG len, ULONGLONG locked, LONGLONG other_len) {
-    const LONGLONG lane = 1LL << 44, zone = 0x5A5ALL << 48;
-    alarm(60);
-    make_file();
-    HANDLE file = fresh();
-    CHECK(lock(file, EXCLUSIVE, locked, 1));
-    pid_t blocked = start_waiter(AWAIT_EXCLUSIVE, start, len);
-    /* The mark of a later waiter from byte 10 on, at the age from a quarter of a second to one. */
-    Sleep(300);
-    int other = open(path, O_RDONLY);
-    CHECK(!fcntl(other, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = zone + 11 * lane + 10, .l_len = other_len}));
-    int tries = 0;
-    while (tries < 40 && is_free(EXCLUSIVE, 10, 1)) tries++, Sleep(10);
-    CHECK(tries < 40 && is_free(EXCLUSIVE, 9, 1));
-    kill_and_reap(blocked);
+struct wish { HANDLE file; DWORD how; ULONGLONG start, len; };
+
+static DWORD WINAPI await_and_keep(void *argument) {
+    struct wish *wish = argument;
+    return lock(wish->file, wish->how, wish->start, wish->len);
 }
 
-CASE(a_waiter_that_is_blocked_hides_no_other_of_its_age_on_the_same_byte) {
-    show_a_waiter_beside_one(0, 100, 50, 1);
-    show_a_waiter_beside_one(5, 10, 5, 90);
+/* How many of the process's descriptions show a waiter of at least that age. */
+static int count_waiters(int age) {
+    DIR *all = opendir("/proc/self/fdinfo");
+    int count = 0;
+    for (struct dirent *entry; (entry = readdir(all));) {
+        char name[300], line[256];
+        snprintf(name, sizeof name, "/proc/self/fdinfo/%s", entry->d_name);
+        FILE *info = fopen(name, "r");
+        BOOL waits = FALSE;
+        for (long long start; info && fgets(line, sizeof line, info);) {
+            waits |= sscanf(line, "lock: %*s %*s %*s %*s %*s %*s %lld", &start) == 1 && start >= lane_of(age, FALSE);
+        }
+        count += waits;
+        if (info) fclose(info);
+    }
+    return closedir(all), count;
+}
+
+/* All want byte 50. All but the first also want one that stays locked. */
+static void unlock_beside_blocked_waiters(int blocked, DWORD how) {
+    HANDLE file = fresh();
+    struct wish wishes[32] = {{fresh(), how, 48, 5}};
+    for (int index = 1; index <= blocked; index++) {
+        wishes[index] = index % 2 ? (struct wish){fresh(), how, 49, 7 + index} : (struct wish){fresh(), how, 45 - index, 7 + index};
+    }
+    CHECK(lock(file, EXCLUSIVE, 45, 1) && lock(file, EXCLUSIVE, 50, 1) && lock(file, EXCLUSIVE, 55, 1));
+    for (int index = 1; index <= blocked; index++) given(CreateThread(NULL, 0, await_and_keep, &wishes[index], 0, NULL));
+    /* The first comes last, so the kernel names the others' marks. Then all wait for a quarter of a second. */
+    while (count_waiters(3) < blocked) Sleep(1);
+    HANDLE first = given(CreateThread(NULL, 0, await_and_keep, wishes, 0, NULL));
+    while (count_waiters(5) <= blocked) Sleep(10);
+    CHECK(unlock(file, 50, 1));
+    FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 50, 1));
+    if (!failures) EQUAL(WaitForSingleObject(first, INFINITE), WAIT_OBJECT_0);
+}
+
+CASE(the_first_unlock_reaches_a_waiter_whose_range_overlaps_blocked_ones) {
+    const int crowds[] = {1, 2, 8, 31};
+    for (int round = 0; round < (stride() > 1 ? 4 : 8); round++) {
+        make_file();
+        if (!fork()) alarm(60), unlock_beside_blocked_waiters(crowds[round / 2], round % 2 ? AWAIT_SHARED : AWAIT_EXCLUSIVE), _exit(failures);
+        await_children();
+    }
 }
 
 CASE(processes_that_lock_in_a_loop_starve_nobody) {
