@@ -13,7 +13,7 @@ use super::surety;
 use super::{Identity, identity, link_to};
 use crate::abi::descriptor;
 use crate::abi::error::{fail, io_error, require};
-use placemap::{ErrorKind, Result};
+use placemap::{ErrorKind, Result, os::Descriptor};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, Stat, StatxFlags, XattrFlags};
 use std::ffi::{CStr, CString};
 use std::os::fd::BorrowedFd;
@@ -155,30 +155,41 @@ impl Doom {
     }
 }
 
-/// Removes a doomed file that has no holder left. Tells whether it has seen a holder.
-pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Result<bool> {
+/// What [`remove_if_abandoned`] has found.
+pub enum Finding {
+    /// A live holder has doomed the file.
+    Held,
+    /// It stays for another program's sake. The descriptor is from [`Lease::end`].
+    InUse(Option<Descriptor>),
+    NotHeld,
+}
+
+/// Removes a doomed file that has no holder left.
+pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Result<Finding> {
     let mut note = [0; LONGEST_NOTE];
-    let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else { return Ok(false) };
+    let Ok(len) = rustix::fs::lgetxattr(entry, NOTE, &mut note) else {
+        return Ok(Finding::NotHeld);
+    };
     if !note.starts_with(VERSION.as_bytes()) {
         return Err(ErrorKind::UnknownVersion.into());
     }
     let (Ok(file), Some(own)) = (entry.symlink_metadata(), note_for(entry, entry)) else {
-        return Ok(false);
+        return Ok(Finding::NotHeld);
     };
     if own != note[..len] {
-        return Ok(false);
+        return Ok(Finding::NotHeld);
     }
     let id = (file.dev(), file.ino());
     match share.finds_one_that_dooms(id) {
-        Some(true) => return Ok(true),
-        None => return Ok(false),
+        Some(true) => return Ok(Finding::Held),
+        None => return Ok(Finding::NotHeld),
         Some(false) => {}
     }
     // One who may not remove the note finds out anew next time.
     let forget_doom = || attributes().for_each(|name| _ = rustix::fs::lremovexattr(entry, name));
     if lease::is_locked_here(id).map_err(io_error)? {
         forget_doom();
-        return Ok(false);
+        return Ok(Finding::NotHeld);
     }
     // A program that has the file open may not have written yet, so the lease comes first and last.
     let lease = if share.may_have_a_writer(id) {
@@ -192,7 +203,7 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
         if !is_unchanged || will_write {
             forget_doom();
         }
-        return Ok(false);
+        return Ok(Finding::InUse(lease.end()));
     }
     let how = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
     let linked = (file.nlink() > 1).then(|| descriptor::open(entry, how).ok()).flatten();
@@ -200,5 +211,5 @@ pub fn remove_if_abandoned(entry: &Path, share: &Share, will_write: bool) -> Res
     rustix::fs::unlink(entry).or_else(|_| fail(ERROR_ACCESS_DENIED))?;
     // If this fails, the note holds again only if the file gets its old name back.
     _ = linked.map(|linked| linked.get().map(acquit));
-    Ok(false)
+    Ok(Finding::NotHeld)
 }

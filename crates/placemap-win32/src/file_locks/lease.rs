@@ -101,13 +101,24 @@ impl Lease {
             || self.answer == Answer::Refused
             || self.answer == Answer::Granted && is_broken()
     }
+
+    /// Gives the descriptor, for a handle to keep. Its drop leaves the program's locks, but for one
+    /// that another thread takes just then.
+    pub fn end(mut self) -> Option<Descriptor> {
+        self.give_up()
+    }
+
+    fn give_up(&mut self) -> Option<Descriptor> {
+        let file = self.file.take()?;
+        // Otherwise it lasts while a child that has been forked meanwhile has the file.
+        _ = control(&file, libc::F_SETLEASE, libc::F_UNLCK);
+        _ = control(&file, F_SETSIG, self.tag);
+        Some(file)
+    }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Some(file) = &self.file else { return };
-        // Otherwise it lasts while a child that has been forked meanwhile has the file.
-        _ = control(file, libc::F_SETLEASE, libc::F_UNLCK);
-        _ = control(file, F_SETSIG, self.tag);
+        self.give_up();
     }
 }

@@ -3,7 +3,7 @@
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{self, fail, os_error, reply_or, require, succeeds};
 use crate::abi::{descriptor, export::exports, text::Unit};
-use crate::file_locks::doom::{self, Doom};
+use crate::file_locks::doom::{self, Doom, Finding};
 use crate::file_locks::sharing::{self, Share};
 use crate::file_locks::{Identity, identity, surety::Change};
 use crate::objects::object::{Handle, Object};
@@ -240,7 +240,7 @@ impl Request {
     fn open_in_turn(&self, entry: &Path, seen: &mut Seen) -> Result<(Opened, bool)> {
         let mut shown = Share::new(entry)?;
         shown.take_turn()?;
-        let is_doomed = doom::remove_if_abandoned(entry, &shown, self.writes())?;
+        let finding = doom::remove_if_abandoned(entry, &shown, self.writes())?;
         let creates = matches!(self.disposition, CREATE_NEW | CREATE_ALWAYS | OPEN_ALWAYS);
         let is_writable = self.flags & FILE_ATTRIBUTE_READONLY == 0;
         let is_made =
@@ -249,7 +249,12 @@ impl Request {
         if is_made && opened.is_err() {
             doom::remove_if_abandoned(entry, &shown, false)?;
         }
-        Ok((opened?, is_doomed))
+        let (mut opened, is_doomed) = (opened?, matches!(finding, Finding::Held));
+        if let Finding::InUse(leased) = finding {
+            // So it is never left open for the program's locks, which the handle's close ends anyway.
+            opened.file.leased = leased.inspect(Descriptor::close_on_fork);
+        }
+        Ok((opened, is_doomed))
     }
 }
 

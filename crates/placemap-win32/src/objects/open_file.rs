@@ -53,6 +53,8 @@ pub struct OpenFile {
     /// The sharing mode, for other processes. It is dropped before the file is closed.
     pub share: Share,
     pub source: Source,
+    /// Another descriptor that the open has needed. An earlier close could end an `fcntl` lock.
+    pub leased: Option<Descriptor>,
     pub position: Position,
     /// The file, and the rights that other handles to it may have.
     pub sharing: Option<(Identity, u32)>,
@@ -66,6 +68,7 @@ impl OpenFile {
     pub fn new(source: Source) -> Self {
         Self {
             source,
+            leased: None,
             position: Position::exposed(),
             sharing: None,
             share: Share::default(),

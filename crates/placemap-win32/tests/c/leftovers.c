@@ -1,4 +1,6 @@
 /* A file that a killed holder would have deleted, and that a program has opened or locked since. */
+#include <sys/inotify.h>
+
 #include <errno.h>
 #include <pthread.h>
 #include <sys/resource.h>
@@ -110,10 +112,24 @@ CASE(a_lock_that_is_taken_amid_the_open_of_a_leftover_file_stays_and_leaks_no_de
     if (!has_attributes()) return;
     close_a_files_section();
     int before = count_descriptors();
-    /* It is lost if it comes in the instant before the close, so it has a second try. */
+    /* It is lost if it comes in the instant before a failed open's close, so it has a second try. */
     for (int way = 0; way < 8; way++) CHECK(keeps_a_lock_that_comes_amid_the_open(way & 1, way & 2, way & 4) || keeps_a_lock_that_comes_amid_the_open(way & 1, way & 2, way & 4));
     close_a_files_section();
     CHECK(count_descriptors() <= before);
+}
+
+/* A close would end an `F_SETLK` lock that another thread takes just then. */
+CASE(an_open_that_keeps_a_leftover_file_closes_no_descriptor_of_it) {
+    char events[256];
+    make_file();
+    if (!has_attributes()) return;
+    kill_and_reap(start_holder(BOTH, 0, FILE_FLAG_DELETE_ON_CLOSE));
+    int watch = inotify_init1(IN_NONBLOCK);
+    CHECK(open(path, O_RDWR) >= 0 && inotify_add_watch(watch, path, IN_CLOSE_NOWRITE) >= 0);
+    int before = count_descriptors();
+    HANDLE file = given(open_file(path, BOTH, OPEN_EXISTING));
+    EQUAL(read(watch, events, sizeof events), -1);
+    CHECK(CloseHandle(file) && read(watch, events, sizeof events) > 0 && count_descriptors() == before);
 }
 
 CASE(a_leftover_file_can_be_deleted_with_one_descriptor_free) {
