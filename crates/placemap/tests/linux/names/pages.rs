@@ -55,6 +55,46 @@ fn a_lock_that_is_never_given_up_ends_calls_and_hides_no_other_object() {
     });
 }
 
+fn count_sleeps() -> u64 {
+    let status = std::fs::read_to_string("/proc/thread-self/status").unwrap();
+    let count = status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+    count.unwrap().trim().parse().unwrap()
+}
+
+#[test]
+fn a_wait_whose_time_has_passed_sleeps_for_no_lock_of_an_object_that_is_not_signalled() {
+    const ROUNDS: u64 = 10;
+    on_own_machine(|| {
+        let semaphore = WaitableKind::Semaphore { count: 0, maximum: 1 };
+        for kind in [EVENT, semaphore, WaitableKind::Mutex { owned: true }] {
+            let public = share_waitable(NAME, kind);
+            let _stranger = held_by(THIRD, || {
+                let ((page, object), mut word) = (page_of(NAME), [0; 8]);
+                page.read_exact_at(&mut word, 16).unwrap();
+                let held_up = [u64::from_ne_bytes(word) | 1 << 47, u64::from(std::process::id())];
+                page.write_all_at(held_up.map(u64::to_ne_bytes).as_flattened(), 16).unwrap();
+                object
+            });
+            let calls = move || {
+                let set = WaitableKind::Event { manual_reset: true, set: true };
+                let own = Waitable::create(None, set).unwrap().0;
+                let before = count_sleeps();
+                for timeout in [0, 1].repeat(ROUNDS as usize).into_iter().map(Duration::from_millis)
+                {
+                    let wait = |objects, all| Waitable::wait(objects, all, Some(timeout)).unwrap();
+                    let both = [&public, &own];
+                    assert_eq!((wait(&both[..1], false), wait(&both, true)), (None, None));
+                    assert_eq!(wait(&both, false).unwrap().index, 1);
+                }
+                count_sleeps() - before
+            };
+            // Three waits in a round have time for a sleep. Each of the six would need five.
+            let sleeps = Worker::start(calls).join_or("the call hangs");
+            assert!(sleeps < 10 * ROUNDS, "{sleeps} sleeps for {kind:?}");
+        }
+    });
+}
+
 #[test]
 fn a_page_that_is_rewritten_without_end_lets_each_call_return_and_harms_no_private_wait() {
     on_own_machine(|| {

@@ -1,6 +1,6 @@
 //! Waiting.
 
-use super::hold_up::HoldUps;
+use super::hold_up::{HoldUps, could_be_taken};
 use super::object::Object;
 use super::page::standing::{self, FREE, LEFT, WAITING};
 use super::page::{Kind, Slot, Thread, manner};
@@ -38,7 +38,8 @@ enum Aim {
     WaitWithChore,
     /// The time has passed.
     LastTry,
-    /// The thread has left the wait, by a panic or a jump.
+    /// It takes nothing more: the thread has left the wait by a panic or a jump, or a last try
+    /// cannot succeed.
     GiveUp,
 }
 
@@ -110,9 +111,10 @@ impl<'a, const N: usize> Wait<'a, N> {
     /// tells whether it has them all.
     fn lock_all(
         &mut self,
+        aim: Aim,
         blocked: &Blocked,
     ) -> Result<(Locks<'a, N>, bool), (Obstacle, &'a Object)> {
-        let (mut locks, mut has_all, mut awaited) = ([const { None }; N], true, None);
+        let (mut locks, mut in_grace) = ([const { None }; N], [None; N]);
         for (index, &object) in self.objects.iter().enumerate() {
             if is_repeated(self.objects, index) {
                 continue;
@@ -127,17 +129,26 @@ impl<'a, const N: usize> Wait<'a, N> {
                     locks[index] = Some(locked);
                 }
                 Err(obstacle) if !object.is_public() => return Err((obstacle, object)),
-                Err(obstacle) if self.hold_ups.is_too_long(index, obstacle, milliseconds()) => {
-                    has_all = false
-                }
+                Err(obstacle) if self.hold_ups.is_too_long(index, obstacle, milliseconds()) => {}
                 // The others' times run meanwhile.
-                Err(obstacle) => awaited = awaited.or(Some((obstacle, object))),
+                Err(obstacle) => in_grace[index] = Some(obstacle),
             }
         }
-        if let Some(awaited) = awaited {
-            return Err(awaited);
+        // It looks at these last, so that what it sees holds together with the objects that it has.
+        let needs_lock = |object| match aim {
+            Aim::GiveUp => false,
+            Aim::LastTry => self.manner == manner::ALL || could_be_taken(object),
+            Aim::Wait | Aim::WaitWithChore => true,
+        };
+        for (&object, obstacle) in self.objects.iter().zip(in_grace) {
+            if let Some(obstacle) = obstacle
+                && needs_lock(object)
+            {
+                return Err((obstacle, object));
+            }
         }
         self.hold_ups.note_look();
+        let has_all = self.unlocked(&locks).next().is_none();
         Ok((locks, has_all))
     }
 
@@ -295,7 +306,14 @@ impl<'a, const N: usize> Wait<'a, N> {
     }
 
     fn look(&mut self, aim: Aim, blocked: &Blocked) -> Step<'a, N> {
-        let (mut locks, has_all) = match self.lock_all(blocked) {
+        let objects = self.objects;
+        let is_private = || !objects.iter().any(|object| object.is_public());
+        let is_in_vain = aim == Aim::LastTry
+            && self.manner == manner::ALL
+            && !is_private()
+            && !self.objects.iter().all(|object| could_be_taken(object));
+        let aim = if is_in_vain { Aim::GiveUp } else { aim };
+        let (mut locks, has_all) = match self.lock_all(aim, blocked) {
             Ok(locked) => locked,
             Err((obstacle, object)) => return Step::Outwait(obstacle, object),
         };
@@ -312,7 +330,6 @@ impl<'a, const N: usize> Wait<'a, N> {
             return Step::Done(woken, surplus);
         }
         // Another user could make a public object's slot point to any decision.
-        let is_private = || !self.objects.iter().any(|object| object.is_public());
         if self.manner == manner::ANY
             && aim == Aim::Wait
             && !self.decision.is_open()
@@ -358,9 +375,11 @@ impl<'a, const N: usize> Wait<'a, N> {
         let (woken, surplus) = sync::if_left(&give_up, || {
             loop {
                 let aim = if chore.is_some() { Aim::WaitWithChore } else { Aim::Wait };
-                match look(if left().is_zero() { Aim::LastTry } else { aim }) {
+                let is_late = left().is_zero();
+                match look(if is_late { Aim::LastTry } else { aim }) {
                     Step::Done(woken, surplus) => return (woken, surplus),
-                    Step::Outwait(obstacle, object) => obstacle.outwait(object),
+                    Step::Outwait(obstacle, object) if is_late => obstacle.outwait(object),
+                    Step::Outwait(obstacle, object) => obstacle.outwait_within(left(), object),
                     Step::Sleep { longest, places } => {
                         let bells = places.iter().flatten().map(|place| place.bell);
                         sync::sleep_on_all(bells, longest.min(left()).min(until_chore));

@@ -20,8 +20,14 @@ mod sync {
     use std::sync::atomic::Ordering::{Relaxed, SeqCst};
     use std::time::Duration;
 
-    /// So a wait does without a public object's lock at each obstacle.
-    pub const GRACE: Duration = Duration::ZERO;
+    std::thread_local! {
+        /// With none, a wait does without a public object's lock at each obstacle. No other ends.
+        pub static GRACE: std::cell::Cell<Duration> = const { std::cell::Cell::new(Duration::ZERO) };
+    }
+
+    pub fn grace() -> Duration {
+        GRACE.get()
+    }
 
     pub struct Blocked;
 
@@ -340,4 +346,20 @@ fn a_wait_that_withdraws_from_a_public_object_loses_no_signal() {
         &[&[Wait(&[0], ANY, SLEEPS)], &[Give(0, Reset), Give(0, Set)]],
     );
     check_with_public(Some(Mutex), &[Mutex], &[HOLDS, HOLDS]);
+}
+
+#[test]
+fn a_poll_that_does_without_a_public_objects_lock_gives_a_true_answer() {
+    sync::GRACE.set(Duration::from_secs(1));
+    const POLL: Call = Wait(&[0], ANY, POLLS);
+    const POLL_ALL: Call = Wait(&[0, 1], ALL, POLLS);
+    const SET_BOTH: &[Call] = &[Give(0, Set), Give(1, Set)];
+    const IN_TURN: &[Call] = &[Give(0, Set), Give(0, Reset), Give(1, Set), Give(1, Reset)];
+    const HOLDS: &[Call] = &[Wait(&[0], ANY, SLEEPS), Give(0, RELEASE)];
+    let public = |kind, kinds, programs| check_with_public(Some(kind), kinds, programs);
+    public(AutoEvent, &[AutoEvent], &[&[Give(0, Set), POLL], &[Give(0, Pulse), POLL]]);
+    public(AutoEvent, &[AutoEvent; 2], &[&[Wait(&[0, 1], ANY, POLLS)], SET_BOTH, &[POLL_ALL]]);
+    public(AutoEvent, &[AutoEvent; 2], &[&[Give(0, Set), POLL], &[POLL_ALL]]);
+    public(ManualEvent, &[ManualEvent; 2], &[&[POLL_ALL], IN_TURN, &[POLL_ALL]]);
+    public(Mutex, &[Mutex, AutoEvent], &[HOLDS, &[POLL_ALL]]);
 }

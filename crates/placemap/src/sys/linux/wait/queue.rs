@@ -81,6 +81,10 @@ pub enum Obstacle {
 
 impl Obstacle {
     pub fn outwait(self, object: &Object) {
+        self.outwait_within(Duration::MAX, object);
+    }
+
+    pub fn outwait_within(self, longest: Duration, object: &Object) {
         let Page { header, .. } = object.page();
         // A signal may have woken thousands, which must leave the processors to the lock's holder.
         let crowd = object.page().used_slots().len() as u32 / 64;
@@ -90,17 +94,14 @@ impl Obstacle {
                 header.is_wanted.store(1, SeqCst);
                 sync::after_announcing();
                 if header.holder.load(SeqCst) != 0 {
-                    sync::sleep(
-                        &header.is_wanted,
-                        1,
-                        if object.is_public() { PULSE } else { PULSE * (1 + crowd) },
-                    );
+                    let pulse = if object.is_public() { PULSE } else { PULSE * (1 + crowd) };
+                    sync::sleep(&header.is_wanted, 1, pulse.min(longest));
                 }
             }
             Self::Question => {
                 let seen = header.asked.load(Relaxed);
                 if seen != 0 && !sync::spin_until(|| header.asked.load(Relaxed) != seen) {
-                    sync::sleep(&header.asked, seen, PULSE);
+                    sync::sleep(&header.asked, seen, PULSE.min(longest));
                 }
             }
         }

@@ -11,7 +11,9 @@ pub use machine::uptime as now;
 pub use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 /// How long a public object can hold up a wait, which then does without that object's lock.
-pub const GRACE: Duration = Duration::from_millis(100);
+pub fn grace() -> Duration {
+    Duration::from_millis(100)
+}
 
 /// The words that signallers of this process decide waits for any by.
 pub fn decisions() -> &'static [AtomicU8] {
