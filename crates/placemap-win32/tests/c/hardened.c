@@ -97,18 +97,80 @@ CASE(a_process_that_is_not_dumpable_knows_which_pages_it_has_copied) {
     CHECK(!*(volatile char *)(fresh + PAGE) && state_of(fresh + PAGE).Valid);
 }
 
-CASE(such_a_process_gets_the_truth_or_an_error_about_who_shares_a_foreign_page) {
+static char *foreign_copy(int pages) {
     int fd = open(unique(""), O_RDWR | O_CREAT, 0600);
-    CHECK(!ftruncate(fd, 4 * PAGE));
+    CHECK(!ftruncate(fd, pages * PAGE));
+    return mmap(NULL, pages * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE, fd, 0);
+}
+
+CASE(such_a_process_gets_the_truth_or_an_error_about_who_shares_a_foreign_page) {
+    volatile char *copy = foreign_copy(4);
     become_nobody();
     CHECK(!prctl(PR_SET_DUMPABLE, 0));
-    volatile char *copy = mmap(NULL, 4 * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE, fd, 0);
     copy[PAGE] = 1 + copy[0] + copy[2 * PAGE] + copy[3 * PAGE];
     for (int page = 0; page < 4; page++) {
         PSAPI_WORKING_SET_EX_INFORMATION entry = {.VirtualAddress = (char *)copy + page * PAGE};
         if (QueryWorkingSetEx(GetCurrentProcess(), &entry, sizeof entry)) CHECK(entry.VirtualAttributes.Valid && entry.VirtualAttributes.Shared == (page != 1));
         else EQUAL(GetLastError(), ERROR_ACCESS_DENIED);
     }
+}
+
+static DWORD old_protection(void *page) {
+    DWORD old = 0, again;
+    CHECK(VirtualProtect(page, 1, PAGE_READONLY, &old) && VirtualProtect(page, 1, old, &again));
+    return old;
+}
+
+CASE(a_written_page_of_a_foreign_private_mapping_is_no_longer_copy_on_write) {
+    char *copy = foreign_copy(4);
+    if (open("/proc/self/pagemap", O_RDONLY) < 0) return (void)printf("SKIPPED single pages: there is no page map\n");
+    copy[PAGE] = 1 + *(volatile char *)copy;
+    REGION(copy, PAGE, MEM_COMMIT, PAGE_WRITECOPY);
+    REGION(copy + PAGE, PAGE, MEM_COMMIT, PAGE_READWRITE);
+    REGION(copy + 2 * PAGE, 2 * PAGE, MEM_COMMIT, PAGE_WRITECOPY);
+    CHECK(query(copy + 3 * PAGE).AllocationBase == copy && query(copy + PAGE).AllocationProtect == PAGE_WRITECOPY);
+    FAILS(ERROR_INVALID_ADDRESS, VirtualAlloc(copy + PAGE, PAGE, MEM_RESET, PAGE_READWRITE));
+    CHECK(DiscardVirtualMemory(copy + PAGE, PAGE) && OfferVirtualMemory(copy + PAGE, PAGE, VmOfferPriorityLow) && copy[PAGE] == 1);
+    EQUAL(old_protection(copy), PAGE_WRITECOPY);
+    EQUAL(old_protection(copy + PAGE), PAGE_READWRITE);
+}
+
+CASE(such_a_process_gets_the_truth_or_an_error_about_a_foreign_copy_and_can_use_it) {
+    MEMORY_BASIC_INFORMATION info;
+    char *copy = foreign_copy(2), byte = 7;
+    become_nobody();
+    CHECK(!prctl(PR_SET_DUMPABLE, 0));
+    REGION(copy, 2 * PAGE, MEM_COMMIT, PAGE_WRITECOPY);
+    copy[PAGE] = 1;
+    if (VirtualQuery(copy + PAGE, &info, sizeof info)) EQUAL(info.Protect, PAGE_READWRITE);
+    else EQUAL(GetLastError(), ERROR_ACCESS_DENIED);
+    CHECK(FlushViewOfFile(copy, 0) && WriteProcessMemory(GetCurrentProcess(), copy + PAGE, &byte, 1, NULL) && copy[PAGE] == 7);
+    EQUAL(old_protection(copy + PAGE), PAGE_READWRITE);
+    copy[0] = 1;
+    EQUAL(query(copy).Protect, PAGE_READWRITE);
+}
+
+CASE(a_private_mapping_of_the_zero_device_is_plain_memory_to_such_a_process) {
+    char *zeros = mmap(NULL, 2 * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE, open("/dev/zero", O_RDWR), 0);
+    become_nobody();
+    CHECK(!prctl(PR_SET_DUMPABLE, 0));
+    zeros[PAGE] = 1;
+    REGION(zeros, 2 * PAGE, MEM_COMMIT, PAGE_READWRITE);
+}
+
+static void *check_stack_limits(void *stack) {
+    ULONG_PTR low, high;
+    GetCurrentThreadStackLimits(&low, &high);
+    CHECK(low == (ULONG_PTR)stack && high == low + 256 * PAGE);
+    return NULL;
+}
+
+CASE(a_stack_in_a_private_mapping_of_a_file_has_that_mappings_limits) {
+    char *stack = foreign_copy(256);
+    pthread_attr_t attributes;
+    pthread_t thread;
+    CHECK(!pthread_attr_init(&attributes) && !pthread_attr_setstack(&attributes, stack, 128 * PAGE));
+    CHECK(!pthread_create(&thread, &attributes, check_stack_limits, stack) && !pthread_join(thread, NULL));
 }
 
 static void *write_soon(void *page) {

@@ -192,3 +192,10 @@ fn parse_line(line: &[u8]) -> Option<Vma> {
     let inode = parse(fields.next()?, 10)? as u64;
     Some(Vma { span, prot, shared: mode.contains(&b's'), inode, device, offset })
 }
+
+/// Whether the file of that private mapping is one that the kernel shows for anonymous memory.
+pub fn is_anonymous_by_name(mapping: Span) -> bool {
+    let mut name = [0; 32];
+    let len = rustix::fs::readlinkat_raw(rustix::fs::CWD, link_to_file(mapping).get(), &mut name);
+    matches!(&name[..len.unwrap_or(0)], b"/dev/zero" | b"/anon_hugepage (deleted)")
+}

@@ -1,8 +1,8 @@
 //! Memory that is not in the ledger: stacks, the heap, loaded code and other libraries' mappings.
 
-use super::{claims, witness};
+use super::{claims, copy_on_write::written_stretch, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
-use crate::sys::linux::kernel::maps::{Maps, Vma};
+use crate::sys::linux::kernel::maps::{self, Maps, Vma};
 use crate::sys::linux::kernel::{faulting, machine, memory, module, spare, stack};
 use crate::sys::linux::ledger::cover;
 use crate::sys::linux::ledger::{calls::Signals, lock, observer::Observer};
@@ -77,8 +77,25 @@ fn vacancy(observer: &Observer, address: usize, mapping: Span) -> Span {
     span
 }
 
+/// Whether an answer tells the copy-on-write pages that have been written from the rest.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Copies {
+    /// That can fail in a process that is not dumpable.
+    Told,
+    Ignored,
+}
+
+fn is_copying(vma: Vma) -> bool {
+    vma.inode != 0 && !vma.shared && vma.prot.contains(ProtFlags::WRITE)
+}
+
+/// Whether the first page of `span` is the process's own, and where the pages that are like it end.
+fn written_in(vma: Vma, span: Span) -> Result<(bool, usize)> {
+    if maps::is_anonymous_by_name(vma.span) { Ok((true, span.end)) } else { written_stretch(span) }
+}
+
 /// Describes a page that is vacant in the ledger.
-pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
+pub fn describe(observer: &Observer, address: usize, copies: Copies) -> Result<Info> {
     let maps = &Maps::open()?;
     let next = maps.at_or_after(address)?;
     let here = next.filter(|vma| vma.span.start <= address);
@@ -122,9 +139,13 @@ pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
     // The kernel may have merged a foreign mapping with one of ours, or with a module's zeroed data.
     let own = vacancy(observer, address, vma.span);
     // A change may have brought a page of ours here, and the caller then asks again.
-    let rest = Span::at(address, until(own.end));
+    let mut rest = Span::at(address, until(own.end));
     // The library's own room can shrink at any moment, so nobody must take it for memory.
     let is_room = cover::starts_at(vma.span.start);
+    let mut is_written = false;
+    if copies == Copies::Told && is_copying(vma) && !is_room && rest.len() != 0 {
+        (is_written, rest.end) = written_in(vma, rest)?;
+    }
     let (faults, end) =
         if is_room || rest.len() == 0 { (is_room, rest.end) } else { faulting::stretch(vma, rest) };
     info.len = end - address;
@@ -136,7 +157,8 @@ pub fn describe(observer: &Observer, address: usize) -> Result<Info> {
     }
     info.allocation_protection = Some(protection);
     if !faults && (vma.inode != 0 || !vma.prot.is_empty()) {
-        (info.state, info.protection) = (State::Committed, Some(protection));
+        let shown = if is_written { protection_of(vma.prot) } else { protection };
+        (info.state, info.protection) = (State::Committed, Some(shown));
     }
     Ok(info)
 }
@@ -177,6 +199,14 @@ pub fn require_private(span: Span) -> Result<()> {
     })
 }
 
+/// Whether a query calls the page at `address` copy-on-write.
+fn is_unwritten_copy(address: usize) -> Result<bool> {
+    let maps = Maps::open()?;
+    let Some(vma) = maps.at(address)?.filter(|&vma| is_copying(vma)) else { return Ok(false) };
+    let page = Span::at(address, machine::page_size());
+    Ok(module::holding(&maps, vma)?.is_none() && !written_in(vma, page)?.0)
+}
+
 /// # Safety
 /// No borrow of the pages needs an access that `protection` lacks.
 #[cold]
@@ -184,7 +214,9 @@ pub unsafe fn protect(span: Span, protection: PageProtection) -> Result<PageProt
     let _lock = lock::by_address(span, Signals::Allowed)?;
     // What to restore if the kernel fails half way.
     let (mut before, mut count) = ([(span, ProtFlags::empty()); 16], 0);
+    let mut may_be_copying = false;
     for_each_mapping(span, |vma| {
+        may_be_copying |= is_copying(vma);
         if protection.base().is_copy_on_write() && (vma.inode == 0 || vma.shared) {
             return Err(Error::invalid("that memory cannot be copy-on-write"));
         }
@@ -198,6 +230,8 @@ pub unsafe fn protect(span: Span, protection: PageProtection) -> Result<PageProt
         let why = "guard pages need memory that placemap allocated";
         return Err(Error::new(ErrorKind::Unsupported, why));
     }
+    // Where that is unknown, the plain protection restores the same.
+    let was_copying = may_be_copying && is_unwritten_copy(span.start) == Ok(true);
     // SAFETY: each borrow keeps its access, and the old protections were in force just now.
     unsafe {
         if let Err(error) = memory::protect(span, memory::prot_of(protection.base())) {
@@ -208,5 +242,5 @@ pub unsafe fn protect(span: Span, protection: PageProtection) -> Result<PageProt
             return undone.and(Err(error));
         }
     }
-    Ok(protection_of(before[0].1))
+    Ok(protection_of(before[0].1).copying(was_copying))
 }

@@ -1,6 +1,7 @@
 //! Describing the pages at an address. It never waits for another call.
 
-use super::{claims, copy_on_write, foreign, frames, repair, reserved_view, witness};
+use super::foreign::{self, Copies};
+use super::{claims, copy_on_write, frames, repair, reserved_view, witness};
 use crate::model::{Info, Kind, PageProtection, Result, Span, State};
 use crate::sys::linux::kernel::machine::page_size;
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
@@ -35,10 +36,10 @@ pub fn query(address: usize) -> Result<Info> {
     {
         return Ok(info(&allocation, run.span, run.pages.protection(&allocation)));
     }
-    query_amid_changes(address)
+    query_amid_changes(address, Copies::Told)
 }
 
-fn query_amid_changes(address: usize) -> Result<Info> {
+pub fn query_amid_changes(address: usize, foreign_copies: Copies) -> Result<Info> {
     if runs::get(address).is_some_and(|run| run.has(Pages::UNFINISHED)) {
         repair::catch_up();
     }
@@ -63,7 +64,7 @@ fn query_amid_changes(address: usize) -> Result<Info> {
                 return Ok(info(&allocation, span, protection));
             }
         } else {
-            let answer = foreign::describe(&observer, address);
+            let answer = foreign::describe(&observer, address, foreign_copies);
             // The kernel alone knows what is free.
             if answer.is_ok_and(|info| info.state == State::Free)
                 || witness::upholds(&observer, address, |intent| {
@@ -154,7 +155,9 @@ fn settle(address: usize) -> Result<Info> {
     let allocation = witness::allocation_at(address);
     let run =
         allocation.and_then(|found| runs::overlapping(Span::new(address, found.span.end)).next());
-    let Some((run, allocation)) = run.zip(allocation) else { return query_amid_changes(address) };
+    let Some((run, allocation)) = run.zip(allocation) else {
+        return query_amid_changes(address, Copies::Ignored);
+    };
     if allocation.shape == Shape::Window {
         frames::ensure(run.span)?;
     } else if !is_lendable(&run) {

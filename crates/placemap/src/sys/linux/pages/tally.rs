@@ -79,6 +79,8 @@ pub fn private_stretch(span: Span) -> Result<(bool, usize)> {
     if let Some(is_copied) = whole.is_copied()? {
         return Ok((is_copied, end));
     }
+    // A query of foreign memory would show a cut.
+    runs::get(span.start).ok_or(UNKNOWN)?;
     let is_copied_up_to = |end| whole.of_part(Span::new(span.start, end))?.is_copied();
     // The pages up to `alike` are like the first, and those up to `mixed` are not.
     let (mut alike, mut mixed) = (span.start + page_size(), end + page_size());
