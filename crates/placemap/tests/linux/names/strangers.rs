@@ -9,7 +9,7 @@ use placemap::{Access, ErrorKind, Section};
 use rustix::fs::{MemfdFlags, OFlags, SealFlags};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketType};
 use std::fs::File;
-use std::io::{IoSlice, Read};
+use std::io::{IoSlice, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
@@ -190,6 +190,33 @@ fn a_name_that_a_lock_hides_for_good_gets_no_private_twin() {
             let error = failure(Section::options().name(NAME).open_or_create(1));
             assert!(error.to_string().contains("locked /dev/shm"), "{error}");
         }
+    });
+}
+
+#[test]
+fn a_list_of_locks_that_has_no_end_holds_no_call_up() {
+    const LIST: &std::ffi::CStr = c"/dev/shm/list";
+    on_own_machine(|| {
+        // The first call in a new folder of names reads the list for another reason.
+        assert_eq!(code(open()), 2);
+        let _stranger = held_by(THIRD, || lock_folder(0, 0));
+        // SAFETY: the arguments are C strings, and the mounts are this test's own.
+        let mounted = unsafe {
+            check(libc::mkfifo(LIST.as_ptr(), 0o600));
+            let none = std::ptr::null();
+            libc::mount(LIST.as_ptr(), c"/proc/locks".as_ptr(), none, libc::MS_BIND, none.cast())
+        };
+        if !available("a file in the place of /proc/locks", mounted == 0) {
+            return;
+        }
+        let mut list = File::options().read(true).write(true).open("/proc/locks").unwrap();
+        let line = b"1: POSIX  ADVISORY  READ 1 00:01:1 0 EOF\n";
+        std::thread::spawn(move || while list.write_all(line).is_ok() {});
+        let error = Worker::start(|| failure(open())).join_or("the call hangs");
+        assert!(
+            error.win32_code() == 5 && error.to_string().contains("locked /dev/shm"),
+            "{error}"
+        );
     });
 }
 
