@@ -240,7 +240,7 @@ pub fn is_locked_by_this_process(file: BorrowedFd, (_, inode): Identity) -> bool
     let Some(lock) = found.filter(|lock| lock.l_type != abi::F_UNLCK as i16) else { return false };
     let pid = rustix::process::getpid().as_raw_pid();
     // The kernel reports one lock only, which may hide ours.
-    lock.l_pid == pid || lock_list::has_own(inode) != Ok(false)
+    lock.l_pid == pid || lock_list::has_own(file, inode) != Ok(false)
 }
 
 /// Whether nobody can change or shrink the file, ever again.

@@ -3,7 +3,8 @@
 use super::proc::{self, ShortPath};
 use super::syscall::os_error;
 use crate::model::{ErrorKind, Result};
-use rustix::{fd::AsFd, fs::CWD, fs::RawDir};
+use rustix::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use rustix::fs::{AtFlags, CWD, RawDir, StatxFlags};
 use std::{ffi::CStr, mem::MaybeUninit};
 
 pub const PATH: &CStr = c"/proc/locks";
@@ -36,8 +37,16 @@ impl ListedLock {
     }
 }
 
-/// Whether this process has a classic `fcntl` lock on a file with that inode.
-pub fn has_own(inode: u64) -> Result<bool> {
+/// The inode of whatever has that number now. It asks no server, which might not answer.
+fn inode_at(number: RawFd) -> Option<u64> {
+    // SAFETY: the number is not negative, and the call only reports on it, open or not.
+    let fd = unsafe { BorrowedFd::borrow_raw(number) };
+    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    rustix::fs::statx(fd, c"", flags, StatxFlags::INO).ok().map(|found| found.stx_ino)
+}
+
+/// Whether this process has a classic `fcntl` lock on the file, which the kernel lists by `inode`.
+pub fn has_own(file: BorrowedFd, inode: u64) -> Result<bool> {
     let pid = rustix::process::getpid().as_raw_pid() as usize;
     let is_it = |lock: &ListedLock| lock.classic_owner == Some(pid) && lock.file.1 == inode;
     let is_in = |path: &CStr, label: &[u8]| -> Result<bool> {
@@ -52,8 +61,13 @@ pub fn has_own(inode: u64) -> Result<bool> {
     let folder = proc::open_folder(CWD, c"/proc/thread-self/fdinfo").map_err(os_error)?;
     let mut buffer = [MaybeUninit::uninit(); 512];
     let mut entries = RawDir::new(folder, &mut buffer);
+    let wanted = inode_at(file.as_raw_fd());
     while let Some(entry) = entries.next().transpose().map_err(os_error)? {
         let Some(number) = proc::parse(entry.file_name().to_bytes(), 10) else { continue };
+        // That is much quicker than reading.
+        if wanted.zip(inode_at(number as RawFd)).is_some_and(|(wanted, found)| wanted != found) {
+            continue;
+        }
         let path = ShortPath::new(format_args!("/proc/thread-self/fdinfo/{number}"));
         match is_in(path.get(), b"lock:") {
             // Another thread may have closed it.
