@@ -141,8 +141,10 @@ fn a_closure_that_panics_or_sets_a_limit_leaves_the_programs_limit() {
         let panics = || Descriptor::open(|| open_null().inspect(|_| resume_unwind(Box::new(()))));
         assert!(catch_unwind(panics).is_err());
         assert_eq!(getrlimit(Resource::Nofile).current, Some(40));
-        Descriptor::open(|| open_null().inspect(|_| set_limit(Resource::Nofile, 30))).unwrap();
-        assert_eq!(getrlimit(Resource::Nofile).current, Some(30));
+        for own in [30, getrlimit(Resource::Nofile).maximum.unwrap() as usize] {
+            Descriptor::open(|| open_null().inspect(|_| set_limit(Resource::Nofile, own))).unwrap();
+            assert_eq!(getrlimit(Resource::Nofile).current, Some(own as u64));
+        }
     });
 }
 

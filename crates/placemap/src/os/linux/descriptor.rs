@@ -28,9 +28,9 @@ fn lifted(opened: io::Result<OwnedFd>) -> Result<OwnedFd, Errno> {
 }
 
 impl Descriptor {
-    /// Keeps what `open` opens. If that fails at the soft `RLIMIT_NOFILE`, it is called again with
-    /// the limit raised and signals blocked. It should be quick then, since other threads see that
-    /// limit, and a child that starts meanwhile inherits it.
+    /// Keeps what `open` opens. If that fails at the soft `RLIMIT_NOFILE`, it is called again,
+    /// perhaps several times, with the limit raised and signals blocked. It should be quick then,
+    /// since other threads see that limit, and a child that starts meanwhile inherits it.
     pub fn open(mut open: impl FnMut() -> io::Result<OwnedFd>) -> io::Result<Self> {
         number::check_streams();
         Self::keep(number::open_here(|| lifted(open())))
@@ -40,8 +40,8 @@ impl Descriptor {
     /// in a short-lived task with limits and an id of its own, where the system allows one.
     ///
     /// # Safety
-    /// `open` does no more than a signal handler may. It starts no thread or process, and needs at
-    /// most 32 KiB of stack.
+    /// `open` does no more than a signal handler may, and returns: it does not panic, abort or exit.
+    /// It starts no thread or process, and needs at most 32 KiB of stack.
     #[allow(unsafe_code, reason = "the caller vouches for the closure")]
     pub unsafe fn open_aside(mut open: impl FnMut() -> io::Result<OwnedFd>) -> io::Result<Self> {
         number::check_streams();

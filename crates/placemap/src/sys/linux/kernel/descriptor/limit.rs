@@ -4,7 +4,7 @@ use crate::sys::linux::kernel::syscall::{abi, syscall, through_libc};
 use crate::sys::linux::kernel::{machine, sanitizer, signals::Blocked};
 use rustix::io::Errno;
 use rustix::mm::{self, MapFlags, ProtFlags};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
@@ -12,37 +12,51 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 static LOWERINGS_BEGUN: AtomicU32 = AtomicU32::new(0);
 static LOWERINGS_ENDED: AtomicU32 = AtomicU32::new(0);
 
-fn highest(limit: Rlimit) -> Rlimit {
-    Rlimit { current: limit.maximum, ..limit }
-}
-
-/// While it lasts the soft limit is the hard one, unless another thread's ends first.
+/// While it lasts the soft limit is one below the hard one, unless another thread's ends first.
+///
+/// Programs raise theirs to the hard one itself. So one that does so meanwhile is noticed, and that
+/// limit stands, like any other that it sets.
 struct Raise {
     before: Rlimit,
+    raised: Rlimit,
     _blocked: Blocked,
+}
+
+fn exchange(limit: Rlimit) -> Result<Rlimit, Errno> {
+    prlimit(None, Resource::Nofile, limit)
 }
 
 impl Raise {
     fn new() -> Option<Self> {
-        let before = Some(getrlimit(Resource::Nofile)).filter(|&limit| limit != highest(limit))?;
+        let seen = getrlimit(Resource::Nofile);
+        let raised = Rlimit { current: Some(seen.maximum?.checked_sub(1)?), ..seen };
+        if seen.current >= raised.current {
+            return None;
+        }
         let _blocked = Blocked::new();
-        setrlimit(Resource::Nofile, highest(before)).ok()?;
-        Some(Self { before, _blocked })
+        // If another thread has been quicker, that one lowers it again.
+        let before = exchange(raised).ok().filter(|&before| before != raised)?;
+        Some(Self { before, raised, _blocked })
     }
 }
 
 impl Drop for Raise {
     fn drop(&mut self) {
-        // A limit that the program has set meanwhile stands. That alone makes the call fail.
-        if getrlimit(Resource::Nofile) == highest(self.before) {
-            LOWERINGS_BEGUN.fetch_add(1, SeqCst);
-            _ = setrlimit(Resource::Nofile, self.before);
-            LOWERINGS_ENDED.fetch_add(1, SeqCst);
+        if getrlimit(Resource::Nofile) != self.raised {
+            return;
         }
+        LOWERINGS_BEGUN.fetch_add(1, SeqCst);
+        // Either call fails only if the program has just lowered the hard limit, which then stands.
+        if let Ok(replaced) = exchange(self.before)
+            && replaced != self.raised
+        {
+            _ = exchange(replaced);
+        }
+        LOWERINGS_ENDED.fetch_add(1, SeqCst);
     }
 }
 
-/// Runs `work` while the soft limit is the hard one. Other threads can see that for a moment.
+/// Runs `work` with the soft limit raised. Other threads can see that for a moment.
 ///
 /// It waits for none of them. If one has lowered the limit under `work`, that is run again.
 pub fn raised<T>(mut work: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
@@ -67,9 +81,10 @@ pub fn raised<T>(mut work: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno>
 #[cold]
 pub fn raised_aside<T>(mut work: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
     let (limit, mut result) = (getrlimit(Resource::Nofile), None);
-    if limit != highest(limit) {
+    let highest = Rlimit { current: limit.maximum, ..limit };
+    if limit != highest {
         in_helper(&mut || {
-            result = setrlimit(Resource::Nofile, highest(limit)).ok().map(|()| work());
+            result = setrlimit(Resource::Nofile, highest).ok().map(|()| work());
         });
     }
     result.unwrap_or_else(|| raised(work))
