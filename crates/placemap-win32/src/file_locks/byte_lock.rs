@@ -32,6 +32,7 @@ pub struct Found {
     pub bytes: Range<u64>,
     /// It is a lock of `F_SETLK` or `lockf`, which placemap never takes.
     pub is_classic: bool,
+    pub kind: Kind,
 }
 
 /// Gives `None` if another description is in the way.
@@ -75,7 +76,8 @@ pub fn in_the_way(fd: BorrowedFd, kind: Kind, bytes: &Range<u64>) -> Option<Foun
     let lock = call(fd.as_raw_fd(), false, libc::F_OFD_GETLK, Some(kind), bytes).ok()??;
     let start = lock.l_start as u64;
     let end = if lock.l_len == 0 { END } else { start + lock.l_len as u64 };
-    let found = Found { bytes: start..end, is_classic: lock.l_pid != -1 };
+    let kind = if i32::from(lock.l_type) == libc::F_RDLCK { Kind::Shared } else { Kind::Exclusive };
+    let found = Found { bytes: start..end, is_classic: lock.l_pid != -1, kind };
     (i32::from(lock.l_type) != libc::F_UNLCK).then_some(found)
 }
 

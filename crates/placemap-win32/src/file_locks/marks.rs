@@ -21,12 +21,14 @@ const LOCKS_END: u64 = byte_lock::END - 1;
 /// The highest age of a waiter.
 pub const OLDEST: u32 = 14;
 /// How many lanes the waiters of one age and kind have.
-pub const LAYERS: u32 = 32;
+const LAYERS: u32 = 32;
+/// The two layers from this one on are for those who find no room below.
+pub const OVERFLOW: u32 = LAYERS - 2;
 
 /// A lane for those who wait for a lock.
 ///
-/// Of two marks on a byte the kernel names only one. So the marks in such a lane are the same or
-/// apart: a waiter whose range would overlap another takes another layer.
+/// Of two marks on a byte the kernel names only one. So below [`OVERFLOW`], the marks in a lane are
+/// the same or apart: a waiter whose range would overlap another takes another layer.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Wanted {
     /// From 1 to [`OLDEST`].
@@ -103,7 +105,8 @@ impl Lane {
 
     /// All that another description's mark on some of those bytes may stand for.
     pub fn find(self, fd: BorrowedFd, bytes: &Range<u64>) -> Option<Range<u64>> {
-        let mark = byte_lock::any(fd, &self.picture(bytes))?.bytes;
+        let is_mark = |lock: &Found| lock.kind == Kind::Shared && !lock.is_classic;
+        let mark = byte_lock::any(fd, &self.picture(bytes)).filter(is_mark)?.bytes;
         let (start, end) = (mark.start.checked_sub(self.start())?, mark.end - self.start());
         // A lock that leaves the lane is another program's.
         (end < LANE_LEN).then_some(start..if end > LAST_PICTURED { LOCKS_END } else { end })

@@ -11,7 +11,7 @@
 use super::borrowed;
 use super::byte_lock::{self, Kind};
 use super::holder::{Holder, Lock};
-use super::marks::{self, LAYERS, Lane, OLDEST, Wanted};
+use super::marks::{self, Lane, OLDEST, OVERFLOW, Wanted};
 use crate::abi::error::require;
 use placemap::{Result, os::Descriptor};
 use std::ops::Range;
@@ -63,24 +63,26 @@ impl Place<'_> {
         // It looks again after a move, since another waiter may have made the same one.
         for _ in 0..2 {
             let in_layer = |layer| Wanted { age, kind, layer };
-            let present = self.lane.filter(|lane| lane.age == age);
-            let mut choices = present.into_iter().chain((0..LAYERS).map(in_layer));
+            let present = self.lane.filter(|lane| lane.age == age && lane.layer < OVERFLOW);
+            let mut choices = present.into_iter().chain((0..OVERFLOW).map(in_layer));
             let free = choices.find(|lane| lane.has_room(fd, &lock.bytes));
-            // A crowd that fills the layers keeps moving, so that each of it is seen at times.
-            let lane = free.unwrap_or(in_layer(waited.subsec_micros() % LAYERS));
+            // Those who find none change at random between two, so that each is seen at times.
+            let lane = free.unwrap_or(in_layer(OVERFLOW + waited.subsec_micros() % 2));
             if self.lane == Some(lane) {
                 break;
             }
             let (mark, all) = (Lane::Wanted(lane).picture(&lock.bytes), Wanted::above(0));
-            byte_lock::set(fd, Some(Kind::Shared), &mark)?;
+            // Another program's lock may be in the way for now.
+            if !byte_lock::set(fd, Some(Kind::Shared), &mark)? {
+                break;
+            }
             self.lane = Some(lane);
             byte_lock::set(fd, None, &(all.start..mark.start))?;
             byte_lock::set(fd, None, &(mark.end..all.end))?;
         }
-        if self.insists != insists_after(waited) {
-            self.insists = !self.insists;
-            let insistence = self.insists.then_some(Kind::Shared);
-            byte_lock::set(fd, insistence, &Lane::Insists.picture(&lock.bytes))?;
+        let (insists, mark) = (insists_after(waited), Lane::Insists.picture(&lock.bytes));
+        if insists != self.insists && byte_lock::set(fd, insists.then_some(Kind::Shared), &mark)? {
+            self.insists = insists;
         }
         Ok(())
     }

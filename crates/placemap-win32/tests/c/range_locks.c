@@ -400,12 +400,58 @@ static void unlock_beside_blocked_waiters(int blocked, DWORD how) {
 }
 
 CASE(the_first_unlock_reaches_a_waiter_whose_range_overlaps_blocked_ones) {
-    const int crowds[] = {1, 2, 8, 31};
+    const int crowds[] = {1, 2, 8, 29};
     for (int round = 0; round < (stride() > 1 ? 4 : 8); round++) {
         make_file();
         if (!fork()) alarm(60), unlock_beside_blocked_waiters(crowds[round / 2], round % 2 ? AWAIT_SHARED : AWAIT_EXCLUSIVE), _exit(failures);
         await_children();
     }
+}
+
+CASE(a_waiter_is_seen_once_a_lock_that_has_refused_its_mark_has_gone) {
+    struct flock to_the_end = {.l_type = F_WRLCK, .l_start = 1000};
+    alarm(60);
+    make_file();
+    HANDLE file = fresh();
+    struct wish wish = {fresh(), AWAIT_EXCLUSIVE, 0, 1};
+    int other = open(path, O_RDWR);
+    CHECK(lock(file, EXCLUSIVE, 0, 1) && !fcntl(other, F_OFD_SETLK, &to_the_end));
+    given(CreateThread(NULL, 0, await_and_keep, &wish, 0, NULL));
+    /* It comes to its next age after 4 s. */
+    Sleep(1100);
+    CHECK(!close(other));
+    while (!count_waiters(1)) Sleep(1);
+    EQUAL(count_waiters(7), 0);
+}
+
+CASE(another_programs_lock_among_the_marks_is_not_taken_for_one) {
+    make_file();
+    int fd = open(path, O_RDWR);
+    CHECK(!fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = F_WRLCK, .l_start = lane_of(5, TRUE), .l_len = 1}));
+    CHECK(!fcntl(fd, F_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = lane_of(5, TRUE) + 2, .l_len = 1}));
+    CHECK(is_free(EXCLUSIVE, 0, 3));
+}
+
+CASE(a_crowd_that_fills_the_layers_hides_nobody_who_has_one) {
+    struct wish wishes[40];
+    alarm(100);
+    make_file();
+    HANDLE file = fresh();
+    CHECK(lock(file, EXCLUSIVE, 50, 1));
+    for (int index = 0; index < 40; index++) {
+        wishes[index] = (struct wish){fresh(), AWAIT_EXCLUSIVE, 50 - index, 1 + index};
+        given(CreateThread(NULL, 0, await_and_keep, &wishes[index], 0, NULL));
+    }
+    while (count_waiters(5) < 40) Sleep(10);
+    /* Any that would hide another is in one of the last two layers. */
+    int fd = open(path, O_RDONLY), changes = 0;
+    for (int layer = 0; layer < 30; layer++) {
+        struct flock first = {.l_type = F_WRLCK, .l_start = lane_of(5, TRUE) + ((LONGLONG)layer << 44), .l_len = 99}, wider = first;
+        CHECK(!fcntl(fd, F_OFD_GETLK, &first));
+        wider.l_len = first.l_start - wider.l_start;
+        changes += first.l_type != F_UNLCK && !fcntl(fd, F_OFD_GETLK, &wider) && wider.l_type != F_UNLCK;
+    }
+    EQUAL(changes, 0);
 }
 
 CASE(processes_that_lock_in_a_loop_starve_nobody) {
