@@ -134,10 +134,13 @@ impl<'a, const N: usize> Wait<'a, N> {
                 Err(obstacle) => in_grace[index] = Some(obstacle),
             }
         }
-        // It looks at these last, so that what it sees holds together with the objects that it has.
+        // The objects that it has cannot change. So one look at one other shows all at one moment.
+        let is_the_only_one = in_grace.iter().flatten().count() == 1;
         let needs_lock = |object| match aim {
             Aim::GiveUp => false,
-            Aim::LastTry => self.manner == manner::ALL || could_be_taken(object),
+            Aim::LastTry => {
+                self.manner == manner::ALL || !is_the_only_one || could_be_taken(object)
+            }
             Aim::Wait | Aim::WaitWithChore => true,
         };
         for (&object, obstacle) in self.objects.iter().zip(in_grace) {

@@ -239,10 +239,10 @@ fn run(objects: &[object::Object], me: page::Thread, program: &[Call]) -> Vec<Op
 
 /// It runs the programs as threads of one process, and as a process each.
 fn check(kinds: &'static [Kind], programs: Programs) {
-    check_with_public(None, kinds, programs);
+    check_with_public(&[], kinds, programs);
 }
 
-fn check_with_public(public: Option<Kind>, kinds: &'static [Kind], programs: Programs) {
+fn check_with_public(public: &'static [Kind], kinds: &'static [Kind], programs: Programs) {
     let counts = kinds.iter().map(|&kind| (kind, u32::from(kind == Mutex))).collect();
     let mut allowed = HashSet::new();
     Model { counts, queue: vec![], outcome: vec![vec![]; programs.len()] }
@@ -260,7 +260,7 @@ fn check_with_public(public: Option<Kind>, kinds: &'static [Kind], programs: Pro
                 depth: 0.into(),
                 header: Default::default(),
                 slots: Default::default(),
-                is_public: public == Some(kind),
+                is_public: public.contains(&kind),
             };
             let objects = Arc::new(Vec::from_iter(kinds.iter().map(make)));
             // Loom makes its statics in the first thread that asks, which others must not race.
@@ -339,13 +339,13 @@ fn a_wait_that_withdraws_from_a_public_object_loses_no_signal() {
     const POSTS: &[Call] = &[Give(0, Post(1)), Give(1, Set)];
     const TWICE: &[Call] = &[Wait(&[0, 1], ANY, SLEEPS), Wait(&[0, 1], ANY, SLEEPS)];
     const HOLDS: &[Call] = &[Wait(&[0], ANY, SLEEPS), Give(0, RELEASE)];
-    check_with_public(Some(Semaphore), &[Semaphore, AutoEvent], &[TWICE, POSTS]);
+    check_with_public(&[Semaphore], &[Semaphore, AutoEvent], &[TWICE, POSTS]);
     check_with_public(
-        Some(AutoEvent),
+        &[AutoEvent],
         &[AutoEvent],
         &[&[Wait(&[0], ANY, SLEEPS)], &[Give(0, Reset), Give(0, Set)]],
     );
-    check_with_public(Some(Mutex), &[Mutex], &[HOLDS, HOLDS]);
+    check_with_public(&[Mutex], &[Mutex], &[HOLDS, HOLDS]);
 }
 
 #[test]
@@ -356,10 +356,21 @@ fn a_poll_that_does_without_a_public_objects_lock_gives_a_true_answer() {
     const SET_BOTH: &[Call] = &[Give(0, Set), Give(1, Set)];
     const IN_TURN: &[Call] = &[Give(0, Set), Give(0, Reset), Give(1, Set), Give(1, Reset)];
     const HOLDS: &[Call] = &[Wait(&[0], ANY, SLEEPS), Give(0, RELEASE)];
-    let public = |kind, kinds, programs| check_with_public(Some(kind), kinds, programs);
-    public(AutoEvent, &[AutoEvent], &[&[Give(0, Set), POLL], &[Give(0, Pulse), POLL]]);
-    public(AutoEvent, &[AutoEvent; 2], &[&[Wait(&[0, 1], ANY, POLLS)], SET_BOTH, &[POLL_ALL]]);
-    public(AutoEvent, &[AutoEvent; 2], &[&[Give(0, Set), POLL], &[POLL_ALL]]);
-    public(ManualEvent, &[ManualEvent; 2], &[&[POLL_ALL], IN_TURN, &[POLL_ALL]]);
-    public(Mutex, &[Mutex, AutoEvent], &[HOLDS, &[POLL_ALL]]);
+    check_with_public(
+        &[AutoEvent],
+        &[AutoEvent],
+        &[&[Give(0, Set), POLL], &[Give(0, Pulse), POLL]],
+    );
+    check_with_public(
+        &[AutoEvent],
+        &[AutoEvent; 2],
+        &[&[Wait(&[0, 1], ANY, POLLS)], SET_BOTH, &[POLL_ALL]],
+    );
+    check_with_public(&[AutoEvent], &[AutoEvent; 2], &[&[Give(0, Set), POLL], &[POLL_ALL]]);
+    check_with_public(&[ManualEvent], &[ManualEvent; 2], &[&[POLL_ALL], IN_TURN, &[POLL_ALL]]);
+    // The other thread has both locks, and then signals between two looks at the objects.
+    const MIXED: &[Kind] = &[AutoEvent, ManualEvent];
+    const LOCKS_AND_SETS: &[Call] = &[POLL_ALL, Give(0, Set), Give(1, Set)];
+    check_with_public(MIXED, MIXED, &[LOCKS_AND_SETS, &[Wait(&[0, 1], ANY, POLLS)]]);
+    check_with_public(&[Mutex], &[Mutex, AutoEvent], &[HOLDS, &[POLL_ALL]]);
 }
