@@ -10,7 +10,7 @@ use crate::sys::handlers::Fault;
 use crate::sys::linux::fault::exception::Chance;
 use crate::sys::linux::kernel::machine::page_size;
 use crate::sys::linux::kernel::memory::{self, Contents, Hint};
-use crate::sys::linux::kernel::{file, probe, spare, syscall::os_error};
+use crate::sys::linux::kernel::{file, maps::Maps, probe, spare, syscall::os_error};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
@@ -76,16 +76,17 @@ impl Victim {
         probe::allows(self.page.start, self.access == FaultAccess::Write)
     }
 
+    /// The run may be that of another view, which continues this one.
     fn is_alike(&self, run: &Run) -> bool {
-        (run.owner, run.pages) == (self.run.owner, self.run.pages)
+        let nature = |view: Allocation| (view.shape, view.attachment, view.origin, view.protection);
+        run.pages == self.run.pages && nature(run.allocation()) == nature(self.view)
     }
 
     /// Gives `None` if another call has the pages, or has changed them.
     fn claim(&self, span: Span) -> Option<Claim> {
         let claim = Claim::take(span, Wait::ForUnstoppable, Signals::Blocked).ok()?;
-        let is_same =
-            claim.runs(span).next().is_some_and(|it| it.span == span && self.is_alike(&it));
-        is_same.then_some(claim)
+        let last = claim.runs(span).take_while(|run| self.is_alike(run)).last();
+        last.is_some_and(|run| run.span.end == span.end).then_some(claim)
     }
 
     fn first_protection(&self) -> Pages {
@@ -204,9 +205,16 @@ impl Victim {
         let rest = Span::new(self.page.start, self.view.span.end);
         let within = if are_many && self.is_beyond_the_end() { rest } else { self.page };
         self.put_zeros(within).or_else(|error| match spare::is_at_limit() {
-            true => spare::retry(|| self.put_zeros(self.view.span)),
+            true => spare::retry(|| self.put_zeros(self.merged_views().unwrap_or(self.view.span))),
             false => Err(error),
         })
+    }
+
+    /// The view, and what the kernel has merged with it. To part those would take a mapping.
+    fn merged_views(&self) -> Option<Span> {
+        let (maps, view) = (Maps::open().ok()?, self.view.span);
+        let (first, last) = (maps.at(view.start).ok()??, maps.at(view.end - 1).ok()??);
+        Some(Span::new(first.span.start, last.span.end))
     }
 
     /// Over the page, and as much of its run as lies `within`.
