@@ -115,12 +115,6 @@ CASE(such_a_process_gets_the_truth_or_an_error_about_who_shares_a_foreign_page) 
     }
 }
 
-static DWORD old_protection(void *page) {
-    DWORD old = 0, again;
-    CHECK(VirtualProtect(page, 1, PAGE_READONLY, &old) && VirtualProtect(page, 1, old, &again));
-    return old;
-}
-
 CASE(a_written_page_of_a_foreign_private_mapping_is_no_longer_copy_on_write) {
     char *copy = foreign_copy(4);
     if (open("/proc/self/pagemap", O_RDONLY) < 0) return (void)printf("SKIPPED single pages: there is no page map\n");
@@ -131,23 +125,37 @@ CASE(a_written_page_of_a_foreign_private_mapping_is_no_longer_copy_on_write) {
     CHECK(query(copy + 3 * PAGE).AllocationBase == copy && query(copy + PAGE).AllocationProtect == PAGE_WRITECOPY);
     FAILS(ERROR_INVALID_ADDRESS, VirtualAlloc(copy + PAGE, PAGE, MEM_RESET, PAGE_READWRITE));
     CHECK(DiscardVirtualMemory(copy + PAGE, PAGE) && OfferVirtualMemory(copy + PAGE, PAGE, VmOfferPriorityLow) && copy[PAGE] == 1);
-    EQUAL(old_protection(copy), PAGE_WRITECOPY);
-    EQUAL(old_protection(copy + PAGE), PAGE_READWRITE);
 }
 
-CASE(such_a_process_gets_the_truth_or_an_error_about_a_foreign_copy_and_can_use_it) {
-    MEMORY_BASIC_INFORMATION info;
-    char *copy = foreign_copy(2), byte = 7;
+CASE(the_old_protection_of_a_foreign_copy_restores_the_memory_behind_it_too) {
+    char *copy = foreign_copy(2);
+    DWORD old;
+    CHECK(mmap(copy + PAGE, PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) == copy + PAGE);
+    CHECK(VirtualProtect(copy, 2 * PAGE, PAGE_READONLY, &old) && VirtualProtect(copy, 2 * PAGE, old, &old));
+    copy[0] = copy[PAGE] = 1;
+}
+
+/* Every third page has been written. */
+static void *walk_a_foreign_copy(void *argument) {
+    char *copy = argument;
+    for (int round = 0; round < 30 / stride() && !failures; round++) {
+        int page = round * 5 % 12;
+        MEMORY_BASIC_INFORMATION info = query(copy + page * PAGE);
+        CHECK(info.AllocationBase == copy && info.RegionSize == (page % 3 == 1 ? 2 : 1) * PAGE);
+        EQUAL(info.Protect, page % 3 ? PAGE_WRITECOPY : PAGE_READWRITE);
+    }
+    return NULL;
+}
+
+CASE(threads_of_such_a_process_get_the_truth_about_a_foreign_copy) {
+    char *copy = foreign_copy(12);
+    pthread_t other;
     become_nobody();
     CHECK(!prctl(PR_SET_DUMPABLE, 0));
-    REGION(copy, 2 * PAGE, MEM_COMMIT, PAGE_WRITECOPY);
-    copy[PAGE] = 1;
-    if (VirtualQuery(copy + PAGE, &info, sizeof info)) EQUAL(info.Protect, PAGE_READWRITE);
-    else EQUAL(GetLastError(), ERROR_ACCESS_DENIED);
-    CHECK(FlushViewOfFile(copy, 0) && WriteProcessMemory(GetCurrentProcess(), copy + PAGE, &byte, 1, NULL) && copy[PAGE] == 7);
-    EQUAL(old_protection(copy + PAGE), PAGE_READWRITE);
-    copy[0] = 1;
-    EQUAL(query(copy).Protect, PAGE_READWRITE);
+    REGION(copy, 12 * PAGE, MEM_COMMIT, PAGE_WRITECOPY);
+    for (int page = 0; page < 12; page += 3) copy[page * PAGE] = 1;
+    CHECK(!pthread_create(&other, NULL, walk_a_foreign_copy, copy) && !walk_a_foreign_copy(copy) && !pthread_join(other, NULL));
+    CHECK(FlushViewOfFile(copy, 0));
 }
 
 CASE(a_private_mapping_of_the_zero_device_is_plain_memory_to_such_a_process) {
@@ -169,6 +177,8 @@ CASE(a_stack_in_a_private_mapping_of_a_file_has_that_mappings_limits) {
     char *stack = foreign_copy(256);
     pthread_attr_t attributes;
     pthread_t thread;
+    become_nobody();
+    CHECK(!prctl(PR_SET_DUMPABLE, 0));
     CHECK(!pthread_attr_init(&attributes) && !pthread_attr_setstack(&attributes, stack, 128 * PAGE));
     CHECK(!pthread_create(&thread, &attributes, check_stack_limits, stack) && !pthread_join(thread, NULL));
 }

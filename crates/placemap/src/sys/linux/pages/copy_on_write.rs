@@ -18,7 +18,7 @@ use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fd::BorrowedFd, mm::ProtFlags};
 
 /// Whether the first page of `span` has a private copy, and where the pages that are like it end.
-pub fn written_stretch(span: Span) -> Result<(bool, usize)> {
+fn written_stretch(span: Span) -> Result<(bool, usize)> {
     Pagemap::open()
         .and_then(|pagemap| pagemap.private_stretch(span))
         .or_else(|_| tally::private_stretch(span))

@@ -1,12 +1,17 @@
 //! Memory that is not in the ledger: stacks, the heap, loaded code and other libraries' mappings.
 
-use super::{claims, copy_on_write::written_stretch, witness};
+use super::{claims, tally, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
 use crate::sys::linux::kernel::maps::{self, Maps, Vma};
-use crate::sys::linux::kernel::{faulting, machine, memory, module, spare, stack};
+use crate::sys::linux::kernel::{
+    faulting, machine, memory, module, pagemap::Pagemap, spare, stack,
+};
 use crate::sys::linux::ledger::cover;
 use crate::sys::linux::ledger::{calls::Signals, lock, observer::Observer};
 use rustix::mm::ProtFlags;
+
+const IN_FLUX: Error =
+    Error::new(ErrorKind::AccessDenied, "the mapping has changed at each look at its pages");
 
 fn protection_of(prot: ProtFlags) -> PageProtection {
     match (prot.contains(ProtFlags::WRITE), prot.contains(ProtFlags::EXEC)) {
@@ -80,7 +85,7 @@ fn vacancy(observer: &Observer, address: usize, mapping: Span) -> Span {
 /// Whether an answer tells the copy-on-write pages that have been written from the rest.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Copies {
-    /// That can fail in a process that is not dumpable.
+    /// In a process that is not dumpable, that is slow and can fail.
     Told,
     Ignored,
 }
@@ -90,12 +95,24 @@ fn is_copying(vma: Vma) -> bool {
 }
 
 /// Whether the first page of `span` is the process's own, and where the pages that are like it end.
+/// It fails with [`IN_FLUX`] if `vma` is out of date.
 fn written_in(vma: Vma, span: Span) -> Result<(bool, usize)> {
-    if maps::is_anonymous_by_name(vma.span) { Ok((true, span.end)) } else { written_stretch(span) }
+    if maps::is_anonymous_by_name(vma.span) {
+        return Ok((true, span.end));
+    }
+    Pagemap::open()
+        .and_then(|pagemap| pagemap.private_stretch(span))
+        .or_else(|_| tally::private_stretch_if_uncut(vma.span, span)?.ok_or(IN_FLUX))
 }
 
 /// Describes a page that is vacant in the ledger.
 pub fn describe(observer: &Observer, address: usize, copies: Copies) -> Result<Info> {
+    const TRIES: usize = 100;
+    let mut answers = (0..TRIES).map(|_| try_to_describe(observer, address, copies));
+    answers.find(|answer| *answer != Err(IN_FLUX)).unwrap_or(Err(IN_FLUX))
+}
+
+fn try_to_describe(observer: &Observer, address: usize, copies: Copies) -> Result<Info> {
     let maps = &Maps::open()?;
     let next = maps.at_or_after(address)?;
     let here = next.filter(|vma| vma.span.start <= address);
@@ -199,14 +216,6 @@ pub fn require_private(span: Span) -> Result<()> {
     })
 }
 
-/// Whether a query calls the page at `address` copy-on-write.
-fn is_unwritten_copy(address: usize) -> Result<bool> {
-    let maps = Maps::open()?;
-    let Some(vma) = maps.at(address)?.filter(|&vma| is_copying(vma)) else { return Ok(false) };
-    let page = Span::at(address, machine::page_size());
-    Ok(module::holding(&maps, vma)?.is_none() && !written_in(vma, page)?.0)
-}
-
 /// # Safety
 /// No borrow of the pages needs an access that `protection` lacks.
 #[cold]
@@ -214,9 +223,7 @@ pub unsafe fn protect(span: Span, protection: PageProtection) -> Result<PageProt
     let _lock = lock::by_address(span, Signals::Allowed)?;
     // What to restore if the kernel fails half way.
     let (mut before, mut count) = ([(span, ProtFlags::empty()); 16], 0);
-    let mut may_be_copying = false;
     for_each_mapping(span, |vma| {
-        may_be_copying |= is_copying(vma);
         if protection.base().is_copy_on_write() && (vma.inode == 0 || vma.shared) {
             return Err(Error::invalid("that memory cannot be copy-on-write"));
         }
@@ -230,8 +237,6 @@ pub unsafe fn protect(span: Span, protection: PageProtection) -> Result<PageProt
         let why = "guard pages need memory that placemap allocated";
         return Err(Error::new(ErrorKind::Unsupported, why));
     }
-    // Where that is unknown, the plain protection restores the same.
-    let was_copying = may_be_copying && is_unwritten_copy(span.start) == Ok(true);
     // SAFETY: each borrow keeps its access, and the old protections were in force just now.
     unsafe {
         if let Err(error) = memory::protect(span, memory::prot_of(protection.base())) {
@@ -242,5 +247,5 @@ pub unsafe fn protect(span: Span, protection: PageProtection) -> Result<PageProt
             return undone.and(Err(error));
         }
     }
-    Ok(protection_of(before[0].1).copying(was_copying))
+    Ok(protection_of(before[0].1))
 }
