@@ -173,7 +173,8 @@ fn give<U: Unit>(path: &str, out: Pointer<U>, room: u32) -> Result<u32> {
 /// The path of the file that a view or an image at the address shows.
 pub fn mapped_file_name(process: Handle, address: usize) -> Result<String> {
     let id = handle::process(process, QUERY)?.id;
-    let info = (id == std::process::id()).then(|| raw::query(address)).transpose()?;
+    let info =
+        (id == std::process::id()).then(|| raw::Process::current().outline(address)).transpose()?;
     require(
         info.is_none_or(|info| info.kind.is_some_and(|kind| kind != Kind::Private)),
         ERROR_UNEXP_NET_ERR,
@@ -219,7 +220,7 @@ extern "C" fn QueryVirtualMemoryInformation(
             require(class == 0, ERROR_INVALID_PARAMETER)
                 .and(require(room >= 32, ERROR_BAD_LENGTH))?;
             let (out, written, first) =
-                (out.output(1)?, written.optional_output()?, other.query(address)?);
+                (out.output(1)?, written.optional_output()?, other.outline(address)?);
             require(first.state != State::Free, ERROR_INVALID_ADDRESS)?;
             let (base, Extent { len, committed }) = (first.allocation_base, extent(other, &first));
             let kind = match first.kind {
@@ -309,7 +310,7 @@ extern "C" fn EmptyWorkingSet(process: Handle) -> Bool {
     succeeds(|| {
         handle::require_current(process, 0)?;
         let mut at = 0;
-        while let Ok(run) = raw::query(at) {
+        while let Ok(run) = raw::Process::current().outline(at) {
             if run.state == State::Committed {
                 // SAFETY: the advice changes no contents. The kernel refuses it for locked pages.
                 unsafe {

@@ -117,7 +117,7 @@ unsafe extern "C" fn ReadProcessMemory(
 fn writable_part(process: &Process, at: usize, size: usize) -> Result<usize> {
     let mut end = at;
     while end - at < size
-        && let Ok(info) = process.query(end)
+        && let Ok(info) = process.outline(end)
     {
         match info.protection.map(|now| now.base()) {
             Some(Protection::Execute | Protection::ExecuteRead) if end == at => return Ok(size),

@@ -53,7 +53,9 @@ pub unsafe fn protect(
                 < size.saturating_add(2 * page)
                 && (!protection.base().is_writable() || protection.is_guard());
             if early {
-                out.put(process.query(address)?.protection.map_or(0, PageProtection::bits));
+                // Where the query cannot tell the copies, a foreign mapping can still be protected.
+                let before = process.query(address).or_else(|_| process.outline(address))?;
+                out.put(before.protection.map_or(0, PageProtection::bits));
             }
             // SAFETY: the pages are the caller's, and C borrows nothing.
             match unsafe { process.protect(address, size, protection) } {

@@ -84,7 +84,7 @@ pub struct Extent {
 /// Measures the allocation that `part` lies in.
 pub fn extent(process: &Process, part: &Info) -> Extent {
     let (base, mut extent) = (part.allocation_base, Extent { len: 0, committed: 0 });
-    while let Ok(run) = process.query(base + extent.len)
+    while let Ok(run) = process.outline(base + extent.len)
         && run.state != State::Free
         && run.allocation_base == base
     {

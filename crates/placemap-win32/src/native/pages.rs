@@ -26,13 +26,13 @@ const COALESCE: u32 = MEM_RELEASE | MEM_COALESCE_PLACEHOLDERS;
 
 /// The first run of the range, unless that is free or the range leaves the address space.
 fn first_run(process: &Process, range: Range) -> Option<Info> {
-    process.query(range.end().saturating_sub(1)).ok()?;
-    process.query(range.address).ok().filter(|run| run.state != State::Free)
+    process.outline(range.end().saturating_sub(1)).ok()?;
+    process.outline(range.address).ok().filter(|run| run.state != State::Free)
 }
 
 /// Whether the range, which starts in `first`, ends in the same allocation.
 fn is_in_one_allocation(process: &Process, first: &Info, range: Range) -> bool {
-    let last = process.query(range.end() - 1);
+    let last = process.outline(range.end() - 1);
     last.is_ok_and(|last| last.allocation_base == first.allocation_base)
 }
 
@@ -164,7 +164,7 @@ unsafe extern "C" fn NtProtectVirtualMemory(
 fn refuse_free(error: Error, process: &Process, range: Range, flags: u32) -> Refusal {
     let is_about_pages =
         matches!(error.kind(), ErrorKind::InvalidAddress | ErrorKind::InvalidParameter);
-    if !is_about_pages || process.query(range.end().saturating_sub(1)).is_err() {
+    if !is_about_pages || process.outline(range.end().saturating_sub(1)).is_err() {
         return error.into();
     }
     let Some(first) = first_run(process, range) else {
@@ -192,7 +192,7 @@ unsafe fn release(process: &Process, range: Range) -> Result<usize> {
         return unsafe { os::release_part(range.address, range.len) };
     }
     // Another process frees only whole allocations.
-    let first = process.query(range.address)?;
+    let first = process.outline(range.address)?;
     let len = query::extent(process, &first).len;
     if range.len != 0 && first.state != State::Free {
         let end = first.allocation_base + len;

@@ -41,7 +41,7 @@ impl Buffer {
 
 /// The run at `address`, which must be in an allocation.
 fn allocated(process: &Process, address: usize) -> Outcome<Info> {
-    let run = process.query(address)?;
+    let run = process.outline(address)?;
     demand(run.state != State::Free, STATUS_INVALID_ADDRESS).map(|()| run)
 }
 

@@ -153,7 +153,7 @@ fn refuse_unmap(error: Error, process: &Process, address: usize, flags: u32) -> 
     if !matches!(error.kind(), ErrorKind::InvalidAddress | ErrorKind::InvalidParameter) {
         return error.into();
     }
-    let kind = process.query(address).ok().and_then(|run| run.kind);
+    let kind = process.outline(address).ok().and_then(|run| run.kind);
     if flags & MEM_PRESERVE_PLACEHOLDER != 0 && kind.is_some_and(|kind| kind != Kind::Private) {
         return Refusal(STATUS_CONFLICTING_ADDRESSES);
     }

@@ -13,7 +13,7 @@ use crate::sync::futex::{ALL, sleep, thread_id, wake};
 use crate::sync::sanitizer::{acquired, releasing};
 use crate::time::clock;
 use libc::c_void;
-use placemap::{Kind, Result, State, raw};
+use placemap::{Result, raw};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use windows_sys::Win32::Foundation::*;
@@ -186,16 +186,8 @@ extern "C" fn GetThreadId(handle: Handle) -> u32 {
 /// The C library's own call for this allocates.
 pub fn stack() -> Result<(usize, usize)> {
     let here = 0_u8;
-    let info = raw::query((&raw const here).addr())?;
-    let mut end = info.address + info.len;
-    // In a private mapping of a file, the pages that have been written are regions of their own.
-    while info.kind == Some(Kind::Mapped)
-        && let Ok(next) = raw::query(end)
-        && (next.allocation_base, next.state) == (info.allocation_base, State::Committed)
-    {
-        end += next.len;
-    }
-    Ok((info.allocation_base, end))
+    let info = raw::Process::current().outline((&raw const here).addr())?;
+    Ok((info.allocation_base, info.address + info.len))
 }
 
 extern "C" fn GetCurrentThreadStackLimits(low: Pointer<usize>, high: Pointer<usize>) {

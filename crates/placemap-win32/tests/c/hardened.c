@@ -135,27 +135,22 @@ CASE(the_old_protection_of_a_foreign_copy_restores_the_memory_behind_it_too) {
     copy[0] = copy[PAGE] = 1;
 }
 
-/* Every third page has been written. */
-static void *walk_a_foreign_copy(void *argument) {
-    char *copy = argument;
-    for (int round = 0; round < 30 / stride() && !failures; round++) {
-        int page = round * 5 % 12;
-        MEMORY_BASIC_INFORMATION info = query(copy + page * PAGE);
-        CHECK(info.AllocationBase == copy && info.RegionSize == (page % 3 == 1 ? 2 : 1) * PAGE);
-        EQUAL(info.Protect, page % 3 ? PAGE_WRITECOPY : PAGE_READWRITE);
-    }
-    return NULL;
-}
-
-CASE(threads_of_such_a_process_get_the_truth_about_a_foreign_copy) {
-    char *copy = foreign_copy(12);
-    pthread_t other;
+CASE(such_a_process_gets_the_truth_or_an_error_about_a_foreign_copy_and_can_use_it) {
+    MEMORY_BASIC_INFORMATION info;
+    WIN32_MEMORY_REGION_INFORMATION region;
+    char *copy = foreign_copy(3), byte = 7, name[400];
     become_nobody();
     CHECK(!prctl(PR_SET_DUMPABLE, 0));
-    REGION(copy, 12 * PAGE, MEM_COMMIT, PAGE_WRITECOPY);
-    for (int page = 0; page < 12; page += 3) copy[page * PAGE] = 1;
-    CHECK(!pthread_create(&other, NULL, walk_a_foreign_copy, copy) && !walk_a_foreign_copy(copy) && !pthread_join(other, NULL));
-    CHECK(FlushViewOfFile(copy, 0));
+    REGION(copy, 3 * PAGE, MEM_COMMIT, PAGE_WRITECOPY);
+    copy[PAGE] = 1;
+    if (VirtualQuery(copy + PAGE, &info, sizeof info)) EQUAL(info.Protect, PAGE_READWRITE);
+    else EQUAL(GetLastError(), ERROR_ACCESS_DENIED);
+    CHECK(FlushViewOfFile(copy, 0) && WriteProcessMemory(GetCurrentProcess(), copy + PAGE, &byte, 1, NULL) && copy[PAGE] == 7);
+    CHECK(GetMappedFileNameA(GetCurrentProcess(), copy, name, sizeof name));
+    CHECK(QueryVirtualMemoryInformation(GetCurrentProcess(), copy + PAGE, MemoryRegionInfo, &region, sizeof region, NULL) && region.RegionSize == 3 * PAGE);
+    CHECK(VirtualProtect(copy, PAGE, PAGE_READONLY, (DWORD *)(copy + PAGE)));
+    copy[2 * PAGE] = 1;
+    REGION(copy + PAGE, 2 * PAGE, MEM_COMMIT, PAGE_READWRITE);
 }
 
 CASE(a_private_mapping_of_the_zero_device_is_plain_memory_to_such_a_process) {

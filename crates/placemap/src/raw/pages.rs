@@ -73,13 +73,12 @@ pub(crate) fn lendable(address: usize) -> Result<crate::Info> {
 #[doc(alias = "FlushViewOfFile")]
 pub fn flush(address: usize, len: usize) -> Result<()> {
     let span = covering(address, len.max(1))?;
-    // A query can fail to tell which pages have been copied, which does not matter here.
-    let describe = |at| query(at).or_else(|_| lendable(at));
-    let first = describe(span.start)?;
+    let outline = |at| super::Process::current().outline(at);
+    let first = outline(span.start)?;
     let mut end = first.address + first.len;
     while (len == 0 || end < span.end)
         && let Some(next) =
-            describe(end).ok().filter(|next| next.allocation_base == first.allocation_base)
+            outline(end).ok().filter(|next| next.allocation_base == first.allocation_base)
     {
         end += next.len;
     }

@@ -135,6 +135,19 @@ impl Process {
         sys::query(&self.0, covering(address, 1)?.start)
     }
 
+    /// Like [`query`](Self::query), but a copy-on-write page that has been written may still show as
+    /// copy-on-write. On Linux, telling takes time, and can fail in a process that is not dumpable.
+    ///
+    /// ```
+    /// let local = 0_u8;
+    /// let stack = placemap::raw::Process::current().outline((&raw const local).addr())?;
+    /// assert_eq!(stack.state, placemap::State::Committed);
+    /// # Ok::<(), placemap::Error>(())
+    /// ```
+    pub fn outline(&self, address: usize) -> Result<Info> {
+        sys::outline(&self.0, covering(address, 1)?.start)
+    }
+
     /// Makes the range a placeholder of its own. It is part of a placeholder, or all or part of
     /// private memory that replaced one. What is left on each side becomes its own allocation.
     ///

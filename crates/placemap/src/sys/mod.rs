@@ -55,6 +55,7 @@ contract! {
     call: unsafe fn(&Process, &Call) -> Result<()>;
     protect: unsafe fn(&Process, Span, PageProtection) -> Result<PageProtection>;
     query: fn(&Process, usize) -> Result<Info>;
+    outline: fn(&Process, usize) -> Result<Info>;
     map: unsafe fn(&Process, &Section, &ViewRequest) -> Result<Mapping>;
     read_memory: unsafe fn(&Process, usize, &mut [u8]) -> Result<()>;
     write_memory: unsafe fn(&Process, usize, &[u8]) -> Result<()>;

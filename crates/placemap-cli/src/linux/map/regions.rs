@@ -122,7 +122,7 @@ pub fn from_library(pid: u32, mappings: &[Mapping]) -> io::Result<Vec<Region>> {
     let (mut regions, mut at) = (Vec::new(), 0);
     let mapped_end = mappings.last().map_or(0, |last| last.range.end as usize);
     while at < mapped_end.min(raw::system_info().highest_address) {
-        let info = process.query(at)?;
+        let info = process.query(at).or_else(|_| process.outline(at))?;
         at = info.address + info.len;
         let kind = match info.kind {
             None => continue,

@@ -68,9 +68,16 @@ pub fn query(process: &Process, address: usize) -> Result<Info> {
     }
 }
 
+pub fn outline(process: &Process, address: usize) -> Result<Info> {
+    match &process.0 {
+        Some(target) => target.outline(address).map(|(info, _)| info),
+        None => query::outline(address),
+    }
+}
+
 pub fn is_placeholder(process: &Process, address: usize) -> Result<bool> {
     match &process.0 {
-        Some(target) => target.query(address).map(|(_, placeholder)| placeholder),
+        Some(target) => target.outline(address).map(|(_, placeholder)| placeholder),
         None => Ok(query::is_placeholder(address)),
     }
 }

@@ -25,7 +25,7 @@ mod ledger;
 mod kernel;
 
 pub(crate) use dispatch::{
-    Process, allocate, call, give_section, map, open_process, protect, query, read_memory,
+    Process, allocate, call, give_section, map, open_process, outline, protect, query, read_memory,
     take_section, write_memory,
 };
 pub(crate) use fault::context::{flush_instruction_cache, instruction_pointer, stack_pointer};

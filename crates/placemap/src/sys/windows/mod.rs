@@ -38,7 +38,7 @@ pub(crate) use pages::{
     written,
 };
 pub(crate) use process::{
-    Process, allocate, open_process, query, read_memory, serve, write_memory,
+    Process, allocate, open_process, query, query as outline, read_memory, serve, write_memory,
 };
 pub(crate) use remap::{call, protect, protect_all, split_view};
 pub(crate) use section::{

@@ -2,7 +2,7 @@
 
 use crate::model::{FaultAccess, Span};
 #[cfg(target_arch = "aarch64")]
-use crate::sys::linux::{kernel::syscall::pointer, pages::foreign::Copies, pages::query};
+use crate::sys::linux::{kernel::syscall::pointer, pages::query::outline};
 use std::ffi::c_void;
 
 /// What the kernel gives to a handler.
@@ -188,7 +188,7 @@ pub fn flush_instruction_cache(span: Span) {
     let mut at = span.start;
     // Maintaining the cache for a page that cannot be read would fault.
     while at < span.end
-        && let Ok(info) = query::query_amid_changes(at, Copies::Ignored)
+        && let Ok(info) = outline(at)
     {
         let end = span.end.min(at + info.len);
         if info

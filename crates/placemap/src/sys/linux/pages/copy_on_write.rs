@@ -17,8 +17,16 @@ use crate::sys::linux::ledger::{change::Need, charge, claim::Claim, cover};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fd::BorrowedFd, mm::ProtFlags};
 
+/// Whether an answer tells the copy-on-write pages that have been written from the rest.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Copies {
+    /// In a process that is not dumpable, that is slow and can fail.
+    Told,
+    Ignored,
+}
+
 /// Whether the first page of `span` has a private copy, and where the pages that are like it end.
-fn written_stretch(span: Span) -> Result<(bool, usize)> {
+pub fn written_stretch(span: Span) -> Result<(bool, usize)> {
     Pagemap::open()
         .and_then(|pagemap| pagemap.private_stretch(span))
         .or_else(|_| tally::private_stretch(span))
@@ -27,10 +35,17 @@ fn written_stretch(span: Span) -> Result<(bool, usize)> {
 /// The protection that a query shows at the start of `run`, and where that ends.
 /// A copy-on-write page that has been written shows as an ordinary writable one.
 #[inline]
-pub fn visible(run: &Run, allocation: &Allocation) -> Result<(Option<PageProtection>, usize)> {
+pub fn visible(
+    run: &Run,
+    allocation: &Allocation,
+    copies: Copies,
+) -> Result<(Option<PageProtection>, usize)> {
     match run.pages.protection(allocation) {
         Some(protection) if run.pages.shows_copying() => {
-            let (written, end) = written_stretch(run.span)?;
+            let (written, end) = match copies {
+                Copies::Told => written_stretch(run.span)?,
+                Copies::Ignored => (false, run.span.end),
+            };
             Ok((Some(protection.copying(!written)), end))
         }
         other => Ok((other, run.span.end)),
@@ -39,7 +54,12 @@ pub fn visible(run: &Run, allocation: &Allocation) -> Result<(Option<PageProtect
 
 #[inline]
 pub fn of_first_page(run: &Run, allocation: &Allocation) -> Result<Option<PageProtection>> {
-    Ok(visible(&Run { span: Span::at(run.span.start, page_size()), ..*run }, allocation)?.0)
+    Ok(visible(
+        &Run { span: Span::at(run.span.start, page_size()), ..*run },
+        allocation,
+        Copies::Told,
+    )?
+    .0)
 }
 
 /// The file behind a claimed view.

@@ -1,17 +1,13 @@
 //! Memory that is not in the ledger: stacks, the heap, loaded code and other libraries' mappings.
 
-use super::{claims, tally, witness};
+use super::copy_on_write::{Copies, written_stretch};
+use super::{claims, witness};
 use crate::model::{Error, ErrorKind, Info, Kind, PageProtection, Protection, Result, Span, State};
 use crate::sys::linux::kernel::maps::{self, Maps, Vma};
-use crate::sys::linux::kernel::{
-    faulting, machine, memory, module, pagemap::Pagemap, spare, stack,
-};
+use crate::sys::linux::kernel::{faulting, machine, memory, module, spare, stack};
 use crate::sys::linux::ledger::cover;
 use crate::sys::linux::ledger::{calls::Signals, lock, observer::Observer};
 use rustix::mm::ProtFlags;
-
-const IN_FLUX: Error =
-    Error::new(ErrorKind::AccessDenied, "the mapping has changed at each look at its pages");
 
 fn protection_of(prot: ProtFlags) -> PageProtection {
     match (prot.contains(ProtFlags::WRITE), prot.contains(ProtFlags::EXEC)) {
@@ -82,37 +78,17 @@ fn vacancy(observer: &Observer, address: usize, mapping: Span) -> Span {
     span
 }
 
-/// Whether an answer tells the copy-on-write pages that have been written from the rest.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Copies {
-    /// In a process that is not dumpable, that is slow and can fail.
-    Told,
-    Ignored,
-}
-
 fn is_copying(vma: Vma) -> bool {
     vma.inode != 0 && !vma.shared && vma.prot.contains(ProtFlags::WRITE)
 }
 
 /// Whether the first page of `span` is the process's own, and where the pages that are like it end.
-/// It fails with [`IN_FLUX`] if `vma` is out of date.
 fn written_in(vma: Vma, span: Span) -> Result<(bool, usize)> {
-    if maps::is_anonymous_by_name(vma.span) {
-        return Ok((true, span.end));
-    }
-    Pagemap::open()
-        .and_then(|pagemap| pagemap.private_stretch(span))
-        .or_else(|_| tally::private_stretch_if_uncut(vma.span, span)?.ok_or(IN_FLUX))
+    if maps::is_anonymous_by_name(vma.span) { Ok((true, span.end)) } else { written_stretch(span) }
 }
 
 /// Describes a page that is vacant in the ledger.
 pub fn describe(observer: &Observer, address: usize, copies: Copies) -> Result<Info> {
-    const TRIES: usize = 100;
-    let mut answers = (0..TRIES).map(|_| try_to_describe(observer, address, copies));
-    answers.find(|answer| *answer != Err(IN_FLUX)).unwrap_or(Err(IN_FLUX))
-}
-
-fn try_to_describe(observer: &Observer, address: usize, copies: Copies) -> Result<Info> {
     let maps = &Maps::open()?;
     let next = maps.at_or_after(address)?;
     let here = next.filter(|vma| vma.span.start <= address);

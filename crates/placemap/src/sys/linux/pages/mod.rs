@@ -6,7 +6,7 @@ mod copy_on_write;
 mod cursor;
 pub mod decommit;
 mod departure;
-pub mod foreign;
+mod foreign;
 pub mod fork;
 mod frame_file;
 pub mod frames;

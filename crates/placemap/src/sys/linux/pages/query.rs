@@ -1,7 +1,7 @@
 //! Describing the pages at an address. It never waits for another call.
 
-use super::foreign::{self, Copies};
-use super::{claims, copy_on_write, frames, repair, reserved_view, witness};
+use super::copy_on_write::{self, Copies};
+use super::{claims, foreign, frames, repair, reserved_view, witness};
 use crate::model::{Info, Kind, PageProtection, Result, Span, State};
 use crate::sys::linux::kernel::machine::page_size;
 use crate::sys::linux::ledger::allocation::{Allocation, Shape, Traits};
@@ -28,6 +28,16 @@ fn info(allocation: &Allocation, span: Span, protection: Option<PageProtection>)
 /// `address` is the start of a page.
 #[inline(always)]
 pub fn query(address: usize) -> Result<Info> {
+    query_with(address, Copies::Told)
+}
+
+/// Like [`query`], but each copy-on-write page may show as one that has not been written.
+pub fn outline(address: usize) -> Result<Info> {
+    query_with(address, Copies::Ignored)
+}
+
+#[inline(always)]
+fn query_with(address: usize, copies: Copies) -> Result<Info> {
     if let Some((run, allocation)) = runs::settled(address, Pages::VISIBLE)
         && !run.has(Pages::UNFINISHED | Pages::COPYING | Pages::SWITCHED)
         && !allocation.has(Traits::RESERVED_VIEW)
@@ -36,10 +46,10 @@ pub fn query(address: usize) -> Result<Info> {
     {
         return Ok(info(&allocation, run.span, run.pages.protection(&allocation)));
     }
-    query_amid_changes(address, Copies::Told)
+    query_amid_changes(address, copies)
 }
 
-pub fn query_amid_changes(address: usize, foreign_copies: Copies) -> Result<Info> {
+fn query_amid_changes(address: usize, copies: Copies) -> Result<Info> {
     if runs::get(address).is_some_and(|run| run.has(Pages::UNFINISHED)) {
         repair::catch_up();
     }
@@ -47,7 +57,7 @@ pub fn query_amid_changes(address: usize, foreign_copies: Copies) -> Result<Info
     let mut observer = Observer::new(page);
     loop {
         if let Some((first, allocation)) = observer.first(page).found {
-            let region = describe(&observer, &first, &allocation, began);
+            let region = describe(&observer, &first, &allocation, began, copies);
             let span = region.as_ref().map_or(page, |region| region.span);
             // The answer was true just before a later change was posted.
             let matters = |intent: &Intent| {
@@ -64,7 +74,7 @@ pub fn query_amid_changes(address: usize, foreign_copies: Copies) -> Result<Info
                 return Ok(info(&allocation, span, protection));
             }
         } else {
-            let answer = foreign::describe(&observer, address, foreign_copies);
+            let answer = foreign::describe(&observer, address, copies);
             // The kernel alone knows what is free.
             if answer.is_ok_and(|info| info.state == State::Free)
                 || witness::upholds(&observer, address, |intent| {
@@ -110,6 +120,7 @@ fn describe(
     first: &Run,
     allocation: &Allocation,
     began: u64,
+    copies: Copies,
 ) -> Result<Region> {
     let start = first.span.start;
     let mut region = Region { span: Span::at(start, 0), protection: None, lags: false };
@@ -119,7 +130,7 @@ fn describe(
             observer.first(Span::new(region.span.end, allocation.span.end)).found
     {
         let followed = reserved_view::followed(run, allocation)?;
-        let (protection, end) = copy_on_write::visible(&followed, allocation)?;
+        let (protection, end) = copy_on_write::visible(&followed, allocation, copies)?;
         if region.span.len() > 0 && protection != region.protection {
             break;
         }

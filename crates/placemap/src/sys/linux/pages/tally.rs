@@ -31,10 +31,6 @@ struct Tally {
 
 impl Tally {
     fn of_mapping_at(address: usize) -> Result<Self> {
-        Self::find(address)?.ok_or(UNKNOWN)
-    }
-
-    fn find(address: usize) -> Result<Option<Self>> {
         let large: &[&[u8]] = &[
             b"AnonHugePages:",
             b"ShmemPmdMapped:",
@@ -43,12 +39,10 @@ impl Tally {
             b"Shared_Hugetlb:",
         ];
         let labels = [&[&b"Rss:"[..]][..], &[b"Anonymous:"], &[b"Swap:"], &[b"SwapPss:"], large];
-        let Some((span, sizes, is_dumped)) = maps::sizes_and_dump(address, labels)? else {
-            return Ok(None);
-        };
-        let [resident, private, swap, own_swap, large] = sizes;
+        let (span, [resident, private, swap, own_swap, large], is_dumped) =
+            maps::sizes_and_dump(address, labels)?.ok_or(UNKNOWN)?;
         let swapped = (own_swap == swap).then_some(swap);
-        Ok(Some(Self { span, resident, private, swapped, large, is_dumped }))
+        Ok(Self { span, resident, private, swapped, large, is_dumped })
     }
 
     /// That of a part of the mapping. The caller has the lock.
@@ -80,23 +74,13 @@ impl Tally {
 /// Whether the first page of `span` has a private copy, and where the pages that are like it end.
 pub fn private_stretch(span: Span) -> Result<(bool, usize)> {
     let _held = APART.take()?;
-    private_stretch_in(&Tally::of_mapping_at(span.start)?, span)
-}
-
-/// Like [`private_stretch`]. It gives `None` if `mapping` is not the kernel's: the caller may have
-/// seen a cut that another thread had made.
-pub fn private_stretch_if_uncut(mapping: Span, span: Span) -> Result<Option<(bool, usize)>> {
-    let _held = APART.take()?;
-    let whole = Tally::find(span.start)?.filter(|whole| whole.span == mapping);
-    whole.map(|whole| private_stretch_in(&whole, span)).transpose()
-}
-
-/// The caller has the lock.
-fn private_stretch_in(whole: &Tally, span: Span) -> Result<(bool, usize)> {
+    let whole = Tally::of_mapping_at(span.start)?;
     let end = whole.span.end.min(span.end);
     if let Some(is_copied) = whole.is_copied()? {
         return Ok((is_copied, end));
     }
+    // A cut in foreign memory could last, as after a `fork`, or undo the program's own advice.
+    runs::get(span.start).ok_or(UNKNOWN)?;
     let is_copied_up_to = |end| whole.of_part(Span::new(span.start, end))?.is_copied();
     // The pages up to `alike` are like the first, and those up to `mixed` are not.
     let (mut alike, mut mixed) = (span.start + page_size(), end + page_size());
@@ -123,7 +107,7 @@ pub fn resident(page: Span) -> Result<Option<bool>> {
     let mut tally = Tally::of_mapping_at(page.start)?;
     let is_uniform = |count| count == 0 || count == tally.span.len();
     if !(is_uniform(tally.resident) && is_uniform(tally.private) && tally.large <= tally.resident) {
-        // A query of other foreign memory than a copy would show the cut.
+        // A query of foreign memory would show the cut.
         runs::get(page.start).ok_or(UNKNOWN)?;
         tally = tally.of_part(page)?;
     }

@@ -1,6 +1,6 @@
 //! The caller's side.
 
-use super::wire::{self, CHUNK, Message, Verb};
+use super::wire::{self, CHUNK, Message, OUTLINE, Verb};
 use crate::model::{
     AllocationRequest, Call, Error, ErrorKind, Info, Mapping, Op, PageProtection, Result, Span,
     ViewRequest,
@@ -106,7 +106,15 @@ impl Target {
 
     /// Also tells whether the pages are a placeholder.
     pub fn query(&self, address: usize) -> Result<(Info, bool)> {
-        let mut reply = self.ask(start(Verb::Query).put_all([address]))?;
+        self.describe(start(Verb::Query).put_all([address]))
+    }
+
+    pub fn outline(&self, address: usize) -> Result<(Info, bool)> {
+        self.describe(start(Verb::Query).put_all([address]).put(OUTLINE))
+    }
+
+    fn describe(&self, request: Message) -> Result<(Info, bool)> {
+        let mut reply = self.ask(request)?;
         Ok((reply.take_info()?, reply.take() != 0))
     }
 
@@ -122,7 +130,7 @@ impl Target {
     /// For a read, `local` is the caller's to change.
     unsafe fn bulk(&self, local: Span, remote: usize, write: bool) -> usize {
         // The question shows that the target has opted in, and that its id is still its own.
-        if local.len() <= CHUNK || self.query(remote).is_err() {
+        if local.len() <= CHUNK || self.outline(remote).is_err() {
             return 0;
         }
         // SAFETY: the target allows changes, and the caller lends its own side.

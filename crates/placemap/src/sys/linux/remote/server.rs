@@ -1,7 +1,7 @@
 //! The target's side: one thread, which checks each request as if it came from a local caller.
 
 use super::received_handles::{self, Received};
-use super::wire::{self, CHUNK, Message, Verb};
+use super::wire::{self, CHUNK, Message, OUTLINE, Verb};
 use crate::model::{Call, Error, ErrorKind, Op, Result, Span};
 use crate::sys::linux::kernel::descriptor::hidden::Hidden;
 use crate::sys::linux::kernel::socket::{self, Callers};
@@ -122,7 +122,9 @@ fn obey(
             }
             Verb::Query => {
                 let page = Span::covering(request.take() as usize, 1, system)?.start;
-                done.put_info(&query::query(page)?).put(query::is_placeholder(page).into())
+                let describe =
+                    if request.take() == OUTLINE { query::outline } else { query::query };
+                done.put_info(&describe(page)?).put(query::is_placeholder(page).into())
             }
             Verb::Map => {
                 let section = section(&mut request)?.checked()?;

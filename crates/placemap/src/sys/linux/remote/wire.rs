@@ -19,6 +19,9 @@ const WORDS: usize = 16;
 /// The most bytes that follow the words.
 pub const CHUNK: usize = 1 << 15;
 
+/// After the address of a query, it asks only for an outline. An older target ignores it.
+pub const OUTLINE: u64 = 1;
+
 const MALFORMED: Error = Error::invalid("the message is malformed");
 
 /// Only a message with descriptors needs `malloc`, for the object that they stand for.
