@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <io.h>
 #include <placemap.h>
+#include <pthread.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 
@@ -245,24 +246,45 @@ CASE(at_the_limit_on_mappings_any_number_of_views_outlast_a_cut) {
     for (int index = 0; index < 20; index++) EQUAL(views[index][LEN / 2], 0);
 }
 
-/* The kernel makes one mapping of them. */
-CASE(at_the_limit_on_mappings_adjacent_views_of_adjacent_parts_outlast_a_cut) {
-    enum { VIEWS = 20 };
-    if (!has_own_machine()) return;
+enum { VIEWS = 20 };
+
+/* The kernel makes one mapping of the views. One more follows, which shows the file's start again. */
+static volatile char *adjacent_views_of_a_cut_file(DWORD protection) {
     HANDLE file = given(CreateFileA("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, 0, NULL, CREATE_ALWAYS, 0, NULL));
     CHECK(pwrite(PlacemapGetDescriptor(file), "\7", 1, 0) == 1 && !ftruncate(PlacemapGetDescriptor(file), VIEWS * LEN));
     HANDLE section = given(CreateFileMappingA(file, &open_to_all, PAGE_READONLY, 0, 0, "Global\\a"));
     char *room = given(VirtualAlloc2(NULL, NULL, (VIEWS + 1) * LEN, MEM_RESERVE | MEM_RESERVE_PLACEHOLDER, PAGE_NOACCESS, NULL, 0));
-    volatile char *views = room;
-    /* The last shows the start again, and is a mapping of its own. */
     for (int index = 0; index <= VIEWS; index++) {
         CHECK(index == VIEWS || VirtualFree(room + index * LEN, LEN, MEM_RELEASE | MEM_PRESERVE_PLACEHOLDER));
-        CHECK(MapViewOfFile3(section, NULL, room + index * LEN, index % VIEWS * LEN, LEN, MEM_REPLACE_PLACEHOLDER, PAGE_READONLY, NULL, 0));
+        CHECK(MapViewOfFile3(section, NULL, room + index * LEN, index % VIEWS * LEN, LEN, MEM_REPLACE_PLACEHOLDER, protection, NULL, 0));
     }
     CHECK(!ftruncate(PlacemapGetDescriptor(file), 1));
+    return room;
+}
+
+static void *protect_in_a_loop(void *view) {
+    while (protect(view, LEN, PAGE_READONLY)) continue;
+    return NULL;
+}
+
+CASE(at_the_limit_on_mappings_adjacent_views_of_adjacent_parts_outlast_a_cut) {
+    pthread_t busy;
+    if (!has_own_machine()) return;
+    volatile char *views = adjacent_views_of_a_cut_file(PAGE_READONLY);
+    CHECK(!pthread_create(&busy, NULL, protect_in_a_loop, (char *)views + (VIEWS - 2) * LEN));
     if (!use_up_mappings(0)) return;
+    CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){64, 64}));
+    while (dup(1) >= 0) continue;
     for (int index = 1; index < VIEWS; index += 2) EQUAL(views[index * LEN + LEN / 2], 0);
     EQUAL(views[VIEWS * LEN], 7);
+}
+
+CASE(at_the_limit_on_mappings_a_cut_takes_no_copy_from_the_view_beside) {
+    if (!has_own_machine()) return;
+    volatile char *views = adjacent_views_of_a_cut_file(PAGE_WRITECOPY);
+    views[0] = 9;
+    if (!use_up_mappings(0)) return;
+    CHECK(!views[2 * LEN + LEN / 2] && views[0] == 9);
 }
 
 CASE(a_few_scattered_holes_end_no_process_that_has_few_mappings_left) {

@@ -10,13 +10,13 @@ use crate::sys::handlers::Fault;
 use crate::sys::linux::fault::exception::Chance;
 use crate::sys::linux::kernel::machine::page_size;
 use crate::sys::linux::kernel::memory::{self, Contents, Hint};
-use crate::sys::linux::kernel::{file, maps::Maps, probe, spare, syscall::os_error};
+use crate::sys::linux::kernel::{file, probe, spare, syscall::os_error};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
 use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags, mm::ProtFlags};
-use std::sync::atomic::Ordering::SeqCst;
+use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
 /// Each may take a mapping. After so many, one beyond the end takes the rest of its run along.
 const MOST_SINGLE_PAGES: usize = 1024;
@@ -78,7 +78,7 @@ impl Victim {
 
     /// The run may be that of another view, which continues this one.
     fn is_alike(&self, run: &Run) -> bool {
-        let nature = |view: Allocation| (view.shape, view.attachment, view.origin, view.protection);
+        let nature = |view: Allocation| (view.shape, view.attachment, view.origin);
         run.pages == self.run.pages && nature(run.allocation()) == nature(self.view)
     }
 
@@ -204,27 +204,35 @@ impl Victim {
         let are_many = self.object.witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES;
         let rest = Span::new(self.page.start, self.view.span.end);
         let within = if are_many && self.is_beyond_the_end() { rest } else { self.page };
+        // The kernel has merged the views that continue each other. But the copies in a neighbour
+        // are nowhere else, so they are worth a spare mapping.
+        let is_copy = self.run.has(Pages::COPYING);
+        let whole = if is_copy { self.view.span } else { Span::new(0, usize::MAX) };
         self.put_zeros(within).or_else(|error| match spare::is_at_limit() {
-            true => spare::retry(|| self.put_zeros(self.merged_views().unwrap_or(self.view.span))),
+            true => spare::retry(|| self.put_zeros(whole)),
             false => Err(error),
         })
     }
 
-    /// The view, and what the kernel has merged with it. To part those would take a mapping.
-    fn merged_views(&self) -> Option<Span> {
-        let (maps, view) = (Maps::open().ok()?, self.view.span);
-        let (first, last) = (maps.at(view.start).ok()??, maps.at(view.end - 1).ok()??);
-        Some(Span::new(first.span.start, last.span.end))
+    /// The page's run as far as it lies `within`. If another call keeps some of that, only the page.
+    fn claim_run(&self, within: Span) -> Option<Claim> {
+        let tries = if within == self.page { 0 } else { 200 };
+        for _ in 0..tries {
+            match self.claim(runs::around(self.page.start, within, |run| self.is_alike(run))) {
+                Some(claim) => return Some(claim),
+                None => std::thread::sleep(Duration::from_micros(100)),
+            }
+        }
+        self.claim(self.page)
     }
 
     /// Over the page, and as much of its run as lies `within`.
     fn put_zeros(&self, within: Span) -> Result<()> {
-        let span = runs::around(self.page.start, within, |run| self.is_alike(run));
-        let claim = self.claim(span).or_else(|| self.claim(self.page));
         // The instruction then finds what the other call has left.
-        let Some(claim) = claim.filter(|_| !self.is_open()) else { return Ok(()) };
-        let is_copy = self.run.has(Pages::COPYING);
-        if !is_copy && self.first_protection().contains(Pages::WRITE) {
+        let Some(claim) = self.claim_run(within).filter(|_| !self.is_open()) else { return Ok(()) };
+        let may_store =
+            |run: Run| Pages::with_protection(run.allocation().protection).contains(Pages::WRITE);
+        if !self.run.has(Pages::COPYING) && claim.runs(claim.span()).any(may_store) {
             self.object.witness.has_lost_stores.store(true, SeqCst);
         }
         // Private pages merge with their neighbours into one mapping.
