@@ -199,6 +199,26 @@ CASE(a_write_amid_a_query_of_such_a_process_makes_no_answer_false) {
     }
 }
 
+/* One of these rounds gives the name's record the highest number that there can be. */
+CASE(a_child_keeps_a_name_whatever_number_its_descriptor_has) {
+    for (int before = 0; before < 24; before++) {
+        volatile LONG *child = shared_words();
+        const char *name = unique("");
+        if (!fork()) {
+            CHECK(!setrlimit(RLIMIT_NOFILE, &(struct rlimit){56, 64}));
+            for (int index = 0; index < before; index++) section_of(PAGE_READWRITE, 1);
+            given(CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 1, name));
+            if (!fork()) alarm(60), *child = getpid(), pause();
+            _exit(failures);
+        }
+        await_children();
+        while (!*child) usleep(100);
+        if (!fork()) _exit(!OpenFileMappingA(FILE_MAP_READ, FALSE, name));
+        await_children();
+        CHECK(!kill(*child, SIGKILL));
+    }
+}
+
 CASE(a_target_with_no_descriptor_left_below_its_soft_limit_answers) {
     for (int spare = 0; spare < 3; spare++) {
         volatile LONG *is_ready = shared_words();

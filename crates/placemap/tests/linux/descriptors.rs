@@ -178,6 +178,29 @@ fn an_open_beyond_the_soft_limit_outlasts_the_end_of_another() {
 }
 
 #[test]
+fn a_limit_that_is_set_between_two_raises_stands() {
+    isolated(|| {
+        let Some(_taken) = use_up_the_numbers() else { return };
+        let step = Barrier::new(2);
+        let meet = || _ = step.wait();
+        let open_slowly = || {
+            Descriptor::open(|| open_null().inspect(|_| (0..2).for_each(|_| meet()))).unwrap();
+        };
+        std::thread::scope(|scope| {
+            let mut first = Some(scope.spawn(open_slowly));
+            meet();
+            set_limit(Resource::Nofile, 30);
+            let mut end_the_first = |_: &OwnedFd| {
+                meet();
+                first.take().unwrap().join().unwrap();
+            };
+            Descriptor::open(|| open_null().inspect(&mut end_the_first)).unwrap();
+        });
+        assert_eq!(getrlimit(Resource::Nofile).current, Some(30));
+    });
+}
+
+#[test]
 fn an_open_aside_leaves_the_processs_limit_alone() {
     isolated(|| {
         let Some(_taken) = use_up_the_numbers() else { return };

@@ -29,7 +29,7 @@ fn lifted(opened: io::Result<OwnedFd>) -> Result<OwnedFd, Errno> {
 
 impl Descriptor {
     /// Keeps what `open` opens. If that fails at the soft `RLIMIT_NOFILE`, it is called again,
-    /// perhaps several times, with the limit raised and signals blocked. It should be quick then,
+    /// perhaps several times, with the limit raised; signals may be blocked. It should be quick then,
     /// since other threads see that limit, and a child that starts meanwhile inherits it.
     pub fn open(mut open: impl FnMut() -> io::Result<OwnedFd>) -> io::Result<Self> {
         number::check_streams();

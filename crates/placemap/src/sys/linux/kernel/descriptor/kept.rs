@@ -194,8 +194,8 @@ impl Descriptor {
                 fcntl(other.as_fd(), abi::F_SETSIG, entry.tag.load(Relaxed).into())?;
                 syscall(abi::__NR_dup3, [from, to, abi::O_CLOEXEC as usize, 0, 0, 0])
             };
-            // The number may lie beyond the soft limit.
-            place().is_ok() || limit::raised(place).is_ok()
+            // The number may lie beyond the soft limit. Only the slowest way reaches the last one.
+            place().is_ok() || limit::raised(place).is_ok() || limit::raised_aside(place).is_ok()
         });
         if !replaced {
             // SAFETY: the caller has no borrow.

@@ -8,6 +8,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, prlimit, setrlimit};
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
+static RAISES: AtomicU32 = AtomicU32::new(0);
 /// How often a [`Raise`] has begun to lower the limit, and has ended that.
 static LOWERINGS_BEGUN: AtomicU32 = AtomicU32::new(0);
 static LOWERINGS_ENDED: AtomicU32 = AtomicU32::new(0);
@@ -19,6 +20,8 @@ static LOWERINGS_ENDED: AtomicU32 = AtomicU32::new(0);
 struct Raise {
     before: Rlimit,
     raised: Rlimit,
+    /// A later raise has started from a limit that the program has set since, and restores that.
+    serial: u32,
     _blocked: Blocked,
 }
 
@@ -36,13 +39,13 @@ impl Raise {
         let _blocked = Blocked::new();
         // If another thread has been quicker, that one lowers it again.
         let before = exchange(raised).ok().filter(|&before| before != raised)?;
-        Some(Self { before, raised, _blocked })
+        Some(Self { before, raised, serial: RAISES.fetch_add(1, SeqCst).wrapping_add(1), _blocked })
     }
 }
 
 impl Drop for Raise {
     fn drop(&mut self) {
-        if getrlimit(Resource::Nofile) != self.raised {
+        if getrlimit(Resource::Nofile) != self.raised || RAISES.load(SeqCst) != self.serial {
             return;
         }
         LOWERINGS_BEGUN.fetch_add(1, SeqCst);
