@@ -1,8 +1,7 @@
 /* A file that a killed holder would have deleted, and that a program has opened or locked since. */
-#include <sys/inotify.h>
-
 #include <errno.h>
 #include <pthread.h>
+#include <sys/inotify.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 

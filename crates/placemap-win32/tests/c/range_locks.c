@@ -444,14 +444,15 @@ CASE(a_crowd_that_fills_the_layers_hides_nobody_who_has_one) {
     }
     while (count_waiters(5) < 40) Sleep(10);
     /* Any that would hide another is in one of the last two layers. */
-    int fd = open(path, O_RDONLY), changes = 0;
-    for (int layer = 0; layer < 30; layer++) {
-        struct flock first = {.l_type = F_WRLCK, .l_start = lane_of(5, TRUE) + ((LONGLONG)layer << 44), .l_len = 99}, wider = first;
+    int fd = open(path, O_RDONLY), marks = 0, hidden = 0;
+    for (int lane = 0; lane < 10 * 30; lane++) {
+        struct flock first = {.l_type = F_WRLCK, .l_start = lane_of(5 + lane / 30, TRUE) + ((LONGLONG)(lane % 30) << 44), .l_len = 99}, wider = first;
         CHECK(!fcntl(fd, F_OFD_GETLK, &first));
         wider.l_len = first.l_start - wider.l_start;
-        changes += first.l_type != F_UNLCK && !fcntl(fd, F_OFD_GETLK, &wider) && wider.l_type != F_UNLCK;
+        marks += first.l_type != F_UNLCK;
+        hidden += first.l_type != F_UNLCK && !fcntl(fd, F_OFD_GETLK, &wider) && wider.l_type != F_UNLCK;
     }
-    EQUAL(changes, 0);
+    CHECK(marks && !hidden);
 }
 
 CASE(processes_that_lock_in_a_loop_starve_nobody) {
