@@ -279,6 +279,38 @@ CASE(at_the_limit_on_mappings_adjacent_views_of_adjacent_parts_outlast_a_cut) {
     EQUAL(views[VIEWS * LEN], 7);
 }
 
+static volatile LONG is_parked, reads;
+
+static void park(int signal) {
+    for (is_parked = signal; is_parked;) usleep(200);
+}
+
+static void *read_though_cancelled(void *page) {
+    pthread_cancel(pthread_self());
+    reads += 1 + *(volatile char *)page;
+    pthread_testcancel();
+    return NULL;
+}
+
+/* After so many pages, a fault claims the rest of the view, which the other thread may have. */
+CASE(a_fault_beside_a_call_that_is_held_up_is_no_point_of_cancellation) {
+    enum { SINGLE = 1024, ROUNDS = 10 };
+    pthread_t busy, reader;
+    if (!has_own_machine()) return;
+    const SIZE_T len = 2 * SINGLE * PAGE;
+    int fd = open("/dev/shm/file", O_RDWR | O_CREAT, 0600);
+    CHECK(!ftruncate(fd, len) && signal(SIGUSR1, park) != SIG_ERR);
+    char *view = view_of(given(CreateFileMappingA((HANDLE)_get_osfhandle(fd), &open_to_all, PAGE_READONLY, 0, 0, "Global\\a")), FILE_MAP_READ);
+    CHECK(!ftruncate(fd, 1));
+    for (int page = 1; page <= SINGLE; page++) EQUAL(((volatile char *)view)[page * PAGE], 0);
+    CHECK(!pthread_create(&busy, NULL, protect_in_a_loop, view + len - LEN));
+    for (int round = 0; round < ROUNDS; round++, is_parked = 0) {
+        for (usleep(1000), pthread_kill(busy, SIGUSR1); !is_parked;) usleep(100);
+        CHECK(!pthread_create(&reader, NULL, read_though_cancelled, view + (SINGLE + 100 - round) * PAGE) && !pthread_join(reader, NULL));
+    }
+    EQUAL(reads, ROUNDS);
+}
+
 CASE(at_the_limit_on_mappings_a_cut_takes_no_copy_from_the_view_beside) {
     if (!has_own_machine()) return;
     volatile char *views = adjacent_views_of_a_cut_file(PAGE_WRITECOPY);

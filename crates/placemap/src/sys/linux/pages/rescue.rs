@@ -15,11 +15,14 @@ use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
+use rustix::thread::{Timespec, nanosleep};
 use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags, mm::ProtFlags};
-use std::{sync::atomic::Ordering::SeqCst, time::Duration};
+use std::sync::atomic::Ordering::SeqCst;
 
 /// Each may take a mapping. After so many, one beyond the end takes the rest of its run along.
 const MOST_SINGLE_PAGES: usize = 1024;
+/// At the limit on mappings, a single page takes spare ones. So another call is worth some 30 ms.
+const TRIES_AT_THE_LIMIT: u32 = 200;
 
 /// The page of a fault, as it was a moment after.
 struct Victim {
@@ -208,28 +211,32 @@ impl Victim {
         // are nowhere else, so they are worth a spare mapping.
         let is_copy = self.run.has(Pages::COPYING);
         let whole = if is_copy { self.view.span } else { Span::new(0, usize::MAX) };
-        self.put_zeros(within).or_else(|error| match spare::is_at_limit() {
-            true => spare::retry(|| self.put_zeros(whole)),
+        self.put_zeros(within, 1).or_else(|error| match spare::is_at_limit() {
+            true => spare::retry(|| self.put_zeros(whole, TRIES_AT_THE_LIMIT)),
             false => Err(error),
         })
     }
 
     /// The page's run as far as it lies `within`. If another call keeps some of that, only the page.
-    fn claim_run(&self, within: Span) -> Option<Claim> {
-        let tries = if within == self.page { 0 } else { 200 };
-        for _ in 0..tries {
-            match self.claim(runs::around(self.page.start, within, |run| self.is_alike(run))) {
-                Some(claim) => return Some(claim),
-                None => std::thread::sleep(Duration::from_micros(100)),
+    fn claim_run(&self, within: Span, tries: u32) -> Option<Claim> {
+        for attempt in 0..tries {
+            if attempt != 0 {
+                // The C library's sleep would let a cancellation end the thread amid its access.
+                _ = nanosleep(&Timespec { tv_sec: 0, tv_nsec: 100_000 });
+            }
+            let span = runs::around(self.page.start, within, |run| self.is_alike(run));
+            if let Some(claim) = self.claim(span) {
+                return Some(claim);
             }
         }
         self.claim(self.page)
     }
 
     /// Over the page, and as much of its run as lies `within`.
-    fn put_zeros(&self, within: Span) -> Result<()> {
+    fn put_zeros(&self, within: Span, tries: u32) -> Result<()> {
         // The instruction then finds what the other call has left.
-        let Some(claim) = self.claim_run(within).filter(|_| !self.is_open()) else { return Ok(()) };
+        let claim = self.claim_run(within, tries);
+        let Some(claim) = claim.filter(|_| !self.is_open()) else { return Ok(()) };
         let may_store =
             |run: Run| Pages::with_protection(run.allocation().protection).contains(Pages::WRITE);
         if !self.run.has(Pages::COPYING) && claim.runs(claim.span()).any(may_store) {
