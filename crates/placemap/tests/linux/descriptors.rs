@@ -178,6 +178,22 @@ fn an_open_beyond_the_soft_limit_outlasts_the_end_of_another() {
 }
 
 #[test]
+fn an_open_beyond_the_soft_limit_outlasts_the_programs_setting_that_anew() {
+    isolated(|| {
+        let Some(_taken) = use_up_the_numbers() else { return };
+        let mut calls = 0;
+        let kept = Descriptor::open(|| {
+            calls += 1;
+            if calls == 2 {
+                set_limit(Resource::Nofile, 40);
+            }
+            open_null()
+        });
+        assert!(kept.is_ok() && getrlimit(Resource::Nofile).current == Some(40));
+    });
+}
+
+#[test]
 fn a_limit_that_is_set_between_two_raises_stands() {
     isolated(|| {
         let Some(_taken) = use_up_the_numbers() else { return };

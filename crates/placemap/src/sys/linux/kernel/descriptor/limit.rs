@@ -41,11 +41,15 @@ impl Raise {
         let before = exchange(raised).ok().filter(|&before| before != raised)?;
         Some(Self { before, raised, serial: RAISES.fetch_add(1, SeqCst).wrapping_add(1), _blocked })
     }
+
+    fn is_undone(&self) -> bool {
+        getrlimit(Resource::Nofile) != self.raised
+    }
 }
 
 impl Drop for Raise {
     fn drop(&mut self) {
-        if getrlimit(Resource::Nofile) != self.raised || RAISES.load(SeqCst) != self.serial {
+        if self.is_undone() || RAISES.load(SeqCst) != self.serial {
             return;
         }
         LOWERINGS_BEGUN.fetch_add(1, SeqCst);
@@ -67,9 +71,12 @@ pub fn raised<T>(mut work: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno>
     const TRIES: usize = 100;
     for _ in 0..TRIES {
         let ended = LOWERINGS_ENDED.load(SeqCst);
-        let _raise = Raise::new();
+        let raise = Raise::new();
+        let is_lowered = || {
+            LOWERINGS_BEGUN.load(SeqCst) != ended || raise.as_ref().is_some_and(Raise::is_undone)
+        };
         match work() {
-            Err(Errno::MFILE) if LOWERINGS_BEGUN.load(SeqCst) != ended => {}
+            Err(Errno::MFILE) if is_lowered() => {}
             result => return result,
         }
     }
