@@ -139,7 +139,10 @@ extern "C" fn GetModuleHandleEx<U: Unit>(
         if flags & FROM_ADDRESS == 0 || name.is_null() {
             return out.set(find(name)?);
         }
-        let found = raw::query(name.address()).ok().filter(|info| info.kind == Some(Kind::Image));
+        let found = raw::Process::current()
+            .outline(name.address())
+            .ok()
+            .filter(|info| info.kind == Some(Kind::Image));
         found.map_or_else(|| fail(ERROR_MOD_NOT_FOUND), |info| out.set(info.allocation_base))
     })
 }

@@ -31,6 +31,13 @@ fn bits(protection: Option<PageProtection>) -> u32 {
     protection.map_or(0, PageProtection::bits)
 }
 
+/// Those of a page that has been written, which is no longer copy-on-write.
+pub fn bits_once_written(protection: Option<PageProtection>) -> u32 {
+    let copying = bits(protection) & (win::PAGE_WRITECOPY | win::PAGE_EXECUTE_WRITECOPY);
+    // Each plain protection is the bit below its copying one.
+    (bits(protection) - copying) | (copying >> 1)
+}
+
 #[inline]
 fn translate(info: &Info) -> MEMORY_BASIC_INFORMATION {
     MEMORY_BASIC_INFORMATION {
@@ -157,15 +164,21 @@ pub fn working_set(
     for (index, mut entry) in entries.iter().enumerate() {
         let (address, mut word) = (entry.VirtualAddress.addr(), 0);
         // An address beyond the address space is no error, but a page whose state is unknown is.
-        let info = (address <= raw::system_info().highest_address).then(|| raw::query(address));
+        let is_inside = address <= raw::system_info().highest_address;
+        let info = is_inside.then(|| Process::current().outline(address));
         if let Some(info) = info.transpose()?
             && let page = raw::page_info(address)?
             && page.resident
             && info.protection.is_none_or(|now| now.base().is_readable() && !now.is_guard())
         {
+            let shown = if page.shared {
+                bits(info.protection)
+            } else {
+                bits_once_written(info.protection)
+            };
             word = 1
                 | usize::from(page.shared) << 1
-                | (bits(info.protection) as usize & 0x7FF) << 4
+                | (shown as usize & 0x7FF) << 4
                 | usize::from(page.shared) << 15
                 | (page.node.unwrap_or(0) as usize & 0x3F) << 16
                 | usize::from(page.locked || page.large) << 22

@@ -122,6 +122,7 @@ CASE(a_written_page_of_a_foreign_private_mapping_is_no_longer_copy_on_write) {
     REGION(copy, PAGE, MEM_COMMIT, PAGE_WRITECOPY);
     REGION(copy + PAGE, PAGE, MEM_COMMIT, PAGE_READWRITE);
     REGION(copy + 2 * PAGE, 2 * PAGE, MEM_COMMIT, PAGE_WRITECOPY);
+    CHECK(state_of(copy).Win32Protection == PAGE_WRITECOPY && state_of(copy + PAGE).Win32Protection == PAGE_READWRITE);
     CHECK(query(copy + 3 * PAGE).AllocationBase == copy && query(copy + PAGE).AllocationProtect == PAGE_WRITECOPY);
     FAILS(ERROR_INVALID_ADDRESS, VirtualAlloc(copy + PAGE, PAGE, MEM_RESET, PAGE_READWRITE));
     CHECK(DiscardVirtualMemory(copy + PAGE, PAGE) && OfferVirtualMemory(copy + PAGE, PAGE, VmOfferPriorityLow) && copy[PAGE] == 1);
@@ -148,7 +149,8 @@ CASE(such_a_process_gets_the_truth_or_an_error_about_a_foreign_copy_and_can_use_
     CHECK(FlushViewOfFile(copy, 0) && WriteProcessMemory(GetCurrentProcess(), copy + PAGE, &byte, 1, NULL) && copy[PAGE] == 7);
     CHECK(GetMappedFileNameA(GetCurrentProcess(), copy, name, sizeof name));
     CHECK(QueryVirtualMemoryInformation(GetCurrentProcess(), copy + PAGE, MemoryRegionInfo, &region, sizeof region, NULL) && region.RegionSize == 3 * PAGE);
-    CHECK(VirtualProtect(copy, PAGE, PAGE_READONLY, (DWORD *)(copy + PAGE)));
+    copy[0] = 1;
+    CHECK(VirtualProtect(copy, PAGE, PAGE_READONLY, (DWORD *)(copy + PAGE)) && *(DWORD *)(copy + PAGE) == PAGE_READWRITE);
     copy[2 * PAGE] = 1;
     REGION(copy + PAGE, 2 * PAGE, MEM_COMMIT, PAGE_READWRITE);
 }

@@ -129,14 +129,18 @@ impl Process {
     }
 
     /// Describes the pages from `address` on, whoever allocated them.
+    ///
+    /// On Linux, finding out which copy-on-write pages have been written takes time, and can fail
+    /// with [`AccessDenied`](ErrorKind::AccessDenied) in a process that is not dumpable.
+    /// [`outline`](Self::outline) does without that.
     #[doc(alias = "VirtualQuery")]
     #[inline(always)]
     pub fn query(&self, address: usize) -> Result<Info> {
         sys::query(&self.0, covering(address, 1)?.start)
     }
 
-    /// Like [`query`](Self::query), but a copy-on-write page that has been written may still show as
-    /// copy-on-write. On Linux, telling takes time, and can fail in a process that is not dumpable.
+    /// Like [`query`](Self::query), but copy-on-write pages may all show as not yet written. So one
+    /// answer can span several of the query's. A process on an earlier release answers a query.
     ///
     /// ```
     /// let local = 0_u8;
