@@ -1,6 +1,5 @@
 //! Protection, and what goes with executable memory.
 
-use super::query::bits_once_written;
 use crate::abi::argument::{Bool, Pointer};
 use crate::abi::error::{fail, reply, require, succeeds};
 use crate::abi::{export::exports, program_heap};
@@ -54,11 +53,7 @@ pub unsafe fn protect(
                 < size.saturating_add(2 * page)
                 && (!protection.base().is_writable() || protection.is_guard());
             if early {
-                out.put(match process.query(address) {
-                    Ok(info) => info.protection.map_or(0, PageProtection::bits),
-                    // A foreign mapping whose copies are unknown can still be protected.
-                    Err(_) => bits_once_written(process.outline(address)?.protection),
-                });
+                out.put(process.query(address)?.protection.map_or(0, PageProtection::bits));
             }
             // SAFETY: the pages are the caller's, and C borrows nothing.
             match unsafe { process.protect(address, size, protection) } {

@@ -32,7 +32,7 @@ fn bits(protection: Option<PageProtection>) -> u32 {
 }
 
 /// Those of a page that has been written, which is no longer copy-on-write.
-pub fn bits_once_written(protection: Option<PageProtection>) -> u32 {
+fn bits_once_written(protection: Option<PageProtection>) -> u32 {
     let copying = bits(protection) & (win::PAGE_WRITECOPY | win::PAGE_EXECUTE_WRITECOPY);
     // Each plain protection is the bit below its copying one.
     (bits(protection) - copying) | (copying >> 1)

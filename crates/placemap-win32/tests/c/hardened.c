@@ -149,8 +149,7 @@ CASE(such_a_process_gets_the_truth_or_an_error_about_a_foreign_copy_and_can_use_
     CHECK(FlushViewOfFile(copy, 0) && WriteProcessMemory(GetCurrentProcess(), copy + PAGE, &byte, 1, NULL) && copy[PAGE] == 7);
     CHECK(GetMappedFileNameA(GetCurrentProcess(), copy, name, sizeof name));
     CHECK(QueryVirtualMemoryInformation(GetCurrentProcess(), copy + PAGE, MemoryRegionInfo, &region, sizeof region, NULL) && region.RegionSize == 3 * PAGE);
-    copy[0] = 1;
-    CHECK(VirtualProtect(copy, PAGE, PAGE_READONLY, (DWORD *)(copy + PAGE)) && *(DWORD *)(copy + PAGE) == PAGE_READWRITE);
+    CHECK(protect(copy, PAGE, PAGE_READONLY));
     copy[2 * PAGE] = 1;
     REGION(copy + PAGE, 2 * PAGE, MEM_COMMIT, PAGE_READWRITE);
 }
@@ -161,6 +160,18 @@ CASE(a_private_mapping_of_the_zero_device_is_plain_memory_to_such_a_process) {
     CHECK(!prctl(PR_SET_DUMPABLE, 0));
     zeros[PAGE] = 1;
     REGION(zeros, 2 * PAGE, MEM_COMMIT, PAGE_READWRITE);
+}
+
+/* A guess would make the restored page a shared one. The advice keeps the query from parting the view. */
+CASE(such_a_process_gets_no_guess_for_an_old_protection_that_is_stored_beside_the_page) {
+    become_nobody();
+    CHECK(!prctl(PR_SET_DUMPABLE, 0));
+    char *copy = view_of(section_of(PAGE_READWRITE, 8 * PAGE), FILE_MAP_COPY);
+    DWORD *old = (DWORD *)(copy + 3 * PAGE);
+    copy[PAGE] = copy[4 * PAGE] = 1;
+    CHECK(!madvise(copy + 2 * PAGE, PAGE, MADV_DONTDUMP));
+    if (VirtualProtect(copy + 2 * PAGE, PAGE, PAGE_READONLY, old)) EQUAL(*old, PAGE_WRITECOPY);
+    else EQUAL(GetLastError(), ERROR_ACCESS_DENIED);
 }
 
 static void *check_stack_limits(void *stack) {
