@@ -279,36 +279,38 @@ CASE(at_the_limit_on_mappings_adjacent_views_of_adjacent_parts_outlast_a_cut) {
     EQUAL(views[VIEWS * LEN], 7);
 }
 
-static volatile LONG is_parked, reads;
+static volatile LONG is_parked;
 
 static void park(int signal) {
-    for (is_parked = signal; is_parked;) usleep(200);
+    for (is_parked = signal;;) pause();
 }
 
-static void *read_though_cancelled(void *page) {
-    pthread_cancel(pthread_self());
-    reads += 1 + *(volatile char *)page;
-    pthread_testcancel();
-    return NULL;
+static void fail_at_once(void *unused) {
+    _exit(1 + !!unused);
 }
 
-/* After so many pages, a fault claims the rest of the view, which the other thread may have. */
-CASE(a_fault_beside_a_call_that_is_held_up_is_no_point_of_cancellation) {
-    enum { SINGLE = 1024, ROUNDS = 10 };
-    pthread_t busy, reader;
+/* The other thread is most often stopped inside its call, and the fault then waits for that. */
+static void read_though_cancelled(void) {
+    pthread_t busy;
     if (!has_own_machine()) return;
-    const SIZE_T len = 2 * SINGLE * PAGE;
-    int fd = open("/dev/shm/file", O_RDWR | O_CREAT, 0600);
-    CHECK(!ftruncate(fd, len) && signal(SIGUSR1, park) != SIG_ERR);
-    char *view = view_of(given(CreateFileMappingA((HANDLE)_get_osfhandle(fd), &open_to_all, PAGE_READONLY, 0, 0, "Global\\a")), FILE_MAP_READ);
-    CHECK(!ftruncate(fd, 1));
-    for (int page = 1; page <= SINGLE; page++) EQUAL(((volatile char *)view)[page * PAGE], 0);
-    CHECK(!pthread_create(&busy, NULL, protect_in_a_loop, view + len - LEN));
-    for (int round = 0; round < ROUNDS; round++, is_parked = 0) {
-        for (usleep(1000), pthread_kill(busy, SIGUSR1); !is_parked;) usleep(100);
-        CHECK(!pthread_create(&reader, NULL, read_though_cancelled, view + (SINGLE + 100 - round) * PAGE) && !pthread_join(reader, NULL));
+    volatile char *views = adjacent_views_of_a_cut_file(PAGE_READONLY);
+    CHECK(signal(SIGUSR1, park) != SIG_ERR && !pthread_create(&busy, NULL, protect_in_a_loop, (char *)views + (VIEWS - 2) * LEN));
+    CHECK(!pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, NULL) && !pthread_cancel(pthread_self()));
+    if (!use_up_mappings(0)) return;
+    for (pthread_kill(busy, SIGUSR1); !is_parked;) usleep(100);
+    pthread_cleanup_push(fail_at_once, NULL);
+    pthread_setcancelstate(PTHREAD_CANCEL_ENABLE, NULL);
+    char byte = views[LEN + LEN / 2];
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, NULL);
+    EQUAL(byte, 0);
+    pthread_cleanup_pop(0);
+}
+
+CASE(at_the_limit_on_mappings_a_fault_beside_a_stopped_call_is_no_point_of_cancellation) {
+    for (int round = 0; round < (stride() > 1 ? 1 : 5); round++) {
+        if (!fork()) read_though_cancelled(), fflush(stdout), _exit(failures);
+        await_children();
     }
-    EQUAL(reads, ROUNDS);
 }
 
 CASE(at_the_limit_on_mappings_a_cut_takes_no_copy_from_the_view_beside) {
