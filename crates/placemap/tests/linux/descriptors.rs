@@ -181,15 +181,22 @@ fn an_open_beyond_the_soft_limit_outlasts_the_end_of_another() {
 fn an_open_beyond_the_soft_limit_outlasts_the_programs_setting_that_anew() {
     isolated(|| {
         let Some(_taken) = use_up_the_numbers() else { return };
-        let mut calls = 0;
-        let kept = Descriptor::open(|| {
-            calls += 1;
-            if calls == 2 {
-                set_limit(Resource::Nofile, 40);
-            }
-            open_null()
-        });
-        assert!(kept.is_ok() && getrlimit(Resource::Nofile).current == Some(40));
+        let open_and_set = || {
+            let mut calls = 0;
+            Descriptor::open(|| {
+                calls += 1;
+                match calls {
+                    1 => return Err(io::Error::from_raw_os_error(libc::EMFILE)),
+                    2 => set_limit(Resource::Nofile, 40),
+                    _ => {}
+                }
+                open_null()
+            })
+        };
+        assert!(open_and_set().is_ok());
+        // This time another open has raised the limit.
+        Descriptor::open(|| open_null().inspect(|_| assert!(open_and_set().is_ok()))).unwrap();
+        assert_eq!(getrlimit(Resource::Nofile).current, Some(40));
     });
 }
 

@@ -29,27 +29,26 @@ fn exchange(limit: Rlimit) -> Result<Rlimit, Errno> {
     prlimit(None, Resource::Nofile, limit)
 }
 
+/// What a [`Raise`] would set now, unless the limit is that high.
+fn higher_limit() -> Option<Rlimit> {
+    let seen = getrlimit(Resource::Nofile);
+    let raised = Rlimit { current: Some(seen.maximum?.checked_sub(1)?), ..seen };
+    (seen.current < raised.current).then_some(raised)
+}
+
 impl Raise {
     fn new() -> Option<Self> {
-        let seen = getrlimit(Resource::Nofile);
-        let raised = Rlimit { current: Some(seen.maximum?.checked_sub(1)?), ..seen };
-        if seen.current >= raised.current {
-            return None;
-        }
+        let raised = higher_limit()?;
         let _blocked = Blocked::new();
         // If another thread has been quicker, that one lowers it again.
         let before = exchange(raised).ok().filter(|&before| before != raised)?;
         Some(Self { before, raised, serial: RAISES.fetch_add(1, SeqCst).wrapping_add(1), _blocked })
     }
-
-    fn is_undone(&self) -> bool {
-        getrlimit(Resource::Nofile) != self.raised
-    }
 }
 
 impl Drop for Raise {
     fn drop(&mut self) {
-        if self.is_undone() || RAISES.load(SeqCst) != self.serial {
+        if getrlimit(Resource::Nofile) != self.raised || RAISES.load(SeqCst) != self.serial {
             return;
         }
         LOWERINGS_BEGUN.fetch_add(1, SeqCst);
@@ -71,9 +70,13 @@ pub fn raised<T>(mut work: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno>
     const TRIES: usize = 100;
     for _ in 0..TRIES {
         let ended = LOWERINGS_ENDED.load(SeqCst);
-        let raise = Raise::new();
+        let _raise = Raise::new();
+        let raises = RAISES.load(SeqCst);
+        // The program may have lowered it too, and another thread may have raised it since.
         let is_lowered = || {
-            LOWERINGS_BEGUN.load(SeqCst) != ended || raise.as_ref().is_some_and(Raise::is_undone)
+            higher_limit().is_some()
+                || RAISES.load(SeqCst) != raises
+                || LOWERINGS_BEGUN.load(SeqCst) != ended
         };
         match work() {
             Err(Errno::MFILE) if is_lowered() => {}
