@@ -130,9 +130,8 @@ impl Process {
 
     /// Describes the pages from `address` on, whoever allocated them.
     ///
-    /// On Linux, finding out which copy-on-write pages have been written takes time, and can fail
-    /// with [`AccessDenied`](ErrorKind::AccessDenied) in a process that is not dumpable.
-    /// [`outline`](Self::outline) does without that.
+    /// On Linux, finding out which copy-on-write pages have been written takes time, and can fail in
+    /// a process that is not dumpable. [`outline`](Self::outline) does without that.
     #[doc(alias = "VirtualQuery")]
     #[inline(always)]
     pub fn query(&self, address: usize) -> Result<Info> {
@@ -140,7 +139,8 @@ impl Process {
     }
 
     /// Like [`query`](Self::query), but copy-on-write pages may all show as not yet written. So one
-    /// answer can span several of the query's. A process on an earlier release answers a query.
+    /// answer can span several of the query's. If the other process runs an earlier release, the
+    /// two calls are the same.
     ///
     /// ```
     /// let local = 0_u8;

@@ -36,8 +36,9 @@ impl Descriptor {
         Self::keep(number::open_here(|| lifted(open())))
     }
 
-    /// Like [`open`](Self::open), but the process's limit stays as it is. At that limit, `open` runs
-    /// in a short-lived task with limits and an id of its own, where the system allows one.
+    /// Like [`open`](Self::open), but at the limit `open` runs in a short-lived task with limits and
+    /// an id of its own, so that the process's limit stays as it is. Where the system allows no such
+    /// task, the two calls are the same.
     ///
     /// # Safety
     /// `open` does no more than a signal handler may, and returns: it does not panic, abort or exit.
