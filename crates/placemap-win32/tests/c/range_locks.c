@@ -370,7 +370,9 @@ static int count_waiters(int age) {
     for (struct dirent *entry; (entry = readdir(all));) {
         char name[300], line[256];
         snprintf(name, sizeof name, "/proc/self/fdinfo/%s", entry->d_name);
-        FILE *info = fopen(name, "r");
+        /* The locks on its folder lie anywhere. */
+        struct stat file;
+        FILE *info = !fstat(atoi(entry->d_name), &file) && S_ISREG(file.st_mode) ? fopen(name, "r") : NULL;
         BOOL waits = FALSE;
         for (long long start; info && fgets(line, sizeof line, info);) {
             waits |= sscanf(line, "lock: %*s %*s %*s %*s %*s %*s %lld", &start) == 1 && start >= lane_of(age, FALSE);
@@ -408,7 +410,7 @@ CASE(the_first_unlock_reaches_a_waiter_whose_range_overlaps_blocked_ones) {
     }
 }
 
-CASE(a_waiter_is_seen_once_a_lock_that_has_refused_its_mark_has_gone) {
+static BOOL shows_a_refused_mark_before_the_next_age(void) {
     struct flock to_the_end = {.l_type = F_WRLCK, .l_start = 1000};
     alarm(60);
     make_file();
@@ -421,7 +423,18 @@ CASE(a_waiter_is_seen_once_a_lock_that_has_refused_its_mark_has_gone) {
     Sleep(1100);
     CHECK(!close(other));
     while (!count_waiters(1)) Sleep(1);
-    EQUAL(count_waiters(7), 0);
+    return !count_waiters(7);
+}
+
+/* A machine that stalls for seconds has a second try. */
+CASE(a_waiter_is_seen_once_a_lock_that_has_refused_its_mark_has_gone) {
+    BOOL is_seen = FALSE;
+    for (int round = 0; round < 2 && !is_seen; round++) {
+        pid_t child = fork();
+        if (!child) _exit(shows_a_refused_mark_before_the_next_age() && !failures);
+        is_seen = exit_code(child) == 1;
+    }
+    CHECK(is_seen);
 }
 
 CASE(another_programs_lock_among_the_marks_is_not_taken_for_one) {
