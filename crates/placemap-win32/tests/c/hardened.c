@@ -128,6 +128,16 @@ CASE(a_written_page_of_a_foreign_private_mapping_is_no_longer_copy_on_write) {
     CHECK(DiscardVirtualMemory(copy + PAGE, PAGE) && OfferVirtualMemory(copy + PAGE, PAGE, VmOfferPriorityLow) && copy[PAGE] == 1);
 }
 
+CASE(an_offer_that_is_refused_leaves_the_pages_locked) {
+    char *pages[] = {foreign_copy(1), view_of(try_section(file_of(PAGE, GENERIC_READ | GENERIC_WRITE), PAGE_READWRITE, 0), FILE_MAP_WRITE)};
+    for (int index = 0; index < 2; index++) {
+        *pages[index] = 1;
+        CHECK(VirtualLock(pages[index], PAGE) && OfferVirtualMemory(pages[index], PAGE, VmOfferPriorityLow));
+        /* The kernel refuses this for locked pages. */
+        EQUAL(msync(pages[index], PAGE, MS_INVALIDATE), -1);
+    }
+}
+
 CASE(the_old_protection_of_a_foreign_copy_restores_the_memory_behind_it_too) {
     char *copy = foreign_copy(2);
     DWORD old;

@@ -130,6 +130,7 @@ pub unsafe fn discard(address: usize, len: usize) -> Result<()> {
 #[doc(alias = "OfferVirtualMemory")]
 pub unsafe fn offer(address: usize, len: usize) -> Result<()> {
     let span = read_write_pages(address, len)?;
+    sys::check_reset(span)?;
     // SAFETY: the caller gives up the contents and the access.
     unsafe {
         // Data is at risk only once the step that can run out of mappings is done.

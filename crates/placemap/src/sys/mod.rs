@@ -117,6 +117,8 @@ contract! {
     lock: fn(Span) -> Result<()>;
     unlock: fn(Span) -> Result<()>;
     discard: unsafe fn(Span) -> Result<()>;
+    /// Gives the error that a reset would, if that is known beforehand. It changes nothing.
+    check_reset: fn(Span) -> Result<()>;
     prefetch: fn(Span);
     page_info: fn(usize) -> Result<PageInfo>;
     /// Arguments: the range, whether to reset, the most pages to report, and their receiver.

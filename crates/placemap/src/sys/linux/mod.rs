@@ -49,7 +49,7 @@ pub(crate) use pages::residency::{advise, lock, populate, prefetch, unlock};
 pub(crate) use pages::view::{flush, split_view, start_flush};
 pub(crate) use pages::working_set::page_info;
 pub(crate) use pages::{
-    placeholder::vacate, private::dispose, query::lendable, reset::discard,
+    placeholder::vacate, private::dispose, query::lendable, reset::check_reset, reset::discard,
     targets::set_call_target, watch::written,
 };
 pub(crate) use remote::server::serve;

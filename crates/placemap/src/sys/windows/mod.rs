@@ -34,8 +34,8 @@ pub(crate) use machine::{
 };
 pub(crate) use pages::{advise, populate, start_flush};
 pub(crate) use pages::{
-    discard, flush, flush_instruction_cache, lock, page_info, prefetch, set_call_target, unlock,
-    written,
+    check_reset, discard, flush, flush_instruction_cache, lock, page_info, prefetch,
+    set_call_target, unlock, written,
 };
 pub(crate) use process::{
     Process, allocate, open_process, query, query as outline, read_memory, serve, write_memory,

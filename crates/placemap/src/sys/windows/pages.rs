@@ -77,6 +77,11 @@ pub(crate) fn unlock(span: Span) -> Result<()> {
     check(unsafe { VirtualUnlock(pointer(span.start), span.len()) })
 }
 
+/// Windows tells only by trying.
+pub(crate) fn check_reset(_: Span) -> Result<()> {
+    Ok(())
+}
+
 pub(crate) unsafe fn discard(span: Span) -> Result<()> {
     // SAFETY: the caller gives the contents up.
     match unsafe { DiscardVirtualMemory(pointer(span.start), span.len()) } {

@@ -42,6 +42,14 @@ fn is_freeable(claim: &Claim) -> Result<bool> {
     }
 }
 
+pub fn check_reset(span: Span) -> Result<()> {
+    let taken = claims::inside(span);
+    match claims::found(&taken)? {
+        Some(claim) => is_freeable(claim).map(drop),
+        None => foreign::require_anonymous(span),
+    }
+}
+
 /// Runs `work` while the run allows `needed`. The claim keeps it so, and touching it cannot fault.
 fn with_access<T>(
     claim: &Claim,
