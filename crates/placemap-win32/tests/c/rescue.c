@@ -2,6 +2,7 @@
 #define PLACEMAP_COMPANIONS
 #include "check.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <io.h>
 #include <placemap.h>
@@ -50,6 +51,24 @@ CASE(a_file_that_another_user_cuts_ends_no_process) {
         CHECK(view[0] == 7 && FlushViewOfFile((void *)view, 0) && pread(fd, &last, 1, LEN - 1) == 1);
         EQUAL(last, modes[index] & FILE_MAP_WRITE ? 8 : 0);
         CHECK(UnmapViewOfFile((void *)view) && !close(fd));
+    }
+}
+
+/* The thread that answers the other user has a low priority, so it lags after its reply. */
+CASE(a_file_is_free_once_its_section_is_closed_just_after_it_was_handed_out) {
+    cpu_set_t one;
+    if (!has_own_machine()) return;
+    CPU_ZERO(&one);
+    CPU_SET(sched_getcpu(), &one);
+    CHECK(!sched_setaffinity(0, sizeof one, &one));
+    for (int round = 0; round < (stride() > 1 ? 2 : 20); round++) {
+        HANDLE file, section = share_file(&file, PAGE_READWRITE);
+        DIR *threads = opendir("/proc/self/task");
+        for (struct dirent *entry; (entry = readdir(threads));) {
+            if (atoi(entry->d_name) && atoi(entry->d_name) != getpid()) setpriority(PRIO_PROCESS, atoi(entry->d_name), 5);
+        }
+        harm_as_nobody(TRUE);
+        CHECK(!closedir(threads) && CloseHandle(file) && CloseHandle(section));
     }
 }
 

@@ -10,6 +10,7 @@ use crate::sys::linux::kernel::{file, machine, signals};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use rustix::thread::{Timespec, nanosleep};
 use rustix::{fs::SeekFrom, pipe::PipeFlags};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -64,6 +65,19 @@ impl Holder {
             || self.announcement.as_ref().is_some_and(Announcement::has_company)
     }
 
+    /// A door's thread may lag after its reply. Until it lets the offer go, the file counts as mapped.
+    fn outwait_the_door(&self) {
+        const PATIENCE: Duration = Duration::from_secs(1);
+        if !self.offer.is_shared() || !self.offer.object.is_file() {
+            return;
+        }
+        let deadline = machine::uptime() + PATIENCE;
+        while self.offer.is_shared() && machine::uptime() < deadline {
+            // The C library's sleep is a point of cancellation.
+            _ = nanosleep(&Timespec { tv_sec: 0, tv_nsec: 100_000 });
+        }
+    }
+
     /// Whether a child that another thread has just forked holds the name, as it does until `exec`.
     fn is_held_by_a_spawn(&self, file: BorrowedFd) -> bool {
         let last = LAST_FORK.load(Relaxed);
@@ -100,6 +114,7 @@ fn is_shared_with_kin(record: BorrowedFd) -> bool {
 impl Drop for Holder {
     fn drop(&mut self) {
         self.offer.withdraw();
+        self.outwait_the_door();
         // This only tidies up: a record with no holder is no name, and its next user removes it.
         let Ok(fd) = self.record() else { return };
         if is_shared_with_kin(fd) {
