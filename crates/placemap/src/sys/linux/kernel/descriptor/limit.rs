@@ -37,12 +37,17 @@ fn higher_limit() -> Option<Rlimit> {
 }
 
 impl Raise {
-    fn new() -> Option<Self> {
-        let raised = higher_limit()?;
+    /// Gives `None` if the limit is high already.
+    fn new() -> Result<Option<Self>, Errno> {
+        let Some(raised) = higher_limit() else { return Ok(None) };
         let _blocked = Blocked::new();
+        let before = exchange(raised)?;
         // If another thread has been quicker, that one lowers it again.
-        let before = exchange(raised).ok().filter(|&before| before != raised)?;
-        Some(Self { before, raised, serial: RAISES.fetch_add(1, SeqCst).wrapping_add(1), _blocked })
+        if before == raised {
+            return Ok(None);
+        }
+        let serial = RAISES.fetch_add(1, SeqCst).wrapping_add(1);
+        Ok(Some(Self { before, raised, serial, _blocked }))
     }
 }
 
@@ -70,7 +75,7 @@ pub fn raised<T>(mut work: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno>
     const TRIES: usize = 100;
     for _ in 0..TRIES {
         let ended = LOWERINGS_ENDED.load(SeqCst);
-        let _raise = Raise::new();
+        let Ok(_raise) = Raise::new() else { return work() };
         let raises = RAISES.load(SeqCst);
         // The program may have lowered it too, and another thread may have raised it since.
         let is_lowered = || {
