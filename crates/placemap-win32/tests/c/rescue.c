@@ -58,6 +58,7 @@ CASE(a_file_that_another_user_cuts_ends_no_process) {
 CASE(a_file_is_free_once_its_section_is_closed_just_after_it_was_handed_out) {
     cpu_set_t one;
     if (!has_own_machine()) return;
+    shared_words();
     CPU_ZERO(&one);
     CPU_SET(sched_getcpu(), &one);
     CHECK(!sched_setaffinity(0, sizeof one, &one));
@@ -68,7 +69,12 @@ CASE(a_file_is_free_once_its_section_is_closed_just_after_it_was_handed_out) {
             if (atoi(entry->d_name) && atoi(entry->d_name) != getpid()) setpriority(PRIO_PROCESS, atoi(entry->d_name), 5);
         }
         harm_as_nobody(TRUE);
+        /* A child that is forked just then lacks that thread. The parent closes first. */
+        pid_t child = round % 2 ? fork() : -1;
+        if (!child) meet(2);
         CHECK(!closedir(threads) && CloseHandle(file) && CloseHandle(section));
+        if (!child) _exit(failures || !CloseHandle(given(CreateFileA("/dev/shm/file", GENERIC_READ, 0, NULL, OPEN_EXISTING, 0, NULL))));
+        if (child > 0) meet(2), await_children();
     }
 }
 

@@ -89,6 +89,14 @@ impl<T: Send + Sync> Counted<T> {
         self.references() > 1
     }
 
+    /// Makes this the only reference.
+    ///
+    /// # Safety
+    /// No other is ever used or dropped.
+    pub unsafe fn forget_others(&self) {
+        self.cell.count.store(1, Release);
+    }
+
     pub fn references(&self) -> u64 {
         self.cell.count.load(Acquire)
     }

@@ -203,6 +203,9 @@ pub fn rejoin_in_child() {
     public::settle_child();
     door::renew_in_child();
     for holder in HOLDERS.all() {
+        // SAFETY: the others are those of the parent's other threads. This one takes any only while
+        // its signals are blocked, so it has not forked meanwhile.
+        unsafe { holder.offer.forget_others() };
         if let Some(announcement) = &holder.announcement {
             // SAFETY: the child has one thread.
             unsafe { announcement.renew_in_child() };

@@ -156,6 +156,8 @@ impl Offer {
 
 /// Whether a door of that kind has anything to hand out.
 pub fn has_any(is_public: bool) -> bool {
+    // A child that a handler forked here would forget this reference.
+    let _blocked = signals::Blocked::new();
     OFFERS.all().any(|offer| !is_public || offer.sharing.is_public())
 }
 
