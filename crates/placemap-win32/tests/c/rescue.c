@@ -8,6 +8,7 @@
 #include <placemap.h>
 #include <pthread.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 
 #include "probe.h"
@@ -54,25 +55,43 @@ CASE(a_file_that_another_user_cuts_ends_no_process) {
     }
 }
 
-/* The thread that answers the other user has a low priority, so it lags after its reply. */
-CASE(a_file_is_free_once_its_section_is_closed_just_after_it_was_handed_out) {
+/* The thread that answers the other user then lags after its reply. */
+static void slow_the_other_threads(void) {
     cpu_set_t one;
-    if (!has_own_machine()) return;
-    shared_words();
     CPU_ZERO(&one);
     CPU_SET(sched_getcpu(), &one);
-    CHECK(!sched_setaffinity(0, sizeof one, &one));
+    DIR *threads = opendir("/proc/self/task");
+    for (struct dirent *entry; (entry = readdir(threads));) {
+        pid_t thread = atoi(entry->d_name);
+        sched_setaffinity(thread, sizeof one, &one);
+        if (thread && thread != getpid()) setpriority(PRIO_PROCESS, thread, 5);
+    }
+    closedir(threads);
+}
+
+CASE(memory_is_free_once_its_section_is_closed_just_after_it_was_handed_out) {
+    if (!has_own_machine()) return;
+    for (int round = 0; round < (stride() > 1 ? 2 : 20); round++) {
+        HANDLE section = given(CreateFileMappingA(INVALID_HANDLE_VALUE, &open_to_all, PAGE_READWRITE | SEC_RESERVE, 0, LEN, "Global\\a"));
+        struct stat before, after;
+        int fd = PlacemapGetDescriptor(section);
+        slow_the_other_threads();
+        harm_as_nobody(FALSE);
+        CHECK(!fstat(fd, &before) && CloseHandle(section) && (fstat(fd, &after) || after.st_ino != before.st_ino));
+    }
+}
+
+CASE(a_file_is_free_once_its_section_is_closed_just_after_it_was_handed_out) {
+    if (!has_own_machine()) return;
+    shared_words();
     for (int round = 0; round < (stride() > 1 ? 2 : 20); round++) {
         HANDLE file, section = share_file(&file, PAGE_READWRITE);
-        DIR *threads = opendir("/proc/self/task");
-        for (struct dirent *entry; (entry = readdir(threads));) {
-            if (atoi(entry->d_name) && atoi(entry->d_name) != getpid()) setpriority(PRIO_PROCESS, atoi(entry->d_name), 5);
-        }
+        slow_the_other_threads();
         harm_as_nobody(TRUE);
         /* A child that is forked just then lacks that thread. The parent closes first. */
         pid_t child = round % 2 ? fork() : -1;
         if (!child) meet(2);
-        CHECK(!closedir(threads) && CloseHandle(file) && CloseHandle(section));
+        CHECK(CloseHandle(file) && CloseHandle(section));
         if (!child) _exit(failures || !CloseHandle(given(CreateFileA("/dev/shm/file", GENERIC_READ, 0, NULL, OPEN_EXISTING, 0, NULL))));
         if (child > 0) meet(2), await_children();
     }

@@ -65,10 +65,11 @@ impl Holder {
             || self.announcement.as_ref().is_some_and(Announcement::has_company)
     }
 
-    /// A door's thread may lag after its reply. Until it lets the offer go, the file counts as mapped.
+    /// A door's thread may lag after its reply. Until it lets the offer go, the object stays: a file
+    /// counts as mapped, and a child that is forked meanwhile keeps the memory for good.
     fn outwait_the_door(&self) {
         const PATIENCE: Duration = Duration::from_secs(1);
-        if !self.offer.is_shared() || !self.offer.object.is_file() {
+        if !self.offer.is_shared() {
             return;
         }
         let deadline = machine::uptime() + PATIENCE;
