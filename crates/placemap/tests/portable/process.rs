@@ -69,10 +69,13 @@ fn memory_of_another_process_is_allocated_mapped_and_freed() {
 
         let base = process.map(&section, &ViewRequest::new(WriteCopy)).unwrap().address;
         assert_eq!(target.ask(format!("poke {base}")), "true");
-        assert_eq!(process.query(base).unwrap().protection, Some(ReadWrite.into()));
         let outline = process.outline(base).unwrap();
         assert_eq!((outline.allocation_base, outline.kind), (base, Some(Kind::Mapped)));
-        assert!(cfg!(windows) || outline.len == BLOCK);
+        // Wine does not tell the written page from the rest, and Windows' outline does.
+        if cfg!(target_os = "linux") {
+            assert_eq!(process.query(base).unwrap().protection, Some(ReadWrite.into()));
+            assert_eq!(outline.len, BLOCK);
+        }
     }
     let handle = process.give_section(&section.with_access(Access::READ).unwrap()).unwrap();
     assert_eq!(target.ask(format!("take {handle}")), "Some(9) true");
