@@ -86,7 +86,7 @@ programs!(conformance() => buffers, facts, heaps, locks, moveable, native, nativ
 programs!(own("") => bad_input, extensions, malloc, native_limits, remote, reuse, seh, signals, syscalls, threads, try_call, waits);
 
 programs!(conformance() => file_data, jobs, registered, scheduling, topology);
-programs!(own("") => callbacks, cgroups, doomed, file_lives, hardened, hosts, large_locals, leftovers, machines, nice, no_memory, promises, range_locks, rescue, sharing, slim_lock, startup, teb, transfers, users, wait_kills, wakes);
+programs!(own("") => callbacks, cgroups, doomed, file_lives, hardened, hosts, large_locals, leftovers, machines, nice, no_memory, promises, range_locks, range_waits, rescue, sharing, slim_lock, startup, teb, transfers, users, wait_kills, wakes);
 
 #[test]
 fn windows_idioms_compile_narrow_and_wide() {

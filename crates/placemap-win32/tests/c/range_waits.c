@@ -1,0 +1,248 @@
+/* Waiting for a range of a file: who gets it at an unlock, and that nobody starves. */
+#include <dirent.h>
+
+#include "ranges.h"
+
+/* Starts a process that waits for the lock, and keeps it. It returns when that one has queued. */
+static pid_t start_waiter(DWORD how, ULONGLONG start, ULONGLONG len) {
+    pid_t waiter = fork();
+    if (!waiter && lock(fresh(), how, start, len)) pause();
+    if (!waiter) _exit(1);
+    /* A lock that lies beyond any file is the sign. */
+    for (int fd = open(path, O_RDONLY);; Sleep(1)) {
+        struct flock far = {.l_type = F_WRLCK, .l_start = 1LL << 62};
+        CHECK(!fcntl(fd, F_OFD_GETLK, &far));
+        if (far.l_type != F_UNLCK) return close(fd), waiter;
+    }
+}
+
+CASE(an_unlock_leaves_the_range_to_a_waiter_until_that_is_killed) {
+    alarm(60);
+    make_file();
+    HANDLE file = fresh();
+    for (int is_exclusive = 0; is_exclusive < 2; is_exclusive++) {
+        CHECK(lock(file, EXCLUSIVE, 0, 1));
+        pid_t waiter = start_waiter(is_exclusive ? AWAIT_EXCLUSIVE : AWAIT_SHARED, 0, 2);
+        /* While it cannot have all of its range, the rest is there for others. */
+        CHECK(lock(file, EXCLUSIVE, 1, 1) && unlock(file, 1, 1) && lock(file, AWAIT_EXCLUSIVE, 1, 1) && unlock(file, 1, 1));
+        CHECK(unlock(file, 0, 1));
+        FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 0, 1));
+        CHECK(is_free(EXCLUSIVE, 2, 1));
+        kill_and_reap(waiter);
+    }
+    CHECK(lock(file, EXCLUSIVE, EVERYTHING));
+}
+
+/* Where the first lane for such waiters starts. */
+static LONGLONG lane_of(int age, BOOL is_exclusive) {
+    return (0x5A5ALL << 48) + ((2LL * age + is_exclusive) * 32 << 44);
+}
+
+CASE(a_waiter_that_cannot_have_its_range_hides_no_other) {
+    make_file();
+    HANDLE file = fresh();
+    CHECK(lock(file, SHARED, 0, 1) && lock(file, SHARED, 4, 1));
+    /* The marks of three waiters of one age, for exclusive locks. The middle one could have its byte. */
+    for (int byte = 0; byte < 6; byte += 2) {
+        struct flock mark = {.l_type = F_RDLCK, .l_start = lane_of(5, TRUE) + byte * 2 % 6, .l_len = 1};
+        CHECK(!fcntl(open(path, O_RDONLY), F_OFD_SETLK, &mark));
+    }
+    CHECK(!is_free(SHARED, 0, 5) && is_free(SHARED, 0, 2) && is_free(SHARED, 3, 2));
+}
+
+struct wish { HANDLE file; DWORD how; ULONGLONG start, len; };
+
+static DWORD WINAPI await_and_keep(void *argument) {
+    struct wish *wish = argument;
+    return lock(wish->file, wish->how, wish->start, wish->len);
+}
+
+/* How many of the process's descriptions show a waiter of at least that age. */
+static int count_waiters(int age) {
+    DIR *all = opendir("/proc/self/fdinfo");
+    int count = 0;
+    for (struct dirent *entry; (entry = readdir(all));) {
+        char name[300], line[256];
+        snprintf(name, sizeof name, "/proc/self/fdinfo/%s", entry->d_name);
+        /* The locks on its folder lie anywhere. */
+        struct stat file;
+        FILE *info = !fstat(atoi(entry->d_name), &file) && S_ISREG(file.st_mode) ? fopen(name, "r") : NULL;
+        BOOL waits = FALSE;
+        for (long long start; info && fgets(line, sizeof line, info);) {
+            waits |= sscanf(line, "lock: %*s %*s %*s %*s %*s %*s %lld", &start) == 1 && start >= lane_of(age, FALSE);
+        }
+        count += waits;
+        if (info) fclose(info);
+    }
+    return closedir(all), count;
+}
+
+/* All want byte 50. All but the first also want one that stays locked. */
+static void unlock_beside_blocked_waiters(int blocked, DWORD how) {
+    HANDLE file = fresh();
+    struct wish wishes[32] = {{fresh(), how, 48, 5}};
+    for (int index = 1; index <= blocked; index++) {
+        wishes[index] = index % 2 ? (struct wish){fresh(), how, 49, 7 + index} : (struct wish){fresh(), how, 45 - index, 7 + index};
+    }
+    CHECK(lock(file, EXCLUSIVE, 45, 1) && lock(file, EXCLUSIVE, 50, 1) && lock(file, EXCLUSIVE, 55, 1));
+    for (int index = 1; index <= blocked; index++) given(CreateThread(NULL, 0, await_and_keep, &wishes[index], 0, NULL));
+    /* The first comes last, so the kernel names the others' marks. Then all wait for a quarter of a second. */
+    while (count_waiters(3) < blocked) Sleep(1);
+    HANDLE first = given(CreateThread(NULL, 0, await_and_keep, wishes, 0, NULL));
+    while (count_waiters(5) <= blocked) Sleep(10);
+    CHECK(unlock(file, 50, 1));
+    FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 50, 1));
+    if (!failures) EQUAL(WaitForSingleObject(first, INFINITE), WAIT_OBJECT_0);
+}
+
+CASE(the_first_unlock_reaches_a_waiter_whose_range_overlaps_blocked_ones) {
+    const int crowds[] = {1, 2, 8, 29};
+    for (int round = 0; round < (stride() > 1 ? 4 : 8); round++) {
+        make_file();
+        if (!fork()) alarm(60), unlock_beside_blocked_waiters(crowds[round / 2], round % 2 ? AWAIT_SHARED : AWAIT_EXCLUSIVE), _exit(failures);
+        await_children();
+    }
+}
+
+static BOOL shows_a_refused_mark_before_the_next_age(void) {
+    struct flock to_the_end = {.l_type = F_WRLCK, .l_start = 1000};
+    alarm(60);
+    make_file();
+    HANDLE file = fresh();
+    struct wish wish = {fresh(), AWAIT_EXCLUSIVE, 0, 1};
+    int other = open(path, O_RDWR);
+    CHECK(lock(file, EXCLUSIVE, 0, 1) && !fcntl(other, F_OFD_SETLK, &to_the_end));
+    given(CreateThread(NULL, 0, await_and_keep, &wish, 0, NULL));
+    /* It comes to its next age after 4 s. */
+    Sleep(1100);
+    CHECK(!close(other));
+    while (!count_waiters(1)) Sleep(1);
+    return !count_waiters(7);
+}
+
+/* A machine that stalls for seconds has a second try. */
+CASE(a_waiter_is_seen_once_a_lock_that_has_refused_its_mark_has_gone) {
+    BOOL is_seen = FALSE;
+    for (int round = 0; round < 2 && !is_seen; round++) {
+        pid_t child = fork();
+        if (!child) _exit(shows_a_refused_mark_before_the_next_age() && !failures);
+        is_seen = exit_code(child) == 1;
+    }
+    CHECK(is_seen);
+}
+
+CASE(another_programs_lock_among_the_marks_is_not_taken_for_one) {
+    make_file();
+    int fd = open(path, O_RDWR);
+    CHECK(!fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = F_WRLCK, .l_start = lane_of(5, TRUE), .l_len = 1}));
+    CHECK(!fcntl(fd, F_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = lane_of(5, TRUE) + 2, .l_len = 1}));
+    CHECK(is_free(EXCLUSIVE, 0, 3));
+}
+
+CASE(a_crowd_that_fills_the_layers_hides_nobody_who_has_one) {
+    struct wish wishes[40];
+    alarm(100);
+    make_file();
+    HANDLE file = fresh();
+    CHECK(lock(file, EXCLUSIVE, 50, 1));
+    for (int index = 0; index < 40; index++) {
+        wishes[index] = (struct wish){fresh(), AWAIT_EXCLUSIVE, 50 - index, 1 + index};
+        given(CreateThread(NULL, 0, await_and_keep, &wishes[index], 0, NULL));
+    }
+    while (count_waiters(5) < 40) Sleep(10);
+    /* Any that would hide another is in one of the last two layers. */
+    int fd = open(path, O_RDONLY), marks = 0, hidden = 0;
+    for (int lane = 0; lane < 10 * 30; lane++) {
+        struct flock first = {.l_type = F_WRLCK, .l_start = lane_of(5 + lane / 30, TRUE) + ((LONGLONG)(lane % 30) << 44), .l_len = 99}, wider = first;
+        CHECK(!fcntl(fd, F_OFD_GETLK, &first));
+        wider.l_len = first.l_start - wider.l_start;
+        marks += first.l_type != F_UNLCK;
+        hidden += first.l_type != F_UNLCK && !fcntl(fd, F_OFD_GETLK, &wider) && wider.l_type != F_UNLCK;
+    }
+    CHECK(marks && !hidden);
+}
+
+CASE(processes_that_lock_in_a_loop_starve_nobody) {
+    enum { LOOPS = 3 };
+    volatile LONG *done = shared_words();
+    alarm(120);
+    make_file();
+    HANDLE file = fresh();
+    for (int is_exclusive = 0; is_exclusive < 2; is_exclusive++, done++) {
+        for (int loop = 0; loop < LOOPS; loop++) {
+            if (fork()) continue;
+            alarm(120);
+            meet(LOOPS + 1);
+            while (!*done && lock(file, is_exclusive ? AWAIT_EXCLUSIVE : AWAIT_SHARED, 0, 1)) Sleep(is_exclusive ? 2 : 100 + 13 * loop), unlock(file, 0, 1);
+            _exit(!*done);
+        }
+        meet(LOOPS + 1);
+        for (int turn = 0; turn < (is_exclusive ? 20 : 3); turn++) Sleep(5), CHECK(lock(file, AWAIT_EXCLUSIVE, 0, 1) && unlock(file, 0, 1));
+        *done = 1;
+        await_children();
+    }
+}
+
+static volatile LONG *has_written;
+
+/* The other locks of a reader's handle lie outside the writer's range. */
+static DWORD WINAPI read_slowly(void *file) {
+    CHECK(lock(file, AWAIT_SHARED, 50, 1));
+    while (!*has_written && lock(file, AWAIT_SHARED, 0, 1)) {
+        for (int tenths = 0; tenths < 25; tenths++) Sleep(100);
+        CHECK(unlock(file, 0, 1));
+    }
+    return 0;
+}
+
+/* Each holds for longer than a call stays behind a waiter at first, and they take turns. */
+static void outwait_slow_readers(BOOL share_a_handle) {
+    has_written = shared_words();
+    alarm(100);
+    make_file();
+    HANDLE file = fresh(), shared = fresh();
+    for (int reader = 0; reader < 2; reader++) {
+        given(CreateThread(NULL, 0, read_slowly, share_a_handle ? shared : fresh(), 0, NULL));
+        Sleep(reader ? 100 : 1650);
+    }
+    CHECK(*has_written = lock(file, AWAIT_EXCLUSIVE, 0, 1));
+}
+
+CASE(slow_readers_starve_no_writer) {
+    for (BOOL share_a_handle = FALSE; share_a_handle <= TRUE; share_a_handle++) {
+        if (!fork()) outwait_slow_readers(share_a_handle), _exit(failures);
+    }
+    await_children();
+}
+
+/* The reader waits only out of courtesy, so that Windows would have no waiter for its second byte. */
+CASE(a_call_that_stays_behind_a_waiter_refuses_nobody) {
+    alarm(100);
+    make_file();
+    HANDLE file = fresh();
+    CHECK(lock(file, SHARED, 0, 1));
+    pid_t writer = start_waiter(AWAIT_EXCLUSIVE, 0, 1), reader;
+    Sleep(100);
+    if (!(reader = fork())) lock(fresh(), AWAIT_SHARED, 0, 2), pause();
+    Sleep(50);
+    /* If it has overtaken by now, it refuses a lock by right, and a write too. */
+    CHECK(is_free(EXCLUSIVE, 1, 1) || !transfer(file, TRUE, 1));
+    kill_and_reap(reader), kill_and_reap(writer);
+}
+
+/* The first lock lasts until the others have had theirs, which Windows grants at once. */
+CASE(a_waiter_keeps_no_reader_out_for_ever) {
+    alarm(100);
+    make_file();
+    HANDLE first = fresh(), second = fresh(), third = fresh();
+    CHECK(lock(first, SHARED, 0, 2));
+    pid_t waiter = start_waiter(AWAIT_EXCLUSIVE, 0, 2);
+    Sleep(300);
+    CHECK(lock(second, AWAIT_SHARED, 0, 1) && lock(third, AWAIT_SHARED, 0, 1));
+    /* Those who are in the way do not stay behind it, or this would outlast the alarm. */
+    for (int round = 0; round < 200; round++) {
+        HANDLE file = round % 2 ? first : third;
+        CHECK(lock(file, AWAIT_SHARED, 1, 1) && unlock(file, 1, 1));
+    }
+    kill_and_reap(waiter);
+}
