@@ -52,7 +52,7 @@ pub struct Holder {
     spares: Mutex<Vec<Descriptor>>,
 }
 
-fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
     a.start.max(b.start) < a.end.min(b.end)
 }
 

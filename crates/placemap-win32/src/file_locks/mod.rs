@@ -1,8 +1,8 @@
 //! Windows' rules for a file that several processes use, built on the kernel's locks. Those go with
 //! a killed holder.
 //!
-//! For ranges, a [`holder::Holder`] has the locks of one handle. [`marks`] tell other processes what
-//! the kernel's locks cannot, and [`queue`] uses them to let no waiter starve.
+//! For ranges, a [`holder::Holder`] has the locks of one handle. [`marks`] and [`wishes`] tell other
+//! processes what the kernel's locks cannot, and [`queue`] uses them to let no waiter starve.
 //! [`sharing`] has the sharing modes, and [`doom`] and [`surety`] the files that are deleted on close.
 
 pub mod borrowed;
@@ -14,6 +14,7 @@ pub mod marks;
 pub mod queue;
 pub mod sharing;
 pub mod surety;
+mod wishes;
 
 use crate::abi::descriptor;
 use crate::abi::error::io_error;
@@ -26,6 +27,13 @@ pub type Identity = (u64, u64);
 
 pub fn identity(stat: &rustix::fs::Stat) -> Identity {
     (stat.st_dev, stat.st_ino)
+}
+
+const SCATTER: u64 = 0x9E37_79B9_7F4A_7C15;
+
+/// A hash that is the same in every process and release.
+fn scatter(numbers: impl IntoIterator<Item = u64>) -> u64 {
+    numbers.into_iter().fold(1, |hash, number| (hash.rotate_left(5) ^ number).wrapping_mul(SCATTER))
 }
 
 /// A path to the descriptor's file, whatever has become of its name.

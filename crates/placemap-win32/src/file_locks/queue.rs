@@ -10,11 +10,11 @@
 
 use super::borrowed;
 use super::byte_lock::{self, Kind};
-use super::holder::{Holder, Lock};
-use super::marks::{self, Lane, OLDEST, OVERFLOW, Wanted};
+use super::holder::{Holder, Lock, overlap};
+use super::marks::{self, Lane};
+use super::wishes::{OLDEST, Slot, Wish};
 use crate::abi::error::require;
 use placemap::{Result, os::Descriptor};
-use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 use windows_sys::Win32::Foundation::ERROR_LOCK_VIOLATION;
@@ -43,47 +43,26 @@ fn insists_after(waited: Duration) -> bool {
 struct Place<'a> {
     holder: &'a Holder,
     description: Option<Descriptor>,
-    lane: Option<Wanted>,
-    insists: bool,
+    slot: Option<Slot>,
 }
 
 impl Place<'_> {
     /// Shows one that has waited for so long. Within the first millisecond that is nothing.
     fn show(&mut self, lock: &Lock, waited: Duration) -> Result<()> {
         let (age, kind) = (age_after(waited), self.holder.to_others(lock.kind));
-        if age == 0 && self.lane.is_none() {
+        if age == 0 {
             return Ok(());
         }
         let own = self.description.take().map_or_else(|| self.holder.take_spare(), Ok)?;
         let fd = self.description.insert(own).get()?;
-        if age == 0 {
-            (self.lane, self.insists) = (None, false);
-            return byte_lock::set(fd, None, &(0..byte_lock::END)).map(drop);
+        // Another program's lock may be in the way for now.
+        if self.slot.is_none()
+            && !byte_lock::set(fd, Some(Kind::Shared), &Lane::Wanted.picture(&lock.bytes))?
+        {
+            return Ok(());
         }
-        // It looks again after a move, since another waiter may have made the same one.
-        for _ in 0..2 {
-            let in_layer = |layer| Wanted { age, kind, layer };
-            let present = self.lane.filter(|lane| lane.age == age && lane.layer < OVERFLOW);
-            let mut choices = present.into_iter().chain((0..OVERFLOW).map(in_layer));
-            let free = choices.find(|lane| lane.has_room(fd, &lock.bytes));
-            // Those who find none change at random between two, so that each is seen at times.
-            let lane = free.unwrap_or(in_layer(OVERFLOW + waited.subsec_micros() % 2));
-            if self.lane == Some(lane) {
-                break;
-            }
-            let (mark, all) = (Lane::Wanted(lane).picture(&lock.bytes), Wanted::above(0));
-            // Another program's lock may be in the way for now.
-            if !byte_lock::set(fd, Some(Kind::Shared), &mark)? {
-                break;
-            }
-            self.lane = Some(lane);
-            byte_lock::set(fd, None, &(all.start..mark.start))?;
-            byte_lock::set(fd, None, &(mark.end..all.end))?;
-        }
-        let (insists, mark) = (insists_after(waited), Lane::Insists.picture(&lock.bytes));
-        if insists != self.insists && byte_lock::set(fd, insists.then_some(Kind::Shared), &mark)? {
-            self.insists = insists;
-        }
+        let wish = Wish { bytes: lock.bytes.clone(), kind, age, insists: insists_after(waited) };
+        self.slot = wish.show(fd, self.slot)?;
         Ok(())
     }
 }
@@ -98,12 +77,13 @@ impl Drop for Place<'_> {
     }
 }
 
-/// What a call does about those who have waited for longer. The last of these that applies counts.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// What a call does about those who have waited for longer.
+#[derive(Clone, Copy, PartialEq)]
 enum Turn {
     Take,
     /// The waiter cannot have its lock yet.
     StayBehind,
+    /// To a waiter that can, or to a lock.
     Yield,
 }
 
@@ -120,65 +100,53 @@ impl Attempt<'_> {
         if !self.holder.sees_marks()? {
             return Ok(Turn::Take);
         }
-        let older = Wanted::above(self.waited.map_or(0, age_after));
-        Ok(self.turn_in_lanes(self.holder.fd()?, older))
-    }
-
-    /// Beside all waiters in those lanes. The kernel names one lock at a time.
-    fn turn_in_lanes(&self, fd: BorrowedFd, lanes: Range<u64>) -> Turn {
-        let Some((lane, sides)) = Wanted::in_use(fd, lanes) else { return Turn::Take };
-        let clashes = lane.kind.max(self.holder.to_others(self.lock.kind)) == Kind::Exclusive;
-        let mut turn =
-            if clashes { self.turn_among(fd, lane, self.lock.bytes.clone()) } else { Turn::Take };
-        for side in sides {
-            if turn != Turn::Yield {
-                turn = turn.max(self.turn_in_lanes(fd, side));
-            }
+        let (fd, bytes) = (self.holder.fd()?, &self.lock.bytes);
+        if !Lane::Wanted.has_mark(fd, bytes) {
+            return Ok(Turn::Take);
         }
-        turn
-    }
-
-    /// Beside all waiters in that lane for some of `bytes`.
-    fn turn_among(&self, fd: BorrowedFd, lane: Wanted, bytes: Range<u64>) -> Turn {
-        let Some(wanted) = Lane::Wanted(lane).find(fd, &bytes) else { return Turn::Take };
-        let mut turn = self.turn_beside(fd, lane.kind, lane.age, &wanted);
-        for side in [bytes.start..wanted.start, wanted.end..bytes.end] {
-            if turn != Turn::Yield {
-                turn = turn.max(self.turn_among(fd, lane, side));
-            }
+        // So a crowd does not read each other's wishes at each try.
+        if marks::in_the_way(fd, self.kind(), bytes).is_some() {
+            return Ok(Turn::Yield);
         }
-        turn
+        let mut stays_behind = false;
+        let yields = Wish::any_above(fd, self.waited.map_or(0, age_after), |wish| {
+            let turn = self.turn_beside(fd, &wish);
+            stays_behind |= turn == Turn::StayBehind;
+            turn == Turn::Yield
+        });
+        Ok(match (yields, stays_behind) {
+            (true, _) => Turn::Yield,
+            (false, true) => Turn::StayBehind,
+            (false, false) => Turn::Take,
+        })
     }
 
-    /// A waiter of that age wants such a lock.
-    fn turn_beside(&self, fd: BorrowedFd, kind: Kind, age: u32, wanted: &Range<u64>) -> Turn {
-        let handle_is_in_the_way = self.holder.excludes(kind, wanted);
-        if !handle_is_in_the_way && marks::in_the_way(fd, kind, wanted).is_none() {
+    fn kind(&self) -> Kind {
+        self.holder.to_others(self.lock.kind)
+    }
+
+    fn turn_beside(&self, fd: BorrowedFd, wish: &Wish) -> Turn {
+        if wish.kind.max(self.kind()) == Kind::Shared || !overlap(&wish.bytes, &self.lock.bytes) {
+            return Turn::Take;
+        }
+        let handle_is_in_the_way = self.holder.excludes(wish.kind, &wish.bytes);
+        if !handle_is_in_the_way && marks::in_the_way(fd, wish.kind, &wish.bytes).is_none() {
             return Turn::Yield;
         }
         let Some(waited) = self.waited else { return Turn::Take };
         // A waiter that is stopped does not take its mark back.
-        let insists = || {
-            waited < COURTESY + insistence(age)
-                && Lane::Insists.find(fd, &self.lock.bytes).is_some()
-        };
-        if waited < COURTESY && !handle_is_in_the_way || insists() {
+        let insists = wish.insists && waited < COURTESY + insistence(wish.age);
+        if waited < COURTESY && !handle_is_in_the_way || insists {
             Turn::StayBehind
         } else {
             Turn::Take
         }
     }
-
-    fn is_free(&self) -> Result<bool> {
-        let kind = self.holder.to_others(self.lock.kind);
-        Ok(marks::in_the_way(self.holder.fd()?, kind, &self.lock.bytes).is_none()
-            && !self.holder.excludes(kind, &self.lock.bytes))
-    }
 }
 
 pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
     let start = Instant::now();
-    let mut place = Place { holder, description: None, lane: None, insists: false };
+    let mut place = Place { holder, description: None, slot: None };
     loop {
         let waited = start.elapsed();
         let attempt = Attempt { holder, lock, waited: waits.then_some(waited) };
@@ -190,10 +158,14 @@ pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
             continue;
         }
         require(waits, ERROR_LOCK_VIOLATION)?;
-        // Nobody should yield to one that does not take a free range.
-        let is_idle = turn == Turn::StayBehind && attempt.is_free()?;
-        // If that fails, it waits all the same.
-        _ = place.show(lock, if is_idle { Duration::ZERO } else { waited });
+        // Nobody yields to a call that Windows would not have had wait. One that was shown stays so.
+        let is_only_courteous = turn == Turn::StayBehind
+            && place.slot.is_none()
+            && !holder.excludes(attempt.kind(), &lock.bytes);
+        if !is_only_courteous {
+            // If that fails, it waits all the same.
+            _ = place.show(lock, waited);
+        }
         // The kernel's own wait would see neither the marks nor the locks of this handle.
         std::thread::sleep((waited / 8).clamp(SHORTEST_NAP, LONGEST_NAP));
     }

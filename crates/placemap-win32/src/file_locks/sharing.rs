@@ -9,7 +9,7 @@
 //! which a lock on the first byte is the turn. This is version 1; any other locks a later byte.
 
 use super::byte_lock::{self, Kind};
-use super::{Identity, identity, open_if_allowed};
+use super::{Identity, SCATTER, identity, open_if_allowed, scatter};
 use crate::abi::error::require;
 use crate::abi::per_process::generation;
 use placemap::{ErrorKind, Result, os::Descriptor};
@@ -26,7 +26,6 @@ const MODE_LEN: u64 = 4;
 const SLOT_LEN: u64 = 256 * MODE_LEN;
 /// A prime, so that every bit of an inode's number counts. The slots fill nearly all 2^63 bytes.
 const SLOTS: u64 = (1 << 53) - 111;
-const SCATTER: u64 = 0x9E37_79B9_7F4A_7C15;
 /// An opener that is not done after so long has been stopped, and counts as a holder.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -75,11 +74,7 @@ fn slot_of_file((device, inode): Identity) -> Range<u64> {
 /// Some file systems ignore case.
 fn slot_of_name(entry: &Path) -> Range<u64> {
     let bytes = entry.file_name().unwrap_or_default().as_bytes().iter().map(u8::to_ascii_lowercase);
-    slot(
-        bytes.fold(1_u64, |hash, byte| {
-            (hash.rotate_left(5) ^ u64::from(byte)).wrapping_mul(SCATTER)
-        }),
-    )
+    slot(scatter(bytes.map(u64::from)))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -33,21 +33,9 @@ CASE(an_unlock_leaves_the_range_to_a_waiter_until_that_is_killed) {
     CHECK(lock(file, EXCLUSIVE, EVERYTHING));
 }
 
-/* Where the first lane for such waiters starts. */
-static LONGLONG lane_of(int age, BOOL is_exclusive) {
-    return (0x5A5ALL << 48) + ((2LL * age + is_exclusive) * 32 << 44);
-}
-
-CASE(a_waiter_that_cannot_have_its_range_hides_no_other) {
-    make_file();
-    HANDLE file = fresh();
-    CHECK(lock(file, SHARED, 0, 1) && lock(file, SHARED, 4, 1));
-    /* The marks of three waiters of one age, for exclusive locks. The middle one could have its byte. */
-    for (int byte = 0; byte < 6; byte += 2) {
-        struct flock mark = {.l_type = F_RDLCK, .l_start = lane_of(5, TRUE) + byte * 2 % 6, .l_len = 1};
-        CHECK(!fcntl(open(path, O_RDONLY), F_OFD_SETLK, &mark));
-    }
-    CHECK(!is_free(SHARED, 0, 5) && is_free(SHARED, 0, 2) && is_free(SHARED, 3, 2));
+/* Where the marks for the waiters of that age start. Those of age 0 have none, and there lie the lanes. */
+static LONGLONG marks_of(int age) {
+    return (0x5A5ALL + 4 * age) << 48;
 }
 
 struct wish { HANDLE file; DWORD how; ULONGLONG start, len; };
@@ -69,7 +57,7 @@ static int count_waiters(int age) {
         FILE *info = !fstat(atoi(entry->d_name), &file) && S_ISREG(file.st_mode) ? fopen(name, "r") : NULL;
         BOOL waits = FALSE;
         for (long long start; info && fgets(line, sizeof line, info);) {
-            waits |= sscanf(line, "lock: %*s %*s %*s %*s %*s %*s %lld", &start) == 1 && start >= lane_of(age, FALSE);
+            waits |= sscanf(line, "lock: %*s %*s %*s %*s %*s %*s %lld", &start) == 1 && start >= marks_of(age);
         }
         count += waits;
         if (info) fclose(info);
@@ -80,7 +68,7 @@ static int count_waiters(int age) {
 /* All want byte 50. All but the first also want one that stays locked. */
 static void unlock_beside_blocked_waiters(int blocked, DWORD how) {
     HANDLE file = fresh();
-    struct wish wishes[32] = {{fresh(), how, 48, 5}};
+    struct wish wishes[45] = {{fresh(), how, 48, 5}};
     for (int index = 1; index <= blocked; index++) {
         wishes[index] = index % 2 ? (struct wish){fresh(), how, 49, 7 + index} : (struct wish){fresh(), how, 45 - index, 7 + index};
     }
@@ -96,11 +84,55 @@ static void unlock_beside_blocked_waiters(int blocked, DWORD how) {
 }
 
 CASE(the_first_unlock_reaches_a_waiter_whose_range_overlaps_blocked_ones) {
-    const int crowds[] = {1, 2, 8, 29};
+    const int crowds[] = {1, 2, 8, 44};
     for (int round = 0; round < (stride() > 1 ? 4 : 8); round++) {
         make_file();
         if (!fork()) alarm(60), unlock_beside_blocked_waiters(crowds[round / 2], round % 2 ? AWAIT_SHARED : AWAIT_EXCLUSIVE), _exit(failures);
         await_children();
+    }
+}
+
+static BOOL clash(const struct wish *a, const struct wish *b) {
+    return (a->how | b->how) & AWAIT_EXCLUSIVE && a->start < b->start + b->len && b->start < a->start + a->len;
+}
+
+static struct wish random_wish(void) {
+    const ULONGLONG ends[] = {0, 1, 2, 5, 1ULL << 31, 1ULL << 44, (1ULL << 44) + 1, 1ULL << 50, (1ULL << 50) + 1, (1ULL << 50) + 2, 1ULL << 62, 0x7FFFULL << 48, (1ULL << 63) - 9, ~0ULL};
+    enum { ENDS = sizeof ends / sizeof *ends };
+    int first = rand() % (ENDS - 1), last = first + 1 + (rand() % 3 ? 0 : rand() % (ENDS - 1 - first));
+    return (struct wish){NULL, rand() % 2 ? AWAIT_EXCLUSIVE : AWAIT_SHARED, ends[first], ends[last] - ends[first]};
+}
+
+/* The waiters are stopped, so that each range stays as an unlock has left it. */
+CASE(a_lock_is_refused_for_exactly_the_waiters_that_could_have_their_ranges) {
+    enum { WAITERS = 5 };
+    alarm(120);
+    make_file();
+    HANDLE file = fresh(), other = fresh();
+    srand(24);
+    for (int round = 0; round < 40 / stride() && !failures; round++) {
+        struct wish wishes[WAITERS], held = random_wish();
+        for (int index = 0; index < WAITERS; index++) wishes[index] = random_wish();
+        CHECK(lock(file, EXCLUSIVE, EVERYTHING));
+        pid_t waiters = fork();
+        if (!waiters) {
+            for (struct wish *it = wishes; it < wishes + WAITERS; it++) it->file = fresh(), given(CreateThread(NULL, 0, await_and_keep, it, 0, NULL));
+            while (count_waiters(3) < WAITERS) Sleep(1);
+            raise(SIGSTOP);
+        }
+        CHECK(waitpid(waiters, NULL, WUNTRACED) == waiters && unlock(file, EVERYTHING));
+        /* It comes in another program's way, which minds no waiter. */
+        int fd = open(path, O_RDWR);
+        if (held.start + held.len > 1ULL << 62) held.start = 1ULL << 62, held.len = 1;
+        CHECK(!fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = held.how ? F_WRLCK : F_RDLCK, .l_start = held.start, .l_len = held.len}));
+        for (int step = 0; step < 100 && !failures; step++) {
+            struct wish tried = random_wish();
+            BOOL expected = !clash(&tried, &held);
+            for (struct wish *it = wishes; it < wishes + WAITERS; it++) expected &= !clash(it, &tried) || clash(it, &held);
+            EQUAL(lock(other, tried.how | LOCKFILE_FAIL_IMMEDIATELY, tried.start, tried.len) && unlock(other, tried.start, tried.len), expected);
+            if (failures) printf("round %d: %#llx, %#llx\n", round, tried.start, tried.len);
+        }
+        kill_and_reap(waiters), close(fd);
     }
 }
 
@@ -131,35 +163,26 @@ CASE(a_waiter_is_seen_once_a_lock_that_has_refused_its_mark_has_gone) {
     CHECK(is_seen);
 }
 
-CASE(another_programs_lock_among_the_marks_is_not_taken_for_one) {
-    make_file();
-    int fd = open(path, O_RDWR);
-    CHECK(!fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = F_WRLCK, .l_start = lane_of(5, TRUE), .l_len = 1}));
-    CHECK(!fcntl(fd, F_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = lane_of(5, TRUE) + 2, .l_len = 1}));
-    CHECK(is_free(EXCLUSIVE, 0, 3));
-}
-
-CASE(a_crowd_that_fills_the_layers_hides_nobody_who_has_one) {
-    struct wish wishes[40];
-    alarm(100);
+CASE(another_programs_locks_among_the_marks_hide_no_waiter_and_are_taken_for_none) {
+    enum { WAITERS = 16 };
+    struct wish wishes[WAITERS];
+    alarm(60);
     make_file();
     HANDLE file = fresh();
+    int fd = open(path, O_RDWR);
+    /* Each pair reads as a wish for all from byte 99 on, and covers a quarter of the slots. */
+    for (LONGLONG group = marks_of(1); group < marks_of(15); group += 1LL << 48) {
+        CHECK(!fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = group, .l_len = 100}));
+        CHECK(!fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = group + (1LL << 33), .l_len = 1LL << 46}));
+    }
     CHECK(lock(file, EXCLUSIVE, 50, 1));
-    for (int index = 0; index < 40; index++) {
-        wishes[index] = (struct wish){fresh(), AWAIT_EXCLUSIVE, 50 - index, 1 + index};
+    for (int index = 0; index < WAITERS; index++) {
+        wishes[index] = (struct wish){fresh(), AWAIT_SHARED, index, 100 - index};
         given(CreateThread(NULL, 0, await_and_keep, &wishes[index], 0, NULL));
     }
-    while (count_waiters(5) < 40) Sleep(10);
-    /* Any that would hide another is in one of the last two layers. */
-    int fd = open(path, O_RDONLY), marks = 0, hidden = 0;
-    for (int lane = 0; lane < 10 * 30; lane++) {
-        struct flock first = {.l_type = F_WRLCK, .l_start = lane_of(5 + lane / 30, TRUE) + ((LONGLONG)(lane % 30) << 44), .l_len = 99}, wider = first;
-        CHECK(!fcntl(fd, F_OFD_GETLK, &first));
-        wider.l_len = first.l_start - wider.l_start;
-        marks += first.l_type != F_UNLCK;
-        hidden += first.l_type != F_UNLCK && !fcntl(fd, F_OFD_GETLK, &wider) && wider.l_type != F_UNLCK;
-    }
-    CHECK(marks && !hidden);
+    while (count_waiters(1) <= WAITERS) Sleep(1);
+    CHECK(is_free(EXCLUSIVE, 99, 1) && unlock(file, 50, 1));
+    FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 0, 1));
 }
 
 CASE(processes_that_lock_in_a_loop_starve_nobody) {
@@ -228,6 +251,21 @@ CASE(a_call_that_stays_behind_a_waiter_refuses_nobody) {
     /* If it has overtaken by now, it refuses a lock by right, and a write too. */
     CHECK(is_free(EXCLUSIVE, 1, 1) || !transfer(file, TRUE, 1));
     kill_and_reap(reader), kill_and_reap(writer);
+}
+
+/* The older one wants both bytes, and cannot have the first. */
+CASE(an_unlock_leaves_the_range_to_a_waiter_that_stays_behind_another) {
+    alarm(100);
+    make_file();
+    HANDLE file = fresh();
+    struct wish older = {fresh(), AWAIT_EXCLUSIVE, 0, 2}, younger = {fresh(), AWAIT_EXCLUSIVE, 1, 1};
+    CHECK(lock(file, EXCLUSIVE, 0, 1) && lock(file, EXCLUSIVE, 1, 1));
+    given(CreateThread(NULL, 0, await_and_keep, &older, 0, NULL));
+    while (!count_waiters(5)) Sleep(10);
+    HANDLE thread = given(CreateThread(NULL, 0, await_and_keep, &younger, 0, NULL));
+    while (count_waiters(1) < 2) Sleep(1);
+    CHECK(unlock(file, 1, 1));
+    while (!failures && WaitForSingleObject(thread, 1) == WAIT_TIMEOUT) FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 1, 1));
 }
 
 /* The first lock lasts until the others have had theirs, which Windows grants at once. */
