@@ -42,7 +42,7 @@ fn a_lock_that_is_never_given_up_ends_calls_and_hides_no_other_object() {
             object
         });
         // By now the waiter does without that lock.
-        std::thread::sleep(Duration::from_millis(500));
+        std::thread::sleep(Duration::from_millis(700));
         own.pulse().unwrap();
         assert_eq!(waiter.join_or("the call hangs"), 1);
         let held_up = public.clone();
@@ -92,6 +92,22 @@ fn a_wait_whose_time_has_passed_sleeps_for_no_lock_of_an_object_that_is_not_sign
             let sleeps = Worker::start(calls).join_or("the call hangs");
             assert!(sleeps < 10 * ROUNDS, "{sleeps} sleeps for {kind:?}");
         }
+    });
+}
+
+#[test]
+fn a_crowd_that_polls_signalled_objects_never_times_out() {
+    const FULL: WaitableKind = WaitableKind::Semaphore { count: 1 << 30, maximum: 1 << 30 };
+    on_own_machine(|| {
+        let objects =
+            Vec::from_iter((0..64).map(|it| share_waitable(&format!("{NAME}{it}"), FULL)));
+        let objects = Vec::from_iter(&objects);
+        let poll = || {
+            for _ in 0..rounds(1000) {
+                assert!(Waitable::wait(&objects, true, Some(Duration::ZERO)).unwrap().is_some());
+            }
+        };
+        std::thread::scope(|scope| (0..rounds(32)).for_each(|_| _ = scope.spawn(poll)));
     });
 }
 

@@ -4,7 +4,7 @@ use super::hold_up::{HoldUps, could_be_taken};
 use super::object::Object;
 use super::page::standing::{self, FREE, LEFT, WAITING};
 use super::page::{Kind, Slot, Thread, manner};
-use super::queue::{Decision, Locked, Obstacle, PULSE, milliseconds};
+use super::queue::{Decision, Locked, Locks, Obstacle, PULSE};
 use super::signals::{Signal, change_if_idle, is_owner, signal};
 use super::sync::{self, AtomicU32, Blocked};
 use crate::model::{Result, Woken};
@@ -63,12 +63,6 @@ struct Wait<'a, const N: usize> {
     hold_ups: HoldUps<N>,
 }
 
-type Locks<'a, const N: usize> = [Option<Locked<'a>>; N];
-
-fn each<'l, 'a>(locks: &'l [Option<Locked<'a>>]) -> impl Iterator<Item = (usize, &'l Locked<'a>)> {
-    locks.iter().enumerate().filter_map(|(index, locked)| Some((index, locked.as_ref()?)))
-}
-
 fn is_repeated(objects: &[&Object], index: usize) -> bool {
     objects[..index].iter().any(|&earlier| std::ptr::eq(earlier, objects[index]))
 }
@@ -114,7 +108,7 @@ impl<'a, const N: usize> Wait<'a, N> {
         aim: Aim,
         blocked: &Blocked,
     ) -> Result<(Locks<'a, N>, bool), (Obstacle, &'a Object)> {
-        let (mut locks, mut in_grace) = ([const { None }; N], [None; N]);
+        let (mut locks, mut left_out) = (Locks([const { None }; N]), None);
         for (index, &object) in self.objects.iter().enumerate() {
             if is_repeated(self.objects, index) {
                 continue;
@@ -123,32 +117,24 @@ impl<'a, const N: usize> Wait<'a, N> {
             if self.places[index].is_none() {
                 locked = locked.and_then(Locked::if_settled);
             }
+            // The objects that it has cannot change. So one look at one other shows all at one moment.
+            let may_leave_out =
+                aim == Aim::LastTry && self.manner != manner::ALL && left_out.is_none();
             match locked {
                 Ok(locked) => {
                     self.hold_ups.note_lock(index);
-                    locks[index] = Some(locked);
+                    locks.0[index] = Some(locked);
                 }
                 Err(obstacle) if !object.is_public() => return Err((obstacle, object)),
-                Err(obstacle) if self.hold_ups.is_too_long(index, obstacle, milliseconds()) => {}
-                // The others' times run meanwhile.
-                Err(obstacle) => in_grace[index] = Some(obstacle),
+                Err(_) if self.hold_ups.is_too_long(index, sync::now()) => {}
+                Err(_) if aim == Aim::GiveUp => {}
+                Err(obstacle) if may_leave_out => left_out = Some((obstacle, object)),
+                // Taking later locks would only be in the way of the one that has this.
+                Err(obstacle) => return Err(left_out.unwrap_or((obstacle, object))),
             }
         }
-        // The objects that it has cannot change. So one look at one other shows all at one moment.
-        let is_the_only_one = in_grace.iter().flatten().count() == 1;
-        let needs_lock = |object| match aim {
-            Aim::GiveUp => false,
-            Aim::LastTry => {
-                self.manner == manner::ALL || !is_the_only_one || could_be_taken(object)
-            }
-            Aim::Wait | Aim::WaitWithChore => true,
-        };
-        for (&object, obstacle) in self.objects.iter().zip(in_grace) {
-            if let Some(obstacle) = obstacle
-                && needs_lock(object)
-            {
-                return Err((obstacle, object));
-            }
+        if let Some(needed) = left_out.filter(|&(_, object)| could_be_taken(object)) {
+            return Err(needed);
         }
         self.hold_ups.note_look();
         let has_all = self.unlocked(&locks).next().is_none();
@@ -159,7 +145,7 @@ impl<'a, const N: usize> Wait<'a, N> {
     fn slip_out(&mut self, locks: &Locks<'a, N>, wants_one: bool) -> Option<Woken> {
         let mut woken = None;
         for (index, &object) in self.objects.iter().enumerate() {
-            if let Some(place) = self.places[index].take_if(|_| locks[index].is_none())
+            if let Some(place) = self.places[index].take_if(|_| locks.0[index].is_none())
                 && let Some(abandoned) =
                     slip_out(object, place.number, wants_one && woken.is_none())
             {
@@ -190,7 +176,7 @@ impl<'a, const N: usize> Wait<'a, N> {
     /// A public object gets its part back through the slot, which nothing can hold up.
     fn surplus(&mut self, locks: &Locks<'a, N>, woken: Option<Woken>) -> Surplus<N> {
         let mut surplus = [None; N];
-        for (index, locked) in each(locks).filter(|it| Some(it.0) != woken.map(|it| it.index)) {
+        for (index, locked) in locks.each().filter(|it| Some(it.0) != woken.map(|it| it.index)) {
             let Some(is_abandoned) = self.granted(index, locked) else { continue };
             if let Some(slot) = self.slot(index, locked).filter(|_| locked.object.is_public()) {
                 slot.standing.store(standing::returned(is_abandoned), Release);
@@ -208,7 +194,7 @@ impl<'a, const N: usize> Wait<'a, N> {
     }
 
     fn take_one(&self, locks: &Locks<'a, N>, aim: Aim) -> Option<Woken> {
-        let woken = each(locks).find_map(|(index, locked)| {
+        let woken = locks.each().find_map(|(index, locked)| {
             self.granted(index, locked).map(|abandoned| Woken { index, abandoned })
         });
         // A waiter in the queues waits for its turn.
@@ -221,8 +207,9 @@ impl<'a, const N: usize> Wait<'a, N> {
         woken.or_else(|| {
             let event = self.unlocked(locks).find(|&(_, object)| is_set_for_all(object));
             let event = event.map(|(index, _)| Woken { index, abandoned: false });
-            let earlier = &locks[..event.map_or(N, |event| event.index)];
-            let found = each(earlier).find(|&(index, it)| is_due(index, it) && can_take(it));
+            let end = event.map_or(N, |event| event.index);
+            let found =
+                locks.each().find(|&(index, it)| index < end && is_due(index, it) && can_take(it));
             found.map(|(index, locked)| Woken { index, abandoned: take(locked) }).or(event)
         })
     }
@@ -231,21 +218,21 @@ impl<'a, const N: usize> Wait<'a, N> {
     fn unlocked(&self, locks: &Locks<'a, N>) -> impl Iterator<Item = (usize, &'a Object)> {
         let objects = self.objects;
         let all = objects.iter().copied().enumerate();
-        all.filter(move |&(index, _)| locks[index].is_none() && !is_repeated(objects, index))
+        all.filter(move |&(index, _)| locks.0[index].is_none() && !is_repeated(objects, index))
     }
 
     fn take_all(&self, locks: &Locks<'a, N>, aim: Aim) -> Option<Woken> {
         let is_quiet =
             |it: &Locked| it.asked().is_none() || aim == Aim::LastTry && is_set_for_all(it.object);
-        let is_due = each(locks).any(|(index, locked)| self.is_asked(index, locked))
-            || each(locks).all(|(_, locked)| is_quiet(locked));
-        let can_take_all = each(locks).all(|(_, locked)| can_take(locked))
+        let is_due = locks.each().any(|(index, locked)| self.is_asked(index, locked))
+            || locks.each().all(|(_, locked)| is_quiet(locked));
+        let can_take_all = locks.each().all(|(_, locked)| can_take(locked))
             && self.unlocked(locks).all(|(_, object)| is_set_for_all(object));
         if !is_due || !can_take_all {
             return None;
         }
         let mut first_abandoned = None;
-        for (index, locked) in each(locks) {
+        for (index, locked) in locks.each() {
             if take(locked) {
                 first_abandoned.get_or_insert(index);
             }
@@ -254,7 +241,7 @@ impl<'a, const N: usize> Wait<'a, N> {
     }
 
     fn leave_queues(&mut self, locks: &Locks<'a, N>) {
-        for (index, locked) in each(locks) {
+        for (index, locked) in locks.each() {
             if let Some(slot) = self.slot(index, locked) {
                 slot.standing.store(FREE, Release);
             }
@@ -264,7 +251,7 @@ impl<'a, const N: usize> Wait<'a, N> {
 
     fn join_queues(&mut self, locks: &mut Locks<'a, N>) {
         for index in 0..self.objects.len() {
-            let (Some(locked), None) = (&mut locks[index], self.places[index]) else { continue };
+            let (Some(locked), None) = (&mut locks.0[index], self.places[index]) else { continue };
             let Some(number) = locked.enqueue(self.manner, index) else {
                 if locked.object.is_public() {
                     continue;
@@ -279,7 +266,7 @@ impl<'a, const N: usize> Wait<'a, N> {
     /// Says no to those who have asked, and gives the longest sleep that misses nothing.
     fn stay_in_queues(&mut self, locks: &Locks<'a, N>) -> Duration {
         let mut longest = Duration::MAX;
-        for (index, locked) in each(locks) {
+        for (index, locked) in locks.each() {
             let (Some(slot), Some(place)) = (self.slot(index, locked), self.places[index]) else {
                 if locked.object.is_public() {
                     (self.places[index], longest) = (None, POLL);
@@ -338,7 +325,7 @@ impl<'a, const N: usize> Wait<'a, N> {
             && !self.decision.is_open()
             && is_private()
         {
-            self.decision = Decision::open(locks[0].as_ref().map_or(0, |locked| locked.me.id()));
+            self.decision = Decision::open(locks.0[0].as_ref().map_or(0, |locked| locked.me.id()));
         }
         self.join_queues(&mut locks);
         let longest = self.stay_in_queues(&locks);

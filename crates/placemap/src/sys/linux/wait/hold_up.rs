@@ -5,7 +5,6 @@
 
 use super::object::Object;
 use super::page::{Kind, Thread, standing};
-use super::queue::Obstacle;
 use super::sync;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
@@ -24,36 +23,34 @@ pub fn could_be_taken(object: &Object) -> bool {
         || object.shape.kind == Kind::Mutex && !object.is_alive(Thread(state.value), me)
 }
 
-/// The times are milliseconds, which may wrap.
+/// A try takes no longer, unless the thread itself has lacked a processor or been stopped.
+const LONGEST_TRY: Duration = Duration::from_millis(50);
+
 pub struct HoldUps<const N: usize> {
-    /// What is in the way at each object, and since when.
-    each: [Option<(Obstacle, u32)>; N],
-    /// Since when no look has got through. Objects may take turns to be in the way.
-    any: Option<u32>,
+    /// The wait has done without that object's lock, and has not had it since.
+    is_given_up: [bool; N],
+    /// For how long no look has got through. Objects may take turns to be in the way.
+    length: Duration,
+    last_try: Option<Duration>,
 }
 
 impl<const N: usize> HoldUps<N> {
-    pub const NONE: Self = Self { each: [None; N], any: None };
+    pub const NONE: Self = Self { is_given_up: [false; N], length: Duration::ZERO, last_try: None };
 
-    /// Notes the obstacle, and tells whether it has lasted too long.
-    pub fn is_too_long(&mut self, index: usize, obstacle: Obstacle, now: u32) -> bool {
-        let same = self.each[index].filter(|&(earlier, _)| earlier == obstacle);
-        let (_, own) = *self.each[index].insert(same.unwrap_or((obstacle, now)));
-        let age = |since| Duration::from_millis(now.wrapping_sub(since).into());
-        let grace = match obstacle {
-            Obstacle::Lock => sync::grace(),
-            // That outlasts a question to a waiter that is stopped.
-            Obstacle::Question => 3 * sync::grace(),
-        };
-        let any = *self.any.get_or_insert(now);
-        age(own) >= grace || age(any) >= 4 * sync::grace()
+    /// Notes an obstacle at that object, and tells whether the wait goes on without it.
+    pub fn is_too_long(&mut self, index: usize, now: Duration) -> bool {
+        if let Some(last_try) = self.last_try.replace(now) {
+            self.length += now.saturating_sub(last_try).min(LONGEST_TRY);
+        }
+        self.is_given_up[index] |= self.length >= sync::grace();
+        self.is_given_up[index]
     }
 
     pub fn note_lock(&mut self, index: usize) {
-        self.each[index] = None;
+        self.is_given_up[index] = false;
     }
 
     pub fn note_look(&mut self) {
-        self.any = None;
+        (self.length, self.last_try) = (Duration::ZERO, None);
     }
 }

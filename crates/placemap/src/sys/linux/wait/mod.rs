@@ -30,20 +30,29 @@ mod model_check;
 
 #[cfg(test)]
 mod tests {
-    use super::{hold_up::HoldUps, queue::Obstacle::*};
+    use super::hold_up::HoldUps;
+    use std::time::Duration;
+
+    /// At which of those times, in milliseconds, two objects that take turns are first done without.
+    fn end_of_grace(hold_ups: &mut HoldUps<2>, times: impl Iterator<Item = u64>) -> Option<u64> {
+        let is_end = |&(try_number, time): &(usize, u64)| {
+            hold_ups.note_lock(1 - try_number % 2);
+            hold_ups.is_too_long(try_number % 2, Duration::from_millis(time))
+        };
+        times.enumerate().find(is_end).map(|(_, time)| time)
+    }
 
     #[test]
-    fn each_object_has_its_own_grace_and_no_turns_outlast_the_whole() {
-        for start in [0, u32::MAX - 150] {
-            let mut hold_ups = HoldUps::<2>::NONE;
-            let mut is_too_long = |(index, obstacle, time): (usize, _, u32)| {
-                hold_ups.note_lock(1 - index);
-                hold_ups.is_too_long(index, obstacle, start.wrapping_add(time))
-            };
-            assert_eq!([0, 99, 100].map(|time| is_too_long((0, Lock, time))), [false, false, true]);
-            let turns = [(1, Question, 101), (1, Question, 350), (1, Lock, 351), (0, Lock, 399)];
-            assert_eq!(turns.map(&mut is_too_long), [false; 4]);
-            assert!(is_too_long((1, Lock, 400)));
-        }
+    fn objects_share_one_grace_and_only_the_last_stays_given_up() {
+        let mut hold_ups = HoldUps::NONE;
+        assert_eq!(end_of_grace(&mut hold_ups, (0..1000).step_by(20)), Some(400));
+        hold_ups.note_look();
+        let is_too_long = |index| hold_ups.is_too_long(index, Duration::from_secs(9));
+        assert_eq!([0, 1].map(is_too_long), [true, false]);
+    }
+
+    #[test]
+    fn a_thread_that_seldom_runs_has_eight_more_tries() {
+        assert_eq!(end_of_grace(&mut { HoldUps::NONE }, (0..99_000).step_by(1000)), Some(8000));
     }
 }

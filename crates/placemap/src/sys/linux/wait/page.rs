@@ -158,8 +158,8 @@ pub struct Header {
     pub word: AtomicU64,
     /// The [`Thread`] that has the lock, or 0. The lock guards all that follows, and the slots.
     pub holder: AtomicU64,
-    /// 1 while a thread may sleep on this word until the lock is free.
-    pub is_wanted: AtomicU32,
+    /// The [`demand`] for the lock. Threads sleep on this word until that is free.
+    pub demand: AtomicU32,
     /// It counts the signals. Each waiter has one turn in each round.
     pub round: AtomicU32,
     /// One more than the slot whose waiter must answer before anything else happens, or 0.
@@ -174,6 +174,15 @@ pub struct Header {
     pub unshown_token: AtomicU32,
     /// The last ticket that was given out. When it wraps, some waiters are served out of turn.
     pub tickets: AtomicU32,
+}
+
+/// What the next unlock must do.
+pub mod demand {
+    pub const NONE: u32 = 0;
+    /// It wakes the sleepers.
+    pub const WANTED: u32 = 1;
+    /// It also leaves its processor to them.
+    pub const STARVED: u32 = 2;
 }
 
 /// What a slot's waiter has.

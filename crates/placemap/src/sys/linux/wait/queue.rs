@@ -12,7 +12,7 @@ use super::object::Object;
 use super::page::standing::{
     FREE, GRANTED, GRANTED_ABANDONED, LEFT, RETURNED, RETURNED_ABANDONED, WAITING,
 };
-use super::page::{Kind, Page, Slot, State, Thread, manner};
+use super::page::{Kind, Page, Slot, State, Thread, demand, manner};
 use super::sync::{self, AtomicU8, Blocked};
 use crate::model::{Error, ErrorKind};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
@@ -20,6 +20,8 @@ use std::time::Duration;
 
 /// How often a thread looks whether the one that it waits for is alive.
 pub const PULSE: Duration = Duration::from_millis(20);
+/// One who has slept so long for a lock has lacked a processor, or the holder has.
+const STARVATION: Duration = Duration::from_millis(2);
 const PATIENCE: Duration = Duration::from_millis(250);
 /// For a waiter that lacks only a processor, or is busy in a signal handler.
 const PATIENCE_UNDER_LOAD: Duration = Duration::from_secs(5);
@@ -73,7 +75,7 @@ impl Drop for Decision {
 }
 
 /// Why a call must wait, with no lock held and with signals open, before it tries again.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub enum Obstacle {
     Lock,
     Question,
@@ -91,11 +93,15 @@ impl Obstacle {
         match self {
             Self::Lock if crowd == 0 && sync::spin_until(|| header.holder.load(Relaxed) == 0) => {}
             Self::Lock => {
-                header.is_wanted.store(1, SeqCst);
+                let seen = header.demand.fetch_max(demand::WANTED, SeqCst).max(demand::WANTED);
                 sync::after_announcing();
                 if header.holder.load(SeqCst) != 0 {
                     let pulse = if object.is_public() { PULSE } else { PULSE * (1 + crowd) };
-                    sync::sleep(&header.is_wanted, 1, pulse.min(longest));
+                    let start = sync::now();
+                    sync::sleep(&header.demand, seen, pulse.min(longest));
+                    if sync::now() - start >= STARVATION {
+                        header.demand.store(demand::STARVED, SeqCst);
+                    }
                 }
             }
             Self::Question => {
@@ -115,13 +121,44 @@ pub struct Locked<'a> {
     pub me: Thread,
     /// How long one [`serve`](Self::serve) may go on at a public object.
     allowance: Duration,
+    is_released: bool,
 }
 
-fn unlock(Page { header, .. }: Page) {
-    header.holder.store(0, SeqCst);
+/// The locks of a wait, by the index of their objects.
+pub struct Locks<'a, const N: usize>(pub [Option<Locked<'a>>; N]);
+
+impl<'a, const N: usize> Locks<'a, N> {
+    pub fn each(&self) -> impl Iterator<Item = (usize, &Locked<'a>)> {
+        self.0.iter().enumerate().filter_map(|(index, locked)| Some((index, locked.as_ref()?)))
+    }
+}
+
+/// All go before any wake, since the woken thread may take this one's processor and need them all.
+impl<const N: usize> Drop for Locks<'_, N> {
+    fn drop(&mut self) {
+        self.0.iter_mut().rev().flatten().for_each(Locked::release);
+        wake_rivals(self.each().map(|(_, locked)| locked.page));
+    }
+}
+
+fn unlock(page: Page) {
+    page.header.holder.store(0, SeqCst);
+    wake_rivals([page]);
+}
+
+/// It follows the release of those pages' locks.
+fn wake_rivals<'a>(pages: impl IntoIterator<Item = Page<'a>>) {
     sync::after_announcing();
-    if header.is_wanted.load(SeqCst) != 0 && header.is_wanted.swap(0, SeqCst) != 0 {
-        sync::wake_all(&header.is_wanted);
+    let mut is_one_starved = false;
+    for Page { header, .. } in pages {
+        if header.demand.load(SeqCst) != demand::NONE {
+            is_one_starved |= header.demand.swap(demand::NONE, SeqCst) == demand::STARVED;
+            sync::wake_all(&header.demand);
+        }
+    }
+    // Otherwise a thread that calls in a loop has the lock again whenever they get a processor.
+    if is_one_starved {
+        std::thread::yield_now();
     }
 }
 
@@ -131,7 +168,7 @@ fn ring(slot: &Slot) -> bool {
     sync::wake_all(&slot.bell)
 }
 
-pub fn milliseconds() -> u32 {
+fn milliseconds() -> u32 {
     sync::now().as_millis() as u32
 }
 
@@ -159,7 +196,8 @@ impl<'a> Locked<'a> {
             page.header
                 .word
                 .fetch_or(State { is_busy: true, ..State::default() }.to_word(), AcqRel);
-            let locked = Self { object, page, me, allowance: PULSE / count as u32 };
+            let locked =
+                Self { object, page, me, allowance: PULSE / count as u32, is_released: false };
             locked.recover();
             return Ok(locked);
         }
@@ -400,10 +438,10 @@ impl<'a> Locked<'a> {
         sync::wake_all(&old.header.asked);
         unlock(old);
     }
-}
 
-impl Drop for Locked<'_> {
-    fn drop(&mut self) {
+    /// The caller then wakes the rivals, and drops it.
+    fn release(&mut self) {
+        self.is_released = true;
         let is_public = self.object.is_public();
         if is_public {
             self.clear_up();
@@ -415,7 +453,16 @@ impl Drop for Locked<'_> {
         // At a public object, a grant may yet be returned without the lock.
         let is_busy = if is_public { last.is_some() } else { self.waiting().next().is_some() };
         self.set_state(State { is_busy, ..self.page.state() });
-        unlock(self.page);
+        self.page.header.holder.store(0, SeqCst);
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        if !self.is_released {
+            self.release();
+            wake_rivals([self.page]);
+        }
     }
 }
 

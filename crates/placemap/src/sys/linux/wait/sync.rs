@@ -10,9 +10,10 @@ pub use crate::sys::linux::kernel::{leaving::if_left, signals::Blocked};
 pub use machine::uptime as now;
 pub use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
-/// How long a public object can hold up a wait, which then does without that object's lock.
+/// How long a public object can hold up a wait, which then does without that object's lock. It
+/// outlasts a question to a waiter that is stopped.
 pub fn grace() -> Duration {
-    Duration::from_millis(100)
+    Duration::from_millis(400)
 }
 
 /// The words that signallers of this process decide waits for any by.
