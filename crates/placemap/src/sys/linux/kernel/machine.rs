@@ -106,3 +106,9 @@ pub fn uptime() -> std::time::Duration {
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
     std::time::Duration::new(now.tv_sec as u64, now.tv_nsec as u32)
 }
+
+/// Sleeps for up to 100 µs. Unlike the C library's sleep, it lets no cancellation end the thread.
+pub fn nap() {
+    // A signal only makes it shorter.
+    _ = rustix::thread::nanosleep(&rustix::thread::Timespec { tv_sec: 0, tv_nsec: 100_000 });
+}

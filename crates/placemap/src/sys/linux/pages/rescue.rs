@@ -8,14 +8,13 @@ use super::{claims, touch, transition::transition};
 use crate::model::{ErrorKind, FaultAccess, FaultKind, Result, Span, align_down};
 use crate::sys::handlers::Fault;
 use crate::sys::linux::fault::exception::Chance;
-use crate::sys::linux::kernel::machine::page_size;
+use crate::sys::linux::kernel::machine::{nap, page_size};
 use crate::sys::linux::kernel::memory::{self, Contents, Hint};
 use crate::sys::linux::kernel::{file, probe, spare, syscall::os_error};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
 use crate::sys::linux::section::object::{OBJECTS, Open};
-use rustix::thread::{Timespec, nanosleep};
 use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags, mm::ProtFlags};
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -221,8 +220,7 @@ impl Victim {
     fn claim_run(&self, within: Span, tries: u32) -> Option<Claim> {
         for attempt in 0..tries {
             if attempt != 0 {
-                // The C library's sleep would let a cancellation end the thread amid its access.
-                _ = nanosleep(&Timespec { tv_sec: 0, tv_nsec: 100_000 });
+                nap();
             }
             let span = runs::around(self.page.start, within, |run| self.is_alike(run));
             if let Some(claim) = self.claim(span) {

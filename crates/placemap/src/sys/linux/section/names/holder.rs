@@ -10,7 +10,6 @@ use crate::sys::linux::kernel::{file, machine, signals};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
 use crate::sys::linux::section::object::Open;
 use rustix::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
-use rustix::thread::{Timespec, nanosleep};
 use rustix::{fs::SeekFrom, pipe::PipeFlags};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -74,8 +73,7 @@ impl Holder {
         }
         let deadline = machine::uptime() + PATIENCE;
         while self.offer.is_shared() && machine::uptime() < deadline {
-            // The C library's sleep is a point of cancellation.
-            _ = nanosleep(&Timespec { tv_sec: 0, tv_nsec: 100_000 });
+            machine::nap();
         }
     }
 
@@ -129,7 +127,7 @@ impl Drop for Holder {
                 self.record.is_harmless = true;
                 return;
             }
-            std::thread::sleep(Duration::from_micros(100));
+            machine::nap();
         }
         // A lock on a record without a name is in nobody's way.
         self.record.is_harmless = Directory::new().remove(self.offer.key, &self.record) == Ok(true);
