@@ -12,9 +12,10 @@ use crate::sys::linux::kernel::machine::{nap, page_size};
 use crate::sys::linux::kernel::memory::{self, Contents, Hint};
 use crate::sys::linux::kernel::{file, probe, spare, syscall::os_error};
 use crate::sys::linux::ledger::allocation::{Allocation, Traits};
+use crate::sys::linux::ledger::counted::Counted;
 use crate::sys::linux::ledger::page::{Edit, Pages, Run};
 use crate::sys::linux::ledger::{calls::Signals, change::Need, claim::Claim, runs, slots::Wait};
-use crate::sys::linux::section::object::{OBJECTS, Open};
+use crate::sys::linux::section::object::{OBJECTS, Object, Open};
 use rustix::{fs::FallocateFlags, io::Errno, mm::MapFlags, mm::ProtFlags};
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -60,12 +61,15 @@ pub fn rescue(fault: &Fault, chance: Chance) -> bool {
     }
 }
 
+fn object_of(allocation: Allocation) -> Option<Counted<Object>> {
+    OBJECTS.find(allocation.attachment.filter(|_| allocation.is_view())?)
+}
+
 impl Victim {
     fn of(fault: &Fault) -> Option<Self> {
         let run = runs::get(fault.address)?;
         let view = run.allocation();
-        let object = OBJECTS.find(view.attachment.filter(|_| view.is_view())?)?;
-        let object = Open::of(&object).filter(|object| object.is_public())?;
+        let object = Open::of(&object_of(view)?).filter(|object| object.is_public())?;
         let page = Span::at(align_down(fault.address, page_size()), page_size());
         view.span.covers(page).then_some(Self { page, run, view, object, access: fault.access })
     }
@@ -78,10 +82,11 @@ impl Victim {
         probe::allows(self.page.start, self.access == FaultAccess::Write)
     }
 
-    /// The run may be that of another view, which continues this one.
+    /// The run may be that of another view, which continues this one in any section of the file.
     fn is_alike(&self, run: &Run) -> bool {
-        let nature = |view: Allocation| (view.shape, view.attachment, view.origin);
-        run.pages == self.run.pages && nature(run.allocation()) == nature(self.view)
+        let view = run.allocation();
+        (run.pages, view.shape, view.origin) == (self.run.pages, self.view.shape, self.view.origin)
+            && object_of(view).is_some_and(|object| object.identity == self.object.identity)
     }
 
     /// Gives `None` if another call has the pages, or has changed them.
@@ -235,10 +240,13 @@ impl Victim {
         // The instruction then finds what the other call has left.
         let claim = self.claim_run(within, tries);
         let Some(claim) = claim.filter(|_| !self.is_open()) else { return Ok(()) };
-        let may_store =
-            |run: Run| Pages::with_protection(run.allocation().protection).contains(Pages::WRITE);
-        if !self.run.has(Pages::COPYING) && claim.runs(claim.span()).any(may_store) {
-            self.object.witness.has_lost_stores.store(true, SeqCst);
+        for view in claim.runs(claim.span()).map(|run| run.allocation()) {
+            if !self.run.has(Pages::COPYING)
+                && Pages::with_protection(view.protection).contains(Pages::WRITE)
+                && let Some(object) = object_of(view)
+            {
+                object.witness.has_lost_stores.store(true, SeqCst);
+            }
         }
         // Private pages merge with their neighbours into one mapping.
         let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
@@ -251,8 +259,7 @@ impl Victim {
 
 /// Refuses to call a view flushed whose stores may not have reached its file.
 pub fn require_attached(span: Span) -> Result<()> {
-    let view = runs::allocation(span.start).filter(Allocation::is_view);
-    let object = view.and_then(|view| OBJECTS.find(view.attachment?));
+    let object = runs::allocation(span.start).and_then(object_of);
     match object.is_some_and(|object| object.witness.has_lost_stores.load(SeqCst)) {
         true => Err(ErrorKind::InPage.into()),
         false => Ok(()),
