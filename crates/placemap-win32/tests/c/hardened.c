@@ -18,8 +18,14 @@ static BOOL show_only_processes(void) {
     return is_done;
 }
 
-CASE(a_section_stays_open_only_for_the_programs_own_lock_where_proc_lists_no_locks) {
-    if (!show_only_processes()) return;
+/* As if another user had taken ever so many. */
+static BOOL list_locks_without_end(void) {
+    BOOL is_done = !unshare(CLONE_NEWNS) && !mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) && !mount("/dev/urandom", "/proc/locks", NULL, MS_BIND, NULL);
+    if (!is_done) printf("SKIPPED an endless /proc/locks: it cannot be mounted here\n");
+    return alarm(100), is_done;
+}
+
+static void keep_a_section_open_only_for_the_programs_own_lock(void) {
     for (int has_own = 0; has_own < 2; has_own++) {
         const char *name = unique("");
         int fd = open(name, O_RDWR | O_CREAT, 0600), other = open(name, O_RDWR);
@@ -32,14 +38,30 @@ CASE(a_section_stays_open_only_for_the_programs_own_lock_where_proc_lists_no_loc
     }
 }
 
-CASE(names_work_where_proc_shows_only_processes) {
+CASE(a_section_stays_open_only_for_the_programs_own_lock_where_proc_lists_no_locks) {
+    if (show_only_processes()) keep_a_section_open_only_for_the_programs_own_lock();
+}
+
+static void find_a_name_whose_folder_has_gone(void) {
     const char *name = unique("");
-    if (!show_only_processes()) return;
     CHECK(!setenv("PLACEMAP_NAMES_DIR", "names", 1));
     *view_of(given(CreateFileMappingA(INVALID_HANDLE_VALUE, NULL, PAGE_READWRITE, 0, 1, name)), FILE_MAP_WRITE) = 7;
     /* As at a logout. */
     CHECK(!system("rm -r names"));
     EQUAL(*view_of(given(OpenFileMappingA(FILE_MAP_READ, FALSE, name)), FILE_MAP_READ), 7);
+}
+
+CASE(an_endless_list_of_locks_holds_up_no_close) {
+    if (list_locks_without_end()) keep_a_section_open_only_for_the_programs_own_lock();
+}
+
+CASE(an_endless_list_of_locks_hides_no_name) {
+    if (list_locks_without_end()) find_a_name_whose_folder_has_gone();
+}
+
+CASE(names_work_where_proc_shows_only_processes) {
+    if (!show_only_processes()) return;
+    find_a_name_whose_folder_has_gone();
     PERFORMANCE_INFORMATION facts;
     CHECK(GetPerformanceInfo(&facts, sizeof facts) && facts.PhysicalAvailable && facts.PhysicalAvailable <= facts.PhysicalTotal && facts.ProcessCount);
 }

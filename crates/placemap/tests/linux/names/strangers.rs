@@ -197,7 +197,7 @@ fn a_name_that_a_lock_hides_for_good_gets_no_private_twin() {
 fn a_list_of_locks_that_has_no_end_holds_no_call_up() {
     const LIST: &std::ffi::CStr = c"/dev/shm/list";
     on_own_machine(|| {
-        // The first call in a new folder of names reads the list for another reason.
+        // The first call in a new folder of names reads the list at offsets, which a pipe lacks.
         assert_eq!(code(open()), 2);
         let _stranger = held_by(THIRD, || lock_folder(0, 0));
         // SAFETY: the arguments are C strings, and the mounts are this test's own.

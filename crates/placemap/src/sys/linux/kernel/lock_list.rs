@@ -1,13 +1,16 @@
 //! The lines of `/proc/locks`.
 
+use super::machine::uptime;
 use super::proc::{self, ShortPath};
 use super::syscall::os_error;
-use crate::model::{ErrorKind, Result};
+use crate::model::{Error, ErrorKind, Result};
 use rustix::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use rustix::fs::{AtFlags, CWD, RawDir, StatxFlags};
-use std::{ffi::CStr, mem::MaybeUninit};
+use std::{ffi::CStr, mem::MaybeUninit, time::Duration};
 
 pub const PATH: &CStr = c"/proc/locks";
+/// For how long a call reads the list, which any user can make long.
+pub const PATIENCE: Duration = Duration::from_millis(500);
 
 /// A lock that is held.
 pub struct ListedLock {
@@ -37,6 +40,18 @@ impl ListedLock {
     }
 }
 
+/// Offers each lock to `visit`, until that answers. It gives `Unsupported` if the list is hidden, as
+/// from a hardened service, or too long.
+pub fn find<T>(mut visit: impl FnMut(ListedLock) -> Option<T>) -> Result<Option<T>> {
+    const TOO_LONG: Error = Error::new(ErrorKind::Unsupported, "/proc/locks is too long to read");
+    let deadline = uptime() + PATIENCE;
+    let found = proc::find_in_lines(proc::open(PATH)?.as_fd(), |line| {
+        let answer = ListedLock::parse(line).and_then(&mut visit);
+        answer.map(Ok).or_else(|| (uptime() >= deadline).then_some(Err(TOO_LONG)))
+    });
+    found?.transpose()
+}
+
 /// The inode of whatever has that number now. It asks no server, which might not answer.
 fn inode_at(number: RawFd) -> Option<u64> {
     // SAFETY: the number is not negative, and the call only reports on it, open or not.
@@ -48,16 +63,17 @@ fn inode_at(number: RawFd) -> Option<u64> {
 /// Whether this process has a classic `fcntl` lock on the file, which the kernel lists by `inode`.
 pub fn has_own(file: BorrowedFd, inode: u64) -> Result<bool> {
     let pid = rustix::process::getpid().as_raw_pid() as usize;
-    let is_it = |lock: &ListedLock| lock.classic_owner == Some(pid) && lock.file.1 == inode;
-    let is_in = |path: &CStr, label: &[u8]| -> Result<bool> {
-        let own = |line: &[u8]| ListedLock::parse(line.strip_prefix(label)?).filter(is_it);
+    let own =
+        |lock: ListedLock| (lock.classic_owner == Some(pid) && lock.file.1 == inode).then_some(());
+    match find(own) {
+        Err(error) if error.kind() == ErrorKind::Unsupported => {}
+        other => return other.map(|found| found.is_some()),
+    }
+    // Each descriptor shows the locks that were taken by it.
+    let is_in = |path: &CStr| -> Result<bool> {
+        let own = |line: &[u8]| own(ListedLock::parse(line.strip_prefix(b"lock:")?)?);
         Ok(proc::find_in_lines(proc::open(path)?.as_fd(), own)?.is_some())
     };
-    match is_in(PATH, b"") {
-        Err(error) if error.kind() == ErrorKind::Unsupported => {}
-        other => return other,
-    }
-    // A hardened service has no such list. Each descriptor shows the locks that were taken by it.
     let folder = proc::open_folder(CWD, c"/proc/thread-self/fdinfo").map_err(os_error)?;
     let mut buffer = [MaybeUninit::uninit(); 512];
     let mut entries = RawDir::new(folder, &mut buffer);
@@ -69,7 +85,7 @@ pub fn has_own(file: BorrowedFd, inode: u64) -> Result<bool> {
             continue;
         }
         let path = ShortPath::new(format_args!("/proc/thread-self/fdinfo/{number}"));
-        match is_in(path.get(), b"lock:") {
+        match is_in(path.get()) {
             // Another thread may have closed it.
             Err(error) if error.kind() == ErrorKind::Unsupported => {}
             Ok(false) => {}

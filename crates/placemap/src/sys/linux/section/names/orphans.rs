@@ -7,7 +7,7 @@ use super::directory::{Directory, RecordFile};
 use super::record::Record;
 use crate::model::{ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::number;
-use crate::sys::linux::kernel::lock_list::{self, ListedLock};
+use crate::sys::linux::kernel::lock_list;
 use crate::sys::linux::kernel::proc::{self, ShortPath};
 use crate::sys::linux::kernel::syscall::os_error;
 use rustix::fd::{AsFd, OwnedFd};
@@ -57,8 +57,14 @@ pub fn find_descriptor(thread: u32, fd: u32) -> Result<OwnedFd, Errno> {
 
 /// The processes that have a lock like a holder's on any file.
 fn possible_holders() -> Result<Vec<u32>> {
-    let locks = match proc::open(lock_list::PATH) {
-        // A hardened service sees only the processes, so any of them may be one.
+    let mut pids = Vec::new();
+    let listed = lock_list::find(|lock| {
+        let pid = lock.only_byte? >> 32;
+        pids.extend((1..=1 << 22).contains(&pid).then_some(pid as u32));
+        None::<()>
+    });
+    match listed {
+        // Without the whole list, any process may be one.
         Err(error) if error.kind() == ErrorKind::Unsupported => {
             let all = numbers_in(&ShortPath::new(format_args!("/proc")));
             return if all.is_empty() {
@@ -69,12 +75,6 @@ fn possible_holders() -> Result<Vec<u32>> {
         }
         other => other?,
     };
-    let mut pids = Vec::new();
-    proc::find_in_lines(locks.as_fd(), |line| {
-        let pid = ListedLock::parse(line)?.only_byte? >> 32;
-        pids.extend((1..=1 << 22).contains(&pid).then_some(pid as u32));
-        None::<()>
-    })?;
     pids.sort_unstable();
     pids.dedup();
     Ok(pids)

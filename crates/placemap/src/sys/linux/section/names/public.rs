@@ -66,9 +66,7 @@ pub enum Answer {
 fn listed_holders(folder: BorrowedFd, offsets: &Range<i64>) -> Result<Vec<i64>> {
     /// The kernel lists a page at a time, and can skip a lock if others go between two pages.
     const READINGS: usize = 8;
-    /// Any user can make the list long.
-    const PATIENCE: Duration = Duration::from_millis(500);
-    let (identity, deadline) = (file::identity(folder)?, uptime() + PATIENCE);
+    let (identity, deadline) = (file::identity(folder)?, uptime() + lock_list::PATIENCE);
     let announcement = |line: &str| {
         let lock = ListedLock::parse(line.as_bytes())?;
         lock.only_byte.filter(|offset| lock.file == identity && offsets.contains(offset))
