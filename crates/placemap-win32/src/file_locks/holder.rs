@@ -174,7 +174,7 @@ impl Holder {
 
     /// Whether one of these locks would refuse such a lock to another holder.
     pub fn excludes(&self, kind: Kind, bytes: &Range<u64>) -> bool {
-        let clashes = |held: &Lock| held.kind.max(kind) == Kind::Exclusive;
+        let clashes = |held: &Lock| self.to_others(held.kind).max(kind) == Kind::Exclusive;
         self.list().iter().any(|held| clashes(held) && overlap(&held.bytes, bytes))
     }
 

@@ -5,8 +5,9 @@
 //!
 //! They also stay behind a waiter that cannot have its range yet, so that a stream of locks ends.
 //! That is never for ever, since the program may need their locks to let that waiter in. They
-//! overtake it after [`COURTESY`], unless it insists. It does so at the start of each age, and for
-//! longer each time. So in the end that outlasts the locks, while ever fewer calls meet it.
+//! overtake it after [`COURTESY`], or at once if an unlock has left the range to them, unless it
+//! insists. It does so at the start of each age, and for longer each time. So in the end that
+//! outlasts the locks, while ever fewer calls meet it.
 
 use super::borrowed;
 use super::byte_lock::{self, Kind};
@@ -65,15 +66,21 @@ impl Place<'_> {
         self.slot = wish.show(fd, self.slot)?;
         Ok(())
     }
-}
 
-impl Drop for Place<'_> {
-    fn drop(&mut self) {
+    fn hide(&mut self) {
+        self.slot = None;
+        // Otherwise the marks go with the description.
         if let Some(own) = self.description.take()
             && own.get().and_then(|fd| byte_lock::set(fd, None, &(0..byte_lock::END))).is_ok()
         {
             self.holder.keep_spare(own);
         }
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        self.hide();
     }
 }
 
@@ -93,6 +100,8 @@ struct Attempt<'a> {
     lock: &'a Lock,
     /// For a call that may wait.
     waited: Option<Duration>,
+    /// Later calls leave the range to it.
+    is_shown: bool,
 }
 
 impl Attempt<'_> {
@@ -136,11 +145,8 @@ impl Attempt<'_> {
         let Some(waited) = self.waited else { return Turn::Take };
         // A waiter that is stopped does not take its mark back.
         let insists = wish.insists && waited < COURTESY + insistence(wish.age);
-        if waited < COURTESY && !handle_is_in_the_way || insists {
-            Turn::StayBehind
-        } else {
-            Turn::Take
-        }
+        let is_courteous = waited < COURTESY && !handle_is_in_the_way && !self.is_shown;
+        if is_courteous || insists { Turn::StayBehind } else { Turn::Take }
     }
 }
 
@@ -149,7 +155,8 @@ pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
     let mut place = Place { holder, description: None, slot: None };
     loop {
         let waited = start.elapsed();
-        let attempt = Attempt { holder, lock, waited: waits.then_some(waited) };
+        let is_shown = place.slot.is_some();
+        let attempt = Attempt { holder, lock, waited: waits.then_some(waited), is_shown };
         let turn = attempt.turn()?;
         if turn == Turn::Take && holder.try_lock(lock)? {
             return Ok(());
@@ -158,11 +165,10 @@ pub fn lock(holder: &Holder, lock: &Lock, waits: bool) -> Result<()> {
             continue;
         }
         require(waits, ERROR_LOCK_VIOLATION)?;
-        // Nobody yields to a call that Windows would not have had wait. One that was shown stays so.
-        let is_only_courteous = turn == Turn::StayBehind
-            && place.slot.is_none()
-            && !holder.excludes(attempt.kind(), &lock.bytes);
-        if !is_only_courteous {
+        // Nobody should yield to one that does not take a free range.
+        if turn == Turn::StayBehind && !holder.excludes(attempt.kind(), &lock.bytes) {
+            place.hide();
+        } else {
             // If that fails, it waits all the same.
             _ = place.show(lock, waited);
         }

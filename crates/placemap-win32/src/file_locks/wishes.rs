@@ -107,7 +107,9 @@ impl Wish {
             byte_lock::any(fd, &slot.bytes()).is_none() || slot.read(fd).as_ref() == Some(self)
         };
         let still_right = present.filter(|&present| self.slots().any(|slot| slot == present));
-        let choice = still_right.into_iter().chain(self.slots()).find(has_room);
+        let choices = || still_right.into_iter().chain(self.slots());
+        // A shared lock of another program may cover them all, and still allows ours.
+        let choice = choices().find(has_room).or_else(|| choices().next());
         let Some(slot) = choice.filter(|&slot| Some(slot) != present) else { return Ok(present) };
         let is_written = slot.write_field(fd, 0, self.bytes.start)?
             && slot.write_field(fd, 1, self.bytes.end)?;

@@ -3,17 +3,44 @@
 
 #include "ranges.h"
 
+/* Where the marks for the waiters of that age start. Those of age 0 have none, and there lie the lanes. */
+static LONGLONG marks_of(int age) {
+    return (0x5A5ALL + 4 * age) << 48;
+}
+
+/* How many of the process's descriptions show a waiter of at least that age. */
+static int count_waiters_in(pid_t process, int age) {
+    char name[300], line[256];
+    snprintf(name, sizeof name, "/proc/%d/fd", process);
+    DIR *all = opendir(name);
+    int count = 0;
+    for (struct dirent *entry; (entry = readdir(all));) {
+        snprintf(name, sizeof name, "/proc/%d/fdinfo/%s", process, entry->d_name);
+        /* The locks on its folder lie anywhere. */
+        struct stat file;
+        FILE *info = !fstatat(dirfd(all), entry->d_name, &file, 0) && S_ISREG(file.st_mode) ? fopen(name, "r") : NULL;
+        BOOL waits = FALSE;
+        for (long long start; info && fgets(line, sizeof line, info);) {
+            /* The lock in a slot's second field comes last. */
+            waits |= sscanf(line, "lock: %*s %*s %*s %*s %*s %*s %lld", &start) == 1 && start >= marks_of(age) && start >> 33 & 1;
+        }
+        count += waits;
+        if (info) fclose(info);
+    }
+    return closedir(all), count;
+}
+
+static int count_waiters(int age) {
+    return count_waiters_in(getpid(), age);
+}
+
 /* Starts a process that waits for the lock, and keeps it. It returns when that one has queued. */
 static pid_t start_waiter(DWORD how, ULONGLONG start, ULONGLONG len) {
     pid_t waiter = fork();
     if (!waiter && lock(fresh(), how, start, len)) pause();
     if (!waiter) _exit(1);
-    /* A lock that lies beyond any file is the sign. */
-    for (int fd = open(path, O_RDONLY);; Sleep(1)) {
-        struct flock far = {.l_type = F_WRLCK, .l_start = 1LL << 62};
-        CHECK(!fcntl(fd, F_OFD_GETLK, &far));
-        if (far.l_type != F_UNLCK) return close(fd), waiter;
-    }
+    while (!count_waiters_in(waiter, 1)) Sleep(1);
+    return waiter;
 }
 
 CASE(an_unlock_leaves_the_range_to_a_waiter_until_that_is_killed) {
@@ -33,36 +60,11 @@ CASE(an_unlock_leaves_the_range_to_a_waiter_until_that_is_killed) {
     CHECK(lock(file, EXCLUSIVE, EVERYTHING));
 }
 
-/* Where the marks for the waiters of that age start. Those of age 0 have none, and there lie the lanes. */
-static LONGLONG marks_of(int age) {
-    return (0x5A5ALL + 4 * age) << 48;
-}
-
 struct wish { HANDLE file; DWORD how; ULONGLONG start, len; };
 
 static DWORD WINAPI await_and_keep(void *argument) {
     struct wish *wish = argument;
     return lock(wish->file, wish->how, wish->start, wish->len);
-}
-
-/* How many of the process's descriptions show a waiter of at least that age. */
-static int count_waiters(int age) {
-    DIR *all = opendir("/proc/self/fdinfo");
-    int count = 0;
-    for (struct dirent *entry; (entry = readdir(all));) {
-        char name[300], line[256];
-        snprintf(name, sizeof name, "/proc/self/fdinfo/%s", entry->d_name);
-        /* The locks on its folder lie anywhere. */
-        struct stat file;
-        FILE *info = !fstat(atoi(entry->d_name), &file) && S_ISREG(file.st_mode) ? fopen(name, "r") : NULL;
-        BOOL waits = FALSE;
-        for (long long start; info && fgets(line, sizeof line, info);) {
-            waits |= sscanf(line, "lock: %*s %*s %*s %*s %*s %*s %lld", &start) == 1 && start >= marks_of(age);
-        }
-        count += waits;
-        if (info) fclose(info);
-    }
-    return closedir(all), count;
 }
 
 /* All want byte 50. All but the first also want one that stays locked. */
@@ -152,15 +154,40 @@ static BOOL shows_a_refused_mark_before_the_next_age(void) {
     return !count_waiters(7);
 }
 
-/* A machine that stalls for seconds has a second try. */
-CASE(a_waiter_is_seen_once_a_lock_that_has_refused_its_mark_has_gone) {
-    BOOL is_seen = FALSE;
-    for (int round = 0; round < 2 && !is_seen; round++) {
+/* The machine may stall for seconds. */
+static BOOL holds_in_one_of_three_tries(BOOL (*holds)(void)) {
+    for (int round = 0; round < 3; round++) {
         pid_t child = fork();
-        if (!child) _exit(shows_a_refused_mark_before_the_next_age() && !failures);
-        is_seen = exit_code(child) == 1;
+        if (!child) _exit(holds() && !failures);
+        if (exit_code(child) == 1) return TRUE;
     }
-    CHECK(is_seen);
+    return FALSE;
+}
+
+CASE(a_waiter_is_seen_once_a_lock_that_has_refused_its_mark_has_gone) {
+    CHECK(holds_in_one_of_three_tries(shows_a_refused_mark_before_the_next_age));
+}
+
+CASE(an_unlock_by_another_program_that_has_read_the_whole_file_leaves_the_range_to_a_waiter) {
+    alarm(60);
+    make_file();
+    HANDLE file = fresh();
+    int other = open(path, O_RDONLY);
+    CHECK(!fcntl(other, F_SETLK, &(struct flock){.l_type = F_RDLCK}));
+    pid_t waiter = start_waiter(AWAIT_EXCLUSIVE, 0, 1);
+    CHECK(!close(other));
+    FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 0, 1));
+    kill_and_reap(waiter);
+}
+
+CASE(a_shared_lock_that_is_exclusive_to_others_counts_as_being_in_a_readers_way) {
+    alarm(60);
+    make_file();
+    HANDLE file = (HANDLE)_get_osfhandle(open(path, O_WRONLY));
+    CHECK(lock(file, SHARED, 0, 1));
+    pid_t waiter = start_waiter(AWAIT_SHARED, 0, 2);
+    CHECK(lock(file, EXCLUSIVE, 1, 1));
+    kill_and_reap(waiter);
 }
 
 CASE(another_programs_locks_among_the_marks_hide_no_waiter_and_are_taken_for_none) {
@@ -254,18 +281,46 @@ CASE(a_call_that_stays_behind_a_waiter_refuses_nobody) {
 }
 
 /* The older one wants both bytes, and cannot have the first. */
-CASE(an_unlock_leaves_the_range_to_a_waiter_that_stays_behind_another) {
+static BOOL takes_its_range_while_it_is_young(void) {
     alarm(100);
     make_file();
     HANDLE file = fresh();
     struct wish older = {fresh(), AWAIT_EXCLUSIVE, 0, 2}, younger = {fresh(), AWAIT_EXCLUSIVE, 1, 1};
     CHECK(lock(file, EXCLUSIVE, 0, 1) && lock(file, EXCLUSIVE, 1, 1));
     given(CreateThread(NULL, 0, await_and_keep, &older, 0, NULL));
-    while (!count_waiters(5)) Sleep(10);
+    while (!count_waiters(6)) Sleep(10);
     HANDLE thread = given(CreateThread(NULL, 0, await_and_keep, &younger, 0, NULL));
     while (count_waiters(1) < 2) Sleep(1);
     CHECK(unlock(file, 1, 1));
-    while (!failures && WaitForSingleObject(thread, 1) == WAIT_TIMEOUT) FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 1, 1));
+    while (WaitForSingleObject(thread, 1) == WAIT_TIMEOUT) {
+        FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 1, 1));
+        if (failures || count_waiters(5) == 2) return FALSE;
+    }
+    return TRUE;
+}
+
+CASE(an_unlock_leaves_the_range_to_a_waiter_though_an_older_one_is_blocked) {
+    CHECK(holds_in_one_of_three_tries(takes_its_range_while_it_is_young));
+}
+
+static BOOL refuses_nobody_while_it_stays_behind(void) {
+    alarm(100);
+    make_file();
+    HANDLE file = fresh(), other = fresh();
+    struct wish younger = {fresh(), AWAIT_EXCLUSIVE, 1, 2};
+    CHECK(lock(file, EXCLUSIVE, 0, 1) && lock(other, EXCLUSIVE, 2, 1));
+    pid_t older = start_waiter(AWAIT_EXCLUSIVE, 0, 2);
+    while (!count_waiters_in(older, 7)) Sleep(20);
+    given(CreateThread(NULL, 0, await_and_keep, &younger, 0, NULL));
+    while (!count_waiters(1)) Sleep(1);
+    CHECK(unlock(other, 2, 1));
+    while (count_waiters(1)) Sleep(1);
+    BOOL is_granted = lock(other, EXCLUSIVE, 2, 1);
+    return kill_and_reap(older), is_granted;
+}
+
+CASE(a_waiter_that_stays_behind_one_who_insists_refuses_nobody) {
+    CHECK(holds_in_one_of_three_tries(refuses_nobody_while_it_stays_behind));
 }
 
 /* The first lock lasts until the others have had theirs, which Windows grants at once. */
