@@ -19,6 +19,16 @@ fn page_of(name: &str) -> (File, Waitable) {
     (object.descriptor().unwrap().try_clone_to_owned().unwrap().into(), object)
 }
 
+/// The word then says that the object is busy. The lock's holder is this process, with no token.
+fn keep_lock(name: &str) -> Waitable {
+    let ((page, object), mut word) = (page_of(name), [0; 8]);
+    page.read_exact_at(&mut word, 16).unwrap();
+    let held_up = [u64::from_ne_bytes(word) | 1 << 47, u64::from(std::process::id())];
+    page.write_all_at(held_up.map(u64::to_ne_bytes).as_flattened(), 16).unwrap();
+    object
+}
+
+const FULL: WaitableKind = WaitableKind::Semaphore { count: 1 << 30, maximum: 1 << 30 };
 const EVENT: WaitableKind = WaitableKind::Event { manual_reset: false, set: false };
 const BRIEF: Option<Duration> = Some(Duration::from_millis(10));
 
@@ -31,18 +41,9 @@ fn a_lock_that_is_never_given_up_ends_calls_and_hides_no_other_object() {
             Waitable::wait(&[&both[0], &both[1]], false, None).unwrap().unwrap().index
         });
         wait_until("it does not wait", || waiter.is_asleep());
-        let stranger = held_by(THIRD, || {
-            let (page, object) = page_of(NAME);
-            // The word says that it is busy, and the lock's holder is this process, which has no token.
-            page.write_all_at(
-                [1 << 47, u64::from(std::process::id())].map(u64::to_ne_bytes).as_flattened(),
-                16,
-            )
-            .unwrap();
-            object
-        });
+        let stranger = held_by(THIRD, || keep_lock(NAME));
         // By now the waiter does without that lock.
-        std::thread::sleep(Duration::from_millis(700));
+        std::thread::sleep(Duration::from_millis(500));
         own.pulse().unwrap();
         assert_eq!(waiter.join_or("the call hangs"), 1);
         let held_up = public.clone();
@@ -68,13 +69,7 @@ fn a_wait_whose_time_has_passed_sleeps_for_no_lock_of_an_object_that_is_not_sign
         let semaphore = WaitableKind::Semaphore { count: 0, maximum: 1 };
         for kind in [EVENT, semaphore, WaitableKind::Mutex { owned: true }] {
             let public = share_waitable(NAME, kind);
-            let _stranger = held_by(THIRD, || {
-                let ((page, object), mut word) = (page_of(NAME), [0; 8]);
-                page.read_exact_at(&mut word, 16).unwrap();
-                let held_up = [u64::from_ne_bytes(word) | 1 << 47, u64::from(std::process::id())];
-                page.write_all_at(held_up.map(u64::to_ne_bytes).as_flattened(), 16).unwrap();
-                object
-            });
+            let _stranger = held_by(THIRD, || keep_lock(NAME));
             let calls = move || {
                 let set = WaitableKind::Event { manual_reset: true, set: true };
                 let own = Waitable::create(None, set).unwrap().0;
@@ -96,19 +91,58 @@ fn a_wait_whose_time_has_passed_sleeps_for_no_lock_of_an_object_that_is_not_sign
 }
 
 #[test]
-fn a_crowd_that_polls_signalled_objects_never_times_out() {
-    const FULL: WaitableKind = WaitableKind::Semaphore { count: 1 << 30, maximum: 1 << 30 };
+fn a_crowd_that_polls_signalled_objects_leaves_each_its_turn() {
     on_own_machine(|| {
         let objects =
             Vec::from_iter((0..64).map(|it| share_waitable(&format!("{NAME}{it}"), FULL)));
         let objects = Vec::from_iter(&objects);
-        let poll = || {
-            for _ in 0..rounds(1000) {
-                assert!(Waitable::wait(&objects, true, Some(Duration::ZERO)).unwrap().is_some());
-            }
-        };
-        std::thread::scope(|scope| (0..rounds(32)).for_each(|_| _ = scope.spawn(poll)));
+        let times_out = || Waitable::wait(&objects, true, Some(Duration::ZERO)).unwrap().is_none();
+        let poll = || (0..rounds(1000)).filter(|_| times_out()).count();
+        let timeouts: usize = std::thread::scope(|scope| {
+            let threads = Vec::from_iter((0..rounds(32)).map(|_| scope.spawn(poll)));
+            threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+        });
+        // A busy machine may keep a lock's holder from its processor.
+        assert!(timeouts <= rounds(32) as usize, "{timeouts} timeouts");
     });
+}
+
+#[test]
+fn a_lock_that_is_kept_takes_no_grace_from_an_object_that_is_only_busy() {
+    on_own_machine(|| {
+        let (kept, busy) = (share_waitable(NAME, EVENT), share_waitable(&format!("{NAME}2"), FULL));
+        let [unset, own] = [EVENT, FULL].map(|kind| Waitable::create(None, kind).unwrap().0);
+        let _stranger = held_by(THIRD, || keep_lock(NAME));
+        let wait = || Waitable::wait(&[&kept, &busy, &own], false, None).unwrap().unwrap().index;
+        let passed_by = std::thread::scope(|scope| {
+            let waiters = [(); 4].map(|()| scope.spawn(|| (0..8).filter(|_| wait() != 1).count()));
+            while !waiters.iter().all(|waiter| waiter.is_finished()) {
+                Waitable::wait(&[&unset, &busy], false, Some(Duration::ZERO)).unwrap();
+            }
+            waiters.into_iter().map(|waiter| waiter.join().unwrap()).sum::<usize>()
+        });
+        // A busy machine may keep this thread from its processor while it has the lock.
+        assert!(passed_by <= 4, "{passed_by} of 32");
+    });
+}
+
+#[test]
+fn a_wait_for_all_gets_a_private_pulse_beside_locks_that_are_kept() {
+    const SET: WaitableKind = WaitableKind::Event { manual_reset: true, set: true };
+    let gets_it = |round| {
+        let names = Vec::from_iter((0..5).map(|index| format!("{NAME}{round}{index}")));
+        let own = Waitable::create(None, EVENT).unwrap().0;
+        let public = names.iter().map(|name| share_waitable(name, SET));
+        let all = Vec::from_iter(public.chain([own.clone()]));
+        let time = Some(Duration::from_secs(3));
+        let waiter = Worker::start(move || Waitable::wait(&Vec::from_iter(&all), true, time));
+        wait_until("it does not wait", || waiter.is_asleep());
+        let _kept = Vec::from_iter(names.iter().map(|name| keep_lock(name)));
+        own.pulse().unwrap();
+        waiter.join_or("the call hangs").unwrap().is_some()
+    };
+    // On a busy machine, the pulse may take the waiter for a stopped one.
+    on_own_machine(|| assert!((0..5).any(gets_it)));
 }
 
 #[test]

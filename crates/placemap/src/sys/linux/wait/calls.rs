@@ -8,7 +8,7 @@ use super::queue::{Decision, Locked, Locks, Obstacle, PULSE};
 use super::signals::{Signal, change_if_idle, is_owner, signal};
 use super::sync::{self, AtomicU32, Blocked};
 use crate::model::{Result, Woken};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::Duration;
 
@@ -108,7 +108,8 @@ impl<'a, const N: usize> Wait<'a, N> {
         aim: Aim,
         blocked: &Blocked,
     ) -> Result<(Locks<'a, N>, bool), (Obstacle, &'a Object)> {
-        let (mut locks, mut left_out) = (Locks([const { None }; N]), None);
+        let mut locks = Locks([const { None }; N]);
+        let (mut needed, mut left_out) = (None, None);
         for (index, &object) in self.objects.iter().enumerate() {
             if is_repeated(self.objects, index) {
                 continue;
@@ -126,14 +127,18 @@ impl<'a, const N: usize> Wait<'a, N> {
                     locks.0[index] = Some(locked);
                 }
                 Err(obstacle) if !object.is_public() => return Err((obstacle, object)),
-                Err(_) if self.hold_ups.is_too_long(index, sync::now()) => {}
+                Err(obstacle) if self.hold_ups.is_too_long(index, obstacle, sync::now()) => {}
                 Err(_) if aim == Aim::GiveUp => {}
                 Err(obstacle) if may_leave_out => left_out = Some((obstacle, object)),
-                // Taking later locks would only be in the way of the one that has this.
-                Err(obstacle) => return Err(left_out.unwrap_or((obstacle, object))),
+                Err(obstacle) => needed = needed.or(left_out).or(Some((obstacle, object))),
+            }
+            // Later locks would be in the way of a holder that gets on. Beside one that does not,
+            // the other objects' times run meanwhile.
+            if needed.is_some() && !self.hold_ups.was_still {
+                break;
             }
         }
-        if let Some(needed) = left_out.filter(|&(_, object)| could_be_taken(object)) {
+        if let Some(needed) = needed.or_else(|| left_out.filter(|it| could_be_taken(it.1))) {
             return Err(needed);
         }
         self.hold_ups.note_look();
@@ -347,8 +352,10 @@ impl<'a, const N: usize> Wait<'a, N> {
             decision: Decision::NONE,
             hold_ups: HoldUps::NONE,
         });
+        let was_still = Cell::new(false);
         let look = |aim| {
             let blocked = Blocked::new();
+            wait.borrow_mut().hold_ups.was_still = was_still.take();
             wait.borrow_mut().look(aim, &blocked)
         };
         let give_up = || loop {
@@ -368,8 +375,10 @@ impl<'a, const N: usize> Wait<'a, N> {
                 let is_late = left().is_zero();
                 match look(if is_late { Aim::LastTry } else { aim }) {
                     Step::Done(woken, surplus) => return (woken, surplus),
-                    Step::Outwait(obstacle, object) if is_late => obstacle.outwait(object),
-                    Step::Outwait(obstacle, object) => obstacle.outwait_within(left(), object),
+                    Step::Outwait(obstacle, object) => {
+                        let longest = if is_late { Duration::MAX } else { left() };
+                        was_still.set(obstacle.outwait_within(longest, object));
+                    }
                     Step::Sleep { longest, places } => {
                         let bells = places.iter().flatten().map(|place| place.bell);
                         sync::sleep_on_all(bells, longest.min(left()).min(until_chore));

@@ -5,6 +5,7 @@
 
 use super::object::Object;
 use super::page::{Kind, Thread, standing};
+use super::queue::Obstacle;
 use super::sync;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
@@ -23,34 +24,57 @@ pub fn could_be_taken(object: &Object) -> bool {
         || object.shape.kind == Kind::Mutex && !object.is_alive(Thread(state.value), me)
 }
 
+/// For a lock that stays taken. It outlasts the 100 ms for which a CPU quota stops a holder, and
+/// leaves time to answer a question at another object.
+const LOCK_GRACE: Duration = Duration::from_millis(150);
+/// It outlasts a question to a waiter that is stopped.
+const QUESTION_GRACE: Duration = Duration::from_millis(300);
 /// A try takes no longer, unless the thread itself has lacked a processor or been stopped.
 const LONGEST_TRY: Duration = Duration::from_millis(50);
 
 pub struct HoldUps<const N: usize> {
-    /// The wait has done without that object's lock, and has not had it since.
-    is_given_up: [bool; N],
-    /// For how long no look has got through. Objects may take turns to be in the way.
+    /// Nothing has ended the sleep before this try. So the obstacle is one, and not a crowd's turns.
+    pub was_still: bool,
+    /// The time of all such tries.
+    stillness: Duration,
+    /// What is in the way at each object, and the `stillness` when that came.
+    each: [Option<(Obstacle, Duration)>; N],
+    /// For how long no look has got through. Objects and holders may take turns to be in the way.
     length: Duration,
-    last_try: Option<Duration>,
+    /// When it last met an obstacle, unless a look has got through since.
+    last_met: Option<Duration>,
 }
 
 impl<const N: usize> HoldUps<N> {
-    pub const NONE: Self = Self { is_given_up: [false; N], length: Duration::ZERO, last_try: None };
+    pub const NONE: Self = Self {
+        was_still: false,
+        stillness: Duration::ZERO,
+        each: [None; N],
+        length: Duration::ZERO,
+        last_met: None,
+    };
 
-    /// Notes an obstacle at that object, and tells whether the wait goes on without it.
-    pub fn is_too_long(&mut self, index: usize, now: Duration) -> bool {
-        if let Some(last_try) = self.last_try.replace(now) {
-            self.length += now.saturating_sub(last_try).min(LONGEST_TRY);
+    /// Notes the obstacle, and tells whether it has lasted too long.
+    pub fn is_too_long(&mut self, index: usize, obstacle: Obstacle, now: Duration) -> bool {
+        let step = now.saturating_sub(self.last_met.replace(now).unwrap_or(now)).min(LONGEST_TRY);
+        self.length += step;
+        if self.was_still {
+            self.stillness += step;
         }
-        self.is_given_up[index] |= self.length >= sync::grace();
-        self.is_given_up[index]
+        let same = self.each[index].filter(|&(earlier, _)| earlier == obstacle);
+        let (_, since) = *self.each[index].insert(same.unwrap_or((obstacle, self.stillness)));
+        let grace = match obstacle {
+            Obstacle::Lock => LOCK_GRACE,
+            Obstacle::Question => QUESTION_GRACE,
+        };
+        self.stillness - since >= grace || self.length >= sync::grace()
     }
 
     pub fn note_lock(&mut self, index: usize) {
-        self.is_given_up[index] = false;
+        self.each[index] = None;
     }
 
     pub fn note_look(&mut self) {
-        (self.length, self.last_try) = (Duration::ZERO, None);
+        (self.length, self.last_met) = (Duration::ZERO, None);
     }
 }

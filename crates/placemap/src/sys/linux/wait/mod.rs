@@ -31,28 +31,32 @@ mod model_check;
 #[cfg(test)]
 mod tests {
     use super::hold_up::HoldUps;
+    use super::queue::Obstacle::{self, Lock, Question};
     use std::time::Duration;
 
-    /// At which of those times, in milliseconds, two objects that take turns are first done without.
-    fn end_of_grace(hold_ups: &mut HoldUps<2>, times: impl Iterator<Item = u64>) -> Option<u64> {
-        let is_end = |&(try_number, time): &(usize, u64)| {
-            hold_ups.note_lock(1 - try_number % 2);
-            hold_ups.is_too_long(try_number % 2, Duration::from_millis(time))
+    /// After how many milliseconds a wait that tries once in each `step` does without the object.
+    fn grace(obstacle: Obstacle, was_still: bool, step: usize) -> Option<u64> {
+        let mut hold_ups = HoldUps::<1>::NONE;
+        hold_ups.was_still = was_still;
+        let mut times = (0..99_000).step_by(step);
+        times.find(|&time| hold_ups.is_too_long(0, obstacle, Duration::from_millis(time)))
+    }
+
+    #[test]
+    fn a_lock_that_changes_hands_has_more_grace_and_so_has_a_thread_that_seldom_runs() {
+        assert_eq!([grace(Lock, true, 10), grace(Question, true, 10)], [Some(150), Some(300)]);
+        assert_eq!([grace(Lock, false, 10), grace(Lock, false, 1000)], [Some(400), Some(8000)]);
+    }
+
+    #[test]
+    fn each_object_has_its_own_grace_and_no_turns_outlast_the_whole() {
+        let mut hold_ups = HoldUps::<2>::NONE;
+        hold_ups.was_still = true;
+        let is_too_long = |&time: &u64| {
+            let index = time as usize / 100 % 2;
+            hold_ups.note_lock(1 - index);
+            hold_ups.is_too_long(index, Lock, Duration::from_millis(time))
         };
-        times.enumerate().find(is_end).map(|(_, time)| time)
-    }
-
-    #[test]
-    fn objects_share_one_grace_and_only_the_last_stays_given_up() {
-        let mut hold_ups = HoldUps::NONE;
-        assert_eq!(end_of_grace(&mut hold_ups, (0..1000).step_by(20)), Some(400));
-        hold_ups.note_look();
-        let is_too_long = |index| hold_ups.is_too_long(index, Duration::from_secs(9));
-        assert_eq!([0, 1].map(is_too_long), [true, false]);
-    }
-
-    #[test]
-    fn a_thread_that_seldom_runs_has_eight_more_tries() {
-        assert_eq!(end_of_grace(&mut { HoldUps::NONE }, (0..99_000).step_by(1000)), Some(8000));
+        assert_eq!((0..1000).find(is_too_long), Some(400));
     }
 }

@@ -62,8 +62,9 @@ mod sync {
         false
     }
 
-    pub fn sleep(word: &AtomicU32, seen: u32, longest: Duration) {
+    pub fn sleep(word: &AtomicU32, seen: u32, longest: Duration) -> bool {
         sleep_on_all([(word, seen)].into_iter(), longest);
+        false
     }
 
     pub fn sleep_on_all<'a>(words: impl Iterator<Item = (&'a AtomicU32, u32)>, longest: Duration) {

@@ -181,7 +181,7 @@ pub mod demand {
     pub const NONE: u32 = 0;
     /// It wakes the sleepers.
     pub const WANTED: u32 = 1;
-    /// It also leaves its processor to them.
+    /// A wait also leaves its processor to them, once it has no lock.
     pub const STARVED: u32 = 2;
 }
 

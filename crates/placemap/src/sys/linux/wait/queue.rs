@@ -75,7 +75,7 @@ impl Drop for Decision {
 }
 
 /// Why a call must wait, with no lock held and with signals open, before it tries again.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Obstacle {
     Lock,
     Question,
@@ -86,32 +86,40 @@ impl Obstacle {
         self.outwait_within(Duration::MAX, object);
     }
 
-    pub fn outwait_within(self, longest: Duration, object: &Object) {
-        let Page { header, .. } = object.page();
-        // A signal may have woken thousands, which must leave the processors to the lock's holder.
-        let crowd = object.page().used_slots().len() as u32 / 64;
+    /// Tells whether it has slept, and the obstacle has not stirred meanwhile.
+    pub fn outwait_within(self, longest: Duration, object: &Object) -> bool {
         match self {
-            Self::Lock if crowd == 0 && sync::spin_until(|| header.holder.load(Relaxed) == 0) => {}
-            Self::Lock => {
-                let seen = header.demand.fetch_max(demand::WANTED, SeqCst).max(demand::WANTED);
-                sync::after_announcing();
-                if header.holder.load(SeqCst) != 0 {
-                    let pulse = if object.is_public() { PULSE } else { PULSE * (1 + crowd) };
-                    let start = sync::now();
-                    sync::sleep(&header.demand, seen, pulse.min(longest));
-                    if sync::now() - start >= STARVATION {
-                        header.demand.store(demand::STARVED, SeqCst);
-                    }
-                }
-            }
+            Self::Lock => outwait_lock(longest, object),
             Self::Question => {
-                let seen = header.asked.load(Relaxed);
-                if seen != 0 && !sync::spin_until(|| header.asked.load(Relaxed) != seen) {
-                    sync::sleep(&header.asked, seen, PULSE.min(longest));
-                }
+                let asked = &object.page().header.asked;
+                let seen = asked.load(Relaxed);
+                seen != 0
+                    && !sync::spin_until(|| asked.load(Relaxed) != seen)
+                    && sync::sleep(asked, seen, PULSE.min(longest))
             }
         }
     }
+}
+
+fn outwait_lock(longest: Duration, object: &Object) -> bool {
+    let Page { header, .. } = object.page();
+    // A signal may have woken thousands, which must leave the processors to the lock's holder.
+    let crowd = object.page().used_slots().len() as u32 / 64;
+    if crowd == 0 && sync::spin_until(|| header.holder.load(Relaxed) == 0) {
+        return false;
+    }
+    let seen = header.demand.fetch_max(demand::WANTED, SeqCst).max(demand::WANTED);
+    sync::after_announcing();
+    if header.holder.load(SeqCst) == 0 {
+        return false;
+    }
+    let pulse = if object.is_public() { PULSE } else { PULSE * (1 + crowd) };
+    let start = sync::now();
+    let was_still = sync::sleep(&header.demand, seen, pulse.min(longest));
+    if sync::now() - start >= STARVATION {
+        header.demand.store(demand::STARVED, SeqCst);
+    }
+    was_still
 }
 
 /// An object whose lock this thread has. No signal stops the thread, or calls in, meanwhile.
@@ -137,7 +145,11 @@ impl<'a, const N: usize> Locks<'a, N> {
 impl<const N: usize> Drop for Locks<'_, N> {
     fn drop(&mut self) {
         self.0.iter_mut().rev().flatten().for_each(Locked::release);
-        wake_rivals(self.each().map(|(_, locked)| locked.page));
+        let is_one_starved = wake_rivals(self.each().map(|(_, locked)| locked.page));
+        // Otherwise a thread that waits in a loop has the locks again whenever they get a processor.
+        if is_one_starved {
+            std::thread::yield_now();
+        }
     }
 }
 
@@ -146,8 +158,8 @@ fn unlock(page: Page) {
     wake_rivals([page]);
 }
 
-/// It follows the release of those pages' locks.
-fn wake_rivals<'a>(pages: impl IntoIterator<Item = Page<'a>>) {
+/// It follows the release of those pages' locks, and tells whether one was starved.
+fn wake_rivals<'a>(pages: impl IntoIterator<Item = Page<'a>>) -> bool {
     sync::after_announcing();
     let mut is_one_starved = false;
     for Page { header, .. } in pages {
@@ -156,10 +168,7 @@ fn wake_rivals<'a>(pages: impl IntoIterator<Item = Page<'a>>) {
             sync::wake_all(&header.demand);
         }
     }
-    // Otherwise a thread that calls in a loop has the lock again whenever they get a processor.
-    if is_one_starved {
-        std::thread::yield_now();
-    }
+    is_one_starved
 }
 
 /// Tells whether the waiter was asleep, and so is alive.

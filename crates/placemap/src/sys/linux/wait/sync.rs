@@ -10,8 +10,7 @@ pub use crate::sys::linux::kernel::{leaving::if_left, signals::Blocked};
 pub use machine::uptime as now;
 pub use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
-/// How long a public object can hold up a wait, which then does without that object's lock. It
-/// outlasts a question to a waiter that is stopped.
+/// How long public objects can hold up a wait at most, which then does without their locks.
 pub fn grace() -> Duration {
     Duration::from_millis(400)
 }
@@ -35,10 +34,11 @@ pub fn spin_until(mut is_done: impl FnMut() -> bool) -> bool {
     false
 }
 
-/// Sleeps while `word` holds `seen`. It may return early.
-pub fn sleep(word: &AtomicU32, seen: u32, longest: Duration) {
-    // Whatever ends it, the caller looks again.
-    _ = futex::wait(word, Flags::empty(), seen, longest.try_into().ok().as_ref());
+/// Sleeps while `word` holds `seen`. It may return early. Tells whether it was left undisturbed: with
+/// no change of the word and no wake.
+pub fn sleep(word: &AtomicU32, seen: u32, longest: Duration) -> bool {
+    let ending = futex::wait(word, Flags::empty(), seen, longest.try_into().ok().as_ref());
+    matches!(ending, Err(Errno::TIMEDOUT | Errno::INTR))
 }
 
 /// Like [`sleep`], until one of 1 to 64 words changes.
@@ -51,7 +51,8 @@ pub fn sleep_on_all<'a>(words: impl Iterator<Item = (&'a AtomicU32, u32)>, longe
     }
     let Some((word, seen)) = last else { return std::thread::sleep(longest) };
     if count == 1 {
-        return sleep(word, seen, longest);
+        sleep(word, seen, longest);
+        return;
     }
     let until = now().checked_add(longest).and_then(|at| at.try_into().ok());
     let (flags, clock) = (futex::WaitvFlags::empty(), futex::ClockId::Monotonic);
