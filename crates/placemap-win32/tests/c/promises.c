@@ -80,6 +80,19 @@ CASE(watched_locked_and_shared_pages_keep_their_data_at_a_reset) {
     }
 }
 
+CASE(a_views_copied_page_that_was_offered_can_be_reclaimed) {
+    HANDLE section = section_of(PAGE_READWRITE, BLOCK);
+    char *shared = view_of(section, FILE_MAP_WRITE), *copies[] = {view_of(section, FILE_MAP_COPY), view_of(section, FILE_MAP_WRITE)};
+    for (int index = 0; index < 2; index++) {
+        char *copy = copies[index];
+        CHECK(protect(copy, PAGE, PAGE_WRITECOPY));
+        *copy = 7;
+        EQUAL(OfferVirtualMemory(copy, PAGE, VmOfferPriorityLow), 0);
+        EQUAL(ReclaimVirtualMemory(copy, PAGE), 0);
+        CHECK(!failures && ++*copy == 8 && !*shared);
+    }
+}
+
 CASE(a_page_that_only_executes_can_be_read) {
     char *page = commit(PAGE);
     put_return(page);

@@ -150,9 +150,13 @@ pub unsafe fn offer(address: usize, len: usize) -> Result<()> {
 #[doc(alias = "ReclaimVirtualMemory")]
 pub unsafe fn reclaim(address: usize, len: usize) -> Result<bool> {
     whole_pages(address, len)?;
+    // Such a view allows no other way to write. Its copied pages then show as read-write again.
+    let copies =
+        query(address)?.allocation_protection.is_some_and(|it| it.base().is_copy_on_write());
+    let writable = if copies { Protection::WriteCopy } else { Protection::ReadWrite };
     // SAFETY: the pages only gain access, and they were reset.
     unsafe {
-        super::protect(address, len, Protection::ReadWrite.into())?;
+        super::protect(address, len, writable.into())?;
         super::undo_reset(address, len)
     }
 }
