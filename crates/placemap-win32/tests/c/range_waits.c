@@ -105,7 +105,19 @@ static struct wish random_wish(void) {
     return (struct wish){NULL, rand() % 2 ? AWAIT_EXCLUSIVE : AWAIT_SHARED, ends[first], ends[last] - ends[first]};
 }
 
-/* The waiters are stopped, so that each range stays as an unlock has left it. */
+/* Starts a process whose threads wait, and stops it. So each range stays as an unlock has left it. */
+static pid_t start_and_stop_waiters(struct wish *wishes, int count) {
+    pid_t waiters = fork();
+    if (!waiters) {
+        int inherited = count_waiters(3);
+        for (struct wish *it = wishes; it < wishes + count; it++) it->file = fresh(), given(CreateThread(NULL, 0, await_and_keep, it, 0, NULL));
+        while (count_waiters(3) < inherited + count) Sleep(1);
+        raise(SIGSTOP);
+    }
+    CHECK(waitpid(waiters, NULL, WUNTRACED) == waiters);
+    return waiters;
+}
+
 CASE(a_lock_is_refused_for_exactly_the_waiters_that_could_have_their_ranges) {
     enum { WAITERS = 5 };
     alarm(120);
@@ -116,13 +128,8 @@ CASE(a_lock_is_refused_for_exactly_the_waiters_that_could_have_their_ranges) {
         struct wish wishes[WAITERS], held = random_wish();
         for (int index = 0; index < WAITERS; index++) wishes[index] = random_wish();
         CHECK(lock(file, EXCLUSIVE, EVERYTHING));
-        pid_t waiters = fork();
-        if (!waiters) {
-            for (struct wish *it = wishes; it < wishes + WAITERS; it++) it->file = fresh(), given(CreateThread(NULL, 0, await_and_keep, it, 0, NULL));
-            while (count_waiters(3) < WAITERS) Sleep(1);
-            raise(SIGSTOP);
-        }
-        CHECK(waitpid(waiters, NULL, WUNTRACED) == waiters && unlock(file, EVERYTHING));
+        pid_t waiters = start_and_stop_waiters(wishes, WAITERS);
+        CHECK(unlock(file, EVERYTHING));
         /* It comes in another program's way, which minds no waiter. */
         int fd = open(path, O_RDWR);
         if (held.start + held.len > 1ULL << 62) held.start = 1ULL << 62, held.len = 1;
@@ -202,14 +209,13 @@ CASE(another_programs_locks_among_the_marks_hide_no_waiter_and_are_taken_for_non
         CHECK(!fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = group, .l_len = 100}));
         CHECK(!fcntl(fd, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK, .l_start = group + (1LL << 33), .l_len = 1LL << 46}));
     }
-    CHECK(lock(file, EXCLUSIVE, 50, 1));
-    for (int index = 0; index < WAITERS; index++) {
-        wishes[index] = (struct wish){fresh(), AWAIT_SHARED, index, 100 - index};
-        given(CreateThread(NULL, 0, await_and_keep, &wishes[index], 0, NULL));
-    }
-    while (count_waiters(1) <= WAITERS) Sleep(1);
-    CHECK(is_free(EXCLUSIVE, 99, 1) && unlock(file, 50, 1));
-    FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, 0, 1));
+    CHECK(lock(file, EXCLUSIVE, 0, WAITERS) && lock(file, EXCLUSIVE, 98, 1));
+    for (int index = 0; index < WAITERS; index++) wishes[index] = (struct wish){NULL, AWAIT_SHARED, index, 1};
+    wishes[0].start = 98, wishes[0].len = 2;
+    pid_t waiters = start_and_stop_waiters(wishes, WAITERS);
+    CHECK(is_free(EXCLUSIVE, 99, 1) && unlock(file, 0, WAITERS));
+    for (int index = 1; index < WAITERS; index++) FAILS(ERROR_LOCK_VIOLATION, lock(file, EXCLUSIVE, index, 1));
+    kill_and_reap(waiters);
 }
 
 CASE(processes_that_lock_in_a_loop_starve_nobody) {
@@ -316,11 +322,41 @@ static BOOL refuses_nobody_while_it_stays_behind(void) {
     CHECK(unlock(other, 2, 1));
     while (count_waiters(1)) Sleep(1);
     BOOL is_granted = lock(other, EXCLUSIVE, 2, 1);
-    return kill_and_reap(older), is_granted;
+    kill_and_reap(older);
+    if (!is_granted) return FALSE;
+    /* Now it has a lock to wait for again. */
+    while (!count_waiters(3)) Sleep(1);
+    return unlock(other, 2, 1) && !lock(other, EXCLUSIVE, 2, 1);
 }
 
-CASE(a_waiter_that_stays_behind_one_who_insists_refuses_nobody) {
-    CHECK(holds_in_one_of_three_tries(refuses_nobody_while_it_stays_behind));
+static void overtake_one_that_is_stopped(void) {
+    make_file();
+    CHECK(lock(fresh(), EXCLUSIVE, 0, 1));
+    pid_t older = start_waiter(AWAIT_EXCLUSIVE, 0, 2);
+    while (!count_waiters_in(older, 7)) Sleep(20);
+    CHECK(!kill(older, SIGSTOP) && lock(fresh(), AWAIT_EXCLUSIVE, 1, 1));
+    kill_and_reap(older);
+}
+
+static DWORD WINAPI update_record(void *record) {
+    for (HANDLE file = fresh(); lock(file, AWAIT_EXCLUSIVE, (size_t)record, 1); unlock(file, (size_t)record, 1)) Sleep(20);
+    return 0;
+}
+
+/* Each unlock leaves a record to its other writer, so they are never all free. */
+static void outwait_writers_that_take_turns(void) {
+    make_file();
+    for (size_t writer = 0; writer < 16; writer++) given(CreateThread(NULL, 0, update_record, (void *)(writer / 2), 0, NULL));
+    Sleep(200);
+    CHECK(lock(fresh(), AWAIT_EXCLUSIVE, EVERYTHING));
+}
+
+/* Each part takes seconds, so they run together. */
+CASE(a_waiter_that_insists_gets_in_and_keeps_no_range_idle_or_for_ever) {
+    if (!fork()) _exit(!holds_in_one_of_three_tries(refuses_nobody_while_it_stays_behind));
+    if (!fork()) alarm(100), overtake_one_that_is_stopped(), _exit(failures);
+    if (!fork()) alarm(100), outwait_writers_that_take_turns(), _exit(failures);
+    await_children();
 }
 
 /* The first lock lasts until the others have had theirs, which Windows grants at once. */
