@@ -10,7 +10,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
 /// The page of the object, as the stranger has it.
@@ -25,6 +25,23 @@ fn keep_lock(name: &str) -> Waitable {
     page.read_exact_at(&mut word, 16).unwrap();
     let held_up = [u64::from_ne_bytes(word) | 1 << 47, u64::from(std::process::id())];
     page.write_all_at(held_up.map(u64::to_ne_bytes).as_flattened(), 16).unwrap();
+    object
+}
+
+/// Keeps waking those who sleep for the lock, as a crowd that takes turns at it would.
+fn stir(name: &str) -> Waitable {
+    use rustix::{mm, thread::futex};
+    let ((page, object), anywhere) = (page_of(name), std::ptr::null_mut());
+    // SAFETY: the mapping is new and stays, and the word for that lies in it, aligned.
+    let demand = unsafe {
+        let header = mm::mmap(anywhere, 64, mm::ProtFlags::READ, mm::MapFlags::SHARED, page, 0);
+        &*header.unwrap().cast::<AtomicU32>().add(8)
+    };
+    std::thread::spawn(move || {
+        while futex::wake(demand, futex::Flags::empty(), 99).is_ok() {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    });
     object
 }
 
@@ -97,7 +114,7 @@ fn a_crowd_that_polls_signalled_objects_leaves_each_its_turn() {
             Vec::from_iter((0..64).map(|it| share_waitable(&format!("{NAME}{it}"), FULL)));
         let objects = Vec::from_iter(&objects);
         let times_out = || Waitable::wait(&objects, true, Some(Duration::ZERO)).unwrap().is_none();
-        let poll = || (0..rounds(1000)).filter(|_| times_out()).count();
+        let poll = || (0..rounds(4000)).filter(|_| times_out()).count();
         let timeouts: usize = std::thread::scope(|scope| {
             let threads = Vec::from_iter((0..rounds(32)).map(|_| scope.spawn(poll)));
             threads.into_iter().map(|thread| thread.join().unwrap()).sum()
@@ -129,8 +146,8 @@ fn a_lock_that_is_kept_takes_no_grace_from_an_object_that_is_only_busy() {
 #[test]
 fn a_wait_for_all_gets_a_private_pulse_beside_locks_that_are_kept() {
     const SET: WaitableKind = WaitableKind::Event { manual_reset: true, set: true };
-    let gets_it = |round| {
-        let names = Vec::from_iter((0..5).map(|index| format!("{NAME}{round}{index}")));
+    let gets_it = |round, stirs: bool| {
+        let names = Vec::from_iter((0..5).map(|index| format!("{NAME}{stirs}{round}{index}")));
         let own = Waitable::create(None, EVENT).unwrap().0;
         let public = names.iter().map(|name| share_waitable(name, SET));
         let all = Vec::from_iter(public.chain([own.clone()]));
@@ -138,11 +155,16 @@ fn a_wait_for_all_gets_a_private_pulse_beside_locks_that_are_kept() {
         let waiter = Worker::start(move || Waitable::wait(&Vec::from_iter(&all), true, time));
         wait_until("it does not wait", || waiter.is_asleep());
         let _kept = Vec::from_iter(names.iter().map(|name| keep_lock(name)));
+        let _stirrer = stirs.then(|| held_by(THIRD, || stir(&names[0])));
         own.pulse().unwrap();
         waiter.join_or("the call hangs").unwrap().is_some()
     };
     // On a busy machine, the pulse may take the waiter for a stopped one.
-    on_own_machine(|| assert!((0..5).any(gets_it)));
+    on_own_machine(|| {
+        for stirs in [false, true] {
+            assert!((0..5).any(|round| gets_it(round, stirs)), "stirs: {stirs}");
+        }
+    });
 }
 
 #[test]

@@ -5,7 +5,6 @@ use super::memory::{self, Contents, Hint, READ_WRITE, Scratch};
 use super::syscall::{abi, pointer, syscall};
 use crate::model::Span;
 use rustix::io::Errno;
-use rustix::mm::{MremapFlags, mremap, munmap};
 
 /// Has the kernel read, or atomically rewrite, the first word of a page. It raises no signal.
 pub fn allows(page: usize, write: bool) -> bool {
@@ -35,20 +34,6 @@ pub fn all_allow(span: Span, write: bool) -> bool {
 /// Whether the page is sure to be mapped, whatever it allows.
 pub fn is_mapped(page: usize) -> bool {
     is_in_core(page).is_ok()
-}
-
-/// Whether the pages below and above that address are sure to be in two mappings. The kernel
-/// refuses to grow a range that spans an edge. Newer ones tell that only if a few mappings are free.
-pub fn is_edge_of_mappings(address: usize) -> bool {
-    let (start, len) = (pointer(address - page_size()), 2 * page_size());
-    // SAFETY: the pages may not move, so it can only take a page that is free.
-    let grown = unsafe { mremap(start, len, len + page_size(), MremapFlags::empty()) };
-    if grown.is_ok() {
-        // If this fails, a page of address space stays taken.
-        // SAFETY: it unmaps only that page, which nobody knows of.
-        _ = unsafe { munmap(pointer(address + page_size()), page_size()) };
-    }
-    grown == Err(Errno::FAULT)
 }
 
 /// For a page of a file, it tells of the cache, and not of this mapping.

@@ -89,20 +89,6 @@ impl Victim {
             && object_of(view).is_some_and(|object| object.identity == self.object.identity)
     }
 
-    /// The views that the kernel has merged with this one. Those of two sections stay apart, unless
-    /// both are of one open of the file.
-    fn merged_views(&self) -> Span {
-        let lies_apart = |run: &Run| {
-            let (view, is_below) = (run.allocation(), run.span.end <= self.page.start);
-            let edge = if is_below { run.span.end } else { run.span.start };
-            view.attachment != self.view.attachment
-                && [view.span.start, view.span.end].contains(&edge)
-                && spare::retry(|| probe::is_edge_of_mappings(edge).then_some(()).ok_or(())).is_ok()
-        };
-        let everywhere = Span::new(0, usize::MAX);
-        runs::around(self.page.start, everywhere, |run| self.is_alike(run) && !lies_apart(run))
-    }
-
     /// Gives `None` if another call has the pages, or has changed them.
     fn claim(&self, span: Span) -> Option<Claim> {
         let claim = Claim::take(span, Wait::ForUnstoppable, Signals::Blocked).ok()?;
@@ -225,13 +211,14 @@ impl Victim {
         let are_many = self.object.witness.detachments.fetch_add(1, SeqCst) >= MOST_SINGLE_PAGES;
         let rest = Span::new(self.page.start, self.view.span.end);
         let within = if are_many && self.is_beyond_the_end() { rest } else { self.page };
-        let outcome = self.put_zeros(within, 1);
-        if outcome.is_ok() || !spare::is_at_limit() {
-            return outcome;
-        }
-        // The copies in a neighbour are nowhere else, so they are worth a spare mapping.
-        let whole = if self.run.has(Pages::COPYING) { self.view.span } else { self.merged_views() };
-        spare::retry(|| self.put_zeros(whole, TRIES_AT_THE_LIMIT))
+        // The kernel has merged the views that continue each other. But the copies in a neighbour
+        // are nowhere else, so they are worth a spare mapping.
+        let is_copy = self.run.has(Pages::COPYING);
+        let whole = if is_copy { self.view.span } else { Span::new(0, usize::MAX) };
+        self.put_zeros(within, 1).or_else(|error| match spare::is_at_limit() {
+            true => spare::retry(|| self.put_zeros(whole, TRIES_AT_THE_LIMIT)),
+            false => Err(error),
+        })
     }
 
     /// The page's run as far as it lies `within`. If another call keeps some of that, only the page.

@@ -1,10 +1,10 @@
 //! Waiting.
 
-use super::hold_up::{HoldUps, could_be_taken};
+use super::hold_up::{HoldUps, Meeting, could_be_taken};
 use super::object::Object;
 use super::page::standing::{self, FREE, LEFT, WAITING};
 use super::page::{Kind, Slot, Thread, manner};
-use super::queue::{Decision, Locked, Locks, Obstacle, PULSE};
+use super::queue::{Decision, Locked, Locks, Obstacle, PULSE, Rivals};
 use super::signals::{Signal, change_if_idle, is_owner, signal};
 use super::sync::{self, AtomicU32, Blocked};
 use crate::model::{Result, Woken};
@@ -103,13 +103,9 @@ fn take(locked: &Locked) -> bool {
 impl<'a, const N: usize> Wait<'a, N> {
     /// It never waits for one lock while it has another, so their order does not matter. It also
     /// tells whether it has them all.
-    fn lock_all(
-        &mut self,
-        aim: Aim,
-        blocked: &Blocked,
-    ) -> Result<(Locks<'a, N>, bool), (Obstacle, &'a Object)> {
+    fn lock_all(&mut self, aim: Aim, blocked: &Blocked) -> Result<(Locks<'a, N>, bool), Meeting> {
         let mut locks = Locks([const { None }; N]);
-        let (mut needed, mut left_out) = (None, None);
+        let (mut needs_more, mut left_out) = (false, None);
         for (index, &object) in self.objects.iter().enumerate() {
             if is_repeated(self.objects, index) {
                 continue;
@@ -118,32 +114,46 @@ impl<'a, const N: usize> Wait<'a, N> {
             if self.places[index].is_none() {
                 locked = locked.and_then(Locked::if_settled);
             }
-            // The objects that it has cannot change. So one look at one other shows all at one moment.
-            let may_leave_out =
-                aim == Aim::LastTry && self.manner != manner::ALL && left_out.is_none();
-            match locked {
+            let met = match locked {
                 Ok(locked) => {
                     self.hold_ups.note_lock(index);
                     locks.0[index] = Some(locked);
+                    continue;
                 }
-                Err(obstacle) if !object.is_public() => return Err((obstacle, object)),
-                Err(obstacle) if self.hold_ups.is_too_long(index, obstacle, sync::now()) => {}
-                Err(_) if aim == Aim::GiveUp => {}
-                Err(obstacle) if may_leave_out => left_out = Some((obstacle, object)),
-                Err(obstacle) => needed = needed.or(left_out).or(Some((obstacle, object))),
+                Err(obstacle) if !object.is_public() => return Err(Meeting { index, obstacle }),
+                Err(obstacle) => Meeting { index, obstacle },
+            };
+            let is_asked = self.is_asked_at_a_private_object();
+            if self.hold_ups.is_too_long(met, is_asked, sync::now()) || aim == Aim::GiveUp {
+                continue;
             }
+            // The objects that it has cannot change. So one look at one other shows all at one moment.
+            if aim == Aim::LastTry && self.manner != manner::ALL && left_out.is_none() {
+                left_out = Some(object);
+                continue;
+            }
+            needs_more = true;
             // Later locks would be in the way of a holder that gets on. Beside one that does not,
             // the other objects' times run meanwhile.
-            if needed.is_some() && !self.hold_ups.was_still {
+            if !self.hold_ups.was_still() {
                 break;
             }
         }
-        if let Some(needed) = needed.or_else(|| left_out.filter(|it| could_be_taken(it.1))) {
-            return Err(needed);
+        if (needs_more || left_out.is_some_and(could_be_taken))
+            && let Some(met) = self.hold_ups.youngest()
+        {
+            return Err(met);
         }
         self.hold_ups.note_look();
         let has_all = self.unlocked(&locks).next().is_none();
         Ok((locks, has_all))
+    }
+
+    /// It takes no lock, so the answer may be out of date.
+    fn is_asked_at_a_private_object(&self) -> bool {
+        self.objects.iter().zip(&self.places).any(|(object, place)| {
+            !object.is_public() && place.is_some_and(|it| object.page().asked() == Some(it.number))
+        })
     }
 
     /// Leaves the queues whose locks it lacks. The first grant there ends the wait, if it `wants_one`.
@@ -310,7 +320,7 @@ impl<'a, const N: usize> Wait<'a, N> {
         let aim = if is_in_vain { Aim::GiveUp } else { aim };
         let (mut locks, has_all) = match self.lock_all(aim, blocked) {
             Ok(locked) => locked,
-            Err((obstacle, object)) => return Step::Outwait(obstacle, object),
+            Err(met) => return Step::Outwait(met.obstacle, objects[met.index]),
         };
         let wants_one = aim != Aim::GiveUp && self.manner != manner::ALL;
         let slipped = if has_all { None } else { self.slip_out(&locks, wants_one) };
@@ -322,6 +332,10 @@ impl<'a, const N: usize> Wait<'a, N> {
         if woken.is_some() || matches!(aim, Aim::LastTry | Aim::GiveUp) {
             let surplus = self.surplus(&locks, woken);
             self.leave_queues(&locks);
+            // Otherwise a thread that waits in a loop has the locks again whenever they run.
+            if locks.release() == Rivals::Starved {
+                std::thread::yield_now();
+            }
             return Step::Done(woken, surplus);
         }
         // Another user could make a public object's slot point to any decision.
@@ -355,7 +369,7 @@ impl<'a, const N: usize> Wait<'a, N> {
         let was_still = Cell::new(false);
         let look = |aim| {
             let blocked = Blocked::new();
-            wait.borrow_mut().hold_ups.was_still = was_still.take();
+            wait.borrow_mut().hold_ups.start_try(was_still.take());
             wait.borrow_mut().look(aim, &blocked)
         };
         let give_up = || loop {

@@ -24,21 +24,45 @@ pub fn could_be_taken(object: &Object) -> bool {
         || object.shape.kind == Kind::Mutex && !object.is_alive(Thread(state.value), me)
 }
 
-/// For a lock that stays taken. It outlasts the 100 ms for which a CPU quota stops a holder, and
-/// leaves time to answer a question at another object.
+/// For a lock that stays taken. It outlasts the 100 ms for which a CPU quota stops a holder.
 const LOCK_GRACE: Duration = Duration::from_millis(150);
 /// It outlasts a question to a waiter that is stopped.
 const QUESTION_GRACE: Duration = Duration::from_millis(300);
+/// For all obstacles together, once a private object has asked this waiter. Nobody else can keep
+/// the answer until the asker's patience ends.
+const GRACE_WHILE_ASKED: Duration = Duration::from_millis(200);
 /// A try takes no longer, unless the thread itself has lacked a processor or been stopped.
 const LONGEST_TRY: Duration = Duration::from_millis(50);
 
+/// What lies between a wait and one object's lock.
+#[derive(Clone, Copy)]
+enum Way {
+    Clear,
+    /// With the `stillness` when that came.
+    Blocked {
+        obstacle: Obstacle,
+        since: Duration,
+    },
+    /// Until it next has the lock.
+    GivenUp,
+}
+
+/// An obstacle at the object of that index.
+#[derive(Clone, Copy)]
+pub struct Meeting {
+    pub index: usize,
+    pub obstacle: Obstacle,
+}
+
 pub struct HoldUps<const N: usize> {
+    each: [Way; N],
+    /// The obstacle that this try has met, and that came last. The wait outwaits that one, so an
+    /// object that is merely busy does not gather another's stillness.
+    youngest: Option<(Meeting, Duration)>,
     /// Nothing has ended the sleep before this try. So the obstacle is one, and not a crowd's turns.
-    pub was_still: bool,
+    was_still: bool,
     /// The time of all such tries.
     stillness: Duration,
-    /// What is in the way at each object, and the `stillness` when that came.
-    each: [Option<(Obstacle, Duration)>; N],
     /// For how long no look has got through. Objects and holders may take turns to be in the way.
     length: Duration,
     /// When it last met an obstacle, unless a look has got through since.
@@ -47,34 +71,64 @@ pub struct HoldUps<const N: usize> {
 
 impl<const N: usize> HoldUps<N> {
     pub const NONE: Self = Self {
+        each: [Way::Clear; N],
+        youngest: None,
         was_still: false,
         stillness: Duration::ZERO,
-        each: [None; N],
         length: Duration::ZERO,
         last_met: None,
     };
 
+    pub fn start_try(&mut self, was_still: bool) {
+        self.was_still = was_still;
+        if let Some((outwaited, _)) = self.youngest.take().filter(|_| !was_still) {
+            self.each[outwaited.index] = Way::Clear;
+        }
+    }
+
+    pub fn was_still(&self) -> bool {
+        self.was_still
+    }
+
+    pub fn youngest(&self) -> Option<Meeting> {
+        self.youngest.map(|(meeting, _)| meeting)
+    }
+
     /// Notes the obstacle, and tells whether it has lasted too long.
-    pub fn is_too_long(&mut self, index: usize, obstacle: Obstacle, now: Duration) -> bool {
+    pub fn is_too_long(&mut self, met: Meeting, is_asked: bool, now: Duration) -> bool {
         let step = now.saturating_sub(self.last_met.replace(now).unwrap_or(now)).min(LONGEST_TRY);
         self.length += step;
         if self.was_still {
             self.stillness += step;
         }
-        let same = self.each[index].filter(|&(earlier, _)| earlier == obstacle);
-        let (_, since) = *self.each[index].insert(same.unwrap_or((obstacle, self.stillness)));
-        let grace = match obstacle {
+        let since = match self.each[met.index] {
+            Way::GivenUp => return true,
+            Way::Blocked { obstacle, since } if obstacle == met.obstacle => since,
+            _ => self.stillness,
+        };
+        let own_grace = match met.obstacle {
             Obstacle::Lock => LOCK_GRACE,
             Obstacle::Question => QUESTION_GRACE,
         };
-        self.stillness - since >= grace || self.length >= sync::grace()
+        if self.stillness - since >= own_grace
+            || self.length >= sync::grace()
+            || is_asked && self.length >= GRACE_WHILE_ASKED
+        {
+            self.each[met.index] = Way::GivenUp;
+            return true;
+        }
+        self.each[met.index] = Way::Blocked { obstacle: met.obstacle, since };
+        if self.youngest.is_none_or(|(_, other)| other < since) {
+            self.youngest = Some((met, since));
+        }
+        false
     }
 
     pub fn note_lock(&mut self, index: usize) {
-        self.each[index] = None;
+        self.each[index] = Way::Clear;
     }
 
     pub fn note_look(&mut self) {
-        (self.length, self.last_met) = (Duration::ZERO, None);
+        (self.youngest, self.length, self.last_met) = (None, Duration::ZERO, None);
     }
 }

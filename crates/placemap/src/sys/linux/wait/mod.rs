@@ -30,33 +30,71 @@ mod model_check;
 
 #[cfg(test)]
 mod tests {
-    use super::hold_up::HoldUps;
+    use super::hold_up::{HoldUps, Meeting};
     use super::queue::Obstacle::{self, Lock, Question};
     use std::time::Duration;
 
-    /// After how many milliseconds a wait that tries once in each `step` does without the object.
-    fn grace(obstacle: Obstacle, was_still: bool, step: usize) -> Option<u64> {
-        let mut hold_ups = HoldUps::<1>::NONE;
-        hold_ups.was_still = was_still;
-        let mut times = (0..99_000).step_by(step);
-        times.find(|&time| hold_ups.is_too_long(0, obstacle, Duration::from_millis(time)))
+    /// A wait that meets the same obstacle at each try.
+    #[derive(Clone, Copy)]
+    struct Tries {
+        obstacle: Obstacle,
+        are_still: bool,
+        is_asked: bool,
+        milliseconds_apart: usize,
+    }
+
+    const AT_A_KEPT_LOCK: Tries =
+        Tries { obstacle: Lock, are_still: true, is_asked: false, milliseconds_apart: 10 };
+
+    /// After how many milliseconds it does without the object.
+    fn grace(tries: Tries) -> Option<u64> {
+        let (mut hold_ups, met) =
+            (HoldUps::<1>::NONE, Meeting { index: 0, obstacle: tries.obstacle });
+        (0..99_000).step_by(tries.milliseconds_apart).find(|&time| {
+            hold_ups.start_try(tries.are_still);
+            hold_ups.is_too_long(met, tries.is_asked, Duration::from_millis(time))
+        })
+    }
+
+    fn meet(hold_ups: &mut HoldUps<2>, index: usize, time: u64) -> bool {
+        hold_ups.is_too_long(Meeting { index, obstacle: Lock }, false, Duration::from_millis(time))
     }
 
     #[test]
     fn a_lock_that_changes_hands_has_more_grace_and_so_has_a_thread_that_seldom_runs() {
-        assert_eq!([grace(Lock, true, 10), grace(Question, true, 10)], [Some(150), Some(300)]);
-        assert_eq!([grace(Lock, false, 10), grace(Lock, false, 1000)], [Some(400), Some(8000)]);
+        let in_a_crowd = Tries { are_still: false, ..AT_A_KEPT_LOCK };
+        assert_eq!(grace(AT_A_KEPT_LOCK), Some(150));
+        assert_eq!(grace(Tries { obstacle: Question, ..AT_A_KEPT_LOCK }), Some(300));
+        assert_eq!(grace(in_a_crowd), Some(400));
+        assert_eq!(grace(Tries { is_asked: true, ..in_a_crowd }), Some(200));
+        assert_eq!(grace(Tries { milliseconds_apart: 1000, ..in_a_crowd }), Some(8000));
     }
 
     #[test]
-    fn each_object_has_its_own_grace_and_no_turns_outlast_the_whole() {
-        let mut hold_ups = HoldUps::<2>::NONE;
-        hold_ups.was_still = true;
+    fn no_turns_outlast_the_whole_grace_and_an_object_stays_given_up() {
+        let mut hold_ups = HoldUps::NONE;
         let is_too_long = |&time: &u64| {
             let index = time as usize / 100 % 2;
+            hold_ups.start_try(true);
             hold_ups.note_lock(1 - index);
-            hold_ups.is_too_long(index, Lock, Duration::from_millis(time))
+            meet(&mut hold_ups, index, time)
         };
         assert_eq!((0..1000).find(is_too_long), Some(400));
+        hold_ups.note_look();
+        assert_eq!([0, 1].map(|index| meet(&mut hold_ups, index, 401)), [true, false]);
+    }
+
+    #[test]
+    fn an_object_that_stirs_gathers_none_of_anothers_stillness() {
+        let mut hold_ups = HoldUps::NONE;
+        meet(&mut hold_ups, 0, 0);
+        for time in (20..400).step_by(20) {
+            hold_ups.start_try(true);
+            meet(&mut hold_ups, 0, time);
+            assert!(!meet(&mut hold_ups, 1, time), "after {time} ms");
+            assert_eq!(hold_ups.youngest().map(|met| met.index), Some(1));
+            hold_ups.start_try(false);
+            assert_eq!(meet(&mut hold_ups, 0, time), time >= 150);
+        }
     }
 }

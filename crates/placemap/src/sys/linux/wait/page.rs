@@ -181,7 +181,7 @@ pub mod demand {
     pub const NONE: u32 = 0;
     /// It wakes the sleepers.
     pub const WANTED: u32 = 1;
-    /// A wait also leaves its processor to them, once it has no lock.
+    /// A wait that ends also leaves its processor to them.
     pub const STARVED: u32 = 2;
 }
 
@@ -246,6 +246,11 @@ impl<'a> Page<'a> {
     #[inline]
     pub fn state(self) -> State {
         State::from_word(self.header.word.load(Acquire))
+    }
+
+    /// The slot whose waiter must answer.
+    pub fn asked(self) -> Option<usize> {
+        (self.header.asked.load(Relaxed) as usize).checked_sub(1)
     }
 
     pub fn used_slots(self) -> &'a [Slot] {

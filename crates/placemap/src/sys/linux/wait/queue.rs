@@ -139,18 +139,25 @@ impl<'a, const N: usize> Locks<'a, N> {
     pub fn each(&self) -> impl Iterator<Item = (usize, &Locked<'a>)> {
         self.0.iter().enumerate().filter_map(|(index, locked)| Some((index, locked.as_ref()?)))
     }
+
+    /// All go before any wake, since the woken thread may take this one's processor and need them all.
+    pub fn release(&mut self) -> Rivals {
+        self.0.iter_mut().rev().flatten().for_each(Locked::release);
+        wake_rivals(self.0.iter_mut().filter_map(|locked| Some(locked.take()?.page)))
+    }
 }
 
-/// All go before any wake, since the woken thread may take this one's processor and need them all.
 impl<const N: usize> Drop for Locks<'_, N> {
     fn drop(&mut self) {
-        self.0.iter_mut().rev().flatten().for_each(Locked::release);
-        let is_one_starved = wake_rivals(self.each().map(|(_, locked)| locked.page));
-        // Otherwise a thread that waits in a loop has the locks again whenever they get a processor.
-        if is_one_starved {
-            std::thread::yield_now();
-        }
+        self.release();
     }
+}
+
+/// Those who have slept for a lock, if any.
+#[derive(PartialEq)]
+pub enum Rivals {
+    Patient,
+    Starved,
 }
 
 fn unlock(page: Page) {
@@ -158,8 +165,8 @@ fn unlock(page: Page) {
     wake_rivals([page]);
 }
 
-/// It follows the release of those pages' locks, and tells whether one was starved.
-fn wake_rivals<'a>(pages: impl IntoIterator<Item = Page<'a>>) -> bool {
+/// It follows the release of those pages' locks.
+fn wake_rivals<'a>(pages: impl IntoIterator<Item = Page<'a>>) -> Rivals {
     sync::after_announcing();
     let mut is_one_starved = false;
     for Page { header, .. } in pages {
@@ -168,7 +175,7 @@ fn wake_rivals<'a>(pages: impl IntoIterator<Item = Page<'a>>) -> bool {
             sync::wake_all(&header.demand);
         }
     }
-    is_one_starved
+    if is_one_starved { Rivals::Starved } else { Rivals::Patient }
 }
 
 /// Tells whether the waiter was asleep, and so is alive.
@@ -239,7 +246,7 @@ impl<'a> Locked<'a> {
     }
 
     pub fn asked(&self) -> Option<usize> {
-        (self.page.header.asked.load(Relaxed) as usize).checked_sub(1)
+        self.page.asked()
     }
 
     pub fn round(&self) -> u32 {
