@@ -323,36 +323,36 @@ CASE(at_the_limit_on_mappings_adjacent_views_of_adjacent_parts_outlast_a_cut) {
     EQUAL(views[VIEWS * LEN], 7);
 }
 
-/* Every other view is of a private section. The file is cut at that length, and cannot grow again. */
-static volatile char *adjacent_views_of_two_sections(BOOL share_a_handle, int count, int length) {
+/* Every other view is of a second section. The file is cut after the first view, and cannot grow again. */
+static volatile char *adjacent_views_of_two_sections(SECURITY_ATTRIBUTES *of_second) {
     HANDLE file = given(open_file("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, CREATE_ALWAYS));
-    HANDLE second = share_a_handle ? file : given(open_file("/dev/shm/file", GENERIC_READ | GENERIC_WRITE, OPEN_EXISTING));
-    HANDLE shared = given(CreateFileMappingA(file, &open_to_all, PAGE_READWRITE, 0, count * LEN, "Global\\a"));
-    HANDLE own = given(CreateFileMappingA(second, NULL, PAGE_READWRITE, 0, 0, NULL));
-    char *room = given(VirtualAlloc2(NULL, NULL, count * LEN, MEM_RESERVE | MEM_RESERVE_PLACEHOLDER, PAGE_NOACCESS, NULL, 0));
-    for (int index = 0; index < count; index++) {
-        CHECK(index == count - 1 || VirtualFree(room + index * LEN, LEN, MEM_RELEASE | MEM_PRESERVE_PLACEHOLDER));
-        CHECK(MapViewOfFile3(index % 2 ? shared : own, NULL, room + index * LEN, index * LEN, LEN, MEM_REPLACE_PLACEHOLDER, PAGE_READWRITE, NULL, 0));
+    HANDLE shared = given(CreateFileMappingA(file, &open_to_all, PAGE_READWRITE, 0, VIEWS * LEN, "Global\\a"));
+    HANDLE second = given(CreateFileMappingA(file, of_second, PAGE_READWRITE, 0, 0, "Global\\b"));
+    char *room = given(VirtualAlloc2(NULL, NULL, VIEWS * LEN, MEM_RESERVE | MEM_RESERVE_PLACEHOLDER, PAGE_NOACCESS, NULL, 0));
+    for (int index = 0; index < VIEWS; index++) {
+        CHECK(index == VIEWS - 1 || VirtualFree(room + index * LEN, LEN, MEM_RELEASE | MEM_PRESERVE_PLACEHOLDER));
+        CHECK(MapViewOfFile3(index % 2 ? shared : second, NULL, room + index * LEN, index * LEN, LEN, MEM_REPLACE_PLACEHOLDER, PAGE_READWRITE, NULL, 0));
     }
     *room = 7;
-    CHECK(!ftruncate(PlacemapGetDescriptor(file), length) && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
+    CHECK(!ftruncate(PlacemapGetDescriptor(file), LEN) && !mount(NULL, "/dev/shm", NULL, MS_REMOUNT, "size=1m"));
     for (int filler = creat("/dev/shm/filler", 0600); write(filler, "full", 4) > 0;) lseek(filler, 4092, SEEK_CUR);
     return room;
 }
 
 CASE(at_the_limit_on_mappings_adjacent_views_of_two_sections_outlast_a_cut) {
     if (!has_own_machine()) return;
-    volatile char *views = adjacent_views_of_two_sections(TRUE, VIEWS, 1);
+    volatile char *views = adjacent_views_of_two_sections(&open_to_all);
     if (!use_up_mappings(0)) return;
     for (int index = 1; index < VIEWS; index += 2) EQUAL(views[index * LEN + LEN / 2], 0);
     for (int index = 0; index < 2; index++) FAILS(ERROR_SWAPERROR, FlushViewOfFile((char *)views + index * LEN, 0));
 }
 
-CASE(at_the_limit_on_mappings_a_cut_spares_the_view_beside_if_that_is_another_mapping) {
+CASE(at_the_limit_on_mappings_a_cut_spares_the_views_of_a_private_section_beside) {
     if (!has_own_machine()) return;
-    volatile char *views = adjacent_views_of_two_sections(FALSE, 2, LEN);
+    volatile char *views = adjacent_views_of_two_sections(NULL);
     if (!use_up_mappings(0)) return;
-    CHECK(!views[LEN + LEN / 2] && views[0] == 7 && FlushViewOfFile((char *)views, 0));
+    for (int index = 1; index < VIEWS; index += 2) EQUAL(views[index * LEN + LEN / 2], 0);
+    CHECK(views[0] == 7 && FlushViewOfFile((char *)views, 0));
 }
 
 static volatile LONG is_parked;

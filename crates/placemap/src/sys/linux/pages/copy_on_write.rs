@@ -117,7 +117,10 @@ impl Source {
         let flipped = Pages::COPYING | Pages::CHARGED | Pages::SWITCHED;
         let edit = Edit::clear(flipped | Pages::MARKER).and_set(flipped - pages);
         let mut change = claim.begin(span, edit, need)?;
-        let contents = Contents::file(self.fd()?, view.offset_of(span.start), prot, copy);
+        let mut contents = Contents::file(self.fd()?, view.offset_of(span.start), prot, copy);
+        if let Self::Open(object) = self {
+            contents = object.set_apart(contents);
+        }
         // SAFETY: the span has no private copy, so the new mapping shows the same bytes.
         change.attempt(|| unsafe { contents.map_over(span) })?;
         change.publish();

@@ -82,11 +82,12 @@ impl Victim {
         probe::allows(self.page.start, self.access == FaultAccess::Write)
     }
 
-    /// The run may be that of another view, which continues this one in any section of the file.
+    /// The run may be that of another view, which continues this one in any public section.
     fn is_alike(&self, run: &Run) -> bool {
         let view = run.allocation();
         (run.pages, view.shape, view.origin) == (self.run.pages, self.view.shape, self.view.origin)
-            && object_of(view).is_some_and(|object| object.identity == self.object.identity)
+            && object_of(view)
+                .is_some_and(|it| it.is_public() && it.identity == self.object.identity)
     }
 
     /// Gives `None` if another call has the pages, or has changed them.

@@ -125,11 +125,10 @@ unsafe fn map_as_code(claim: &Claim, span: Span, edit: Edit, refusal: Error) -> 
             is_due && view.has(Traits::RESERVED_VIEW) && !new.contains(Pages::COPYING);
         let object = view.attachment.and_then(|index| Open::of(&OBJECTS.find(index)?));
         let object = object.filter(|_| can_be_mapped).ok_or(refusal)?;
+        let contents =
+            Contents::file(object.fd()?, view.offset_of(run.span.start), new.prot(), false);
         // SAFETY: the pages are claimed, and their contents are in the section.
-        unsafe {
-            Contents::file(object.fd()?, view.offset_of(run.span.start), new.prot(), false)
-                .map_over(run.span)
-        }?;
+        unsafe { object.set_apart(contents).map_over(run.span) }?;
         state::restore_preferences(&view, run.span);
     }
     Ok(())

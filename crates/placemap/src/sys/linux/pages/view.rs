@@ -120,13 +120,14 @@ unsafe fn map_data(
             object.keep_for_views();
         }
     }
-    if let Some(object) = source.object.filter(|it| it.is_public() && it.is_file()) {
-        // A rescue needs both.
-        catch_faults()?;
-        object.keep_for_views();
-    }
     pages.set(Pages::COPYING | Pages::CHARGED, copy);
     let mut contents = Contents::file(source.fd, request.offset, pages.prot(), copy);
+    if let Some(object) = source.object.filter(|it| it.is_public() && it.is_file()) {
+        // A rescue needs all three.
+        catch_faults()?;
+        object.keep_for_views();
+        contents = object.set_apart(contents);
+    }
     contents.may_fail_late = copy || !source.object.is_some_and(|object| object.is_plain);
     let mut wanted = Wanted { allocation, pages, contents, object: source.object };
     let finish = &mut |view: &mut Allocation| {

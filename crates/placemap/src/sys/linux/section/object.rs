@@ -7,6 +7,7 @@ use super::witness::Witness;
 use crate::model::{Error, ErrorKind, Result};
 use crate::sys::linux::kernel::descriptor::kept::{Descriptor, Role};
 use crate::sys::linux::kernel::file::{self, Identity};
+use crate::sys::linux::kernel::memory::Contents;
 use crate::sys::linux::kernel::{machine, proc, syscall::os_error};
 use crate::sys::linux::ledger::charge::{self, Charge};
 use crate::sys::linux::ledger::counted::{Counted, Registry};
@@ -14,6 +15,7 @@ use crate::sys::linux::ledger::lock;
 use crate::sys::set_once::SetOnce;
 use rustix::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::fs::{FallocateFlags, FileType, Mode, SealFlags, SeekFrom, Stat};
+use rustix::mm::MapFlags;
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -163,6 +165,17 @@ impl Object {
             // Amid a later map, this could take the addresses that the program has freed for that.
             self.witness.watch_commits(self.layout.len);
         }
+    }
+
+    /// Keeps the kernel from merging a shared view of a public file with a private section's. At
+    /// the limit on mappings, a rescue can only replace a whole one. The flag changes nothing else
+    /// for small pages, and strict overcommit ignores it.
+    pub fn set_apart<'a>(&self, mut contents: Contents<'a>) -> Contents<'a> {
+        let is_shared = contents.flags.contains(MapFlags::SHARED);
+        if self.is_public() && self.is_file() && self.huge_page.is_none() && is_shared {
+            contents.flags |= MapFlags::NORESERVE;
+        }
+        contents
     }
 
     /// Lets any user who gets a descriptor of this new object open it anew, with its access.
