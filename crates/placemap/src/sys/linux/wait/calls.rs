@@ -2,9 +2,10 @@
 
 use super::hold_up::{HoldUps, Meeting, could_be_taken};
 use super::object::Object;
+use super::obstacle::{Obstacle, PULSE, Rivals};
 use super::page::standing::{self, FREE, LEFT, WAITING};
 use super::page::{Kind, Slot, Thread, manner};
-use super::queue::{Decision, Locked, Locks, Obstacle, PULSE, Rivals};
+use super::queue::{Decision, Locked, Locks};
 use super::signals::{Signal, change_if_idle, is_owner, signal};
 use super::sync::{self, AtomicU32, Blocked};
 use crate::model::{Result, Woken};

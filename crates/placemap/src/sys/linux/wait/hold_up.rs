@@ -4,8 +4,8 @@
 //! [could get](could_be_taken) the object gives it a grace, even after its time has passed.
 
 use super::object::Object;
+use super::obstacle::Obstacle;
 use super::page::{Kind, Thread, standing};
-use super::queue::Obstacle;
 use super::sync;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;

@@ -15,6 +15,8 @@ mod signals;
 
 mod hold_up;
 
+mod obstacle;
+
 mod queue;
 
 pub mod object;
@@ -31,7 +33,7 @@ mod model_check;
 #[cfg(test)]
 mod tests {
     use super::hold_up::{HoldUps, Meeting};
-    use super::queue::Obstacle::{self, Lock, Question};
+    use super::obstacle::Obstacle::{self, Lock, Question};
     use std::time::Duration;
 
     /// A wait that meets the same obstacle at each try.

@@ -8,6 +8,8 @@
 mod calls;
 #[path = "hold_up.rs"]
 mod hold_up;
+#[path = "obstacle.rs"]
+mod obstacle;
 #[path = "page.rs"]
 mod page;
 #[path = "queue.rs"]

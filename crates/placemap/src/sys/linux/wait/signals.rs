@@ -1,8 +1,9 @@
 //! Signalling.
 
 use super::object::Object;
+use super::obstacle::Obstacle;
 use super::page::{Kind, State, Thread};
-use super::queue::{Obstacle, with_lock};
+use super::queue::with_lock;
 use crate::model::{Error, ErrorKind, Result};
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
