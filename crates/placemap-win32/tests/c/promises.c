@@ -80,16 +80,18 @@ CASE(watched_locked_and_shared_pages_keep_their_data_at_a_reset) {
     }
 }
 
-CASE(a_views_copied_page_that_was_offered_can_be_reclaimed) {
+CASE(a_copied_page_or_a_static_one_that_was_offered_can_be_reclaimed) {
+    static char zeros[3 * 65536];
     HANDLE section = section_of(PAGE_READWRITE, BLOCK);
-    char *shared = view_of(section, FILE_MAP_WRITE), *copies[] = {view_of(section, FILE_MAP_COPY), view_of(section, FILE_MAP_WRITE)};
-    for (int index = 0; index < 2; index++) {
-        char *copy = copies[index];
-        CHECK(protect(copy, PAGE, PAGE_WRITECOPY));
-        *copy = 7;
-        EQUAL(OfferVirtualMemory(copy, PAGE, VmOfferPriorityLow), 0);
-        EQUAL(ReclaimVirtualMemory(copy, PAGE), 0);
-        CHECK(!failures && ++*copy == 8 && !*shared);
+    char *shared = view_of(section, FILE_MAP_WRITE), *in_program = zeros + 2 * 65536 - (size_t)zeros % 65536;
+    char *pages[] = {in_program, view_of(section, FILE_MAP_COPY), view_of(section, FILE_MAP_WRITE), view_of(section, FILE_MAP_READ)};
+    for (int index = 0; index < 4; index++) {
+        char *page = pages[index];
+        CHECK(page == in_program || protect(page, PAGE, PAGE_WRITECOPY));
+        *page = 7;
+        EQUAL(OfferVirtualMemory(page, PAGE, VmOfferPriorityLow), 0);
+        EQUAL(ReclaimVirtualMemory(page, PAGE), 0);
+        CHECK(!failures && ++*page == 8 && !*shared);
     }
 }
 

@@ -149,14 +149,16 @@ pub unsafe fn offer(address: usize, len: usize) -> Result<()> {
 /// The pages were [offered](offer).
 #[doc(alias = "ReclaimVirtualMemory")]
 pub unsafe fn reclaim(address: usize, len: usize) -> Result<bool> {
-    whole_pages(address, len)?;
-    // Such a view allows no other way to write. Its copied pages then show as read-write again.
-    let copies =
-        query(address)?.allocation_protection.is_some_and(|it| it.base().is_copy_on_write());
-    let writable = if copies { Protection::WriteCopy } else { Protection::ReadWrite };
+    sys::check_reset(whole_pages(address, len)?)?;
     // SAFETY: the pages only gain access, and they were reset.
     unsafe {
-        super::protect(address, len, writable.into())?;
+        match super::protect(address, len, Protection::ReadWrite.into()) {
+            // The view may not write to its section. Its copied pages show as read-write all the same.
+            Err(error) if error.kind() == ErrorKind::InvalidParameter => {
+                super::protect(address, len, Protection::WriteCopy.into())
+            }
+            other => other,
+        }?;
         super::undo_reset(address, len)
     }
 }
