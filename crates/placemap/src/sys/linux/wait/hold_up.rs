@@ -28,6 +28,8 @@ pub fn could_be_taken(object: &Object) -> bool {
 const LOCK_GRACE: Duration = Duration::from_millis(150);
 /// It outlasts a question to a waiter that is stopped.
 const QUESTION_GRACE: Duration = Duration::from_millis(300);
+/// For all the obstacles of one object. It leaves a rest of the whole grace to any that is busy then.
+const OBJECT_GRACE: Duration = Duration::from_millis(350);
 /// For all obstacles together, once a private object has asked this waiter. Nobody else can keep
 /// the answer until the asker's patience ends.
 const GRACE_WHILE_ASKED: Duration = Duration::from_millis(200);
@@ -38,10 +40,12 @@ const LONGEST_TRY: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy)]
 enum Way {
     Clear,
-    /// With the `stillness` when that came.
     Blocked {
         obstacle: Obstacle,
+        /// The `stillness` when that came or last stirred.
         since: Duration,
+        /// The `length` when the first obstacle came.
+        first_met: Duration,
     },
     /// Until it next has the lock.
     GivenUp,
@@ -81,8 +85,10 @@ impl<const N: usize> HoldUps<N> {
 
     pub fn start_try(&mut self, was_still: bool) {
         self.was_still = was_still;
-        if let Some((outwaited, _)) = self.youngest.take().filter(|_| !was_still) {
-            self.each[outwaited.index] = Way::Clear;
+        if let Some((outwaited, _)) = self.youngest.take().filter(|_| !was_still)
+            && let Way::Blocked { since, .. } = &mut self.each[outwaited.index]
+        {
+            *since = self.stillness;
         }
     }
 
@@ -101,23 +107,26 @@ impl<const N: usize> HoldUps<N> {
         if self.was_still {
             self.stillness += step;
         }
-        let since = match self.each[met.index] {
+        let (since, first_met) = match self.each[met.index] {
             Way::GivenUp => return true,
-            Way::Blocked { obstacle, since } if obstacle == met.obstacle => since,
-            _ => self.stillness,
+            Way::Blocked { obstacle, since, first_met } => {
+                (if obstacle == met.obstacle { since } else { self.stillness }, first_met)
+            }
+            Way::Clear => (self.stillness, self.length),
         };
         let own_grace = match met.obstacle {
             Obstacle::Lock => LOCK_GRACE,
             Obstacle::Question => QUESTION_GRACE,
         };
         if self.stillness - since >= own_grace
+            || self.length.saturating_sub(first_met) >= OBJECT_GRACE
             || self.length >= sync::grace()
             || is_asked && self.length >= GRACE_WHILE_ASKED
         {
             self.each[met.index] = Way::GivenUp;
             return true;
         }
-        self.each[met.index] = Way::Blocked { obstacle: met.obstacle, since };
+        self.each[met.index] = Way::Blocked { obstacle: met.obstacle, since, first_met };
         if self.youngest.is_none_or(|(_, other)| other < since) {
             self.youngest = Some((met, since));
         }

@@ -67,9 +67,9 @@ mod tests {
         let in_a_crowd = Tries { are_still: false, ..AT_A_KEPT_LOCK };
         assert_eq!(grace(AT_A_KEPT_LOCK), Some(150));
         assert_eq!(grace(Tries { obstacle: Question, ..AT_A_KEPT_LOCK }), Some(300));
-        assert_eq!(grace(in_a_crowd), Some(400));
+        assert_eq!(grace(in_a_crowd), Some(350));
         assert_eq!(grace(Tries { is_asked: true, ..in_a_crowd }), Some(200));
-        assert_eq!(grace(Tries { milliseconds_apart: 1000, ..in_a_crowd }), Some(8000));
+        assert_eq!(grace(Tries { milliseconds_apart: 1000, ..in_a_crowd }), Some(7000));
     }
 
     #[test]
@@ -87,10 +87,21 @@ mod tests {
     }
 
     #[test]
+    fn an_object_that_uses_its_whole_grace_leaves_some_for_the_others() {
+        let mut hold_ups = HoldUps::NONE;
+        let mut try_first = |time| {
+            hold_ups.start_try(false);
+            meet(&mut hold_ups, 0, time)
+        };
+        let end = (0..1000).find(|&time| try_first(time)).unwrap();
+        assert_eq!((end..1000).find(|&time| meet(&mut hold_ups, 1, time)), Some(end + 50));
+    }
+
+    #[test]
     fn an_object_that_stirs_gathers_none_of_anothers_stillness() {
         let mut hold_ups = HoldUps::NONE;
         meet(&mut hold_ups, 0, 0);
-        for time in (20..400).step_by(20) {
+        for time in (20..360).step_by(20) {
             hold_ups.start_try(true);
             meet(&mut hold_ups, 0, time);
             assert!(!meet(&mut hold_ups, 1, time), "after {time} ms");
