@@ -121,7 +121,10 @@ impl<'a, const N: usize> Wait<'a, N> {
                     locks.0[index] = Some(locked);
                     continue;
                 }
-                Err(obstacle) if !object.is_public() => return Err(Meeting { index, obstacle }),
+                Err(obstacle) if !object.is_public() => {
+                    self.hold_ups.pause(sync::now());
+                    return Err(Meeting { index, obstacle });
+                }
                 Err(obstacle) => Meeting { index, obstacle },
             };
             let is_asked = self.is_asked_at_a_private_object();

@@ -69,7 +69,7 @@ pub struct HoldUps<const N: usize> {
     stillness: Duration,
     /// For how long no look has got through. Objects and holders may take turns to be in the way.
     length: Duration,
-    /// When it last met an obstacle, unless a look has got through since.
+    /// When it last met an obstacle, unless a look has got through or paused since.
     last_met: Option<Duration>,
 }
 
@@ -100,13 +100,19 @@ impl<const N: usize> HoldUps<N> {
         self.youngest.map(|(meeting, _)| meeting)
     }
 
-    /// Notes the obstacle, and tells whether it has lasted too long.
-    pub fn is_too_long(&mut self, met: Meeting, is_asked: bool, now: Duration) -> bool {
-        let step = now.saturating_sub(self.last_met.replace(now).unwrap_or(now)).min(LONGEST_TRY);
+    /// Counts the time until now, and none until the next obstacle at a public object.
+    pub fn pause(&mut self, now: Duration) {
+        let step = now.saturating_sub(self.last_met.take().unwrap_or(now)).min(LONGEST_TRY);
         self.length += step;
         if self.was_still {
             self.stillness += step;
         }
+    }
+
+    /// Notes the obstacle, and tells whether it has lasted too long.
+    pub fn is_too_long(&mut self, met: Meeting, is_asked: bool, now: Duration) -> bool {
+        self.pause(now);
+        self.last_met = Some(now);
         let (since, first_met) = match self.each[met.index] {
             Way::GivenUp => return true,
             Way::Blocked { obstacle, since, first_met } => {

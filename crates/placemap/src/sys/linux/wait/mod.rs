@@ -98,6 +98,15 @@ mod tests {
     }
 
     #[test]
+    fn the_time_at_a_private_objects_obstacle_takes_no_grace_from_a_public_one() {
+        let mut hold_ups = HoldUps::NONE;
+        for time in (0..2000).step_by(20) {
+            assert!(!meet(&mut hold_ups, 0, time), "after {time} ms");
+            hold_ups.pause(Duration::from_millis(time + 1));
+        }
+    }
+
+    #[test]
     fn an_object_that_stirs_gathers_none_of_anothers_stillness() {
         let mut hold_ups = HoldUps::NONE;
         meet(&mut hold_ups, 0, 0);
