@@ -49,9 +49,14 @@ impl Lane {
         // A lock that leaves the lane is another program's.
         let is_in_lane =
             |lock: &Range<u64>| self.start() <= lock.start && lock.end < self.start() + LANE_LEN;
-        byte_lock::any(fd, &self.picture(bytes))
-            .is_some_and(|it| it.kind == Kind::Shared && !it.is_classic && is_in_lane(&it.bytes))
+        find(fd, &self.picture(bytes)).is_some_and(|mark| is_in_lane(&mark))
     }
+}
+
+/// The lock that the kernel names on those bytes of the zone, if it is of the sort that marks are.
+pub fn find(fd: BorrowedFd, bytes: &Range<u64>) -> Option<Range<u64>> {
+    let lock = byte_lock::any(fd, bytes)?;
+    (lock.kind == Kind::Shared && !lock.is_classic).then_some(lock.bytes)
 }
 
 /// A holder that has found no mark takes shared locks for so long with no other look. So whoever

@@ -1,4 +1,4 @@
-//! What each waiter wants, written as shared locks in the zone of [`marks`](super::marks).
+//! What each waiter wants, written as shared locks in the zone of [`marks`].
 //!
 //! Of two locks on a byte the kernel names only one, so a picture cannot tell waiters apart. Each
 //! different wish therefore has a slot, with a field for either end of its range. A field holds one
@@ -8,7 +8,7 @@
 //! moves it only upwards. So a search from below finds it wherever it has come meanwhile.
 
 use super::byte_lock::{self, Kind};
-use super::marks::ZONE;
+use super::marks::{self, ZONE};
 use super::scatter;
 use placemap::Result;
 use std::ops::Range;
@@ -53,10 +53,10 @@ impl Slot {
     }
 
     fn read_field(self, fd: BorrowedFd, index: u64) -> Option<u64> {
-        let (field, lock) = (self.field(index), byte_lock::any(fd, &self.field(index))?);
-        let high = lock.bytes.start.checked_sub(field.start)?;
-        let low = lock.bytes.end - lock.bytes.start - 1;
-        (lock.kind == Kind::Shared && !lock.is_classic).then_some(high << LOW_BITS | low)
+        let field = self.field(index);
+        let mark = marks::find(fd, &field)?;
+        let (high, low) = (mark.start.checked_sub(field.start)?, mark.end - mark.start - 1);
+        Some(high << LOW_BITS | low)
     }
 
     /// Tells whether the kernel has allowed it.
